@@ -1,0 +1,24 @@
+find_package(Eigen3 3.4 REQUIRED NO_MODULE)
+find_package(fmt REQUIRED)
+find_package(hwy REQUIRED)
+find_package(TBB REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(OPENBLAS REQUIRED IMPORTED_TARGET GLOBAL openblas)
+pkg_check_modules(LAPACKE REQUIRED IMPORTED_TARGET GLOBAL lapacke)
+pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET GLOBAL fftw3)
+
+# Highway compiles each SIMD file for AVX-512, AVX2, SSE4 and plain C++.
+add_compile_definitions(HWY_DISABLED_TARGETS=HWY_SSSE3)
+
+hcov_add_library(hcov_base base
+  PUBLIC Eigen3::Eigen fmt::fmt PkgConfig::OPENBLAS
+  PRIVATE hwy::hwy TBB::tbb PkgConfig::LAPACKE)
+target_compile_definitions(hcov_base PUBLIC EIGEN_USE_BLAS EIGEN_DONT_PARALLELIZE)
+
+hcov_add_library(hcov_geometry geometry PUBLIC hcov_base)
+hcov_add_library(hcov_kernel kernel PUBLIC hcov_geometry PRIVATE hwy::hwy)
+hcov_add_library(hcov_operator operator PUBLIC hcov_kernel PRIVATE hwy::hwy PkgConfig::FFTW)
+hcov_add_library(hcov_inference inference PUBLIC hcov_operator)
+
+add_library(hcov_core INTERFACE)
+target_link_libraries(hcov_core INTERFACE hcov_inference)

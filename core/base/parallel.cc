@@ -1,0 +1,42 @@
+#include "core/base/parallel.h"
+
+#include <oneapi/tbb/parallel_for.h>
+#include <oneapi/tbb/task_arena.h>
+
+#include <algorithm>
+
+extern "C" void openblas_set_num_threads(int threads);
+
+namespace hcov {
+namespace {
+
+// All parallelism comes from the one pool, so BLAS must not add threads of its own.
+[[maybe_unused]] const bool kBlasIsSerial = (openblas_set_num_threads(1), true);
+
+}  // namespace
+
+int ThreadCount() { return tbb::this_task_arena::max_concurrency(); }
+
+void ParallelFor(Index count, const std::function<void(Index)>& body) {
+  if (count == 1) body(0);
+  if (count <= 1) return;
+  // Isolated: a thread that waits here takes no unrelated task, which could reuse its thread-local
+  // scratch space. With its own context: a failure in an outer loop cannot make this one return
+  // early, with results unwritten.
+  tbb::this_task_arena::isolate([&] {
+    tbb::task_group_context own_context(tbb::task_group_context::isolated);
+    tbb::parallel_for(
+        tbb::blocked_range<Index>(0, count),
+        [&](const tbb::blocked_range<Index>& range) {
+          for (Index i = range.begin(); i < range.end(); ++i) body(i);
+        },
+        own_context);
+  });
+}
+
+void ParallelPieces(Index count, Index piece, const std::function<void(Index, Index)>& body) {
+  ParallelFor((count + piece - 1) / piece,
+              [&](Index i) { body(i * piece, std::min(piece, count - i * piece)); });
+}
+
+}  // namespace hcov

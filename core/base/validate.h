@@ -1,0 +1,16 @@
+#pragma once
+
+#include <string_view>
+
+#include "core/base/matrix.h"
+
+namespace hcov {
+
+/// Refuses NaN and infinity, naming the field and the row.
+void RequireFinite(std::string_view field, ConstMatrixRef values);
+
+/// Refuses a matrix that is not square, finite and symmetric to the digits of a text file, and
+/// returns it exactly symmetric.
+Matrix RequireSymmetric(std::string_view field, Matrix matrix);
+
+}  // namespace hcov

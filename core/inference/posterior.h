@@ -1,0 +1,68 @@
+#pragma once
+
+#include <limits>
+#include <memory>
+
+#include "core/inference/drift.h"
+#include "core/inference/projection.h"
+#include "core/operator/noise.h"
+
+namespace hcov {
+
+class ErrorModel;
+class SaddleSystem;
+
+struct PosteriorMean {
+  Vector mean;
+  Vector drift;  ///< Coefficients, in the order of Drift::names().
+  /// Of the mean, relative to its variation about its average.
+  double error_estimate = std::numeric_limits<double>::infinity();
+  double rms_misfit = 0;  ///< Of H * mean against the observations.
+};
+
+struct PosteriorVariance {
+  Vector variance;
+  /// Relative to the prior variance; to the largest posterior variance where there is none.
+  double error_estimate = std::numeric_limits<double>::infinity();
+};
+
+/// The positions of the observations that are not NaN. Refuses infinite ones.
+Indices PresentObservations(ConstVectorRef observations);
+
+/// An operator tolerance with which to begin TightenUntil for an inversion. `variance_scale` is
+/// the square of the largest per-unknown scale, or 1.
+double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double variance_scale,
+                              const SparseMatrix& measurement, const Noise& noise,
+                              double tolerance);
+
+/// The factored system of a geostatistical inversion, y = H s + v with s ~ N(s₀ + Xβ, Q) and
+/// v ~ N(0, R). It does not depend on the data. Immutable.
+class Posterior {
+ public:
+  /// `present` lists the rows of H that have an observation, ascending. Refuses a drift that they
+  /// cannot identify and repeated rows without noise; throws kNumerical if the system is singular.
+  Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
+            Indices present, const Context& context);
+  ~Posterior();
+
+  /// `observations` has an entry per row of H. `prior_mean` is s₀; empty stands for zero.
+  PosteriorMean Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
+                     const Context& context) const;
+
+  /// Throws kNumerical if a variance is negative by more than its estimated error.
+  PosteriorVariance Variance(const Context& context) const;
+
+  const Projection& projection() const { return *projection_; }
+  const Drift& drift() const { return drift_; }
+  /// Memory held, less that of the projection.
+  std::size_t bytes() const;
+
+ private:
+  std::shared_ptr<const Projection> projection_;
+  Drift drift_;
+  Indices present_;
+  std::unique_ptr<const SaddleSystem> system_;
+  std::unique_ptr<const ErrorModel> errors_;
+};
+
+}  // namespace hcov

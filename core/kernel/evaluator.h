@@ -1,0 +1,63 @@
+#pragma once
+
+#include <memory>
+
+#include "core/base/matrix.h"
+#include "core/geometry/points.h"
+#include "core/kernel/kernel.h"
+
+namespace hcov {
+
+/// Points stored axis by axis: coordinate `a` of point `i` is data[a * stride + i].
+struct PointView {
+  const double* data = nullptr;
+  Index size = 0;
+  Index stride = 0;
+
+  PointView(const double* first, Index count, Index axis_stride)
+      : data(first), size(count), stride(axis_stride) {}
+  // NOLINTNEXTLINE(google-explicit-constructor): a view of a matrix with a row per point.
+  PointView(const Matrix& points) : PointView(points.data(), points.rows(), points.rows()) {}
+
+  PointView Slice(Index begin, Index count) const { return {data + begin, count, stride}; }
+};
+
+struct KernelProgram;
+
+/// Evaluates a kernel a block at a time with SIMD. It works in a frame of its own, a linear image
+/// of space in which the leading term is isotropic. Cheap to copy; safe to share between threads.
+class KernelEvaluator {
+ public:
+  /// For the space that `points` live in. Refuses a kernel that does not suit it.
+  KernelEvaluator(const Kernel& kernel, const Points& points);
+
+  /// Of the frame: 3 on the sphere.
+  int dimension() const;
+
+  /// Maps positions, a row each, into the frame.
+  Matrix ToFrame(ConstMatrixRef positions) const;
+  /// Maps differences of positions into the frame.
+  Matrix OffsetsToFrame(ConstMatrixRef offsets) const;
+
+  /// out[i * stride + j] = k(rows[i], columns[j]), for points in the frame.
+  void Fill(PointView rows, PointView columns, double* out, Index stride) const;
+  RowMatrix Block(PointView rows, PointView columns) const;
+
+  /// The value at distance zero, and the share of it that nugget terms add.
+  double AtZero() const;
+  double nugget() const;
+  KernelEvaluator WithoutNugget() const;
+
+  /// Frame distance over which the kernel, less its nugget, is analytic even across the origin;
+  /// zero if it has a kink there.
+  double analytic_radius() const;
+  /// False if the kernel has a kink away from the origin, as `spherical` has at its range.
+  bool smooth_away_from_origin() const;
+  /// Frame distance beyond which the kernel is exactly zero; infinite for most.
+  double support_radius() const;
+
+ private:
+  std::shared_ptr<const KernelProgram> program_;
+};
+
+}  // namespace hcov

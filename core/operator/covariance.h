@@ -1,0 +1,67 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "core/base/context.h"
+#include "core/base/sparse.h"
+#include "core/operator/entries.h"
+#include "core/operator/method.h"
+
+namespace hcov {
+
+/// How far an operator is from its exact entries, for random zero-mean x, from sampled rows.
+struct Accuracy {
+  double relative = 0;  ///< ‖error‖ / ‖Qx‖
+  double absolute = 0;  ///< ‖error‖ / ‖x‖
+};
+
+/// A symmetric covariance matrix Q, in the caller's point order. Immutable once built; safe to
+/// share between threads.
+class Covariance {
+ public:
+  /// Receives part of a product: `tile` holds the given rows, from `first_column` on.
+  using TileVisitor =
+      std::function<void(IndexSpan rows, Index first_column, ConstRowMatrixRef tile)>;
+
+  virtual ~Covariance() = default;
+
+  Index size() const { return exact_->size(); }
+  const Entries& exact() const { return *exact_; }
+  const Accuracy& accuracy() const { return accuracy_; }
+  virtual Method method() const = 0;
+  /// Memory held, less that of other operators that it refers to.
+  virtual std::size_t bytes() const = 0;
+
+  /// Q * x.
+  Matrix Apply(ConstMatrixRef x, const Context& context) const;
+
+  /// left * Q * rightᵀ, without ever holding Q * rightᵀ whole.
+  Matrix Project(const SparseMatrix& left, const SparseMatrix& right, const Context& context) const;
+
+  /// Visits each entry of Q * rightᵀ * mix once. Calls that run at the same time share no rows.
+  void VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+                    const Context& context) const;
+
+  /// The likely relative error of y = Apply(x), in its worst column.
+  double ProductError(ConstMatrixRef x, ConstMatrixRef y) const;
+
+  /// Sets accuracy() by comparing with exact rows: the last step of every build.
+  void MeasureAccuracy(const Context& context);
+
+ protected:
+  explicit Covariance(std::shared_ptr<const Entries> exact) : exact_(std::move(exact)) {}
+
+  virtual Matrix DoApply(ConstMatrixRef x, const Context& context) const = 0;
+  /// By default these two call Apply on a block of columns at a time.
+  virtual Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                           const Context& context) const;
+  virtual void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+                              const TileVisitor& visit, const Context& context) const;
+
+ private:
+  std::shared_ptr<const Entries> exact_;
+  Accuracy accuracy_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <memory>
+
+#include "core/base/context.h"
+#include "core/base/matrix.h"
+#include "core/kernel/evaluator.h"
+
+namespace hcov {
+
+/// The exact entries of a symmetric matrix: what every fast format is checked against.
+class Entries {
+ public:
+  virtual ~Entries() = default;
+
+  virtual Index size() const = 0;
+  virtual std::size_t bytes() const = 0;
+  virtual RowMatrix Block(IndexSpan rows, IndexSpan columns) const = 0;
+  virtual Vector Diagonal() const = 0;
+
+  /// The given rows of the exact product with x.
+  Matrix MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const;
+};
+
+/// A kernel on a set of points.
+class KernelEntries final : public Entries {
+ public:
+  KernelEntries(const Points& points, const Kernel& kernel);
+
+  Index size() const override { return frame_points_.rows(); }
+  std::size_t bytes() const override { return BytesOf(frame_points_); }
+  RowMatrix Block(IndexSpan rows, IndexSpan columns) const override;
+  Vector Diagonal() const override;
+
+  const KernelEvaluator& evaluator() const { return evaluator_; }
+  /// The points in the evaluator's frame, in the caller's order.
+  const Matrix& frame_points() const { return frame_points_; }
+
+ private:
+  KernelEvaluator evaluator_;
+  Matrix frame_points_;
+};
+
+}  // namespace hcov

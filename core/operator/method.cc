@@ -1,0 +1,26 @@
+#include "core/operator/method.h"
+
+#include <fmt/format.h>
+
+#include <array>
+
+#include "core/base/error.h"
+
+namespace hcov {
+namespace {
+
+constexpr std::array<std::string_view, 4> kNames = {"auto", "dense", "fft", "h2"};
+
+}  // namespace
+
+std::string_view MethodName(Method method) { return kNames.at(static_cast<std::size_t>(method)); }
+
+Method ParseMethod(std::string_view name) {
+  for (std::size_t i = 0; i < kNames.size(); ++i) {
+    if (kNames[i] == name) return static_cast<Method>(i);
+  }
+  Fail(ErrorCode::kInvalidArgument, "method: '{}'; it must be one of {}", name,
+       fmt::join(kNames, ", "));
+}
+
+}  // namespace hcov

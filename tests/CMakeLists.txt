@@ -1,0 +1,11 @@
+find_package(GTest REQUIRED)
+include(GoogleTest)
+
+# hcov_add_test(NAME DIRECTORY libraries...): one test program from the sources below DIRECTORY.
+function(hcov_add_test name directory)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${directory}/*.cc)
+  add_executable(${name} ${sources})
+  target_compile_options(${name} PRIVATE ${HCOV_WARNINGS} -O1)
+  target_link_libraries(${name} PRIVATE ${ARGN} GTest::gmock GTest::gtest_main)
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST PROPERTIES TIMEOUT 600)
+endfunction()
