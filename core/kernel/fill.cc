@@ -1,0 +1,286 @@
+// The block loops of KernelEvaluator. Highway compiles this file once per instruction set.
+
+#include <algorithm>
+#include <array>
+
+#include "core/kernel/program.h"
+
+// clang-format off
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "core/kernel/fill.cc"
+#include <hwy/foreach_target.h>  // IWYU pragma: keep
+#include <hwy/highway.h>
+#include "core/kernel/profiles-inl.h"
+// clang-format on
+
+HWY_BEFORE_NAMESPACE();
+namespace hcov::HWY_NAMESPACE {
+namespace {
+
+using Factor = KernelProgram::Factor;
+using Profile = Quad (*)(const Quad&, double);
+
+constexpr Index kLanes = hn::MaxLanes(Tag());
+constexpr Index kQuadLanes = 4 * kLanes;
+constexpr Index kTileEntries = 512;
+
+struct Block {
+  PointView rows;
+  PointView columns;
+  double* out;
+  Index stride;
+};
+
+// |rows[i] - columns[j]|² for a vector of consecutive j.
+template <typename D>
+HWY_INLINE hn::Vec<D> SquaredDistance(D d, const Block& block, int dimension, Index i, Index j) {
+  auto sum = hn::Sub(hn::LoadU(d, block.columns.data + j), hn::Set(d, block.rows.data[i]));
+  sum = hn::Mul(sum, sum);
+#pragma GCC unroll 2
+  for (int a = 1; a < dimension; ++a) {
+    const auto delta = hn::Sub(hn::LoadU(d, block.columns.data + a * block.columns.stride + j),
+                               hn::Set(d, block.rows.data[a * block.rows.stride + i]));
+    sum = hn::MulAdd(delta, delta, sum);
+  }
+  return sum;
+}
+
+// One isotropic term, from coordinates to entries without leaving the registers.
+template <Profile kProfile, int kDimension>
+struct FusedTerm {
+  Block block;
+  double scale;
+  double variance;
+
+  HWY_INLINE void FourVectors(std::array<Index, 4> i, std::array<Index, 4> j) const {
+    const Tag d;
+    const Quad squares = {SquaredDistance(d, block, kDimension, i[0], j[0]),
+                          SquaredDistance(d, block, kDimension, i[1], j[1]),
+                          SquaredDistance(d, block, kDimension, i[2], j[2]),
+                          SquaredDistance(d, block, kDimension, i[3], j[3])};
+    const Quad values = Times(kProfile(Times(squares, All(scale)), 0), All(variance));
+    hn::StoreU(values.a, d, block.out + i[0] * block.stride + j[0]);
+    hn::StoreU(values.b, d, block.out + i[1] * block.stride + j[1]);
+    hn::StoreU(values.c, d, block.out + i[2] * block.stride + j[2]);
+    hn::StoreU(values.d, d, block.out + i[3] * block.stride + j[3]);
+  }
+};
+
+// Needs a whole vector of columns: the last vector of a row overlaps the one before it.
+template <Profile kProfile, int kDimension>
+HWY_NOINLINE void FillFusedIn(const Block& block, double scale, double variance) {
+  const FusedTerm<kProfile, kDimension> term{block, scale, variance};
+  const Index height = block.rows.size;
+  const Index width = block.columns.size;
+  const Index last = width - kLanes;
+  Index i = 0;
+  for (; i + 4 <= height; i += 4) {
+    for (Index next = 0; next < width; next += kLanes) {
+      const Index j = std::min(next, last);
+      term.FourVectors({i, i + 1, i + 2, i + 3}, {j, j, j, j});
+    }
+  }
+  for (; i < height; ++i) {
+    for (Index j = 0; j < width; j += kQuadLanes) {
+      term.FourVectors({i, i, i, i},
+                       {std::min(j, last), std::min(j + kLanes, last),
+                        std::min(j + 2 * kLanes, last), std::min(j + 3 * kLanes, last)});
+    }
+  }
+}
+
+template <Profile kProfile>
+bool FillFused(const KernelProgram& program, const Block& block) {
+  const double scale = program.products[0].factors[0].metric.scale;
+  const double variance = program.products[0].variance;
+  const int dimension = program.frame.dimension();
+  if (dimension == 1) FillFusedIn<kProfile, 1>(block, scale, variance);
+  if (dimension == 2) FillFusedIn<kProfile, 2>(block, scale, variance);
+  if (dimension == 3) FillFusedIn<kProfile, 3>(block, scale, variance);
+  return dimension <= 3;
+}
+
+// The common kernels. Returns false, having done nothing, for the others.
+bool TryFused(const KernelProgram& program, const Block& block) {
+  if (program.nugget != 0 || program.products.size() != 1 || block.columns.size < kLanes) {
+    return false;
+  }
+  const std::vector<Factor>& factors = program.products[0].factors;
+  const Factor& factor = factors[0];
+  if (factors.size() != 1 || factor.table || factor.metric.map.size() > 0) return false;
+  switch (factor.family) {
+    case Family::kExponential:
+      return FillFused<Exponential>(program, block);
+    case Family::kGaussian:
+      return FillFused<Gaussian>(program, block);
+    case Family::kMatern:
+      return factor.shape == 1.5 ? FillFused<Matern32>(program, block)
+                                 : FillFused<Matern52>(program, block);
+    case Family::kSpherical:
+      return FillFused<Spherical>(program, block);
+    case Family::kLinear:
+      return FillFused<Linear>(program, block);
+    default:
+      return false;
+  }
+}
+
+// |map * (rows[i] - columns[j])|² for a vector of consecutive j.
+template <typename D>
+HWY_INLINE hn::Vec<D> MappedDistance(D d, const Block& block, int dimension, const double* map,
+                                     Index i, Index j) {
+  auto sum = hn::Zero(d);
+  for (int a = 0; a < dimension; ++a) {
+    auto along = hn::Zero(d);
+    for (int b = 0; b < dimension; ++b) {
+      const auto delta = hn::Sub(hn::LoadU(d, block.columns.data + b * block.columns.stride + j),
+                                 hn::Set(d, block.rows.data[b * block.rows.stride + i]));
+      along = hn::MulAdd(hn::Set(d, map[a * dimension + b]), delta, along);
+    }
+    sum = hn::MulAdd(along, along, sum);
+  }
+  return sum;
+}
+
+template <typename D>
+HWY_INLINE void StoreSquares(D d, Block tile, int dimension, const double* map, double* squares) {
+  const Index width = tile.columns.size;
+  const auto lanes = static_cast<Index>(hn::Lanes(d));
+  for (Index i = 0; i < tile.rows.size; ++i) {
+    for (Index next = 0; next < width; next += lanes) {
+      const Index j = std::min(next, width - lanes);
+      const auto square = map == nullptr ? SquaredDistance(d, tile, dimension, i, j)
+                                         : MappedDistance(d, tile, dimension, map, i, j);
+      hn::StoreU(square, d, squares + i * width + j);
+    }
+  }
+}
+
+// Squared distances, row after row with no gaps, then zeros up to `padded`. `map` may be null.
+void TileSquares(const Block& tile, int dimension, const double* map, Index padded,
+                 double* squares) {
+  if (tile.columns.size < kLanes) {
+    StoreSquares(hn::CappedTag<double, 1>(), tile, dimension, map, squares);
+  } else if (dimension == 2) {  // A constant lets the loops over axes unroll.
+    StoreSquares(Tag(), tile, 2, map, squares);
+  } else if (dimension == 3) {
+    StoreSquares(Tag(), tile, 3, map, squares);
+  } else {
+    StoreSquares(Tag(), tile, dimension, map, squares);
+  }
+  std::fill(squares + tile.rows.size * tile.columns.size, squares + padded, 0.0);
+}
+
+// values *= f(scale * squares), over whole quads.
+struct Pass {
+  const double* squares;
+  double scale;
+  double shape;
+  Index count;
+  double* values;
+};
+
+HWY_INLINE Quad LoadQuad(const double* from) {
+  const Tag d;
+  return {hn::Load(d, from), hn::Load(d, from + kLanes), hn::Load(d, from + 2 * kLanes),
+          hn::Load(d, from + 3 * kLanes)};
+}
+
+HWY_INLINE void StoreQuad(const Quad& quad, double* to) {
+  const Tag d;
+  hn::Store(quad.a, d, to);
+  hn::Store(quad.b, d, to + kLanes);
+  hn::Store(quad.c, d, to + 2 * kLanes);
+  hn::Store(quad.d, d, to + 3 * kLanes);
+}
+
+template <Profile kProfile>
+void MultiplyBy(Pass pass) {
+  for (Index k = 0; k < pass.count; k += kQuadLanes) {
+    const Quad factor = kProfile(Times(LoadQuad(pass.squares + k), All(pass.scale)), pass.shape);
+    StoreQuad(Times(factor, LoadQuad(pass.values + k)), pass.values + k);
+  }
+}
+
+void MultiplyByFactor(const Factor& factor, Pass pass) {
+  // In the order of Family.
+  static constexpr std::array<void (*)(Pass), 14> kPasses = {
+      MultiplyBy<Exponential>,  MultiplyBy<Gaussian>,       MultiplyBy<Matern32>,
+      MultiplyBy<Spherical>,    MultiplyBy<Nugget>,         MultiplyBy<Linear>,
+      MultiplyBy<Power>,        MultiplyBy<ThinPlate>,      MultiplyBy<Quadric>,
+      MultiplyBy<Multiquadric>, MultiplyBy<InverseQuadric>, MultiplyBy<InverseMultiquadric>,
+      MultiplyBy<Logarithm>,    MultiplyBy<InverseDistance>};
+  if (factor.table) {  // Lane by lane: gathering ten coefficients a lane is no faster.
+    const MaternTable& table = *factor.table;
+    for (Index k = 0; k < pass.count; ++k) pass.values[k] *= table(pass.scale * pass.squares[k]);
+  } else if (factor.family == Family::kMatern && factor.shape == 2.5) {
+    MultiplyBy<Matern52>(pass);
+  } else {
+    kPasses[static_cast<std::size_t>(factor.family)](pass);
+  }
+}
+
+void SetAll(double value, Index count, double* values) {
+  for (Index k = 0; k < count; k += kQuadLanes) StoreQuad(All(value), values + k);
+}
+
+// Any kernel, on at most kTileEntries entries.
+void FillTile(const KernelProgram& program, const Block& tile) {
+  HWY_ALIGN std::array<double, kTileEntries> squares;
+  HWY_ALIGN std::array<double, kTileEntries> mapped;
+  HWY_ALIGN std::array<double, kTileEntries> values;
+  HWY_ALIGN std::array<double, kTileEntries> sum;
+  const int dimension = program.frame.dimension();
+  const Index width = tile.columns.size;
+  const Index count = (tile.rows.size * width + kQuadLanes - 1) / kQuadLanes * kQuadLanes;
+
+  TileSquares(tile, dimension, nullptr, count, squares.data());
+  SetAll(program.nugget, count, sum.data());
+  if (program.nugget != 0) MultiplyBy<Nugget>({squares.data(), 1, 0, count, sum.data()});
+  for (const KernelProgram::Product& product : program.products) {
+    SetAll(product.variance, count, values.data());
+    for (const Factor& factor : product.factors) {
+      const Metric& metric = factor.metric;
+      const bool has_map = metric.map.size() > 0;
+      if (has_map) TileSquares(tile, dimension, metric.map.data(), count, mapped.data());
+      MultiplyByFactor(factor, {has_map ? mapped.data() : squares.data(), metric.scale,
+                                factor.shape, count, values.data()});
+    }
+    for (Index k = 0; k < count; k += kQuadLanes) {
+      StoreQuad(Plus(LoadQuad(&sum[k]), LoadQuad(&values[k])), &sum[k]);
+    }
+  }
+  for (Index i = 0; i < tile.rows.size; ++i) {
+    std::copy_n(&sum[i * width], width, tile.out + i * tile.stride);
+  }
+}
+
+void FillOnTarget(const KernelProgram& program, PointView rows, PointView columns, double* out,
+                  Index stride) {
+  if (TryFused(program, {rows, columns, out, stride})) return;
+  for (Index j = 0; j < columns.size; j += kTileEntries) {
+    const Index width = std::min(kTileEntries, columns.size - j);
+    const Index height = kTileEntries / width;
+    for (Index i = 0; i < rows.size; i += height) {
+      FillTile(program, {rows.Slice(i, std::min(height, rows.size - i)), columns.Slice(j, width),
+                         out + i * stride + j, stride});
+    }
+  }
+}
+
+}  // namespace
+}  // namespace hcov::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace hcov {
+
+HWY_EXPORT(FillOnTarget);
+
+void FillBlock(const KernelProgram& program, PointView rows, PointView columns, double* out,
+               Index stride) {
+  HWY_DYNAMIC_DISPATCH(FillOnTarget)(program, rows, columns, out, stride);
+}
+
+}  // namespace hcov
+#endif
