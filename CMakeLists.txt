@@ -18,3 +18,7 @@ if(HCOV_BUILD_TESTS)
   enable_testing()
   add_subdirectory(tests)
 endif()
+
+if(HCOV_BUILD_BENCHMARKS)
+  add_subdirectory(bench)
+endif()

@@ -1,0 +1,8 @@
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+
+add_executable(direct_sums reference/direct_sums.cc)
+# -ffast-math lets GCC call glibc's vector exp, which is accurate to 4 units in the last place.
+target_compile_options(direct_sums PRIVATE ${HCOV_WARNINGS} -O3 -ffast-math)
+target_link_libraries(direct_sums PRIVATE OpenMP::OpenMP_CXX)
+
+add_custom_target(bench_programs DEPENDS direct_sums)

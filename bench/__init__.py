@@ -1,0 +1,1 @@
+"""Benchmarks of hcov beside its peers. Run them with scripts/bench."""

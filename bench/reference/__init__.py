@@ -1,0 +1,1 @@
+"""Answers that share no code with hcov."""

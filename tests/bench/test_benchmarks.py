@@ -1,0 +1,87 @@
+"""The benchmarks' references agree with dense algebra, and every workload runs."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from bench import crosswell, report
+from bench.measure import Cost, RunError, Setup, measure
+from bench.reference import direct_sums, scipy_fft
+from bench.reference.posterior import Posterior
+from bench.workloads import WORKLOADS
+
+SURVEY = crosswell.Survey(23)
+
+
+@pytest.fixture
+def small(tmp_path):
+    programs = Path(os.environ.get("HCOV_BIN", "build/release/bin")).resolve()
+    return Setup(programs, tmp_path, tmp_path / "kept", fraction=0.002)
+
+
+def assert_matches_saddle_point_system(posterior, covariance, data):
+    operator = SURVEY.operator().toarray()
+    drift = operator.sum(axis=1, keepdims=True)
+    psi = operator @ covariance @ operator.T + crosswell.NOISE * np.eye(len(operator))
+    right = np.vstack([operator @ covariance, np.ones(len(covariance))])
+    weights = np.linalg.solve(np.block([[psi, drift], [drift.T, 0.0]]), right)
+    np.testing.assert_allclose(posterior.means, data.T @ weights[:-1], atol=1e-6, rtol=0)
+    variance = 1.0 - (weights * right).sum(axis=0)
+    np.testing.assert_allclose(posterior.variance, variance, atol=1e-7, rtol=0)
+
+
+def test_rays_integrate_a_linear_field():
+    survey, rays = crosswell.Survey(200), crosswell.rays()
+    lengths = np.hypot(*(rays[:, 2:] - rays[:, :2]).T)
+    np.testing.assert_allclose(survey.operator().sum(axis=1), lengths, rtol=1e-13)
+    centroids = survey.operator() @ survey.centres() / lengths[:, None]
+    np.testing.assert_allclose(centroids, (rays[:, :2] + rays[:, 2:]) / 2, atol=0.01)
+
+
+def test_scipy_baseline_matches_dense():
+    points = SURVEY.centres()
+    data = SURVEY.travel_times(points, 2)
+    covariance = np.exp(-((cdist(points, points) / crosswell.LENGTH) ** 2))
+    assert_matches_saddle_point_system(scipy_fft.invert(SURVEY, data), covariance, data)
+
+
+def test_direct_sums_match_dense(small):
+    points = SURVEY.jittered_centres()
+    data = SURVEY.travel_times(points, 2)
+    covariance = np.exp(-cdist(points, points) / crosswell.LENGTH)
+    posterior = direct_sums.invert(small, points, SURVEY.operator(), data, points)
+    assert_matches_saddle_point_system(posterior, covariance, data)
+
+
+@pytest.mark.parametrize("wrong", [1e-3, np.nan])
+def test_a_wrong_answer_is_flagged(tmp_path, wrong):
+    exact = Posterior(means=np.array([[1.0, 3.0]]), variance=np.array([0.5, 0.5]))
+    np.save(tmp_path / "mean.npy", [1.0, 3.0 + wrong])
+    np.save(tmp_path / "variance.npy", exact.variance)
+    row = report.Row("hcov", Cost(1.0, 1), Cost(8.0, 1), exact.errors_of(tmp_path), 1e-4)
+    assert not row.accurate
+    assert "ABOVE THE TOLERANCE" in report.line("W1", row)
+
+
+def test_peak_memory_is_the_childs_own():
+    ballast = np.ones(50_000_000)
+    cost = measure([sys.executable, "-c", "b'x' * 100_000_000"])
+    assert 100e6 < cost.peak_bytes < ballast.nbytes / 2
+
+
+def test_a_failed_run_is_not_timed():
+    with pytest.raises(RunError, match="the cause"):
+        measure([sys.executable, "-c", "raise SystemExit('the ' + 'cause')"])
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_workload_meets_its_tolerance(small, name):
+    rows = [row for row in WORKLOADS[name](small) if row.peer]
+    assert rows
+    for row in rows:
+        assert row.errors
+        assert row.accurate, report.line(name, row)
