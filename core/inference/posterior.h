@@ -58,7 +58,10 @@ class Posterior {
   std::size_t bytes() const;
 
  private:
+  Vector UncheckedVariance(const Context& context) const;
+
   std::shared_ptr<const Projection> projection_;
+  Noise noise_;
   Drift drift_;
   Indices present_;
   std::unique_ptr<const SaddleSystem> system_;

@@ -47,10 +47,13 @@ class Covariance {
   double ProductError(ConstMatrixRef x, ConstMatrixRef y) const;
 
   /// Sets accuracy() by comparing with exact rows: the last step of every build.
-  void MeasureAccuracy(const Context& context);
+  /// Rows are drawn evenly, or in proportion to `importance` if it is given.
+  void MeasureAccuracy(const Context& context, const Vector& importance = {});
 
  protected:
   explicit Covariance(std::shared_ptr<const Entries> exact) : exact_(std::move(exact)) {}
+
+  void set_accuracy(const Accuracy& accuracy) { accuracy_ = accuracy; }
 
   virtual Matrix DoApply(ConstMatrixRef x, const Context& context) const = 0;
   /// By default these two call Apply on a block of columns at a time.

@@ -20,6 +20,10 @@ class Entries {
 
   /// The given rows of the exact product with x.
   Matrix MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const;
+  /// All of the matrix.
+  Matrix Whole(const Context& context) const;
+  /// The 2-norm of a typical row about its own mean, from a sample.
+  double TypicalRowNorm() const;
 };
 
 /// A kernel on a set of points.

@@ -24,6 +24,8 @@ class Noise {
 
   /// The diagonal of R.
   Vector Variances(Index count) const;
+  /// R * x.
+  Matrix Apply(ConstMatrixRef x) const;
   /// R, for the given observations only.
   Matrix Block(IndexSpan observations) const;
 

@@ -1,0 +1,125 @@
+#include "core/base/linalg.h"
+
+#include <algorithm>
+#include <complex>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+
+#define lapack_complex_float std::complex<float>
+#define lapack_complex_double std::complex<double>
+#include <lapacke.h>
+
+namespace hcov {
+namespace {
+
+constexpr Index kTile = 256;
+
+int Int(Index value) { return static_cast<int>(value); }
+
+// LAPACK wants a leading dimension of at least 1, even for an empty matrix.
+template <typename Dense>
+int Stride(const Dense& a) {
+  return Int(std::max<Index>(a.outerStride(), 1));
+}
+
+}  // namespace
+
+Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context) {
+  Matrix product = LargeMatrix(a.rows(), b.cols());
+  ParallelPieces(a.rows(), 2 * kTile, [&](Index begin, Index count) {
+    context.ThrowIfCancelled();
+    product.middleRows(begin, count).noalias() = a.middleRows(begin, count) * b;
+  });
+  return product;
+}
+
+bool FactorCholesky(MatrixRef a, const Context& context) {
+  const Index n = a.rows();
+  for (Index done = 0; done < n; done += kTile) {
+    const Index width = std::min(kTile, n - done);
+    const Index rest = n - done - width;
+    auto pivot = a.block(done, done, width, width);
+    if (LAPACKE_dpotrf_work(LAPACK_COL_MAJOR, 'L', Int(width), pivot.data(), Stride(a)) != 0) {
+      return false;
+    }
+    auto panel = a.block(done + width, done, rest, width);
+    ParallelPieces(rest, kTile, [&](Index begin, Index count) {
+      pivot.triangularView<Eigen::Lower>().transpose().solveInPlace<Eigen::OnTheRight>(
+          panel.middleRows(begin, count));
+    });
+    ParallelPieces(rest, kTile, [&](Index begin, Index count) {
+      context.ThrowIfCancelled();
+      a.block(n - rest + begin, n - rest + begin, rest - begin, count).noalias() -=
+          panel.bottomRows(rest - begin) * panel.middleRows(begin, count).transpose();
+    });
+  }
+  return a.diagonal().allFinite();
+}
+
+void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b) {
+  if (b.size() == 0) return;
+  ParallelPieces(b.cols(), kTile, [&](Index begin, Index count) {
+    if (transpose == Transpose::kYes) {
+      lower.triangularView<Eigen::Lower>().transpose().solveInPlace(b.middleCols(begin, count));
+    } else {
+      lower.triangularView<Eigen::Lower>().solveInPlace(b.middleCols(begin, count));
+    }
+  });
+}
+
+double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm) {
+  double reciprocal = 0;
+  LAPACKE_dpocon(LAPACK_COL_MAJOR, 'L', Int(lower.rows()), lower.data(), Stride(lower), norm,
+                 &reciprocal);
+  return reciprocal;
+}
+
+double OneNorm(ConstMatrixRef a) {
+  return a.size() == 0 ? 0 : a.cwiseAbs().colwise().sum().maxCoeff();
+}
+
+IndefiniteFactor::IndefiniteFactor(Matrix a) : factor_(std::move(a)), pivots_(factor_.rows()) {
+  singular_ = LAPACKE_dsytrf(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), factor_.data(),
+                             Stride(factor_), pivots_.data()) != 0;
+}
+
+double IndefiniteFactor::ReciprocalCondition(double norm) const {
+  double reciprocal = 0;
+  if (!singular_) {
+    LAPACKE_dsycon(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), factor_.data(), Stride(factor_),
+                   pivots_.data(), norm, &reciprocal);
+  }
+  return reciprocal;
+}
+
+void IndefiniteFactor::Solve(MatrixRef b) const {
+  if (b.size() == 0) return;
+  LAPACKE_dsytrs_work(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), Int(b.cols()), factor_.data(),
+                      Stride(factor_), pivots_.data(), b.data(), Stride(b));
+}
+
+QrFactor::QrFactor(Matrix a)
+    : factor_(std::move(a)), scales_(std::min(factor_.rows(), factor_.cols())) {
+  if (factor_.size() == 0) return;
+  Vector work(64 * factor_.cols());
+  LAPACKE_dgeqrf_work(LAPACK_COL_MAJOR, Int(factor_.rows()), Int(factor_.cols()), factor_.data(),
+                      Stride(factor_), scales_.data(), work.data(), Int(work.size()));
+}
+
+Matrix QrFactor::R() const {
+  return factor_.topRows(scales_.size()).triangularView<Eigen::Upper>();
+}
+
+void QrFactor::ApplyQ(Transpose transpose, MatrixRef b) const {
+  if (b.size() == 0 || scales_.size() == 0) return;
+  // LAPACK writes to the reflectors while it applies them, and this object is shared.
+  Matrix reflectors = factor_.leftCols(scales_.size());
+  Vector work(64 * b.cols() + Index{65} * 64);
+  LAPACKE_dormqr_work(LAPACK_COL_MAJOR, 'L', transpose == Transpose::kYes ? 'T' : 'N',
+                      Int(b.rows()), Int(b.cols()), Int(scales_.size()), reflectors.data(),
+                      Stride(reflectors), scales_.data(), b.data(), Stride(b), work.data(),
+                      Int(work.size()));
+}
+
+}  // namespace hcov

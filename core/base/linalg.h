@@ -1,0 +1,65 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "core/base/context.h"
+#include "core/base/matrix.h"
+
+// Dense factorizations, on LAPACK.
+
+namespace hcov {
+
+enum class Transpose : std::uint8_t { kNo, kYes };
+
+/// a * b, threaded over the rows of a.
+Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context);
+
+/// Overwrites the lower triangle with L, where a = L Lᵀ; threaded when large. Returns false if the
+/// matrix is not positive definite.
+[[nodiscard]] bool FactorCholesky(MatrixRef a, const Context& context);
+
+/// b = L⁻¹ b or L⁻ᵀ b, for the lower triangle of `lower`; threaded when b is wide.
+void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b);
+
+/// An estimate of 1 / cond₁ of the matrix with this Cholesky factor and 1-norm.
+double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm);
+
+/// The greatest absolute column sum.
+double OneNorm(ConstMatrixRef a);
+
+/// L D Lᵀ with pivoting, for symmetric matrices that may be indefinite. Reads the lower triangle.
+class IndefiniteFactor {
+ public:
+  IndefiniteFactor() = default;
+  explicit IndefiniteFactor(Matrix a);
+
+  /// An estimate of 1 / cond₁, given the matrix's 1-norm; 0 if it is exactly singular.
+  double ReciprocalCondition(double norm) const;
+  void Solve(MatrixRef b) const;
+  std::size_t bytes() const { return BytesOf(factor_) + BytesOf(pivots_); }
+
+ private:
+  Matrix factor_;
+  std::vector<int> pivots_;
+  bool singular_ = false;
+};
+
+/// a = Q R by Householder reflections, with a square Q.
+class QrFactor {
+ public:
+  QrFactor() = default;
+  explicit QrFactor(Matrix a);
+
+  /// The first min(rows, columns) rows of R.
+  Matrix R() const;
+  /// b = Q b or Qᵀ b.
+  void ApplyQ(Transpose transpose, MatrixRef b) const;
+  std::size_t bytes() const { return BytesOf(factor_); }
+
+ private:
+  Matrix factor_;
+  Vector scales_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,262 @@
+#include "core/base/small_products.h"
+
+#include <algorithm>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "core/base/small_products.cc"
+#include <hwy/foreach_target.h>  // Must come first.
+//
+#include <hwy/highway.h>
+
+HWY_BEFORE_NAMESPACE();
+namespace hcov::HWY_NAMESPACE {
+namespace hn = hwy::HWY_NAMESPACE;
+
+using Full = hn::CappedTag<double, kPanelUnit>;
+using Narrow = hn::CappedTag<double, kRowUnit>;
+
+// Keeps a kRows × kVectors tile of c in registers.
+template <int kRows, int kVectors, bool kIndexed, typename Tag>
+HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a,
+                     const Rows<const double>& b, const Rows<double>& c, Into into) {
+  constexpr Tag kTag;
+  constexpr Index kLanes = hn::MaxLanes(kTag);
+  hn::Vec<Tag> sum[kRows][kVectors];
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) {
+    const double* from = c[row + i] + column;
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) {
+      sum[i][v] = into == Into::kAdd ? hn::LoadU(kTag, from + v * kLanes) : hn::Zero(kTag);
+    }
+  }
+  const double* factors = a.data + row * a.row_stride;
+  for (Index p = 0; p < depth; ++p, factors += a.column_stride) {
+    const double* from = b.data + (kIndexed ? b.index[p] : p) * b.stride + column;
+    hn::Vec<Tag> loaded[kVectors];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) loaded[v] = hn::LoadU(kTag, from + v * kLanes);
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i) {
+      const auto factor = hn::Set(kTag, factors[i * a.row_stride]);
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) sum[i][v] = hn::MulAdd(factor, loaded[v], sum[i][v]);
+    }
+  }
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) {
+    double* to = c[row + i] + column;
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) hn::StoreU(sum[i][v], kTag, to + v * kLanes);
+  }
+}
+
+template <int kVectors, bool kIndexed, typename Tag>
+HWY_INLINE void TileColumn(Index rows, Index column, Index depth, const Coefficients& a,
+                           const Rows<const double>& b, const Rows<double>& c, Into into) {
+  Index row = 0;
+  for (; row + 4 <= rows; row += 4) {
+    Tile<4, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
+  }
+  if (row + 2 <= rows) {
+    Tile<2, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
+    row += 2;
+  }
+  if (row < rows) Tile<1, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
+}
+
+template <bool kIndexed>
+void MultiplySlab(Index rows, Index depth, Index width, const Coefficients& a,
+                  const Rows<const double>& b, const Rows<double>& c, Into into) {
+  constexpr Index kLanes = hn::MaxLanes(Full());
+  constexpr Index kNarrowLanes = hn::MaxLanes(Narrow());
+  Index column = 0;
+  // Four vectors go as two and two, since one alone cannot hide the latency of its sums.
+  for (; column + 3 * kLanes <= width && column + 4 * kLanes != width; column += 3 * kLanes) {
+    TileColumn<3, kIndexed, Full>(rows, column, depth, a, b, c, into);
+  }
+  for (; column + 2 * kLanes <= width; column += 2 * kLanes) {
+    TileColumn<2, kIndexed, Full>(rows, column, depth, a, b, c, into);
+  }
+  for (; column < width; column += kNarrowLanes) {
+    TileColumn<1, kIndexed, Narrow>(rows, column, depth, a, b, c, into);
+  }
+}
+
+void MultiplyRowsSimd(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
+                      Rows<double> c, Into into) {
+  constexpr Index kSlab = 128;  // Rows of b whose tile column stays in the first-level cache.
+  for (Index done = 0; done == 0 || done < depth; done += kSlab, into = Into::kAdd) {
+    const Index slab = std::min(kSlab, depth - done);
+    const Coefficients part = {a.data + done * a.column_stride, a.row_stride, a.column_stride};
+    if (b.index != nullptr) {
+      MultiplySlab<true>(rows, slab, width, part, {b.data, b.stride, b.index + done}, c, into);
+    } else {
+      MultiplySlab<false>(rows, slab, width, part, {b[done], b.stride}, c, into);
+    }
+  }
+}
+
+void AddRowDotsSimd(Index rows, Index width, Rows<const double> a, const double* x,
+                    Rows<double> y) {
+  constexpr Narrow kTag;
+  constexpr Index kLanes = hn::MaxLanes(kTag);
+  for (Index i = 0; i < rows; ++i) {
+    const double* row = a[i];
+    auto sum = hn::Zero(kTag);
+    for (Index j = 0; j < width; j += kLanes) {
+      sum = hn::MulAdd(hn::LoadU(kTag, row + j), hn::LoadU(kTag, x + j), sum);
+    }
+    *y[i] += hn::GetLane(hn::SumOfLanes(kTag, sum));
+  }
+}
+
+HWY_INLINE hn::Vec<Full> LoadWide(const double* from) { return hn::LoadU(Full(), from); }
+HWY_INLINE hn::Vec<Full> LoadWide(const float* from) {
+  return hn::PromoteTo(Full(), hn::LoadU(hn::Rebind<float, Full>(), from));
+}
+
+template <int kRows, typename T>
+HWY_INLINE void PanelRows(const T* panel, Index width, const double* x_rows,
+                          const double* x_columns, double* y_rows, double* y_columns) {
+  constexpr Full kTag;
+  constexpr Index kLanes = hn::MaxLanes(kTag);
+  hn::Vec<Full> x[kRows];
+  hn::Vec<Full> sum[kRows];
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) {
+    x[i] = hn::Set(kTag, x_rows[i]);
+    sum[i] = hn::Zero(kTag);
+  }
+  for (Index j = 0; j < width; j += kLanes) {
+    // Rows this short defeat the hardware prefetcher, but the panels lie end to end.
+    __builtin_prefetch(panel + kRows * j + 2048 / sizeof(T));
+    if (kRows * kLanes * sizeof(T) > 64) __builtin_prefetch(panel + kRows * j + 2112 / sizeof(T));
+    const auto x_column = hn::LoadU(kTag, x_columns + j);
+    auto y_column = hn::LoadU(kTag, y_columns + j);
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i) {
+      const auto entries = LoadWide(panel + i * width + j);
+      sum[i] = hn::MulAdd(entries, x_column, sum[i]);
+      y_column = hn::MulAdd(entries, x[i], y_column);
+    }
+    hn::StoreU(y_column, kTag, y_columns + j);
+  }
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) y_rows[i] += hn::GetLane(hn::SumOfLanes(kTag, sum[i]));
+}
+
+template <typename T>
+HWY_INLINE void Panel(const T* panel, Index rows, Index width, const double* x_rows,
+                      const double* x_columns, double* y_rows, double* y_columns) {
+  Index i = 0;
+  for (; i + 4 <= rows; i += 4) {
+    PanelRows<4>(panel + i * width, width, x_rows + i, x_columns, y_rows + i, y_columns);
+  }
+  for (; i < rows; ++i) {
+    PanelRows<1>(panel + i * width, width, x_rows + i, x_columns, y_rows + i, y_columns);
+  }
+}
+
+void DoublePanelSimd(const double* panel, Index rows, Index width, const double* x_rows,
+                     const double* x_columns, double* y_rows, double* y_columns) {
+  Panel(panel, rows, width, x_rows, x_columns, y_rows, y_columns);
+}
+
+void FloatPanelSimd(const float* panel, Index rows, Index width, const double* x_rows,
+                    const double* x_columns, double* y_rows, double* y_columns) {
+  Panel(panel, rows, width, x_rows, x_columns, y_rows, y_columns);
+}
+
+void WidenSimd(const float* from, Index count, double* to) {
+  constexpr Index kLanes = hn::MaxLanes(Full());
+  for (Index i = 0; i < count; i += kLanes) hn::StoreU(LoadWide(from + i), Full(), to + i);
+}
+
+void NarrowSimd(const double* from, Index count, float* to) {
+  constexpr Index kLanes = hn::MaxLanes(Full());
+  constexpr hn::Rebind<float, Full> kFloats;
+  for (Index i = 0; i < count; i += kLanes) {
+    hn::StoreU(hn::DemoteTo(kFloats, LoadWide(from + i)), kFloats, to + i);
+  }
+}
+
+void SweepStripSimd(double* strip, Index rows, const double* q, double* r, double* squared_norms) {
+  constexpr Full kTag;
+  constexpr Index kLanes = hn::MaxLanes(kTag);
+  constexpr int kVectors = kStripWidth / kLanes;
+  hn::Vec<Full> dot[kVectors];
+  hn::Vec<Full> norm[kVectors];
+#pragma GCC unroll 16
+  for (int v = 0; v < kVectors; ++v) dot[v] = norm[v] = hn::Zero(kTag);
+  for (Index i = 0; i < rows; ++i) {
+    const auto factor = hn::Set(kTag, q[i]);
+#pragma GCC unroll 16
+    for (int v = 0; v < kVectors; ++v) {
+      dot[v] = hn::MulAdd(factor, LoadWide(strip + i * kStripWidth + v * kLanes), dot[v]);
+    }
+  }
+  for (Index i = 0; i < rows; ++i) {
+    const auto factor = hn::Set(kTag, q[i]);
+#pragma GCC unroll 16
+    for (int v = 0; v < kVectors; ++v) {
+      double* entries = strip + i * kStripWidth + v * kLanes;
+      const auto left = hn::NegMulAdd(factor, dot[v], LoadWide(entries));
+      hn::StoreU(left, kTag, entries);
+      norm[v] = hn::MulAdd(left, left, norm[v]);
+    }
+  }
+#pragma GCC unroll 16
+  for (int v = 0; v < kVectors; ++v) {
+    hn::StoreU(dot[v], kTag, r + v * kLanes);
+    hn::StoreU(norm[v], kTag, squared_norms + v * kLanes);
+  }
+}
+
+}  // namespace hcov::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace hcov {
+
+HWY_EXPORT(MultiplyRowsSimd);
+HWY_EXPORT(AddRowDotsSimd);
+HWY_EXPORT(DoublePanelSimd);
+HWY_EXPORT(FloatPanelSimd);
+HWY_EXPORT(WidenSimd);
+HWY_EXPORT(NarrowSimd);
+HWY_EXPORT(SweepStripSimd);
+
+void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
+                  Rows<double> c, Into into) {
+  HWY_DYNAMIC_DISPATCH(MultiplyRowsSimd)(rows, depth, width, a, b, c, into);
+}
+
+void AddRowDots(Index rows, Index width, Rows<const double> a, const double* x, Rows<double> y) {
+  HWY_DYNAMIC_DISPATCH(AddRowDotsSimd)(rows, width, a, x, y);
+}
+
+void ApplyPanel(const double* panel, Index rows, Index width, const double* x_rows,
+                const double* x_columns, double* y_rows, double* y_columns) {
+  HWY_DYNAMIC_DISPATCH(DoublePanelSimd)(panel, rows, width, x_rows, x_columns, y_rows, y_columns);
+}
+
+void ApplyPanel(const float* panel, Index rows, Index width, const double* x_rows,
+                const double* x_columns, double* y_rows, double* y_columns) {
+  HWY_DYNAMIC_DISPATCH(FloatPanelSimd)(panel, rows, width, x_rows, x_columns, y_rows, y_columns);
+}
+
+void Convert(const float* from, Index count, double* to) {
+  HWY_DYNAMIC_DISPATCH(WidenSimd)(from, count, to);
+}
+
+void Convert(const double* from, Index count, float* to) {
+  HWY_DYNAMIC_DISPATCH(NarrowSimd)(from, count, to);
+}
+
+void SweepStrip(double* strip, Index rows, const double* q, double* r, double* squared_norms) {
+  HWY_DYNAMIC_DISPATCH(SweepStripSimd)(strip, rows, q, r, squared_norms);
+}
+
+}  // namespace hcov
+#endif

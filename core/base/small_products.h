@@ -1,0 +1,61 @@
+#pragma once
+
+#include <cstdint>
+
+#include "core/base/matrix.h"
+
+// Products of blocks with tens of rows, where a BLAS call spends longer packing than multiplying.
+
+namespace hcov {
+
+/// Row lengths that the products below take are multiples of this.
+inline constexpr Index kRowUnit = 4;
+/// Rows of a symmetric panel are padded to a multiple of this.
+inline constexpr Index kPanelUnit = 8;
+
+/// Entry (i, j) is data[i * row_stride + j * column_stride].
+struct Coefficients {
+  const double* data;
+  Index row_stride;
+  Index column_stride;
+};
+
+/// Row i starts at data + i * stride, or at data + index[i] * stride.
+template <typename T>
+struct Rows {
+  T* data;
+  Index stride;
+  const std::int32_t* index = nullptr;
+
+  T* operator[](Index i) const { return data + (index != nullptr ? index[i] : i) * stride; }
+};
+
+enum class Into : std::uint8_t { kReplace, kAdd };
+
+/// c = a b or c += a b, where c is rows × width and b is depth × width. `width` is a multiple of
+/// kRowUnit.
+void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
+                  Rows<double> c, Into into);
+
+/// y[index[i]] += a[i] · x for each row, over `width` entries, a multiple of kRowUnit.
+void AddRowDots(Index rows, Index width, Rows<const double> a, const double* x, Rows<double> y);
+
+/// Both products with one rows × width panel, read once: y_rows += P x_columns and
+/// y_columns += Pᵀ x_rows. `width` is a multiple of kPanelUnit.
+void ApplyPanel(const double* panel, Index rows, Index width, const double* x_rows,
+                const double* x_columns, double* y_rows, double* y_columns);
+void ApplyPanel(const float* panel, Index rows, Index width, const double* x_rows,
+                const double* x_columns, double* y_rows, double* y_columns);
+
+/// Converts `count` values, a multiple of kPanelUnit.
+void Convert(const float* from, Index count, double* to);
+void Convert(const double* from, Index count, float* to);
+
+/// Columns in a strip of SweepStrip.
+inline constexpr Index kStripWidth = 16;
+
+/// One Gram-Schmidt step on a row-major rows × kStripWidth strip S, for a unit vector q:
+/// r = Sᵀq, S -= q rᵀ, and squared_norms = those of the new columns.
+void SweepStrip(double* strip, Index rows, const double* q, double* r, double* squared_norms);
+
+}  // namespace hcov

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <vector>
+
+#include "core/geometry/cluster_tree.h"
+
+namespace hcov {
+
+/// Which pairs of cells are far enough apart for their block to have low rank.
+class Admissibility {
+ public:
+  struct Options {
+    /// Weak: any two different cells. Strong: cells with at least one other between them.
+    bool weak = false;
+    /// Cells no larger than this are admissible with anything, themselves included.
+    double resolved_side = 0;
+    /// Blocks between cells at least this far apart are zero.
+    double support_radius = std::numeric_limits<double>::infinity();
+  };
+
+  /// Keeps a reference to the tree.
+  Admissibility(const ClusterTree& tree, const Options& options) : tree_(tree), options_(options) {}
+
+  const ClusterTree& tree() const { return tree_; }
+  bool weak() const { return options_.weak; }
+  bool IsResolved(int level) const { return tree_.longest_side(level) <= options_.resolved_side; }
+
+  /// Whether the cells touch or overlap. `other` is on the level of `node` or above it.
+  bool Touch(int node, int other) const;
+  /// Whether `other`, on the level of `node` or above it, lies in the far field of `node`.
+  bool IsFar(int node, int other) const;
+  bool IsZero(int a, int b) const;
+
+ private:
+  const ClusterTree& tree_;
+  Options options_;
+};
+
+}  // namespace hcov

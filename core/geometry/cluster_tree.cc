@@ -1,0 +1,159 @@
+#include "core/geometry/cluster_tree.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+
+namespace hcov {
+namespace {
+
+// While the tree is built, a point is a record: its coordinates, then its index.
+using Node = ClusterTree::Node;
+
+// Moves the records below `middle` on `axis` to the front, without a branch to mispredict, and
+// returns their number.
+Index Partition(RowMatrix& records, const Node& node, int axis, double middle) {
+  const Index width = records.cols();
+  double* first = &records(node.begin, 0);
+  Index below = 0;
+  for (Index i = 0; i < node.size; ++i) {
+    const bool is_below = first[i * width + axis] < middle;
+    for (Index a = 0; a < width; ++a) std::swap(first[i * width + a], first[below * width + a]);
+    below += is_below ? 1 : 0;
+  }
+  return below;
+}
+
+bool SamePoint(const RowMatrix& records, Index a, Index b) {
+  return std::equal(&records(a, 0), &records(a, records.cols() - 1), &records(b, 0));
+}
+
+bool AllCoincide(const RowMatrix& records, const Node& node) {
+  for (Index i = 1; i < node.size; ++i) {
+    if (!SamePoint(records, node.begin, node.begin + i)) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+ClusterTree::ClusterTree(const Matrix& points, Index leaf_size)
+    : leaf_size_(leaf_size),
+      nodes_{Node{.size = points.rows()}},
+      level_begin_{0, 1},
+      cells_(points.cols(), 0),
+      halvings_(points.cols(), 0),
+      sides_(points.colwise().maxCoeff() - points.colwise().minCoeff()),
+      lower_(points.colwise().minCoeff()),
+      points_(0, points.cols()) {
+  auto records = LargeMatrix<RowMatrix>(points.rows(), points.cols() + 1);
+  ParallelPieces(points.rows(), 1 << 15, [&](Index begin, Index count) {
+    for (Index i = begin; i < begin + count; ++i) {
+      for (Index a = 0; a < points.cols(); ++a) records(i, a) = points(i, a);
+      records(i, points.cols()) = static_cast<double>(i);
+    }
+  });
+  // In cells any smaller, rounding would put points outside their own.
+  const double resolution =
+      64 * std::numeric_limits<double>::epsilon() * points.cwiseAbs().maxCoeff();
+  while (SplitLevel(records, resolution)) {
+  }
+  MergeCopies(records);
+}
+
+bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
+  const int level = levels() - 1;
+  int axis = 0;
+  if (sides_.row(level).maxCoeff(&axis) <= resolution) return false;
+
+  constexpr Index kStaysLeaf = -1;
+  Indices below(level_size(level), kStaysLeaf);
+  ParallelFor(level_size(level), [&](Index i) {
+    const int id = level_begin(level) + static_cast<int>(i);
+    if (nodes_[id].size <= leaf_size_ || AllCoincide(records, nodes_[id])) return;
+    below[i] = Partition(records, nodes_[id], axis, centre(id, axis));
+  });
+
+  for (int id = level_begin(level); id < level_begin(level + 1); ++id) {
+    const Index lower_size = below[id - level_begin(level)];
+    if (lower_size == kStaysLeaf) continue;
+    nodes_[id].first_child = node_count();
+    for (const int half : {0, 1}) {
+      const Index size = half == 0 ? lower_size : nodes_[id].size - lower_size;
+      if (size == 0) continue;
+      const Index begin = nodes_[id].begin + half * lower_size;
+      nodes_.push_back({.begin = begin, .size = size, .parent = id, .level = level + 1});
+      ++nodes_[id].children;
+      for (int a = 0; a < dimension(); ++a) {
+        cells_.push_back(a == axis ? 2 * cell(id, a) + half : cell(id, a));
+      }
+    }
+  }
+  if (node_count() == level_begin_.back()) return false;
+
+  level_begin_.push_back(node_count());
+  sides_.conservativeResize(level + 2, Eigen::NoChange);
+  for (int a = 0; a < dimension(); ++a) {
+    sides_(level + 1, a) = side(level, a) / (a == axis ? 2 : 1);
+    halvings_.push_back(halvings(level, a) + (a == axis ? 1 : 0));
+  }
+  return true;
+}
+
+void ClusterTree::MergeCopies(const RowMatrix& records) {
+  const Index count = records.rows();
+  // Copies share a leaf, so sorting each leaf brings them together.
+  Indices sorted = AllIndices(count);
+  ParallelFor(node_count(), [&](Index id) {
+    if (!nodes_[id].is_leaf()) return;
+    const auto first = sorted.begin() + nodes_[id].begin;
+    const Index width = records.cols();
+    std::sort(first, first + nodes_[id].size, [&](Index a, Index b) {
+      return std::lexicographical_compare(&records(a, 0), &records(a, 0) + width, &records(b, 0),
+                                          &records(b, 0) + width);
+    });
+  });
+
+  originals_.resize(count);
+  positions_.resize(count);
+  first_copy_.reserve(count + 1);
+  for (Index i = 0; i < count; ++i) {
+    if (i == 0 || !SamePoint(records, sorted[i - 1], sorted[i])) first_copy_.push_back(i);
+    originals_[i] = static_cast<Index>(records(sorted[i], dimension()));
+    positions_[originals_[i]] = std::ssize(first_copy_) - 1;
+  }
+  points_ = LargeMatrix(std::ssize(first_copy_), dimension());
+  for (Index i = 0; i < points_.rows(); ++i) {
+    for (int a = 0; a < dimension(); ++a) points_(i, a) = records(sorted[first_copy_[i]], a);
+  }
+  first_copy_.push_back(count);
+  for (Node& each : nodes_) {
+    const Index last = positions_[originals_[each.begin + each.size - 1]];
+    each.begin = positions_[originals_[each.begin]];
+    each.size = last + 1 - each.begin;
+  }
+}
+
+double ClusterTree::centre(int id, int axis) const {
+  return lower_[axis] + (static_cast<double>(cell(id, axis)) + 0.5) * side(node(id).level, axis);
+}
+
+double ClusterTree::Gap(int a, int b) const {
+  double squared = 0;
+  for (int axis = 0; axis < dimension(); ++axis) {
+    const double gap = std::abs(centre(a, axis) - centre(b, axis)) -
+                       0.5 * (side(node(a).level, axis) + side(node(b).level, axis));
+    if (gap > 0) squared += gap * gap;
+  }
+  return std::sqrt(squared);
+}
+
+std::size_t ClusterTree::bytes() const {
+  return BytesOf(nodes_) + BytesOf(cells_) + BytesOf(points_) + BytesOf(originals_) +
+         BytesOf(first_copy_) + BytesOf(positions_);
+}
+
+}  // namespace hcov

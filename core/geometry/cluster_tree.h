@@ -1,0 +1,81 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "core/base/matrix.h"
+
+namespace hcov {
+
+/// An adaptive binary tree of cells. Each level halves the longest side, so all cells of a level
+/// have one shape. Coincident points count as one. Nodes are numbered level by level, siblings
+/// side by side, and points are reordered so that each node holds a range of them.
+class ClusterTree {
+ public:
+  struct Node {
+    Index begin = 0;  ///< First of its distinct points.
+    Index size = 0;
+    std::int32_t parent = -1;
+    std::int32_t first_child = 0;
+    std::int32_t children = 0;  ///< 0, 1 or 2.
+    std::int32_t level = 0;
+
+    bool is_leaf() const { return children == 0; }
+  };
+
+  /// `points` has a row per point.
+  ClusterTree(const Matrix& points, Index leaf_size);
+
+  int dimension() const { return static_cast<int>(points_.cols()); }
+  Index leaf_size() const { return leaf_size_; }
+  int levels() const { return static_cast<int>(level_begin_.size()) - 1; }
+  int node_count() const { return static_cast<int>(nodes_.size()); }
+  const Node& node(int id) const { return nodes_[id]; }
+  /// A level holds the nodes from level_begin(level) to before level_begin(level + 1).
+  int level_begin(int level) const { return level_begin_[level]; }
+  int level_size(int level) const { return level_begin_[level + 1] - level_begin_[level]; }
+
+  /// The side of a level's cells along an axis, and the longest of them.
+  double side(int level, int axis) const { return sides_(level, axis); }
+  double longest_side(int level) const { return sides_.row(level).maxCoeff(); }
+  /// How often an axis has been halved on the way to a level.
+  int halvings(int level, int axis) const { return halvings_[level * dimension() + axis]; }
+  /// A node's cell, counted along an axis among those of its level.
+  std::int64_t cell(int id, int axis) const { return cells_[Index{id} * dimension() + axis]; }
+  double centre(int id, int axis) const;
+  /// The distance between two nodes' cells.
+  double Gap(int a, int b) const;
+
+  /// The distinct points, in tree order.
+  const Matrix& points() const { return points_; }
+  /// The caller's indices of the distinct points [begin, begin + count), copies included.
+  IndexSpan Originals(Index begin, Index count) const {
+    return IndexSpan(originals_).subspan(first_copy_[begin],
+                                         first_copy_[begin + count] - first_copy_[begin]);
+  }
+  /// The number of the caller's points in a node.
+  Index Population(int id) const { return std::ssize(Originals(node(id).begin, node(id).size)); }
+  /// For each of the caller's points, the distinct point that it is.
+  const Indices& positions() const { return positions_; }
+  bool has_copies() const { return points_.rows() < std::ssize(positions_); }
+
+  std::size_t bytes() const;
+
+ private:
+  bool SplitLevel(RowMatrix& records, double resolution);
+  void MergeCopies(const RowMatrix& records);
+
+  Index leaf_size_;
+  std::vector<Node> nodes_;
+  std::vector<int> level_begin_;
+  std::vector<std::int64_t> cells_;
+  std::vector<int> halvings_;
+  RowMatrix sides_;
+  Vector lower_;
+  Matrix points_;
+  Indices originals_;
+  Indices first_copy_;
+  Indices positions_;
+};
+
+}  // namespace hcov

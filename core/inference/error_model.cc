@@ -1,0 +1,53 @@
+#include "core/inference/error_model.h"
+
+#include <cmath>
+#include <limits>
+
+namespace hcov {
+namespace {
+
+double RootMeanSquare(ConstVectorRef values) {
+  if (values.size() == 0) return 0;
+  return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));
+}
+
+}  // namespace
+
+ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
+                       const Matrix& drift_basis, const Vector& row_sums)
+    : unknowns_(projection.probes().unknowns), spread_(projection.probes().spread) {
+  const Indices columns(present.begin(), present.end());
+  const Matrix exact = projection.probes().exact(Eigen::all, columns).transpose();
+  if (row_sums.sum() > 0) typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
+  error_ = projection.probes().error(Eigen::all, columns);
+  gains_ = system.Solve(exact, drift_basis(unknowns_, Eigen::all).transpose()).weights;
+  amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
+  // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
+  const Vector sizes = projection.signal_covariance().cwiseAbs().rowwise().sum()(columns);
+  rounding_ = 4 * std::numeric_limits<double>::epsilon() *
+              (gains_.cwiseAbs2().transpose() * sizes / std::sqrt(static_cast<double>(columns.size() + 1)) +
+               gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose());
+}
+
+double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {
+  const Vector field = error_ * weights;
+  const double under_operator = RootMeanSquare(field.tail(field.size() - spread_));
+  return RootMeanSquare(field.head(spread_)) +
+         RootMeanSquare(amplification_.head(spread_)) * under_operator +
+         RootMeanSquare(gains_.leftCols(spread_).transpose() * residual);
+}
+
+// δvariance = −2 Kᵢ · Eᵢ + Kᵢ H E Kᵢ.
+Vector ErrorModel::OfVariance() const {
+  const Matrix fields = error_ * gains_;
+  Vector errors = rounding_;
+  for (Index i = 0; i < errors.size(); ++i) {
+    errors[i] += 2 * std::abs(fields(i, i)) +
+                 amplification_[i] * RootMeanSquare(fields.col(i).tail(fields.rows() - spread_));
+  }
+  return errors;
+}
+
+std::size_t ErrorModel::bytes() const { return BytesOf(error_) + BytesOf(gains_); }
+
+}  // namespace hcov

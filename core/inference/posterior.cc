@@ -1,0 +1,204 @@
+#include "core/inference/posterior.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/base/validate.h"
+#include "core/inference/error_model.h"
+#include "core/inference/identifiability.h"
+#include "core/inference/saddle_system.h"
+
+namespace hcov {
+namespace {
+
+// Brings each row of Ψ to about 1. Its diagonal alone will not do: that of a generalized
+// covariance may be zero.
+Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vector& row_sums) {
+  const Vector inverse_sums = (row_sums.array() > 0).select(row_sums.cwiseInverse(), 0);
+  const bool ordinary = (signal.diagonal().array() >= 0 ).all() &&
+                        signal.size() > 0 && signal.diagonal().maxCoeff() >= 0.999 * signal.cwiseAbs().maxCoeff();
+  Vector sizes = noise_variances;
+  for (Index j = 0; j < sizes.size(); ++j) {
+    sizes[j] += ordinary ? signal(j, j)
+                         : row_sums[j] * signal.col(j).cwiseAbs().cwiseProduct(inverse_sums).maxCoeff();
+  }
+  return (sizes.array() > 0).select(sizes.cwiseSqrt().cwiseInverse(), 1);
+}
+
+// The size that the error of a mean is relative to.
+double Variation(const Vector& mean) {
+  constexpr double kHardlyVaries = 1e-6;
+  const double root_count = std::sqrt(static_cast<double>(mean.size()));
+  const double size = mean.stableNorm() / root_count;
+  const double variation = (mean.array() - mean.mean()).matrix().stableNorm() / root_count;
+  return variation > kHardlyVaries * size ? variation : size;
+}
+
+double Relative(double error, double size) { return error == 0 ? 0 : error / std::max(size, error); }
+
+}  // namespace
+
+Indices PresentObservations(ConstVectorRef observations) {
+  Indices present;
+  for (Index i = 0; i < observations.size(); ++i) {
+    Require(!std::isinf(observations[i]),
+            "observations: {} in row {}; values must be finite, or NaN where missing",
+            observations[i], i + 1);
+    if (!std::isnan(observations[i])) present.push_back(i);
+  }
+  return present;
+}
+
+double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double variance_scale,
+                              const SparseMatrix& measurement, const Noise& noise,
+                              double tolerance) {
+  noise.CheckSize(measurement.rows());
+  // Ψ amplifies errors by its largest entry over its least eigenvalue. For a smooth kernel that
+  // eigenvalue is the noise; a rough one keeps it up by itself.
+  const KernelEvaluator evaluator(kernel, points);
+  const Vector row_sums = AbsoluteRowSums(measurement);
+  const Vector variances = noise.Variances(measurement.rows());
+  const double prior_variance = variance_scale * std::abs(evaluator.AtZero());
+  double noise_share = 1;
+  for (Index j = 0; j < row_sums.size(); ++j) {
+    const double signal = prior_variance * row_sums[j] * row_sums[j];
+    if (row_sums[j] > 0) noise_share = std::min(noise_share, signal > 0 ? variances[j] / signal : 0);
+  }
+  const bool smooth = evaluator.analytic_radius() > 0 && evaluator.nugget() == 0;
+  return 0.1 * tolerance * std::max(noise_share, smooth ? 1e-9 : 1e-4);
+}
+
+Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
+                     Indices present, const Context& context)
+    : projection_(std::move(projection)),
+      noise_(noise),
+      drift_(std::move(drift)),
+      present_(std::move(present)) {
+  const SparseMatrix& h = projection_->measurement();
+  noise.CheckSize(h.rows());
+  noise.CheckIsCovariance();
+  Require(drift_.basis().rows() == h.cols(), "drift: {} rows; it must have one per unknown, {}",
+          drift_.basis().rows(), h.cols());
+  Require(present_.empty() || (present_.front() >= 0 && present_.back() < h.rows()),
+          "observations: there must be one per row of the operator, {}", h.rows());
+
+  const Vector row_sums = AbsoluteRowSums(h)(present_);
+  const Vector variances = noise.Variances(h.rows())(present_);
+  const Matrix seen = Multiply(h, drift_.basis())(present_, Eigen::all);
+  Matrix psi = projection_->signal_covariance()(present_, present_);
+  Vector row_scales = RowScales(psi, variances, row_sums);
+  psi += noise.Block(present_);
+  CheckDriftIsSeen(drift_, seen, row_sums);
+  CheckNoRepeats(psi, seen, variances, present_);
+  system_ = std::make_unique<SaddleSystem>(std::move(psi), seen, std::move(row_scales), context);
+  errors_ = std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
+}
+
+Posterior::~Posterior() = default;
+
+PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
+                              const Context& context) const {
+  const SparseMatrix& h = projection_->measurement();
+  Require(observations.size() == h.rows(),
+          "observations: {} values; there must be one per row of the operator, {}",
+          observations.size(), h.rows());
+  Require(PresentObservations(observations) == present_,
+          "observations: other rows are missing than those this posterior was factored for");
+  const bool shifted = prior_mean.size() > 0;
+  Require(!shifted || prior_mean.size() == h.cols(),
+          "prior_mean: {} values; it must be one number or have one per unknown, {}",
+          prior_mean.size(), h.cols());
+  RequireFinite("prior_mean", prior_mean);
+
+  Vector innovation = observations;
+  if (shifted) innovation -= Multiply(h, prior_mean);
+  const SaddleSystem::Solution solution =
+      system_->Solve(Vector(innovation(present_)), Vector::Zero(drift_.terms()));
+  Vector weights = Vector::Zero(h.rows());
+  weights(present_) = solution.weights;
+
+  PosteriorMean result;
+  result.mean = projection_->prior().Apply(MultiplyTransposed(h, weights), context);
+  result.mean.noalias() += drift_.basis() * solution.coefficients.col(0);
+  if (shifted) result.mean += prior_mean;
+  result.drift = drift_.to_user() * solution.coefficients;
+
+  const Vector misfit = (observations - Multiply(h, result.mean))(present_);
+  const Vector residual = misfit - noise_.Apply(weights)(present_, 0);
+  result.rms_misfit = misfit.norm() / std::sqrt(std::max(1.0, static_cast<double>(misfit.size())));
+  result.error_estimate =
+      Relative(errors_->OfMean(solution.weights, residual), Variation(result.mean));
+  return result;
+}
+
+// Qᵢᵢ − [cᵢ; xᵢ]ᵀ [Ψ F; Fᵀ 0]⁻¹ [cᵢ; xᵢ], with cᵢ a row of Q Hᵀ and xᵢ one of the drift.
+Vector Posterior::UncheckedVariance(const Context& context) const {
+  const SparseMatrix& h = projection_->measurement();
+  const Matrix& x = drift_.basis();
+  const Index terms = drift_.terms();
+  const SaddleSystem::QuadraticForm form = system_->Form();
+  Matrix mix = Matrix::Zero(h.rows(), form.mix.cols());
+  mix(present_, Eigen::all) = form.mix;
+
+  Vector variance = projection_->prior().exact().Diagonal();
+  for (Index a = 0; a < terms; ++a) variance += (x * form.drift_form.col(a)).cwiseProduct(x.col(a));
+  const auto subtract = [&](IndexSpan rows, Index first, ConstRowMatrixRef tile) {
+    const Index linear = std::clamp<Index>(terms - first, 0, tile.cols());
+    const Index squared = tile.cols() - linear;
+    const auto shift = form.shift.middleRows(std::max<Index>(first - terms, 0), squared);
+    Vector shifted = Vector::Zero(squared);
+    for (Index i = 0; i < tile.rows(); ++i) {
+      double explained = 0;
+      for (Index a = 0; a < linear; ++a) explained += 2 * tile(i, a) * x(rows[i], first + a);
+      if (i == 0 || x.row(rows[i]) != x.row(rows[i - 1])) {
+        shifted.setZero();
+        for (Index a = 0; a < terms; ++a) shifted += x(rows[i], a) * shift.col(a);
+      }
+      explained += (tile.row(i).tail(squared).transpose() - shifted).squaredNorm();
+      variance[rows[i]] -= explained;
+    }
+  };
+  projection_->prior().VisitProduct(h, mix, subtract, context);
+  return variance;
+}
+
+PosteriorVariance Posterior::Variance(const Context& context) const {
+  if (!system_->is_definite()) {
+    Fail(ErrorCode::kNumerical,
+         "H Q Hᵀ + R is not positive definite, so there is no posterior variance: the prior is not "
+         "a valid covariance, or the noise is too small for double precision");
+  }
+  PosteriorVariance result{.variance = UncheckedVariance(context), .error_estimate = 0};
+  const Vector prior = projection_->prior().exact().Diagonal();
+  // A generalized covariance has no prior variance. Where the posterior has none left either, all
+  // that is left to compare with is the size of the kernel.
+  const double fallback =
+      std::max(result.variance.maxCoeff(), 1e-6 * errors_->typical_covariance());
+  const auto reference = [&](Index i) {
+    return std::max(prior[i] > 0 ? prior[i] : fallback, result.variance[i]);
+  };
+  const Vector errors = errors_->OfVariance();
+  for (Index i = 0; i < errors.size(); ++i) {
+    result.error_estimate =
+        std::max(result.error_estimate, Relative(errors[i], reference(errors_->unknowns()[i])));
+  }
+  for (Index i = 0; i < prior.size(); ++i) {
+    if (result.variance[i] >= 0) continue;
+    const double deficit = Relative(-result.variance[i], reference(i));
+    if (!(deficit <= 30 * result.error_estimate + 1e-9)) {
+      Fail(ErrorCode::kNumerical,
+           "the posterior variance of unknown {} comes out as {}: the prior is not a valid "
+           "covariance, or the noise is too small for double precision",
+           i + 1, result.variance[i]);
+    }
+    result.error_estimate = std::max(result.error_estimate, deficit);
+    result.variance[i] = 0;
+  }
+  return result;
+}
+
+std::size_t Posterior::bytes() const {
+  return BytesOf(drift_.basis()) + BytesOf(noise_.full()) + system_->bytes() + errors_->bytes();
+}
+
+}  // namespace hcov

@@ -1,0 +1,91 @@
+#include "core/inference/saddle_system.h"
+
+#include <algorithm>
+
+namespace hcov {
+namespace {
+
+// Nearer to singular than this, rounding decides the answer.
+constexpr double kSingular = 2e-16;
+
+}  // namespace
+
+SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const Context& context)
+    : row_scales_(std::move(row_scales)),
+      qr_(row_scales_.asDiagonal() * f),
+      t_transposed_(qr_.R().transpose()),
+      rotated_(std::move(psi)) {
+  context.Report("factoring", 0);
+  rotated_.array().colwise() *= row_scales_.array();
+  rotated_.array().rowwise() *= row_scales_.transpose().array();
+  const double norm = OneNorm(rotated_);
+  qr_.ApplyQ(Transpose::kYes, rotated_);
+  rotated_.transposeInPlace();
+  qr_.ApplyQ(Transpose::kYes, rotated_);
+  if (free_size() == 0) return;
+
+  Matrix factor = FreeBlock();
+  definite_ = FactorCholesky(factor, context);
+  double reciprocal_condition = 0;
+  if (definite_) {
+    reciprocal_condition = CholeskyReciprocalCondition(factor, norm);
+    rotated_.bottomRightCorner(free_size(), free_size()) = factor;
+  } else {
+    factor = FreeBlock();
+    indefinite_ = IndefiniteFactor(std::move(factor));
+    reciprocal_condition = indefinite_.ReciprocalCondition(norm);
+  }
+  if (!(reciprocal_condition > kSingular)) {
+    Fail(ErrorCode::kNumerical,
+         "H Q Hᵀ + R is numerically singular: under this kernel some observations follow from the "
+         "others. Give them a noise variance of at least {:.0e}, or choose a rougher kernel",
+         1e-11 * norm / row_scales_.cwiseAbs2().minCoeff());
+  }
+}
+
+SaddleSystem::Solution SaddleSystem::Solve(ConstMatrixRef y, ConstMatrixRef g) const {
+  const Index p = terms();
+  Matrix rotated_y = row_scales_.asDiagonal() * y;
+  qr_.ApplyQ(Transpose::kYes, rotated_y);
+
+  Matrix weights(y.rows(), y.cols());
+  auto fixed = weights.topRows(p);
+  auto free = weights.bottomRows(free_size());
+  fixed = g;
+  SolveLower(t_transposed_, Transpose::kNo, fixed);
+  free = rotated_y.bottomRows(free_size()) - rotated_.bottomLeftCorner(free_size(), p) * fixed;
+  if (definite_) {
+    SolveLower(FreeBlock(), Transpose::kNo, free);
+    SolveLower(FreeBlock(), Transpose::kYes, free);
+  } else {
+    indefinite_.Solve(free);
+  }
+  Matrix coefficients = rotated_y.topRows(p) - rotated_.topRows(p) * weights;
+  SolveLower(t_transposed_, Transpose::kYes, coefficients);
+  qr_.ApplyQ(Transpose::kNo, weights);
+  weights.array().colwise() *= row_scales_.array();
+  return {std::move(weights), std::move(coefficients)};
+}
+
+// With C the Cholesky factor: mix₁ = D Q₁ T⁻ᵀ, mix₂ = D Q₂ C⁻ᵀ, shift = mix₂ᵀ Ψ mix₁ and
+// drift_form = mix₁ᵀ Ψ mix₁.
+SaddleSystem::QuadraticForm SaddleSystem::Form() const {
+  const Index p = terms();
+  QuadraticForm form;
+  form.mix = Matrix::Identity(rotated_.rows(), rotated_.rows());
+  SolveLower(t_transposed_, Transpose::kNo, form.mix.topLeftCorner(p, p));
+  SolveLower(FreeBlock(), Transpose::kYes, form.mix.bottomRightCorner(free_size(), free_size()));
+  const Matrix inverse_t = form.mix.topLeftCorner(p, p);
+  form.shift = rotated_.bottomLeftCorner(free_size(), p) * inverse_t;
+  SolveLower(FreeBlock(), Transpose::kNo, form.shift);
+  form.drift_form = inverse_t.transpose() * rotated_.topLeftCorner(p, p) * inverse_t;
+  qr_.ApplyQ(Transpose::kNo, form.mix);
+  form.mix.array().colwise() *= row_scales_.array();
+  return form;
+}
+
+std::size_t SaddleSystem::bytes() const {
+  return BytesOf(rotated_) + qr_.bytes() + indefinite_.bytes();
+}
+
+}  // namespace hcov

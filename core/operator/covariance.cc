@@ -1,0 +1,136 @@
+#include "core/operator/covariance.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/base/random.h"
+#include "core/base/validate.h"
+
+namespace hcov {
+namespace {
+
+// A sample of rows, and one particular x, can each be kinder than the whole.
+constexpr double kEstimateMargin = 1.5;
+
+// Columns of a product to hold at once.
+Index BlockColumns(Index rows) { return std::clamp<Index>((Index{32} << 20) / rows, 4, 512); }
+
+double Ratio(double error, double size) {
+  if (error == 0) return 0;
+  return size > 0 ? error / size : std::numeric_limits<double>::infinity();
+}
+
+void CheckColumns(const SparseMatrix& matrix, Index size) {
+  Require(matrix.cols() == size, "operator: {} columns; it must have one per unknown, {}",
+          matrix.cols(), size);
+}
+
+// Random columns that sum to zero, so that a large constant in the kernel cannot hide the error.
+Matrix ZeroMeanProbes(Index rows) {
+  Matrix probes = LargeMatrix(rows, 4);
+  ParallelFor(probes.cols(), [&](Index j) {
+    Random random(100 + j);
+    for (Index i = 0; i < rows; ++i) probes(i, j) = random.Uniform() - 0.5;
+    if (rows > 1) probes.col(j).array() -= probes.col(j).mean();
+  });
+  return probes;
+}
+
+}  // namespace
+
+Matrix Covariance::Apply(ConstMatrixRef x, const Context& context) const {
+  Require(x.rows() == size(), "x: {} rows; it must have one per unknown, {}", x.rows(), size());
+  RequireFinite("x", x);
+  if (x.cols() == 0) return x;
+  Matrix y = DoApply(x, context);
+  if (!std::isfinite(y.sum()) && !y.allFinite()) {
+    Fail(ErrorCode::kNumerical, "the product overflows; rescale x, the points or the kernel");
+  }
+  return y;
+}
+
+Matrix Covariance::Project(const SparseMatrix& left, const SparseMatrix& right,
+                           const Context& context) const {
+  CheckColumns(left, size());
+  CheckColumns(right, size());
+  if (left.nonZeros() == 0 || right.nonZeros() == 0) return Matrix::Zero(left.rows(), right.rows());
+  return DoProject(left, right, context);
+}
+
+void Covariance::VisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+                              const TileVisitor& visit, const Context& context) const {
+  CheckColumns(right, size());
+  Require(mix.rows() == right.rows(), "mix: {} rows; it must have one per row of the operator, {}",
+          mix.rows(), right.rows());
+  if (mix.cols() > 0) DoVisitProduct(right, mix, visit, context);
+}
+
+Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                             const Context& context) const {
+  Matrix product(left.rows(), right.rows());
+  for (Index first = 0; first < right.rows(); first += BlockColumns(size())) {
+    context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
+    const Index count = std::min(BlockColumns(size()), right.rows() - first);
+    Matrix columns = LargeMatrix(size(), count);
+    ParallelFor(count, [&](Index j) {
+      columns.col(j).setZero();
+      for (SparseMatrix::InnerIterator entry(right, first + j); entry; ++entry) {
+        columns(entry.col(), j) = entry.value();
+      }
+    });
+    product.middleCols(first, count) = Multiply(left, DoApply(columns, context));
+  }
+  return product;
+}
+
+void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+                                const TileVisitor& visit, const Context& context) const {
+  const Indices rows = AllIndices(size());
+  for (Index first = 0; first < mix.cols(); first += BlockColumns(size())) {
+    context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
+    const Index count = std::min(BlockColumns(size()), mix.cols() - first);
+    const Matrix block = DoApply(MultiplyTransposed(right, mix.middleCols(first, count)), context);
+    ParallelPieces(size(), 128, [&](Index begin, Index piece) {
+      visit(IndexSpan(rows).subspan(begin, piece), first, RowMatrix(block.middleRows(begin, piece)));
+    });
+  }
+}
+
+double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
+  // The plain norm is several times faster, where its squares stay in range.
+  const auto norm = [](ConstVectorRef v) {
+    const double plain = v.norm();
+    return plain > 1e-100 && plain < 1e100 ? plain : v.stableNorm();
+  };
+  double worst = 0;
+  for (Index j = 0; j < x.cols(); ++j) {
+    const double error = kEstimateMargin * accuracy_.absolute * norm(x.col(j));
+    worst = std::max(worst, Ratio(error, std::max(norm(y.col(j)), error)));
+  }
+  return worst;
+}
+
+void Covariance::MeasureAccuracy(const Context& context, const Vector& importance) {
+  context.Report("checking", 0);
+  Random random(3);
+  const Index count = std::clamp<Index>(20'000'000 / size(), 96, 512);
+  const bool even = importance.size() == 0 || size() <= count;
+  const Indices rows =
+      even ? SpreadSample(size(), count, random) : WeightedSample(importance, count, random);
+  const Matrix probes = ZeroMeanProbes(size());
+  const Matrix computed = Apply(probes, context);
+  Matrix errors = computed(rows, Eigen::all) - exact_->MultiplyRows(rows, probes, context);
+  const double total = even ? static_cast<double>(size()) : importance.sum();
+  for (Index i = 0; i < errors.rows(); ++i) {
+    const double chance = (even ? 1 : importance[rows[i]]) / total;
+    errors.row(i) /= std::sqrt(chance * static_cast<double>(errors.rows()));
+  }
+  const double error = errors.size() == 0 ? 0 : errors.stableNorm();
+  accuracy_ = {.relative = Ratio(error, computed.stableNorm()),
+               .absolute = Ratio(error, probes.norm())};
+}
+
+}  // namespace hcov

@@ -1,0 +1,90 @@
+#include "core/operator/entries.h"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/base/random.h"
+
+namespace hcov {
+namespace {
+
+Matrix RowsOf(const Matrix& points, IndexSpan rows) {
+  Matrix chosen(std::ssize(rows), points.cols());
+  for (Index a = 0; a < points.cols(); ++a) {
+    for (Index i = 0; i < chosen.rows(); ++i) chosen(i, a) = points(rows[i], a);
+  }
+  return chosen;
+}
+
+}  // namespace
+
+Matrix Entries::MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const {
+  constexpr Index kTileRows = 64;
+  constexpr Index kTileColumns = 512;
+  // With few rows, the columns are shared out too. The parts are summed in a fixed order.
+  const Index row_tiles = (std::ssize(rows) + kTileRows - 1) / kTileRows;
+  const Index parts = std::clamp<Index>(64 / std::max<Index>(row_tiles, 1), 1, size() / 4096 + 1);
+  std::vector<Matrix> sums(parts, Matrix::Zero(std::ssize(rows), x.cols()));
+  ParallelFor(parts * row_tiles, [&](Index task) {
+    const Index part = task % parts;
+    const Index first = task / parts * kTileRows;
+    const Index count = std::min(kTileRows, std::ssize(rows) - first);
+    const Index end = size() * (part + 1) / parts;
+    Indices columns;
+    for (Index column = size() * part / parts; column < end; column += kTileColumns) {
+      context.ThrowIfCancelled();
+      columns.resize(std::min(kTileColumns, end - column));
+      std::iota(columns.begin(), columns.end(), column);
+      sums[part].middleRows(first, count).noalias() +=
+          Block(rows.subspan(first, count), columns) * x.middleRows(column, std::ssize(columns));
+    }
+  });
+  for (Index part = 1; part < parts; ++part) sums[0] += sums[part];
+  return std::move(sums[0]);
+}
+
+Matrix Entries::Whole(const Context& context) const {
+  Matrix matrix = LargeMatrix(size(), size());
+  const Indices all = AllIndices(size());
+  ParallelPieces(size(), 16, [&](Index begin, Index count) {
+    context.ThrowIfCancelled();
+    matrix.middleCols(begin, count) = Block(IndexSpan(all).subspan(begin, count), all).transpose();
+  });
+  return matrix;
+}
+
+double Entries::TypicalRowNorm() const {
+  Random random(4);
+  const Indices columns = SpreadSample(size(), 4096, random);
+  std::vector<double> norms;
+  for (const Index row : SpreadSample(size(), 33, random)) {
+    // The diagonal may be all there is, so it is counted exactly once.
+    Indices others = columns;
+    std::erase(others, row);
+    const IndexSpan own(&row, 1);
+    const RowMatrix sample = Block(own, others);
+    const double mean = others.empty() ? 0 : sample.mean();
+    const double stands_for =
+        static_cast<double>(size() - 1) / static_cast<double>(std::max<Index>(sample.size(), 1));
+    norms.push_back(std::hypot(std::sqrt(stands_for) * (sample.array() - mean).matrix().norm(),
+                               Block(own, own)(0, 0) - mean));
+  }
+  // The median, since a few rows far larger than the rest must not excuse errors in the others.
+  const auto middle = norms.begin() + std::ssize(norms) / 2;
+  std::nth_element(norms.begin(), middle, norms.end());
+  return *middle;
+}
+
+KernelEntries::KernelEntries(const Points& points, const Kernel& kernel)
+    : evaluator_(kernel, points), frame_points_(evaluator_.ToFrame(points.positions())) {}
+
+RowMatrix KernelEntries::Block(IndexSpan rows, IndexSpan columns) const {
+  return evaluator_.Block(RowsOf(frame_points_, rows), RowsOf(frame_points_, columns));
+}
+
+Vector KernelEntries::Diagonal() const { return Vector::Constant(size(), evaluator_.AtZero()); }
+
+}  // namespace hcov

@@ -1,0 +1,170 @@
+#include "core/operator/nested/dense_product.h"
+
+#include <algorithm>
+
+#include "core/base/parallel.h"
+
+namespace hcov {
+namespace {
+
+using Transfer = NestedBases::Transfer;
+
+constexpr Index kRowsInPiece = 1 << 13;
+constexpr Index kNodesInPiece = 64;
+
+// Wide enough to pay for reading the panels, within a bound on workspace.
+Index BlockWidth(Index vectors, Index rows) {
+  if (vectors == 1) return 1;
+  constexpr Index kWorkspaceValues = Index{96} << 20;
+  const Index widest = std::clamp<Index>(kWorkspaceValues / rows / 8 * 8, 8, 48);
+  const Index passes = (vectors + widest - 1) / widest;
+  return RoundUp((vectors + passes - 1) / passes, kRowUnit);
+}
+
+// One product on extended vectors whose rows hold `width` values.
+class Pass {
+ public:
+  Pass(const NestedMatrix& matrix, const Panels& panels, Index width)
+      : matrix_(matrix),
+        tree_(*matrix.tree),
+        panels_(panels),
+        width_(width),
+        x_(matrix.bases.extended_size() * width),
+        y_(panels.output_size() * width) {}
+
+  void Run(ConstMatrixRef x, MatrixRef y, const Context& context) {
+    Load(x);
+    for (int level = tree_.levels() - 1; level >= 0; --level) {
+      ForLevel(level, context, &Pass::Gather);
+    }
+    const Index points = tree_.points().rows();
+    ParallelPieces(panels_.output_size(), kRowsInPiece, [&](Index begin, Index count) {
+      Values(y_, begin, count).setZero();
+      const Index own = std::min(count, points - begin);
+      if (matrix_.nugget != 0 && own > 0) {
+        Values(y_, begin, own) = matrix_.nugget * Values(x_, begin, own);
+      }
+    });
+    panels_.Apply(x_.data(), y_.data(), width_, context);
+    for (int level = 0; level < tree_.levels(); ++level) ForLevel(level, context, &Pass::Spread);
+    ParallelPieces(y.rows(), kRowsInPiece, [&](Index begin, Index count) {
+      for (Index i = begin; i < begin + count; ++i) {
+        const double* row = Row(y_, tree_.positions()[i]);
+        for (Index j = 0; j < y.cols(); ++j) y(i, j) = row[j];
+      }
+    });
+  }
+
+ private:
+  double* Row(Buffer<double>& values, Index row) const { return values.data() + row * width_; }
+  Eigen::Map<Vector> Values(Buffer<double>& values, Index begin, Index count) const {
+    return {Row(values, begin), count * width_};
+  }
+
+  void Load(ConstMatrixRef x) {
+    // Copies of a point add up in one row, so they cannot be loaded by several threads.
+    const bool copies = tree_.has_copies();
+    if (copies) Values(x_, 0, tree_.points().rows()).setZero();
+    ParallelPieces(x.rows(), copies ? x.rows() : kRowsInPiece, [&](Index begin, Index count) {
+      for (Index i = begin; i < begin + count; ++i) {
+        double* row = Row(x_, tree_.positions()[i]);
+        for (Index j = 0; j < x.cols(); ++j) row[j] = copies ? row[j] + x(i, j) : x(i, j);
+        for (Index j = x.cols(); j < width_; ++j) row[j] = 0;
+      }
+    });
+  }
+
+  void ForLevel(int level, const Context& context,
+                void (Pass::*step)(const Transfer&, Buffer<double>&)) {
+    const Index nodes = tree_.level_size(level);
+    const Index piece = std::clamp<Index>(nodes / ThreadCount() / 4, 1, kNodesInPiece);
+    ParallelPieces(nodes, piece, [&](Index begin, Index count) {
+      context.ThrowIfCancelled();
+      Buffer<double> scratch;
+      for (Index i = begin; i < begin + count; ++i) {
+        const Transfer& transfer =
+            matrix_.bases.transfer(tree_.level_begin(level) + static_cast<int>(i));
+        if (transfer.rank() > 0) (this->*step)(transfer, scratch);
+      }
+    });
+  }
+
+  // skeleton = its own inputs + coefficientsᵀ * the other inputs.
+  void Gather(const Transfer& transfer, Buffer<double>& scratch) {
+    const Index rank = transfer.rank();
+    const double* inputs = Row(x_, transfer.inputs.begin);
+    double* skeleton = Row(x_, transfer.skeleton.begin);
+    if (width_ > 1) {
+      for (Index s = 0; s < rank; ++s) {
+        std::copy_n(inputs + transfer.order[s] * width_, width_, skeleton + s * width_);
+      }
+      MultiplyRows(rank, transfer.rest(), width_, {transfer.coefficients, 1, rank},
+                   {inputs, width_, transfer.rest_order()}, {skeleton, width_}, Into::kAdd);
+      return;
+    }
+    const Index padded = RoundUp(rank, kRowUnit);
+    double* sum = scratch.Reserve(padded + transfer.rest());
+    double* rest = sum + padded;
+    for (Index r = 0; r < transfer.rest(); ++r) rest[r] = inputs[transfer.rest_order()[r]];
+    MultiplyRows(1, transfer.rest(), padded, {rest, 0, 1}, {transfer.coefficients, rank}, {sum, 0},
+                 Into::kReplace);
+    for (Index s = 0; s < rank; ++s) skeleton[s] = sum[s] + inputs[transfer.order[s]];
+  }
+
+  void Spread(const Transfer& transfer, Buffer<double>& scratch) {
+    const Index rank = transfer.rank();
+    const double* skeleton = Row(y_, transfer.skeleton.begin);
+    double* inputs = Row(y_, transfer.inputs.begin);
+    if (width_ > 1) {
+      SpreadToInputs(transfer, skeleton, inputs, width_, Into::kAdd);
+      return;
+    }
+    const Index padded = RoundUp(rank, kRowUnit);
+    double* values = scratch.Reserve(padded);
+    std::fill_n(values + padded - kRowUnit, kRowUnit, 0.0);
+    for (Index s = 0; s < rank; ++s) {
+      values[s] = skeleton[s];
+      inputs[transfer.order[s]] += skeleton[s];
+    }
+    AddRowDots(transfer.rest(), padded, {transfer.coefficients, rank}, values,
+               {inputs, 1, transfer.rest_order()});
+  }
+
+  const NestedMatrix& matrix_;
+  const ClusterTree& tree_;
+  const Panels& panels_;
+  Index width_;
+  Buffer<double> x_;
+  Buffer<double> y_;
+};
+
+}  // namespace
+
+void SpreadToInputs(const Transfer& transfer, const double* skeleton, double* inputs, Index width,
+                    Into into) {
+  for (Index s = 0; s < transfer.rank(); ++s) {
+    const double* from = skeleton + s * width;
+    double* to = inputs + transfer.order[s] * width;
+    if (into == Into::kReplace) {
+      std::copy_n(from, width, to);
+    } else {
+      Eigen::Map<Vector>(to, width) += Eigen::Map<const Vector>(from, width);
+    }
+  }
+  MultiplyRows(transfer.rest(), transfer.rank(), width, {transfer.coefficients, transfer.rank(), 1},
+               {skeleton, width}, {inputs, width, transfer.rest_order()}, into);
+}
+
+Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrixRef x,
+                   const Context& context) {
+  const Index width = BlockWidth(x.cols(), matrix.bases.extended_size() + panels.output_size());
+  Pass pass(matrix, panels, width);
+  Matrix y = LargeMatrix(x.rows(), x.cols());
+  for (Index first = 0; first < x.cols(); first += width) {
+    const Index count = std::min(width, x.cols() - first);
+    pass.Run(x.middleCols(first, count), y.middleCols(first, count), context);
+  }
+  return y;
+}
+
+}  // namespace hcov

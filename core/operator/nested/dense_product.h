@@ -1,0 +1,18 @@
+#pragma once
+
+#include "core/base/small_products.h"
+#include "core/operator/nested/nested_matrix.h"
+#include "core/operator/nested/panels.h"
+
+namespace hcov {
+
+/// Q x: up the tree, across the panels, and down again, for a block of columns at a time.
+Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrixRef x,
+                   const Context& context);
+
+/// Sets a node's inputs to what its skeleton's values interpolate to, or adds that. Rows hold
+/// `width` values, a multiple of kRowUnit.
+void SpreadToInputs(const NestedBases::Transfer& transfer, const double* skeleton, double* inputs,
+                    Index width, Into into);
+
+}  // namespace hcov

@@ -1,0 +1,82 @@
+#include "core/operator/nested/nested.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/operator/nested/dense_product.h"
+#include "core/operator/nested/sparse_product.h"
+
+namespace hcov {
+namespace {
+
+// Beyond this, blocks are evaluated again in each product.
+std::size_t StorageLimit(Index points) {
+  return std::max<std::size_t>(std::size_t{768} << 20, std::size_t{1100} * points);
+}
+
+class NestedCovariance final : public Covariance {
+ public:
+  NestedCovariance(const std::shared_ptr<const KernelEntries>& entries,
+                   const std::shared_ptr<const ClusterTree>& tree,
+                   const Admissibility& admissibility, double row_tolerance, const Context& context)
+      : Covariance(entries),
+        matrix_(tree, entries->evaluator(), admissibility, row_tolerance, context),
+        panels_(*tree, matrix_.blocks, matrix_.bases, matrix_.kernel,
+                {.rounding_tolerance = 0.3 * row_tolerance * std::sqrt(static_cast<double>(size())),
+                 .storage_limit = StorageLimit(size())},
+                context) {}
+
+  Method method() const override { return Method::kH2; }
+
+  std::size_t bytes() const override {
+    return exact().bytes() + matrix_.tree->bytes() + matrix_.blocks.bytes() +
+           matrix_.bases.bytes() + panels_.bytes();
+  }
+
+ private:
+  // Whether the vectors miss enough of the leaves for the sparse passes to pay.
+  bool IsSparse(const SparseMatrix& vectors) const {
+    return vectors.nonZeros() <= vectors.rows() * size() / 8;
+  }
+
+  Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
+    return ApplyNested(matrix_, panels_, x, context);
+  }
+
+  Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                   const Context& context) const override {
+    if (IsSparse(left) && IsSparse(right)) return ProjectNested(matrix_, left, right, context);
+    return Covariance::DoProject(left, right, context);
+  }
+
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+                      const Context& context) const override {
+    if (IsSparse(right)) {
+      VisitNested(matrix_, right, mix, visit, context);
+    } else {
+      Covariance::DoVisitProduct(right, mix, visit, context);
+    }
+  }
+
+  NestedMatrix matrix_;
+  Panels panels_;
+};
+
+}  // namespace
+
+Index NestedLeafSize(const KernelEvaluator& kernel, double tolerance) {
+  const double digits = -std::log10(tolerance);
+  const double size = kernel.dimension() <= 2 ? 7 * digits : 1.7 * digits * digits;
+  return std::clamp<Index>(std::lround(size), 32, 256);
+}
+
+std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
+                                        const std::shared_ptr<const ClusterTree>& tree,
+                                        double row_tolerance, const Context& context) {
+  const KernelEvaluator& kernel = entries->evaluator();
+  const Admissibility admissibility(
+      *tree, {.resolved_side = kernel.analytic_radius(), .support_radius = kernel.support_radius()});
+  return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance, context);
+}
+
+}  // namespace hcov

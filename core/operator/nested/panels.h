@@ -1,0 +1,88 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "core/base/context.h"
+#include "core/base/memory.h"
+#include "core/kernel/evaluator.h"
+#include "core/operator/nested/bases.h"
+
+namespace hcov {
+
+/// The blocks of a nested-basis matrix. Each is held once, and those of one slot lie side by side
+/// in a panel, so that a product reads memory in order. A panel is stored in single precision
+/// where the tolerance allows, and evaluated afresh when the storage limit is spent.
+class Panels {
+ public:
+  struct Options {
+    /// The Frobenius norm of the error that single precision may add to the matrix.
+    double rounding_tolerance = 0;
+    std::size_t storage_limit = 0;
+  };
+
+  /// Keeps a reference to `bases`.
+  Panels(const ClusterTree& tree, const BlockPartition& blocks, const NestedBases& bases,
+         KernelEvaluator kernel, const Options& options, const Context& context);
+
+  /// Rows that y needs: the extended vector's, and more, where a task leaves what belongs to others.
+  Index output_size() const { return output_size_; }
+
+  /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
+  void Apply(const double* x, double* y, Index width, const Context& context) const;
+
+  std::size_t bytes() const;
+
+ private:
+  enum class Storage : std::uint8_t { kNone, kSingle, kDouble };
+
+  /// Columns of a panel.
+  struct Segment {
+    Index source;
+    Index destination;  ///< Of the transposed product; negative for a block on the diagonal.
+    Index size;
+  };
+
+  struct Panel {
+    Range rows;
+    Index offset = 0;  ///< In the store of its precision.
+    std::int32_t first_segment = 0;
+    std::int32_t segment_count = 0;
+    std::int32_t width = 0;  ///< Padded.
+    float column_multiplicity = 0;
+    float row_multiplicity = 0;
+    Storage storage = Storage::kNone;
+  };
+
+  /// Panels that one thread applies. It alone writes to its own slots.
+  struct Task {
+    std::vector<Panel> panels;
+    std::vector<Segment> segments;
+    std::vector<Segment> handed_over;  ///< From its extra rows of y to other tasks' slots.
+    Index extra_rows = 0;
+  };
+
+  struct Scratch;
+
+  void Plan(const ClusterTree& tree, const BlockPartition& blocks);
+  void PlanTask(int task_id, std::span<const Slot> slots, const BlockPartition& blocks,
+                const std::vector<int>& owners);
+  void ChooseStorage(const ClusterTree& tree, const Options& options);
+  void Store(const Task& task, const Context& context);
+  std::span<const Segment> SegmentsOf(const Task& task, const Panel& panel) const;
+  void GatherLocations(const Task& task, const Panel& panel, Scratch& scratch) const;
+  const double* RowsOf(const Panel& panel, Index first, Index count, Scratch& scratch) const;
+  void ApplyToVector(const Task& task, const Panel& panel, const double* x, double* y,
+                     Scratch& scratch) const;
+  void ApplyToBlock(const Task& task, const Panel& panel, const double* x, double* y, Index width,
+                    Scratch& scratch) const;
+
+  const NestedBases& bases_;
+  KernelEvaluator kernel_;
+  std::vector<Task> tasks_;
+  Index output_size_ = 0;
+  Buffer<float> singles_;
+  Buffer<double> doubles_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,212 @@
+#include "core/operator/nested/sparse_sources.h"
+
+#include <algorithm>
+#include <numeric>
+
+#include "core/base/parallel.h"
+#include "core/base/small_products.h"
+
+namespace hcov {
+namespace {
+
+using Int32s = std::vector<std::int32_t>;
+
+struct Entry {
+  std::int32_t vector;
+  std::int32_t point;  // Within its leaf.
+  double value;
+};
+
+SlotValues PackLeaf(std::span<const Entry> entries, Index leaf_size) {
+  SlotValues packed;
+  Int32s column_of(leaf_size, 0);
+  for (const Entry& entry : entries) {
+    column_of[entry.point] = 1;
+    if (packed.vectors.empty() || packed.vectors.back() != entry.vector) {
+      packed.vectors.push_back(entry.vector);
+    }
+  }
+  for (std::int32_t point = 0; point < leaf_size; ++point) {
+    if (column_of[point] == 0) continue;
+    column_of[point] = static_cast<std::int32_t>(packed.touched.size());
+    packed.touched.push_back(point);
+  }
+  packed.values.setZero(std::ssize(packed.vectors), RoundUp(std::ssize(packed.touched), kRowUnit));
+  Index row = 0;
+  for (const Entry& entry : entries) {
+    if (packed.vectors[row] != entry.vector) ++row;
+    packed.values(row, column_of[entry.point]) += entry.value;
+  }
+  return packed;
+}
+
+// The chosen points, or all if none are listed; the last is repeated up to `padded`.
+PointView Choose(PointView points, std::span<const std::int32_t> chosen, Index padded,
+                 int dimension, Buffer<double>& buffer) {
+  double* data = buffer.Reserve(padded * dimension);
+  const Index count = chosen.empty() ? points.size : std::ssize(chosen);
+  for (int a = 0; a < dimension; ++a) {
+    for (Index i = 0; i < padded; ++i) {
+      const Index at = std::min(i, count - 1);
+      data[a * padded + i] = points.data[a * points.stride + (chosen.empty() ? at : chosen[at])];
+    }
+  }
+  return {data, padded, padded};
+}
+
+}  // namespace
+
+SparseSources::SparseSources(const NestedMatrix& matrix, const SparseMatrix& vectors,
+                             Index first_row, Index rows, const Context& context)
+    : matrix_(matrix), vector_limit_(first_row + rows), slots_(matrix.blocks.slot_count()) {
+  LoadLeaves(vectors, first_row, rows);
+  const ClusterTree& tree = *matrix.tree;
+  for (int level = tree.levels() - 1; level >= 0; --level) {
+    context.ThrowIfCancelled();
+    ParallelFor(tree.level_size(level),
+                [&](Index i) { Gather(tree.level_begin(level) + static_cast<int>(i)); });
+  }
+}
+
+void SparseSources::LoadLeaves(const SparseMatrix& vectors, Index first_row, Index rows) {
+  const ClusterTree& tree = *matrix_.tree;
+  Int32s leaf_of(tree.points().rows());
+  for (int id = 0; id < tree.node_count(); ++id) {
+    const ClusterTree::Node& node = tree.node(id);
+    if (node.is_leaf()) std::fill_n(leaf_of.begin() + node.begin, node.size, id);
+  }
+  const auto for_each_entry = [&](const auto& visit) {
+    for (Index row = first_row; row < first_row + rows; ++row) {
+      for (SparseMatrix::InnerIterator entry(vectors, row); entry; ++entry) {
+        const Index point = tree.positions()[entry.col()];
+        visit(leaf_of[point], row, point, entry.value());
+      }
+    }
+  };
+  Indices first_entry(tree.node_count() + 1, 0);
+  for_each_entry([&](int leaf, Index, Index, double) { ++first_entry[leaf + 1]; });
+  std::partial_sum(first_entry.begin(), first_entry.end(), first_entry.begin());
+  Buffer<Entry> entries(first_entry.back());
+  Indices next = first_entry;
+  for_each_entry([&](int leaf, Index row, Index point, double value) {
+    entries.data()[next[leaf]++] = {static_cast<std::int32_t>(row),
+                                    static_cast<std::int32_t>(point - tree.node(leaf).begin), value};
+  });
+  ParallelFor(tree.node_count(), [&](Index i) {
+    const int id = static_cast<int>(i);
+    if (first_entry[id] == next[id]) return;
+    slots_[PointsOf(id)] =
+        PackLeaf({entries.data() + first_entry[id], entries.data() + next[id]}, tree.node(id).size);
+  });
+}
+
+void SparseSources::Gather(int id) {
+  const ClusterTree::Node& node = matrix_.tree->node(id);
+  const NestedBases::Transfer& transfer = matrix_.bases.transfer(id);
+  const Index rank = transfer.rank();
+  if (rank == 0) return;
+  const Slot first = node.is_leaf() ? PointsOf(id) : SkeletonOf(node.first_child);
+  const Slot last = node.children == 2 ? SkeletonOf(node.first_child + 1) : first;
+  SlotValues& gathered = slots_[SkeletonOf(id)];
+  std::set_union(slots_[first].vectors.begin(), slots_[first].vectors.end(),
+                 slots_[last].vectors.begin(), slots_[last].vectors.end(),
+                 std::back_inserter(gathered.vectors));
+  const Index count = std::ssize(gathered.vectors);
+  if (count == 0) return;
+
+  // The inputs' values, with the columns in the transfer's order.
+  Int32s column_of(transfer.inputs.size);
+  for (std::int32_t i = 0; i < transfer.inputs.size; ++i) column_of[transfer.order[i]] = i;
+  RowMatrix inputs = RowMatrix::Zero(count, transfer.inputs.size);
+  for (Slot slot = first; slot <= last; slot += 2) {
+    const SlotValues& part = slots_[slot];
+    const Range range = matrix_.bases.RangeOf(slot);
+    const Index columns = node.is_leaf() ? std::ssize(part.touched) : range.size;
+    const std::int32_t* to = column_of.data() + (range.begin - transfer.inputs.begin);
+    Index row = 0;
+    for (Index i = 0; i < std::ssize(part.vectors); ++i) {
+      while (gathered.vectors[row] != part.vectors[i]) ++row;
+      for (Index j = 0; j < columns; ++j) {
+        inputs(row, to[node.is_leaf() ? part.touched[j] : j]) = part.values(i, j);
+      }
+    }
+  }
+  const Index padded = RoundUp(rank, kRowUnit);
+  gathered.values.setZero(count, padded);
+  gathered.values.leftCols(rank) = inputs.leftCols(rank);
+  MultiplyRows(count, transfer.rest(), padded, {inputs.data() + rank, inputs.cols(), 1},
+               {transfer.coefficients, rank}, {gathered.values.data(), padded}, Into::kAdd);
+}
+
+SparseSources::Field::Field(const SparseSources& sources)
+    : sources_(sources), row_of_vector_(sources.vector_limit_, -1) {}
+
+void SparseSources::Field::Evaluate(Slot slot, std::span<const std::int32_t> entries) {
+  const NestedMatrix& matrix = sources_.matrix_;
+  const Range range = matrix.bases.RangeOf(slot);
+  ListVectors(slot);
+  if (vectors_.empty()) return;
+  stride_ = RoundUp(entries.empty() ? range.size : std::ssize(entries), kRowUnit);
+  const Index size = std::ssize(vectors_) * stride_;
+  std::fill_n(values_.Reserve(size), size, 0.0);
+  const PointView targets =
+      Choose(matrix.bases.Locations(range), entries, stride_, matrix.kernel.dimension(), targets_);
+  for (const Slot partner : matrix.blocks.Partners(slot)) {
+    if (!sources_[partner].vectors.empty()) AddBlock(partner, targets);
+  }
+  if (matrix.nugget != 0 && !IsSkeleton(slot)) AddNugget(slot, entries);
+}
+
+void SparseSources::Field::ListVectors(Slot slot) {
+  const NestedMatrix& matrix = sources_.matrix_;
+  for (const std::int32_t vector : vectors_) row_of_vector_[vector] = -1;
+  vectors_.clear();
+  if (matrix.bases.RangeOf(slot).size == 0) return;
+  const auto add = [&](Slot from) {
+    for (const std::int32_t vector : sources_[from].vectors) {
+      if (RowOf(vector) >= 0) continue;
+      row_of_vector_[vector] = static_cast<std::int32_t>(vectors_.size());
+      vectors_.push_back(vector);
+    }
+  };
+  for (const Slot partner : matrix.blocks.Partners(slot)) add(partner);
+  if (matrix.nugget != 0 && !IsSkeleton(slot)) add(slot);
+}
+
+void SparseSources::Field::AddBlock(Slot partner, PointView targets) {
+  const NestedMatrix& matrix = sources_.matrix_;
+  const SlotValues& source = sources_[partner];
+  PointView locations = matrix.bases.Locations(matrix.bases.RangeOf(partner));
+  if (!IsSkeleton(partner)) {
+    locations = Choose(locations, source.touched, std::ssize(source.touched),
+                       matrix.kernel.dimension(), locations_);
+  }
+  rows_.clear();
+  for (const std::int32_t vector : source.vectors) rows_.push_back(row_of_vector_[vector]);
+  constexpr Index kPiece = 128;
+  double* block = block_.Reserve(kPiece * stride_);
+  for (Index first = 0; first < locations.size; first += kPiece) {
+    const Index count = std::min(kPiece, locations.size - first);
+    matrix.kernel.Fill(locations.Slice(first, count), targets, block, stride_);
+    MultiplyRows(std::ssize(rows_), count, stride_,
+                 {source.values.data() + first, source.values.cols(), 1}, {block, stride_},
+                 {values_.data(), stride_, rows_.data()}, Into::kAdd);
+  }
+}
+
+void SparseSources::Field::AddNugget(Slot slot, std::span<const std::int32_t> entries) {
+  const SlotValues& own = sources_[slot];
+  for (Index j = 0; j < std::ssize(own.touched); ++j) {
+    Index column = own.touched[j];
+    if (!entries.empty()) {
+      column = std::lower_bound(entries.begin(), entries.end(), column) - entries.begin();
+      if (column == std::ssize(entries) || entries[column] != own.touched[j]) continue;
+    }
+    for (Index i = 0; i < std::ssize(own.vectors); ++i) {
+      values_.data()[RowOf(own.vectors[i]) * stride_ + column] +=
+          sources_.matrix_.nugget * own.values(i, j);
+    }
+  }
+}
+
+}  // namespace hcov

@@ -1,0 +1,73 @@
+#include "core/operator/noise.h"
+
+#include <cmath>
+
+#include "core/base/linalg.h"
+#include "core/base/validate.h"
+
+namespace hcov {
+
+Noise Noise::Scalar(double variance) {
+  Require(std::isfinite(variance), "noise: {}; it must be finite", variance);
+  Noise noise;
+  noise.scalar_ = variance;
+  return noise;
+}
+
+Noise Noise::Diagonal(Vector variances) {
+  RequireFinite("noise", variances);
+  Noise noise;
+  noise.diagonal_ = std::move(variances);
+  return noise;
+}
+
+Noise Noise::Full(Matrix covariance) {
+  Noise noise;
+  noise.full_ = RequireSymmetric("noise", std::move(covariance));
+  noise.diagonal_ = noise.full_.diagonal();
+  return noise;
+}
+
+void Noise::CheckSize(Index count) const {
+  Require(diagonal_.size() == 0 || diagonal_.size() == count,
+          "noise: {} rows; it must be one number or have a row per observation, {}",
+          diagonal_.size(), count);
+}
+
+void Noise::CheckIsCovariance() const {
+  Require(scalar_ >= 0, "noise: {}; a variance must be at least 0", scalar_);
+  for (Index i = 0; i < diagonal_.size(); ++i) {
+    Require(diagonal_[i] >= 0, "noise: {} in row {}; a variance must be at least 0", diagonal_[i],
+            i + 1);
+  }
+  if (!is_full()) return;
+  // A test only: the margin lets a semidefinite matrix pass despite rounding.
+  Matrix trial = full_;
+  trial.diagonal().array() += 1e-10 * diagonal_.array() + 1e-300;
+  Require(FactorCholesky(trial, {}),
+          "noise: the matrix has a negative eigenvalue; a covariance must be positive semidefinite");
+}
+
+Vector Noise::Variances(Index count) const {
+  return diagonal_.size() > 0 ? diagonal_ : Vector::Constant(count, scalar_);
+}
+
+Matrix Noise::Apply(ConstMatrixRef x) const {
+  if (is_full()) return full_ * x;
+  if (diagonal_.size() > 0) return diagonal_.asDiagonal() * x;
+  return scalar_ * x;
+}
+
+Matrix Noise::Block(IndexSpan observations) const {
+  const Index count = std::ssize(observations);
+  Matrix block = Matrix::Zero(count, count);
+  for (Index j = 0; j < count; ++j) {
+    block(j, j) = diagonal_.size() > 0 ? diagonal_[observations[j]] : scalar_;
+    for (Index i = 0; is_full() && i < count; ++i) {
+      block(i, j) = full_(observations[i], observations[j]);
+    }
+  }
+  return block;
+}
+
+}  // namespace hcov

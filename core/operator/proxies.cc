@@ -1,0 +1,165 @@
+#include "core/operator/proxies.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <numbers>
+
+#include "core/base/parallel.h"
+#include "core/base/random.h"
+#include "core/operator/interpolation.h"
+
+namespace hcov {
+namespace {
+
+using Triple = std::array<double, 3>;
+
+// The proxies must show more of the far field than any cell's skeleton will keep.
+constexpr double kToleranceMargin = 0.1;
+
+// Draws candidate points in a level's cell, and in nested shells around it. Each shell is twice as
+// thick as the last, and is weighted by the most points that it can hold.
+class Candidates {
+ public:
+  Candidates(const ClusterTree& tree, int level, int rings)
+      : tree_(tree), level_(level), dimension_(tree.dimension()), with_interior_(rings < 0) {
+    for (int a = 0; a < dimension_; ++a) {
+      half_[a] = tree.side(level, a) / 2;
+      inner_[a] = half_[a] + std::max(rings, 0) * tree.side(level, a);
+      limit_[a] = tree.side(0, a) - half_[a];
+      depth_ = std::max(depth_, limit_[a] - inner_[a]);
+    }
+    for (int above = 0; above <= level; ++above) {
+      Index most = 0;
+      for (int id = tree.level_begin(above); id < tree.level_begin(above + 1); ++id) {
+        most = std::max(most, tree.Population(id));
+      }
+      most_in_cell_.push_back(static_cast<double>(most));
+    }
+  }
+
+  // Denser toward the faces, where interpolation errs most.
+  Matrix InCell(Index count) {
+    Matrix points(count, dimension_);
+    for (Index i = 0; i < count; ++i) {
+      for (int a = 0; a < dimension_; ++a) {
+        points(i, a) = half_[a] * std::cos(std::numbers::pi * random_.Uniform());
+      }
+    }
+    return points;
+  }
+
+  Proxies Around(Index cell_count) {
+    std::vector<Triple> points;
+    std::vector<double> weights;
+    const auto weigh = [&](double distance) {
+      const auto added = static_cast<double>(points.size() - weights.size());
+      weights.resize(points.size(), std::sqrt(MostWithin(distance) / added));
+    };
+    if (with_interior_) {
+      for (Index i = 0; i < cell_count; ++i) points.push_back(InBox(0));
+      weigh(0);
+    }
+    Index count = 3 * cell_count / 2;
+    for (double near = 0; near < depth_; count = std::max(count / 2, cell_count / 4)) {
+      const double far = std::min(depth_, 2 * near + tree_.longest_side(level_) / 2);
+      for (Index i = 0; i < count; ++i) {
+        const double fraction = random_.Uniform();
+        points.push_back(OnSurface(near + (far - near) * (near == 0 ? fraction : 1) * fraction));
+      }
+      weigh(far);
+      near = far;
+    }
+    Proxies all{Matrix(std::ssize(points), dimension_), Vector(std::ssize(points))};
+    for (Index i = 0; i < std::ssize(points); ++i) {
+      for (int a = 0; a < dimension_; ++a) all.offsets(i, a) = points[i][a];
+      all.weights[i] = weights[i];
+    }
+    return all;
+  }
+
+ private:
+  // Of the box that reaches `distance` into the far field, cut to where points can be.
+  double HalfSide(int axis, double distance) const {
+    return std::min(inner_[axis] + distance, limit_[axis]);
+  }
+
+  Triple InBox(double distance) {
+    Triple point = {};
+    for (int a = 0; a < dimension_; ++a) {
+      point[a] = HalfSide(a, distance) * (2 * random_.Uniform() - 1);
+    }
+    return point;
+  }
+
+  Triple OnSurface(double distance) {
+    Triple point = InBox(distance);
+    int face = 0;
+    double total_area = 0;  // In units of the box's volume.
+    for (int a = 0; a < dimension_; ++a) {
+      if (distance >= limit_[a] - inner_[a]) continue;
+      const double area = 1 / HalfSide(a, distance);
+      total_area += area;
+      if (random_.Uniform() * total_area <= area) face = a;
+    }
+    point[face] = std::copysign(HalfSide(face, distance), point[face]);
+    return point;
+  }
+
+  double MostWithin(double distance) const {
+    double most = most_in_cell_[0];
+    for (int above = 1; above <= level_; ++above) {
+      double cells = 1;
+      for (int a = 0; a < dimension_; ++a) {
+        if (half_[a] > 0) cells *= std::max(1.0, 2 * HalfSide(a, distance) / tree_.side(above, a));
+      }
+      most = std::min(most, cells * most_in_cell_[above]);
+    }
+    return most;
+  }
+
+  const ClusterTree& tree_;
+  int level_;
+  int dimension_;
+  bool with_interior_;
+  Triple half_ = {};
+  Triple inner_ = {};
+  Triple limit_ = {};
+  double depth_ = 0;
+  std::vector<double> most_in_cell_;
+  Random random_{2};
+};
+
+}  // namespace
+
+std::optional<Proxies> SelectProxies(const ClusterTree& tree, int level,
+                                     const KernelEvaluator& kernel, const ProxyOptions& options,
+                                     const Context& context) {
+  Candidates candidates(tree, level, options.rings);
+  // A random sample of the cell shows the full rank only if it is well above it.
+  constexpr double kOversampling = 1.6;
+  for (Index count = 2 * options.expected + 32;; count *= 2) {
+    const Proxies around = candidates.Around(count);
+    const auto size = static_cast<double>(count);
+    if (3 * size * size * static_cast<double>(around.weights.size()) > options.flop_limit) {
+      return std::nullopt;
+    }
+    const Matrix inside = candidates.InCell(count);
+    RowMatrix block(count, around.weights.size());
+    ParallelPieces(count, 32, [&](Index begin, Index rows) {
+      kernel.Fill(PointView(inside).Slice(begin, rows), around.offsets,
+                  block.data() + begin * block.cols(), block.cols());
+    });
+    const Interpolation chosen = InterpolateColumns(
+        block, around.weights, kToleranceMargin * options.row_tolerance * std::sqrt(size), context);
+    if (kOversampling * static_cast<double>(chosen.rank()) + 8 > size) continue;
+
+    Proxies proxies{Matrix(chosen.rank(), tree.dimension()), chosen.weights};
+    for (Index i = 0; i < chosen.rank(); ++i) {
+      proxies.offsets.row(i) = around.offsets.row(chosen.order[i]);
+    }
+    return proxies;
+  }
+}
+
+}  // namespace hcov

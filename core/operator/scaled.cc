@@ -1,0 +1,105 @@
+#include <cmath>
+
+#include "core/base/validate.h"
+#include "core/operator/build.h"
+
+namespace hcov {
+namespace {
+
+class ScaledEntries final : public Entries {
+ public:
+  ScaledEntries(std::shared_ptr<const Covariance> inner, Vector factors)
+      : inner_(std::move(inner)), factors_(std::move(factors)) {}
+
+  Index size() const override { return factors_.size(); }
+  std::size_t bytes() const override { return BytesOf(factors_); }
+  Vector Diagonal() const override {
+    return inner_->exact().Diagonal().cwiseProduct(factors_.cwiseAbs2());
+  }
+
+  RowMatrix Block(IndexSpan rows, IndexSpan columns) const override {
+    RowMatrix block = inner_->exact().Block(rows, columns);
+    for (Index i = 0; i < block.rows(); ++i) {
+      const double row_factor = factors_[rows[i]];
+      for (Index j = 0; j < block.cols(); ++j) block(i, j) *= row_factor * factors_[columns[j]];
+    }
+    return block;
+  }
+
+  const Covariance& inner() const { return *inner_; }
+  const Vector& factors() const { return factors_; }
+
+ private:
+  std::shared_ptr<const Covariance> inner_;
+  Vector factors_;
+};
+
+// diag(factors) Q diag(factors).
+class ScaledCovariance final : public Covariance {
+ public:
+  explicit ScaledCovariance(const std::shared_ptr<const ScaledEntries>& entries)
+      : Covariance(entries), inner_(entries->inner()), factors_(entries->factors()) {}
+
+  Method method() const override { return inner_.method(); }
+  std::size_t bytes() const override { return exact().bytes(); }
+
+  // For one factor throughout, the relative error is that of the inner operator.
+  void InheritAccuracy(double variance) {
+    set_accuracy({inner_.accuracy().relative, variance * inner_.accuracy().absolute});
+  }
+
+ private:
+  Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
+    Matrix y = inner_.Apply(factors_.asDiagonal() * x, context);
+    y.array().colwise() *= factors_.array();
+    return y;
+  }
+
+  Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                   const Context& context) const override {
+    return inner_.Project(ScaleColumns(left, factors_), ScaleColumns(right, factors_), context);
+  }
+
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+                      const Context& context) const override {
+    const auto scale_rows = [&](IndexSpan rows, Index first_column, ConstRowMatrixRef tile) {
+      RowMatrix scaled(tile.rows(), tile.cols());
+      for (Index i = 0; i < tile.rows(); ++i) scaled.row(i) = factors_[rows[i]] * tile.row(i);
+      visit(rows, first_column, scaled);
+    };
+    inner_.VisitProduct(ScaleColumns(right, factors_), mix, scale_rows, context);
+  }
+
+  const Covariance& inner_;
+  const Vector& factors_;
+};
+
+}  // namespace
+
+std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covariance> covariance,
+                                                  double variance, Vector scale,
+                                                  const Context& context) {
+  Require(std::isfinite(variance) && variance >= 0, "variance: {}; it must be finite and at least 0",
+          variance);
+  const bool uniform = scale.size() == 0;
+  if (uniform && variance == 1) return covariance;
+  if (uniform) scale = Vector::Ones(covariance->size());
+  Require(scale.size() == covariance->size(), "scale: {} values; it must have one per unknown, {}",
+          scale.size(), covariance->size());
+  RequireFinite("scale", scale);
+  Index lowest = 0;
+  scale.minCoeff(&lowest);
+  Require(scale[lowest] >= 0, "scale: {} in row {}; a standard deviation must be at least 0",
+          scale[lowest], lowest + 1);
+
+  auto scaled = std::make_shared<ScaledCovariance>(
+      std::make_shared<const ScaledEntries>(std::move(covariance), std::sqrt(variance) * scale));
+  if (uniform) {
+    scaled->InheritAccuracy(variance);
+  } else {
+    scaled->MeasureAccuracy(context, scale.cwiseAbs2());
+  }
+  return scaled;
+}
+
+}  // namespace hcov
