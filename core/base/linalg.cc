@@ -61,7 +61,7 @@ void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b) {
   if (b.size() == 0) return;
   ParallelPieces(b.cols(), kTile, [&](Index begin, Index count) {
     if (transpose == Transpose::kYes) {
-      lower.triangularView<Eigen::Lower>().transpose().solveInPlace(b.middleCols(begin, count));
+      lower.transpose().triangularView<Eigen::Upper>().solveInPlace(b.middleCols(begin, count));
     } else {
       lower.triangularView<Eigen::Lower>().solveInPlace(b.middleCols(begin, count));
     }
