@@ -18,7 +18,6 @@ namespace hcov::HWY_NAMESPACE {
 namespace {
 
 using Factor = KernelProgram::Factor;
-using Profile = Quad (*)(const Quad&, double);
 
 constexpr Index kLanes = hn::MaxLanes(Tag());
 constexpr Index kQuadLanes = 4 * kLanes;
@@ -45,58 +44,85 @@ HWY_INLINE hn::Vec<D> SquaredDistance(D d, const Block& block, int dimension, In
   return sum;
 }
 
-// One isotropic term, from coordinates to entries without leaving the registers.
-template <Profile kProfile, int kDimension>
+// Where the four vectors of a quad begin.
+struct Places {
+  std::array<Index, 4> i;
+  std::array<Index, 4> j;
+};
+
+// One isotropic term, from coordinates to entries without leaving the registers. It needs a whole
+// vector of columns: the last vector of a row overlaps the one before it.
+template <Profile kProfile, Of kOf, int kDimension>
 struct FusedTerm {
   Block block;
   double scale;
   double variance;
 
-  HWY_INLINE void FourVectors(std::array<Index, 4> i, std::array<Index, 4> j) const {
+  HWY_INLINE Quad Arguments(const Places& at) const {
     const Tag d;
-    const Quad squares = {SquaredDistance(d, block, kDimension, i[0], j[0]),
-                          SquaredDistance(d, block, kDimension, i[1], j[1]),
-                          SquaredDistance(d, block, kDimension, i[2], j[2]),
-                          SquaredDistance(d, block, kDimension, i[3], j[3])};
-    const Quad values = Times(kProfile(Times(squares, All(scale)), 0), All(variance));
-    hn::StoreU(values.a, d, block.out + i[0] * block.stride + j[0]);
-    hn::StoreU(values.b, d, block.out + i[1] * block.stride + j[1]);
-    hn::StoreU(values.c, d, block.out + i[2] * block.stride + j[2]);
-    hn::StoreU(values.d, d, block.out + i[3] * block.stride + j[3]);
+    return Argument<kOf>({SquaredDistance(d, block, kDimension, at.i[0], at.j[0]),
+                          SquaredDistance(d, block, kDimension, at.i[1], at.j[1]),
+                          SquaredDistance(d, block, kDimension, at.i[2], at.j[2]),
+                          SquaredDistance(d, block, kDimension, at.i[3], at.j[3])},
+                         scale);
+  }
+
+  HWY_INLINE void Finish(const Quad& arguments, const Places& at) const {
+    const Tag d;
+    const Quad values = Times(kProfile(arguments, 0), All(variance));
+    hn::StoreU(values.a, d, block.out + at.i[0] * block.stride + at.j[0]);
+    hn::StoreU(values.b, d, block.out + at.i[1] * block.stride + at.j[1]);
+    hn::StoreU(values.c, d, block.out + at.i[2] * block.stride + at.j[2]);
+    hn::StoreU(values.d, d, block.out + at.i[3] * block.stride + at.j[3]);
+  }
+
+  // A quad is a vector from each of four rows, or else four vectors of one row.
+  template <bool kFourRows>
+  HWY_INLINE Places PlacesAt(Index i, Index j) const {
+    const Index last = block.columns.size - kLanes;
+    const Index first = std::min(j, last);
+    if (kFourRows) return {{i, i + 1, i + 2, i + 3}, {first, first, first, first}};
+    return {{i, i, i, i},
+            {first, std::min(j + kLanes, last), std::min(j + 2 * kLanes, last),
+             std::min(j + 3 * kLanes, last)}};
+  }
+
+  // Starts the square roots of each quad a step early, so that nothing waits for them.
+  template <bool kFourRows>
+  HWY_INLINE void FillRows(Index i, Index end) const {
+    if (i == end) return;
+    Index j = 0;
+    Quad next = Arguments(PlacesAt<kFourRows>(i, j));
+    while (i < end) {
+      const Places at = PlacesAt<kFourRows>(i, j);
+      const Quad arguments = next;
+      j += kFourRows ? kLanes : kQuadLanes;
+      if (j >= block.columns.size) {
+        j = 0;
+        i += kFourRows ? 4 : 1;
+      }
+      if (i < end) next = Arguments(PlacesAt<kFourRows>(i, j));
+      Finish(arguments, at);
+    }
   }
 };
 
-// Needs a whole vector of columns: the last vector of a row overlaps the one before it.
-template <Profile kProfile, int kDimension>
+template <Profile kProfile, Of kOf, int kDimension>
 HWY_NOINLINE void FillFusedIn(const Block& block, double scale, double variance) {
-  const FusedTerm<kProfile, kDimension> term{block, scale, variance};
-  const Index height = block.rows.size;
-  const Index width = block.columns.size;
-  const Index last = width - kLanes;
-  Index i = 0;
-  for (; i + 4 <= height; i += 4) {
-    for (Index next = 0; next < width; next += kLanes) {
-      const Index j = std::min(next, last);
-      term.FourVectors({i, i + 1, i + 2, i + 3}, {j, j, j, j});
-    }
-  }
-  for (; i < height; ++i) {
-    for (Index j = 0; j < width; j += kQuadLanes) {
-      term.FourVectors({i, i, i, i},
-                       {std::min(j, last), std::min(j + kLanes, last),
-                        std::min(j + 2 * kLanes, last), std::min(j + 3 * kLanes, last)});
-    }
-  }
+  const FusedTerm<kProfile, kOf, kDimension> term{block, scale, variance};
+  const Index in_fours = block.rows.size / 4 * 4;
+  term.template FillRows<true>(0, in_fours);
+  term.template FillRows<false>(in_fours, block.rows.size);
 }
 
-template <Profile kProfile>
+template <Profile kProfile, Of kOf = Of::kRho>
 bool FillFused(const KernelProgram& program, const Block& block) {
   const double scale = program.products[0].factors[0].metric.scale;
   const double variance = program.products[0].variance;
   const int dimension = program.frame.dimension();
-  if (dimension == 1) FillFusedIn<kProfile, 1>(block, scale, variance);
-  if (dimension == 2) FillFusedIn<kProfile, 2>(block, scale, variance);
-  if (dimension == 3) FillFusedIn<kProfile, 3>(block, scale, variance);
+  if (dimension == 1) FillFusedIn<kProfile, kOf, 1>(block, scale, variance);
+  if (dimension == 2) FillFusedIn<kProfile, kOf, 2>(block, scale, variance);
+  if (dimension == 3) FillFusedIn<kProfile, kOf, 3>(block, scale, variance);
   return dimension <= 3;
 }
 
@@ -112,7 +138,7 @@ bool TryFused(const KernelProgram& program, const Block& block) {
     case Family::kExponential:
       return FillFused<Exponential>(program, block);
     case Family::kGaussian:
-      return FillFused<Gaussian>(program, block);
+      return FillFused<Exponential, Of::kRho2>(program, block);
     case Family::kMatern:
       return factor.shape == 1.5 ? FillFused<Matern32>(program, block)
                                  : FillFused<Matern52>(program, block);
@@ -194,22 +220,34 @@ HWY_INLINE void StoreQuad(const Quad& quad, double* to) {
   hn::Store(quad.d, d, to + 3 * kLanes);
 }
 
-template <Profile kProfile>
+template <Profile kProfile, Of kOf = Of::kRho>
 void MultiplyBy(Pass pass) {
+  Quad next = Argument<kOf>(LoadQuad(pass.squares), pass.scale);
   for (Index k = 0; k < pass.count; k += kQuadLanes) {
-    const Quad factor = kProfile(Times(LoadQuad(pass.squares + k), All(pass.scale)), pass.shape);
-    StoreQuad(Times(factor, LoadQuad(pass.values + k)), pass.values + k);
+    const Quad arguments = next;
+    const Index ahead = k + kQuadLanes;
+    if (ahead < pass.count) next = Argument<kOf>(LoadQuad(pass.squares + ahead), pass.scale);
+    StoreQuad(Times(kProfile(arguments, pass.shape), LoadQuad(pass.values + k)), pass.values + k);
   }
 }
 
 void MultiplyByFactor(const Factor& factor, Pass pass) {
   // In the order of Family.
   static constexpr std::array<void (*)(Pass), 14> kPasses = {
-      MultiplyBy<Exponential>,  MultiplyBy<Gaussian>,       MultiplyBy<Matern32>,
-      MultiplyBy<Spherical>,    MultiplyBy<Nugget>,         MultiplyBy<Linear>,
-      MultiplyBy<Power>,        MultiplyBy<ThinPlate>,      MultiplyBy<Quadric>,
-      MultiplyBy<Multiquadric>, MultiplyBy<InverseQuadric>, MultiplyBy<InverseMultiquadric>,
-      MultiplyBy<Logarithm>,    MultiplyBy<InverseDistance>};
+      MultiplyBy<Exponential>,
+      MultiplyBy<Exponential, Of::kRho2>,
+      MultiplyBy<Matern32>,
+      MultiplyBy<Spherical>,
+      MultiplyBy<Nugget, Of::kRho2>,
+      MultiplyBy<Linear>,
+      MultiplyBy<Power, Of::kRho2>,
+      MultiplyBy<ThinPlate, Of::kRho2>,
+      MultiplyBy<Quadric, Of::kRho2>,
+      MultiplyBy<Multiquadric, Of::kRho2>,
+      MultiplyBy<InverseQuadric, Of::kRho2>,
+      MultiplyBy<InverseMultiquadric, Of::kRho2>,
+      MultiplyBy<Logarithm>,
+      MultiplyBy<InverseDistance>};
   if (factor.table) {  // Lane by lane: gathering ten coefficients a lane is no faster.
     const MaternTable& table = *factor.table;
     for (Index k = 0; k < pass.count; ++k) pass.values[k] *= table(pass.scale * pass.squares[k]);
@@ -236,7 +274,7 @@ void FillTile(const KernelProgram& program, const Block& tile) {
 
   TileSquares(tile, dimension, nullptr, count, squares.data());
   SetAll(program.nugget, count, sum.data());
-  if (program.nugget != 0) MultiplyBy<Nugget>({squares.data(), 1, 0, count, sum.data()});
+  if (program.nugget != 0) MultiplyBy<Nugget, Of::kRho2>({squares.data(), 1, 0, count, sum.data()});
   for (const KernelProgram::Product& product : program.products) {
     SetAll(product.variance, count, values.data());
     for (const Factor& factor : product.factors) {

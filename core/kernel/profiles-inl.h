@@ -1,4 +1,4 @@
-// Each family as a function of ρ², on SIMD vectors. Included once per Highway target.
+// The kernel families, on SIMD vectors. Included once per Highway target.
 
 #if defined(HCOV_KERNEL_PROFILES_INL_H_) == defined(HWY_TARGET_TOGGLE)
 #ifdef HCOV_KERNEL_PROFILES_INL_H_
@@ -95,9 +95,16 @@ HWY_INLINE Quad Exp2(const Quad& rounded, const Quad& r) {
       4.4549605981865186e-10, 7.072585949269223e-09, 1.0178062445845774e-07, 1.321544258792169e-06,
       1.525273382983612e-05,  0.0001540353044173605, 0.0013333558146416936,  0.009618129107606888,
       0.0555041086648216,     0.24022650695910097,   0.6931471805599453,     1.0};
-  Quad sum = All(kPowers[0]);
-#pragma GCC unroll 11
-  for (std::size_t i = 1; i < kPowers.size(); ++i) sum = Fma(sum, r, All(kPowers[i]));
+  // Odd and even powers apart, which halves the chain of dependent operations.
+  const Quad r2 = Times(r, r);
+  Quad odd = All(kPowers[0]);
+  Quad even = All(kPowers[1]);
+#pragma GCC unroll 4
+  for (std::size_t i = 2; i < 10; i += 2) {
+    odd = Fma(odd, r2, All(kPowers[i]));
+    even = Fma(even, r2, All(kPowers[i + 1]));
+  }
+  const Quad sum = Fma(Fma(Fma(odd, r, even), r, All(kPowers[10])), r, All(kPowers[11]));
   return Each<lanes::TimesPowerOfTwo>(sum, rounded);
 }
 
@@ -109,35 +116,34 @@ HWY_INLINE Quad Decay(const Quad& x) {
   return Each<lanes::ZeroWhereLess>(All(lanes::kLargestDecay), x, Exp2(rounded, r));
 }
 
-// The profiles: f(ρ², shape).
+// The profiles. Each takes the shape parameter and either ρ or ρ², as its argument is named.
 
-HWY_INLINE Quad Exponential(const Quad& rho2, double /*shape*/) { return Decay(Root(rho2)); }
+HWY_INLINE Quad Exponential(const Quad& rho, double /*shape*/) { return Decay(rho); }
 
-HWY_INLINE Quad Gaussian(const Quad& rho2, double /*shape*/) { return Decay(rho2); }
-
-HWY_INLINE Quad Matern32(const Quad& rho2, double /*shape*/) {
-  const Quad z = Root(AtMost(Times(rho2, All(3)), 1e6));
+HWY_INLINE Quad Matern32(const Quad& rho, double /*shape*/) {
+  const Quad z = Times(AtMost(rho, lanes::kLargestDecay), All(std::numbers::sqrt3));
   const Quad decay = Decay(z);
   return Fma(z, decay, decay);
 }
 
-HWY_INLINE Quad Matern52(const Quad& rho2, double /*shape*/) {
-  const Quad z = Root(AtMost(Times(rho2, All(5)), 1e6));
+HWY_INLINE Quad Matern52(const Quad& rho, double /*shape*/) {
+  constexpr double kSqrt5 = 2.23606797749978969641;
+  const Quad z = Times(AtMost(rho, lanes::kLargestDecay), All(kSqrt5));
   return Times(Fma(Fma(z, All(1.0 / 3), All(1)), z, All(1)), Decay(z));
 }
 
 // As (1 - ρ)²(1 + ρ/2), which does not cancel near the range.
-HWY_INLINE Quad Spherical(const Quad& rho2, double /*shape*/) {
-  const Quad rho = Root(AtMost(rho2, 1));
-  const Quad gap = Minus(All(1), rho);
-  return Times(Times(gap, gap), Fma(rho, All(0.5), All(1)));
+HWY_INLINE Quad Spherical(const Quad& rho, double /*shape*/) {
+  const Quad inside = AtMost(rho, 1);
+  const Quad gap = Minus(All(1), inside);
+  return Times(Times(gap, gap), Fma(inside, All(0.5), All(1)));
 }
 
 HWY_INLINE Quad Nugget(const Quad& rho2, double /*shape*/) {
   return Each<lanes::ZeroWhereLess>(All(0), rho2, All(1));
 }
 
-HWY_INLINE Quad Linear(const Quad& rho2, double /*shape*/) { return Minus(All(0), Root(rho2)); }
+HWY_INLINE Quad Linear(const Quad& rho, double /*shape*/) { return Minus(All(0), rho); }
 
 // (m 2ᵉ)ᵃ = 2^(a e + a log₂ m). The leading bits of a times e are exact, so the error does not grow
 // with the exponent.
@@ -170,12 +176,21 @@ HWY_INLINE Quad InverseMultiquadric(const Quad& rho2, double shape) {
   return Reciprocal(Multiquadric(rho2, shape));
 }
 
-HWY_INLINE Quad Logarithm(const Quad& rho2, double /*shape*/) {
-  return Each<lanes::Log1p>(Root(rho2));
+HWY_INLINE Quad Logarithm(const Quad& rho, double /*shape*/) { return Each<lanes::Log1p>(rho); }
+
+HWY_INLINE Quad InverseDistance(const Quad& rho, double alpha) {
+  return Reciprocal(Plus(rho, All(alpha)));
 }
 
-HWY_INLINE Quad InverseDistance(const Quad& rho2, double alpha) {
-  return Reciprocal(Plus(Root(rho2), All(alpha)));
+using Profile = Quad (*)(const Quad&, double);
+
+/// What a profile is applied to; gaussian is the exponential of ρ².
+enum class Of : std::uint8_t { kRho, kRho2 };
+
+template <Of kOf>
+HWY_INLINE Quad Argument(const Quad& squared_distance, double scale) {
+  const Quad rho2 = Times(squared_distance, All(scale));
+  return kOf == Of::kRho ? Root(rho2) : rho2;
 }
 
 }  // namespace hcov::HWY_NAMESPACE
