@@ -9,3 +9,7 @@ function(hcov_add_test name directory)
   target_link_libraries(${name} PRIVATE ${ARGN} GTest::gmock GTest::gtest_main)
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST PROPERTIES TIMEOUT 600)
 endfunction()
+
+add_library(hcov_test_reference STATIC support/dense_reference.cc)
+target_compile_options(hcov_test_reference PRIVATE ${HCOV_WARNINGS})
+target_link_libraries(hcov_test_reference PUBLIC hcov_kernel)
