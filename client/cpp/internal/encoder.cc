@@ -1,0 +1,134 @@
+#include "client/cpp/internal/encoder.h"
+
+#include "client/cpp/error.h"
+#include "client/cpp/internal/results.h"
+#include "hcov/v1/model.pb.h"
+#include "hcov/v1/survey.pb.h"
+#include "proto/wire.h"
+
+namespace hcov::client {
+namespace {
+
+// Up to this size, sending a model's array every time is quicker than asking whether it is there.
+constexpr std::size_t kLargestInlineInput = 16 << 10;
+constexpr std::size_t kLargestInlineOperand = 64 << 20;
+
+void SetShape(Index rows, Index columns, v1::Array& message) {
+  message.add_shape(rows);
+  message.add_shape(columns);
+  message.set_layout(v1::LAYOUT_COLUMN_MAJOR);
+}
+
+v1::Method ParseMethod(const std::string& name) {
+  std::string names;
+  for (int method = v1::Method_MIN; method <= v1::Method_MAX; ++method) {
+    if (MethodName(method) == name) return static_cast<v1::Method>(method);
+    names += (names.empty() ? "" : ", ") + MethodName(method);
+  }
+  throw Error(ErrorCode::kInvalidArgument, "method: '" + name + "'; it must be one of " + names);
+}
+
+v1::Trend EncodeTrend(Trend trend) {
+  return static_cast<v1::Trend>(v1::TREND_NONE + static_cast<int>(trend));
+}
+
+// A protobuf string that is not UTF-8 would fail the whole request, with no word of the cause.
+void RequireAscii(const std::string& kernel) {
+  for (std::size_t i = 0; i < kernel.size(); ++i) {
+    if (static_cast<unsigned char>(kernel[i]) < 128) continue;
+    throw Error(ErrorCode::kInvalidArgument, "kernel: '" + kernel + "'; character " +
+                                                 std::to_string(i + 1) + " must be plain ASCII");
+  }
+}
+
+}  // namespace
+
+template <typename Message>
+void Encoder::Attach(const Blob& blob, Message& message) {
+  if (blob.bytes.size() <= kLargestInlineInput) {
+    message.mutable_data()->assign(blob.bytes);
+    return;
+  }
+  message.set_digest(blob.digest);
+  uploads_.emplace(blob.digest, blob.bytes);
+}
+
+void Encoder::Encode(const Array& array, v1::Array& message) {
+  SetShape(array.values().rows(), array.values().cols(), message);
+  if (array) Attach(array.data_->blob, message);
+}
+
+void Encoder::Encode(const SparseArray& array, v1::SparseMatrix& message) {
+  message.set_rows(array.values().rows());
+  message.set_columns(array.values().cols());
+  Attach(array.data_->row_offsets, *message.mutable_row_offsets());
+  Attach(array.data_->column_indices, *message.mutable_column_indices());
+  Attach(array.data_->entries, *message.mutable_values());
+}
+
+void Encoder::EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message) {
+  SetShape(values.rows(), values.cols(), message);
+  const bool contiguous = values.cols() <= 1 || values.outerStride() == values.rows();
+  const std::string_view bytes = wire::AsBytes(
+      contiguous ? values.data() : copies_.emplace_back(values).data(), values.size());
+  if (bytes.size() <= kLargestInlineOperand) {
+    message.mutable_data()->assign(bytes);
+  } else {
+    Attach({bytes, wire::Digest(bytes)}, message);
+  }
+}
+
+void Encoder::Encode(const Model& model, v1::Model& message) {
+  if (model.points && !model.grid.empty()) {
+    throw Error(ErrorCode::kInvalidArgument, "model: both points and a grid; give only one");
+  }
+  if (model.points) Encode(model.points, *message.mutable_geometry()->mutable_points());
+  for (const GridAxis& axis : model.grid) {
+    v1::GridAxis& encoded = *message.mutable_geometry()->mutable_grid()->add_axes();
+    encoded.set_lower(axis.lower);
+    encoded.set_upper(axis.upper);
+    encoded.set_cells(axis.cells);
+  }
+  if (model.lonlat) message.mutable_geometry()->set_lonlat(true);
+  RequireAscii(model.kernel);
+  message.set_kernel(model.kernel);
+  if (model.covariance) Encode(model.covariance, *message.mutable_covariance());
+  if (model.scale) Encode(model.scale, *message.mutable_scale());
+  message.set_method(ParseMethod(model.method));
+  if (model.tolerance) message.set_tolerance(*model.tolerance);
+}
+
+void Encoder::Encode(const Survey& survey, v1::Survey& message) {
+  if (const auto* rays = std::get_if<Rays>(&survey.measurement)) {
+    Encode(rays->endpoints, *message.mutable_rays());
+  } else if (const auto* sparse = std::get_if<SparseArray>(&survey.measurement)) {
+    if (*sparse) Encode(*sparse, *message.mutable_matrix()->mutable_sparse());
+  } else if (const auto& dense = std::get<Array>(survey.measurement)) {
+    Encode(dense, *message.mutable_matrix()->mutable_dense());
+  }
+
+  v1::Noise& noise = *message.mutable_noise();
+  if (const auto* diagonal = std::get_if<DiagonalNoise>(&survey.noise)) {
+    Encode(diagonal->variances, *noise.mutable_variances());
+  } else if (const auto* full = std::get_if<FullNoise>(&survey.noise)) {
+    Encode(full->covariance, *noise.mutable_covariance());
+  } else {
+    noise.set_variance(std::get<double>(survey.noise));
+  }
+
+  if (const auto* table = std::get_if<Array>(&survey.drift)) {
+    Encode(*table, *message.mutable_drift()->mutable_table());
+  } else {
+    message.mutable_drift()->set_trend(EncodeTrend(std::get<Trend>(survey.drift)));
+  }
+}
+
+void Encoder::Encode(const PriorMean& mean, v1::PriorMean& message) {
+  if (const auto* values = std::get_if<Array>(&mean)) {
+    Encode(*values, *message.mutable_values());
+  } else {
+    message.set_constant(std::get<double>(mean));
+  }
+}
+
+}  // namespace hcov::client

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <list>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "client/cpp/internal/array_data.h"
+#include "client/cpp/model.h"
+
+namespace hcov::v1 {
+class Array;
+class Model;
+class PriorMean;
+class SparseMatrix;
+class Survey;
+}  // namespace hcov::v1
+
+namespace hcov::client {
+
+/// Fills the messages of one request, and collects the uploads that they name. What it is given
+/// must outlive it.
+class Encoder {
+ public:
+  void Encode(const Model& model, v1::Model& message);
+  void Encode(const Survey& survey, v1::Survey& message);
+  void Encode(const PriorMean& mean, v1::PriorMean& message);
+  /// For values that are used once: they go inline and unhashed unless they are too large.
+  void EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message);
+
+  /// Bytes by digest.
+  const std::map<std::string, std::string_view>& uploads() const { return uploads_; }
+
+ private:
+  void Encode(const Array& array, v1::Array& message);
+  void Encode(const SparseArray& array, v1::SparseMatrix& message);
+  template <typename Message>
+  void Attach(const Blob& blob, Message& message);
+
+  std::map<std::string, std::string_view> uploads_;
+  std::list<Matrix> copies_;  ///< Of operands that were not contiguous.
+};
+
+}  // namespace hcov::client

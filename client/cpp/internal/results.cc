@@ -1,0 +1,66 @@
+#include "client/cpp/internal/results.h"
+
+#include <algorithm>
+#include <cctype>
+
+#include "client/cpp/error.h"
+#include "hcov/v1/report.pb.h"
+
+namespace hcov::client {
+namespace {
+
+void RequireWellFormed(bool holds) {
+  if (!holds) throw Error(ErrorCode::kInternal, "a result from the server does not fit its shape");
+}
+
+// "CACHE_OUTCOME_BUILT" becomes "built".
+std::string LastWord(const std::string& enumerator) {
+  std::string word = enumerator.substr(enumerator.rfind('_') + 1);
+  for (char& letter : word) letter = static_cast<char>(std::tolower(letter));
+  return word;
+}
+
+}  // namespace
+
+template <typename Result>
+void Assembler<Result>::Add(const v1::ArrayChunk& chunk) {
+  if (!started_) {
+    RequireWellFormed(chunk.shape_size() == 1 || chunk.shape_size() == 2);
+    const Index columns = chunk.shape_size() == 2 ? chunk.shape(1) : 1;
+    RequireWellFormed(chunk.shape(0) >= 0 && columns >= 0);
+    RequireWellFormed(columns == 1 || !Result::IsVectorAtCompileTime);
+    result_.resize(chunk.shape(0), columns);
+    started_ = true;
+  }
+  const std::string& data = chunk.data();
+  RequireWellFormed(filled_bytes_ + data.size() <= result_.size() * sizeof(double));
+  std::copy(data.begin(), data.end(), reinterpret_cast<char*>(result_.data()) + filled_bytes_);
+  filled_bytes_ += data.size();
+}
+
+template <typename Result>
+Result Assembler<Result>::Take() {
+  RequireWellFormed(started_ && filled_bytes_ == result_.size() * sizeof(double));
+  return std::move(result_);
+}
+
+template class Assembler<Matrix>;
+template class Assembler<Vector>;
+
+Report DecodeReport(const v1::Report& message) {
+  Report report;
+  report.method = MethodName(message.method());
+  report.cache = LastWord(v1::CacheOutcome_Name(message.cache()));
+  report.bytes = message.bytes();
+  report.error_estimate = message.error_estimate();
+  report.warnings.assign(message.warnings().begin(), message.warnings().end());
+  report.build_seconds = message.build_seconds();
+  report.compute_seconds = message.compute_seconds();
+  return report;
+}
+
+std::string MethodName(int method) {
+  return method == v1::METHOD_UNSPECIFIED ? "auto" : LastWord(v1::Method_Name(method));
+}
+
+}  // namespace hcov::client

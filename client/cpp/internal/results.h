@@ -1,0 +1,34 @@
+#pragma once
+
+#include <string>
+
+#include "client/cpp/array.h"
+#include "client/cpp/report.h"
+
+namespace hcov::v1 {
+class ArrayChunk;
+class Report;
+}  // namespace hcov::v1
+
+namespace hcov::client {
+
+/// Joins the chunks of one result, straight into the matrix or vector that is returned.
+template <typename Result>
+class Assembler {
+ public:
+  void Add(const v1::ArrayChunk& chunk);
+  /// Throws unless all of it has come.
+  Result Take();
+
+ private:
+  Result result_;
+  bool started_ = false;
+  std::size_t filled_bytes_ = 0;
+};
+
+Report DecodeReport(const v1::Report& message);
+
+/// The name that users know a value of v1::Method by.
+std::string MethodName(int method);
+
+}  // namespace hcov::client

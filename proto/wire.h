@@ -1,0 +1,31 @@
+#pragma once
+
+#include <bit>
+#include <cstddef>
+#include <string>
+#include <string_view>
+
+// What the client and the server agree on, beside the messages.
+
+namespace hcov::wire {
+
+static_assert(std::endian::native == std::endian::little, "arrays travel as they lie in memory");
+
+/// The most data in one message of a stream. It leaves room within 1 MiB for the other fields.
+inline constexpr std::size_t kChunkBytes = (1 << 20) - 256;
+
+/// SHA-256, as 64 lower-case hexadecimal digits.
+std::string Digest(std::string_view bytes);
+
+/// Whether HOST:PORT can only be this machine.
+inline bool IsLoopback(std::string_view address) {
+  return address.starts_with("127.") || address.starts_with("localhost:") ||
+         address.starts_with("[::1]:");
+}
+
+template <typename T>
+std::string_view AsBytes(const T* values, std::ptrdiff_t count) {
+  return {reinterpret_cast<const char*>(values), static_cast<std::size_t>(count) * sizeof(T)};
+}
+
+}  // namespace hcov::wire

@@ -1,0 +1,17 @@
+#pragma once
+
+#include <cstddef>
+#include <string>
+
+namespace hcov::server {
+
+/// Physical memory, or the container's limit if that is lower.
+std::size_t MachineMemory();
+
+/// The physical memory that this process holds.
+std::size_t ResidentMemory();
+
+/// Such as "1.5 GiB".
+std::string FormatBytes(double bytes);
+
+}  // namespace hcov::server

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "core/base/sparse.h"
+#include "core/geometry/grid.h"
+#include "server/layers/job.h"
+
+namespace hcov::server {
+
+/// The bytes of an array, where they lie: in the request or in an upload.
+struct RawArray {
+  std::string_view bytes;
+  std::shared_ptr<const std::string> upload = nullptr;  ///< Null if they came inline.
+  std::string_view upload_digest = {};
+
+  /// Entries of 8 bytes.
+  Index size() const { return std::ssize(bytes) / 8; }
+  template <typename T>
+  const T* data() const {
+    return reinterpret_cast<const T*>(bytes.data());
+  }
+  /// Hashes only what came inline.
+  std::string Digest() const;
+};
+
+/// A matrix whose shape matches its bytes. Its values have not been looked at.
+struct DenseInput {
+  std::string_view field;
+  RawArray raw;
+  Index rows = 0;
+  Index columns = 1;
+  bool is_vector = true;   ///< Its shape had no columns.
+  bool row_major = false;  ///< Only where that differs from column-major.
+
+  double bytes() const { return static_cast<double>(raw.bytes.size()); }
+  /// "field: 3 by 2 values", for messages.
+  std::string Describe() const;
+  /// For a single column.
+  Eigen::Map<const Vector> AsVector() const { return {raw.data<double>(), rows}; }
+  /// Copies into `storage` only if it is row-major.
+  Eigen::Map<const Matrix> AsMatrix(Matrix& storage) const;
+  Matrix ToMatrix() const;
+};
+
+/// A CSR matrix whose three arrays have consistent lengths. Their values have not been looked at.
+struct SparseInput {
+  std::string_view field;
+  Index rows = 0;
+  Index columns = 0;
+  RawArray row_offsets;
+  RawArray column_indices;
+  RawArray values;
+};
+
+/// The same for equal matrices, however they travelled.
+Key KeyOf(const DenseInput& input, Job& job);
+Key KeyOf(const SparseInput& input);
+Key KeyOf(const Grid& grid);
+
+/// These refuse values that are not finite, and offsets and columns that are out of order or range.
+std::shared_ptr<const SparseMatrix> ToSparse(const DenseInput& input);
+std::shared_ptr<const SparseMatrix> ToSparse(const SparseInput& input);
+
+}  // namespace hcov::server

@@ -1,0 +1,74 @@
+#pragma once
+
+#include <optional>
+#include <variant>
+
+#include "core/geometry/points.h"
+#include "core/kernel/kernel.h"
+#include "core/operator/method.h"
+#include "server/layers/array.h"
+
+// A request after the checks that need no look at its arrays' values: all shapes agree. These
+// point into the request, which must outlive them.
+
+namespace hcov::server {
+
+struct GeometryInput {
+  std::variant<DenseInput, Grid> locations;
+  CoordinateSystem system = CoordinateSystem::kCartesian;
+
+  const Grid* grid() const { return std::get_if<Grid>(&locations); }
+  Index size() const { return grid() ? grid()->size() : std::get<DenseInput>(locations).rows; }
+  Index dimension() const {
+    return grid() ? grid()->dimension() : std::get<DenseInput>(locations).columns;
+  }
+};
+
+struct KernelInput {
+  GeometryInput geometry;
+  Kernel kernel;
+};
+
+struct ModelInput {
+  std::variant<DenseInput, KernelInput> source;  ///< An explicit matrix, or a kernel on points.
+  std::optional<DenseInput> scale;
+  Method method = Method::kAuto;
+  double tolerance = 0;
+
+  /// Null for an explicit matrix.
+  const KernelInput* field() const { return std::get_if<KernelInput>(&source); }
+  Index size() const {
+    return field() ? field()->geometry.size() : std::get<DenseInput>(source).rows;
+  }
+};
+
+struct RaysInput {
+  Grid grid;
+  DenseInput endpoints;
+};
+
+struct NoiseInput {
+  double variance = 0;
+  std::optional<DenseInput> array = {};  ///< In place of `variance`.
+  bool is_full = false;
+};
+
+struct DriftInput {
+  int degree = 0;                        ///< -1 for none.
+  std::optional<DenseInput> table = {};  ///< In place of `degree`.
+};
+
+struct SurveyInput {
+  std::variant<DenseInput, SparseInput, RaysInput> measurement;
+  Index rows = 0;
+  NoiseInput noise;
+  DriftInput drift;
+};
+
+/// What an inversion needs afresh each time.
+struct DataInput {
+  DenseInput observations;
+  std::variant<double, DenseInput> prior_mean;
+};
+
+}  // namespace hcov::server

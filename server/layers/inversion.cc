@@ -1,0 +1,111 @@
+#include "server/layers/inversion.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/base/validate.h"
+#include "core/operator/tighten.h"
+#include "server/layers/posterior.h"
+
+namespace hcov::server {
+namespace {
+
+using MeanSolver = std::function<PosteriorMean(const Posterior&)>;
+
+// An answer from one posterior, as far as it has been computed.
+struct Trial {
+  Cached<Posterior> posterior;
+  double decade = 0;
+  Inversion answer = {};
+
+  double error() const {
+    const double of_mean = answer.mean.mean.size() > 0 ? answer.mean.error_estimate : 0;
+    const double of_variance = answer.variance ? answer.variance->error_estimate : 0;
+    return std::isnan(of_variance) ? of_variance : std::max(of_mean, of_variance);
+  }
+};
+
+// `solve_mean` may be null, for the variance alone.
+Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& solve_mean,
+                  bool with_variance) {
+  const double tolerance = layers.prior().model().tolerance;
+  Trial last;
+  const auto add_variance = [&](Trial& trial) {
+    if (!with_variance || trial.answer.variance) return;
+    trial.answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
+  };
+  const auto attempt = [&](double operator_tolerance) {
+    const double decade = layers.ChooseDecade(operator_tolerance);
+    Trial trial = {layers.GetPosterior(decade), decade};
+    if (solve_mean) trial.answer.mean = solve_mean(*trial.posterior.value);
+    // The variance costs far more than the mean, so it waits for a mean that passes.
+    if (trial.error() <= tolerance) add_variance(trial);
+    last = std::move(trial);
+    return Attempt{last.error(), decade};
+  };
+  job.RunInTurn(MakeKey("answer", layers.key(), tolerance, with_variance), [&] {
+    if (with_variance) layers.survey().RequireVarianceIsDefined();
+    TightenUntil(tolerance, layers.FirstTolerance(), layers.prior().is_exact(), attempt);
+    add_variance(last);
+  });
+  job.Conclude(layers.prior().method(), last.posterior.total_bytes() + last.answer.variance.bytes,
+               last.error(), tolerance);
+  last.answer.drift_names = last.posterior->drift().names();
+  return std::move(last.answer);
+}
+
+// Empty stands for zero. A constant is spread out in `storage`.
+Eigen::Map<const Vector> PriorMeanOf(const DataInput& data, Index size, Vector& storage) {
+  if (const auto* values = std::get_if<DenseInput>(&data.prior_mean)) {
+    RequireFinite(values->field, values->AsVector());
+    return values->AsVector();
+  }
+  if (const double constant = std::get<double>(data.prior_mean); constant != 0) {
+    storage.setConstant(size, constant);
+  }
+  return {storage.data(), storage.size()};
+}
+
+}  // namespace
+
+void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey) {
+  const PosteriorLayers layers(job, model, survey, AllIndices(survey.rows));
+  Cached<Posterior> posterior;
+  const auto attempt = [&](double operator_tolerance) {
+    const double decade = layers.ChooseDecade(operator_tolerance);
+    posterior = layers.GetPosterior(decade);
+    return Attempt{posterior->projection().prior().accuracy().relative, decade};
+  };
+  const double error =
+      TightenUntil(model.tolerance, layers.FirstTolerance(), layers.prior().is_exact(), attempt);
+  job.Conclude(layers.prior().method(), posterior.total_bytes(), error, model.tolerance);
+}
+
+Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
+                           const DataInput& data, bool with_variance) {
+  const auto observations = data.observations.AsVector();
+  Indices present = PresentObservations(observations);
+  if (const Index missing = survey.rows - std::ssize(present); missing > 0) {
+    job.Warn(fmt::format("observations: dropped {} of {} as missing", missing, survey.rows));
+  }
+  const PosteriorLayers layers(job, model, survey, std::move(present));
+  Vector storage;
+  const auto prior_mean = PriorMeanOf(data, model.size(), storage);
+  const auto solve_mean = [&](const Posterior& posterior) {
+    const auto room = job.cache().Reserve(fmt::format("model: {} unknowns", model.size()),
+                                          64 * static_cast<double>(model.size()));
+    PosteriorMean mean = posterior.Mean(observations, prior_mean, job.context());
+    Require(mean.mean.allFinite(),
+            "observations: the posterior mean overflows; rescale them or the prior mean");
+    return mean;
+  };
+  return Tighten(job, layers, solve_mean, with_variance);
+}
+
+Cached<PosteriorVariance> ComputeVariance(Job& job, const ModelInput& model,
+                                          const SurveyInput& survey, Indices present) {
+  const PosteriorLayers layers(job, model, survey, std::move(present));
+  return Tighten(job, layers, nullptr, true).variance;
+}
+
+}  // namespace hcov::server

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "core/inference/posterior.h"
+#include "server/layers/inputs.h"
+#include "server/layers/job.h"
+
+namespace hcov::server {
+
+struct Inversion {
+  PosteriorMean mean;
+  std::vector<std::string> drift_names;
+  Cached<PosteriorVariance> variance;  ///< Empty unless asked for.
+};
+
+/// Builds the posterior that an inversion with no missing observation would begin with.
+void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey);
+
+/// The posterior mean, and the variance if asked for, to the model's tolerance.
+Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
+                           const DataInput& data, bool with_variance);
+
+/// The variance alone. `present` lists the rows of H that have an observation, ascending.
+Cached<PosteriorVariance> ComputeVariance(Job& job, const ModelInput& model,
+                                          const SurveyInput& survey, Indices present);
+
+}  // namespace hcov::server

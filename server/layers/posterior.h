@@ -1,0 +1,43 @@
+#pragma once
+
+#include "core/inference/posterior.h"
+#include "server/layers/prior.h"
+#include "server/layers/survey.h"
+
+namespace hcov::server {
+
+/// The cache entries of an inversion, each in the decade of the operator beneath it: the
+/// projection (Q and H), the posterior (and R, drift and the rows present), and its variance.
+class PosteriorLayers {
+ public:
+  /// Refuses at once what is too large for memory.
+  PosteriorLayers(Job& job, const ModelInput& model, const SurveyInput& survey, Indices present);
+
+  const PriorLayers& prior() const { return prior_; }
+  const SurveyLayers& survey() const { return survey_; }
+  /// Names the posterior, in whatever decade.
+  const Key& key() const { return key_; }
+
+  /// Where to begin: the tightest posterior in the cache, or else a guess from the inputs.
+  double FirstTolerance() const;
+  /// The decade that meets an operator tolerance with the least building.
+  double ChooseDecade(double tolerance) const;
+
+  Cached<Posterior> GetPosterior(double decade) const;
+  /// A variance of any decade serves if it meets the model's tolerance.
+  Cached<PosteriorVariance> GetVariance(const Posterior& posterior, double decade) const;
+
+ private:
+  Cached<Projection> GetProjection(double decade) const;
+  std::optional<double> TightestCached(std::string_view kind, const Key& key,
+                                       double tolerance) const;
+
+  Job& job_;
+  const PriorLayers prior_;
+  const SurveyLayers survey_;
+  const Indices present_;
+  const Key projection_key_;
+  const Key key_;
+};
+
+}  // namespace hcov::server

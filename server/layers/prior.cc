@@ -1,0 +1,136 @@
+#include "server/layers/prior.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/base/validate.h"
+#include "core/operator/build.h"
+#include "core/operator/tighten.h"
+
+namespace hcov::server {
+namespace {
+
+Key PointsKey(const GeometryInput& geometry, Job& job) {
+  return MakeKey("points", static_cast<int>(geometry.system),
+                 geometry.grid() ? KeyOf(*geometry.grid())
+                                 : KeyOf(std::get<DenseInput>(geometry.locations), job));
+}
+
+// Coordinates, their images on the sphere and in the kernel's frame, and the map to that frame.
+double PointsBytes(const GeometryInput& geometry) {
+  const auto dimension = static_cast<double>(geometry.dimension());
+  return 8 * (static_cast<double>(geometry.size()) + dimension) * (2 * dimension + 3);
+}
+
+// The peak of a build. The ranks of H² are not known beforehand, so its figure is a typical one.
+double OperatorBytes(const GeometryInput& geometry, Method method) {
+  const auto size = static_cast<double>(geometry.size());
+  const double dimension = std::min(3.0, static_cast<double>(geometry.dimension()));
+  double per_point = 400 * dimension;
+  if (method == Method::kDense) per_point = 8 * size;
+  if (method == Method::kFft) per_point = 24 * std::exp2(dimension);
+  return PointsBytes(geometry) + size * per_point;
+}
+
+std::string DescribeOperator(Index size, Method method) {
+  return fmt::format("model: {} unknowns with method {}", size, MethodName(method));
+}
+
+}  // namespace
+
+PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
+    : job_(job), model_(model) {
+  if (const KernelInput* field = model.field()) {
+    points_key_ = PointsKey(field->geometry, job);
+    const Key normalized = MakeKey("kernel", points_key_, field->kernel.Normalized().ToString());
+    method_ = ResolveMethod(normalized, measurements);
+    variance_ = field->kernel.OverallVariance();
+    unscaled_key_ = MakeKey("format", normalized, MethodName(method_));
+  } else {
+    unscaled_key_ = MakeKey("explicit", KeyOf(std::get<DenseInput>(model.source), job));
+  }
+  key_ = MakeKey("prior", unscaled_key_, variance_, model.scale ? KeyOf(*model.scale, job) : "");
+}
+
+// The choice looks at every point, so it is cached too.
+Method PriorLayers::ResolveMethod(const Key& normalized, Index measurements) const {
+  if (model_.method != Method::kAuto) return model_.method;
+  const auto choose = [&] {
+    // Spare the memory of the points if not even the leanest format would fit.
+    job_.cache().RequireFits(DescribeOperator(model_.size(), Method::kAuto),
+                             OperatorBytes(model_.field()->geometry, Method::kFft));
+    return MakeCached(ChooseMethod(*GetPoints().value, model_.field()->kernel, measurements));
+  };
+  return *job_.Derive<Method>(MakeKey("method", normalized, measurements), choose).value;
+}
+
+std::vector<double> PriorLayers::Decades(double tolerance) const {
+  if (is_exact()) return {0.0};
+  std::vector<double> decades = {RoundToDecade(tolerance)};
+  while (decades.back() > 2 * kTightestTolerance) {
+    decades.push_back(RoundToDecade(decades.back() / 2));
+  }
+  return decades;
+}
+
+double PriorLayers::ChooseDecade(double tolerance) const {
+  const std::vector<double> decades = Decades(tolerance);
+  for (const double decade : decades) {
+    if (job_.cache().Find(MakeKey("operator", unscaled_key_, decade))) return decade;
+  }
+  return decades.front();
+}
+
+Cached<Points> PriorLayers::GetPoints() const {
+  return job_.Derive<Points>(points_key_, [&] {
+    const GeometryInput& geometry = model_.field()->geometry;
+    const auto room = job_.cache().Reserve(
+        fmt::format("model: {} points in {} dimensions", geometry.size(), geometry.dimension()),
+        PointsBytes(geometry));
+    Points points = geometry.grid() ? Points(*geometry.grid(), geometry.system)
+                                    : Points(std::get<DenseInput>(geometry.locations).ToMatrix(),
+                                             geometry.system);
+    const std::size_t bytes = points.bytes();
+    return MakeCached(std::move(points), bytes);
+  });
+}
+
+Vector PriorLayers::Scale() const {
+  if (!model_.scale) return {};
+  RequireFinite("scale", model_.scale->AsVector());
+  return model_.scale->AsVector();
+}
+
+Cached<Covariance> PriorLayers::GetUnscaled(double decade) const {
+  return job_.Build<Covariance>(MakeKey("operator", unscaled_key_, decade), [&] {
+    std::shared_ptr<const Covariance> built;
+    if (const KernelInput* field = model_.field()) {
+      const std::string what = DescribeOperator(model_.size(), method_);
+      const double bytes = OperatorBytes(field->geometry, method_);
+      job_.cache().RequireFits(what, bytes);
+      const Cached<Points> points = GetPoints();
+      const auto room = job_.cache().Reserve(what, bytes);
+      CovarianceOptions options = {.method = method_};
+      if (!is_exact()) options.tolerance = decade;
+      built = BuildCovariance(*points.value, field->kernel.Normalized(), options, job_.context());
+    } else {
+      const auto& matrix = std::get<DenseInput>(model_.source);
+      const auto room = job_.cache().Reserve(matrix.Describe(), 2 * matrix.bytes());
+      built = ExplicitCovariance(matrix.ToMatrix(), job_.context());
+    }
+    return Cached<Covariance>{built, built->bytes()};
+  });
+}
+
+Cached<Covariance> PriorLayers::GetCovariance(double decade) const {
+  if (variance_ == 1 && !model_.scale) return GetUnscaled(decade);
+  return job_.Derive<Covariance>(MakeKey("scaled operator", key_, decade), [&] {
+    Vector scale = Scale();
+    const Cached<Covariance> unscaled = GetUnscaled(decade);
+    const auto scaled =
+        ScaleCovariance(unscaled.value, variance_, std::move(scale), job_.context());
+    return Cached<Covariance>{scaled, scaled->bytes(), unscaled.total_bytes()};
+  });
+}
+
+}  // namespace hcov::server

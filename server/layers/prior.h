@@ -1,0 +1,49 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "core/operator/covariance.h"
+#include "server/layers/inputs.h"
+#include "server/layers/job.h"
+
+namespace hcov::server {
+
+/// The cache entries of a model: its points, its operator, and the scaled operator around that.
+/// Operators come in decades of tolerance. An exact format has the one decade 0.
+class PriorLayers {
+ public:
+  /// `measurements` is the number of rows of H, or 0 for plain products.
+  PriorLayers(Job& job, const ModelInput& model, Index measurements);
+
+  const ModelInput& model() const { return model_; }
+  Method method() const { return method_; }
+  bool is_exact() const { return method_ == Method::kDense || method_ == Method::kFft; }
+  /// Names Q and its format, in whatever decade.
+  const Key& key() const { return key_; }
+
+  /// The decades that meet an operator tolerance, loosest first.
+  std::vector<double> Decades(double tolerance) const;
+  /// The loosest of those in which the operator is cached; failing that, the loosest.
+  double ChooseDecade(double tolerance) const;
+
+  Cached<Covariance> GetCovariance(double decade) const;
+  /// Only for a model with a kernel.
+  Cached<Points> GetPoints() const;
+  /// Empty for none.
+  Vector Scale() const;
+
+ private:
+  Method ResolveMethod(const Key& normalized, Index measurements) const;
+  Cached<Covariance> GetUnscaled(double decade) const;
+
+  Job& job_;
+  const ModelInput& model_;
+  Method method_ = Method::kDense;
+  double variance_ = 1;  ///< Kept out of the operator, so that a change of it costs no build.
+  Key points_key_;
+  Key unscaled_key_;
+  Key key_;
+};
+
+}  // namespace hcov::server

@@ -1,0 +1,35 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+
+#include "server/layers/inputs.h"
+#include "server/rpc/decode_array.h"
+
+namespace hcov::v1 {
+class InvertRequest;
+class Model;
+class Survey;
+}  // namespace hcov::v1
+
+// From messages to inputs. Each refuses what is absent, unknown or of the wrong shape.
+
+namespace hcov::server {
+
+ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
+                       double default_tolerance);
+
+SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
+                         const ModelInput& model);
+
+/// Vectors with a row per unknown.
+DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, const v1::Array& array,
+                         const ModelInput& model);
+
+DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& request,
+                     const ModelInput& model, const SurveyInput& survey);
+
+/// The rows of H that are not listed as missing, ascending.
+Indices DecodePresentRows(std::span<const std::int64_t> missing, const SurveyInput& survey);
+
+}  // namespace hcov::server

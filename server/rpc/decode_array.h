@@ -1,0 +1,50 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+
+#include "server/cache/uploads.h"
+#include "server/layers/array.h"
+
+namespace google::protobuf {
+class Message;
+}
+
+namespace hcov::v1 {
+class Array;
+class SparseMatrix;
+}  // namespace hcov::v1
+
+namespace hcov::server {
+
+/// A request names digests that the server does not hold.
+class MissingUploads : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// Checks the form of arrays, in time that does not depend on their size. Nothing is copied.
+class ArrayDecoder {
+ public:
+  /// Finds and holds every upload that `request` names at any depth, or throws MissingUploads.
+  ArrayDecoder(const Uploads& uploads, const google::protobuf::Message& request);
+
+  DenseInput Dense(std::string_view field, const v1::Array& array) const;
+  /// Refuses all but a vector with `size` entries, one per `unit`.
+  DenseInput Column(std::string_view field, const v1::Array& array, Index size,
+                    std::string_view unit) const;
+  SparseInput Sparse(std::string_view field, const v1::SparseMatrix& matrix) const;
+
+ private:
+  void HoldUploads(const Uploads& uploads, const google::protobuf::Message& message,
+                   std::string_view field);
+  template <typename Message>
+  RawArray Raw(std::string_view field, const Message& array) const;
+
+  std::map<std::string, std::shared_ptr<const std::string>> held_;
+};
+
+}  // namespace hcov::server

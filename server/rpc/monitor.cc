@@ -1,0 +1,57 @@
+#include "server/rpc/monitor.h"
+
+#include <chrono>
+#include <utility>
+
+#include "server/cache/memory.h"
+
+namespace hcov::server {
+namespace {
+
+constexpr std::chrono::milliseconds kPeriod(50);
+
+}  // namespace
+
+Monitor::Monitor(Client client, std::size_t memory_limit)
+    : client_(std::move(client)), memory_limit_(memory_limit) {
+  context_.is_cancelled = [this] { return gone_ || out_of_memory_; };
+  context_.on_progress = [this](std::string_view stage, double fraction) {
+    const std::lock_guard lock(mutex_);
+    stage_ = stage;
+    fraction_ = fraction;
+    unsent_ = true;
+  };
+  thread_ = std::thread([this] {
+    try {
+      Watch();
+    } catch (const std::exception&) {  // Only allocation can fail here.
+      out_of_memory_ = true;
+    }
+  });
+}
+
+Monitor::~Monitor() {
+  {
+    const std::lock_guard lock(mutex_);
+    done_ = true;
+  }
+  wake_.notify_one();
+  thread_.join();
+}
+
+void Monitor::Watch() {
+  for (bool done = false; !done;) {
+    std::unique_lock lock(mutex_);
+    done = wake_.wait_for(lock, kPeriod, [this] { return done_; });
+    const bool unsent = std::exchange(unsent_, false);
+    const std::string stage = stage_;
+    const double fraction = fraction_;
+    lock.unlock();
+
+    if (!done && client_.is_gone()) gone_ = true;
+    if (!done && ResidentMemory() > memory_limit_) out_of_memory_ = true;
+    if (unsent && !gone_) client_.send_progress(stage, fraction);
+  }
+}
+
+}  // namespace hcov::server

@@ -1,0 +1,48 @@
+#include "server/rpc/reply.h"
+
+#include "hcov/v1/report.pb.h"
+#include "proto/wire.h"
+
+namespace hcov::server {
+namespace {
+
+v1::Method EncodeMethod(Method method) {
+  switch (method) {
+    case Method::kDense:
+      return v1::METHOD_DENSE;
+    case Method::kFft:
+      return v1::METHOD_FFT;
+    case Method::kH2:
+      return v1::METHOD_H2;
+    case Method::kAuto:
+      break;
+  }
+  return v1::METHOD_UNSPECIFIED;
+}
+
+}  // namespace
+
+void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
+                const std::function<void()>& send) {
+  chunk.add_shape(values.rows());
+  if (!as_vector) chunk.add_shape(values.cols());
+  std::string_view rest = wire::AsBytes(values.data(), values.size());
+  do {
+    const std::string_view piece = rest.substr(0, wire::kChunkBytes);
+    chunk.mutable_data()->assign(piece);
+    send();
+    rest.remove_prefix(piece.size());
+  } while (!rest.empty());
+}
+
+void EncodeReport(const Report& report, v1::Report& message) {
+  message.set_method(EncodeMethod(report.method));
+  message.set_cache(report.built ? v1::CACHE_OUTCOME_BUILT : v1::CACHE_OUTCOME_MEMORY);
+  message.set_bytes(report.bytes);
+  message.set_error_estimate(report.error_estimate);
+  for (const std::string& warning : report.warnings) message.add_warnings(warning);
+  message.set_build_seconds(report.build_seconds);
+  message.set_compute_seconds(report.compute_seconds);
+}
+
+}  // namespace hcov::server
