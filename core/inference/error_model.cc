@@ -6,6 +6,9 @@
 namespace hcov {
 namespace {
 
+// The promise on variances covers the worst unknown, which a sample seldom holds.
+constexpr double kWorstToSampled = 8;
+
 double RootMeanSquare(ConstVectorRef values) {
   if (values.size() == 0) return 0;
   return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));
@@ -42,7 +45,7 @@ Vector ErrorModel::OfVariance() const {
   const Matrix fields = error_ * gains_;
   Vector errors = rounding_;
   for (Index i = 0; i < errors.size(); ++i) {
-    errors[i] += 2 * std::abs(fields(i, i)) +
+    errors[i] += kWorstToSampled * 2 * std::abs(fields(i, i)) +
                  amplification_[i] * RootMeanSquare(fields.col(i).tail(fields.rows() - spread_));
   }
   return errors;

@@ -11,16 +11,16 @@
 namespace hcov {
 namespace {
 
-// Brings each row of Ψ to about 1. Its diagonal alone will not do: that of a generalized
-// covariance may be zero.
-Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vector& row_sums) {
+// Brings each row of Ψ to about 1. The diagonal of a generalized covariance says nothing of its
+// size, so there the largest entry of the row stands in.
+Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vector& row_sums,
+                 bool has_prior_variance) {
   const Vector inverse_sums = (row_sums.array() > 0).select(row_sums.cwiseInverse(), 0);
-  const bool ordinary = (signal.diagonal().array() >= 0 ).all() &&
-                        signal.size() > 0 && signal.diagonal().maxCoeff() >= 0.999 * signal.cwiseAbs().maxCoeff();
   Vector sizes = noise_variances;
   for (Index j = 0; j < sizes.size(); ++j) {
-    sizes[j] += ordinary ? signal(j, j)
-                         : row_sums[j] * signal.col(j).cwiseAbs().cwiseProduct(inverse_sums).maxCoeff();
+    sizes[j] += has_prior_variance
+                    ? std::abs(signal(j, j))
+                    : row_sums[j] * signal.col(j).cwiseAbs().cwiseProduct(inverse_sums).maxCoeff();
   }
   return (sizes.array() > 0).select(sizes.cwiseSqrt().cwiseInverse(), 1);
 }
@@ -49,25 +49,6 @@ Indices PresentObservations(ConstVectorRef observations) {
   return present;
 }
 
-double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double variance_scale,
-                              const SparseMatrix& measurement, const Noise& noise,
-                              double tolerance) {
-  noise.CheckSize(measurement.rows());
-  // Ψ amplifies errors by its largest entry over its least eigenvalue. For a smooth kernel that
-  // eigenvalue is the noise; a rough one keeps it up by itself.
-  const KernelEvaluator evaluator(kernel, points);
-  const Vector row_sums = AbsoluteRowSums(measurement);
-  const Vector variances = noise.Variances(measurement.rows());
-  const double prior_variance = variance_scale * std::abs(evaluator.AtZero());
-  double noise_share = 1;
-  for (Index j = 0; j < row_sums.size(); ++j) {
-    const double signal = prior_variance * row_sums[j] * row_sums[j];
-    if (row_sums[j] > 0) noise_share = std::min(noise_share, signal > 0 ? variances[j] / signal : 0);
-  }
-  const bool smooth = evaluator.analytic_radius() > 0 && evaluator.nugget() == 0;
-  return 0.1 * tolerance * std::max(noise_share, smooth ? 1e-9 : 1e-4);
-}
-
 Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
                      Indices present, const Context& context)
     : projection_(std::move(projection)),
@@ -86,7 +67,7 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
   const Vector variances = noise.Variances(h.rows())(present_);
   const Matrix seen = Multiply(h, drift_.basis())(present_, Eigen::all);
   Matrix psi = projection_->signal_covariance()(present_, present_);
-  Vector row_scales = RowScales(psi, variances, row_sums);
+  Vector row_scales = RowScales(psi, variances, row_sums, projection_->prior().exact().Diagonal().maxCoeff() > 0);
   psi += noise.Block(present_);
   CheckDriftIsSeen(drift_, seen, row_sums);
   CheckNoRepeats(psi, seen, variances, present_);

@@ -16,9 +16,9 @@ constexpr Index kLargestAutoDense = 2000;
 // A build aims this far inside its tolerance, and is accepted this far inside, so that the error
 // of one particular product is within it too.
 constexpr double kAim = 0.3;
-constexpr double kAccept = 0.5;
+constexpr double kAccept = 0.6;
 // The relative error that rounding alone leaves in a compressed product.
-constexpr double kRoundingLevel = 4e-15;
+constexpr double kRoundingLevel = 1e-14;
 
 std::shared_ptr<const Covariance> BuildCompressed(
     const std::shared_ptr<const KernelEntries>& entries, const CovarianceOptions& options,
@@ -32,14 +32,15 @@ std::shared_ptr<const Covariance> BuildCompressed(
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
       kRoundingLevel * std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
-  double aim = kAim * options.tolerance;
+  // In 3-D, proxies sample the far field more thinly.
+  double aim = kAim * options.tolerance * (tree->dimension() >= 3 ? 0.55 : 1);
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance = BuildNested(entries, tree, aim * row_norm, context);
     covariance->MeasureAccuracy(context);
     const double error = covariance->accuracy().relative;
     const bool stalled = attempt > 1 && !(error < 0.7 * last_error);
-    const bool rounding_only = covariance->accuracy().absolute <= rounding;
+    const bool rounding_only = covariance->accuracy().absolute <= rounding * (attempt > 0 ? 10 : 1);
     if (error <= kAccept * options.tolerance || stalled || rounding_only) return covariance;
     aim *= std::clamp(0.7 * kAim * options.tolerance / error, 1e-3, 0.4);
     last_error = error;
