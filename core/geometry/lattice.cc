@@ -48,7 +48,7 @@ class Lines {
   double extent() const { return values_.back() - values_.front(); }
 
   bool AllOnNodes(double spacing) const {
-    if (spacing < 1e6 * slack_) return false;  // Any values are that close to so fine a lattice.
+    if (spacing < 1000 * slack_) return false;  // Any values are that close to so fine a lattice.
     return std::all_of(values_.begin(), values_.end(), [&](double value) {
       const double offset = value - first();
       return std::abs(offset - std::round(offset / spacing) * spacing) <= slack_;
