@@ -13,3 +13,9 @@ endfunction()
 add_library(hcov_test_reference STATIC support/dense_reference.cc)
 target_compile_options(hcov_test_reference PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(hcov_test_reference PUBLIC hcov_kernel)
+
+find_package(hwy REQUIRED)
+find_package(rapidcheck REQUIRED)
+hcov_add_test(hcov_core_test core hcov_core hcov_test_reference hwy::hwy rapidcheck)
+target_compile_definitions(hcov_core_test PRIVATE
+  HWY_DISABLED_TARGETS=HWY_SSSE3 HCOV_DATA_DIR="${PROJECT_SOURCE_DIR}/../shared/data")
