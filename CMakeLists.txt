@@ -16,6 +16,8 @@ add_subdirectory(core)
 add_subdirectory(proto)
 add_subdirectory(server)
 add_subdirectory(client/cpp)
+add_subdirectory(client/formats)
+add_subdirectory(client/cli)
 
 if(HCOV_BUILD_TESTS)
   enable_testing()

@@ -19,3 +19,4 @@ find_package(rapidcheck REQUIRED)
 hcov_add_test(hcov_core_test core hcov_core hcov_test_reference hwy::hwy rapidcheck)
 target_compile_definitions(hcov_core_test PRIVATE
   HWY_DISABLED_TARGETS=HWY_SSSE3 HCOV_DATA_DIR="${PROJECT_SOURCE_DIR}/../shared/data")
+hcov_add_test(formats_test client/formats hcov_formats)

@@ -1,0 +1,46 @@
+#include "client/cli/command.h"
+
+#include <fmt/format.h>
+
+#include <cmath>
+
+#include "client/formats/number.h"
+#include "client/formats/text.h"
+#include "core/base/error.h"
+
+namespace hcov::cli {
+
+std::string Arguments::Text(const std::string& name, const std::string& fallback) const {
+  return Has(name) ? values_.at(name) : fallback;
+}
+
+std::optional<double> Arguments::Number(const std::string& name) const {
+  if (!Has(name)) return std::nullopt;
+  const std::optional<double> value = ParseNumber(Text(name));
+  Require(value && std::isfinite(*value), "{}: {}; it must be a finite number", name,
+          Quoted(Text(name)));
+  return value;
+}
+
+bool Arguments::IsNumber(const std::string& name) const {
+  const std::string text = Text(name);
+  return ParseNumber(text) || ParseCell(text).is_number();
+}
+
+std::string Arguments::AtMostOneOf(std::initializer_list<const char*> names) const {
+  std::string given;
+  for (const char* name : names) {
+    if (!Has(name)) continue;
+    Require(given.empty(), "{} and {} were both given; give only one", given, name);
+    given = name;
+  }
+  return given;
+}
+
+std::string Arguments::OneOf(std::initializer_list<const char*> names) const {
+  std::string given = AtMostOneOf(names);
+  Require(!given.empty(), "{} is required", fmt::join(names, " or "));
+  return given;
+}
+
+}  // namespace hcov::cli

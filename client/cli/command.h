@@ -1,0 +1,57 @@
+#pragma once
+
+#include <functional>
+#include <initializer_list>
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace hcov::cli {
+
+struct Option {
+  std::string name;   ///< With its dashes.
+  std::string value;  ///< What the help shows for the value; empty for a flag.
+  std::string help;
+  bool required = false;
+};
+
+struct OptionGroup {
+  std::string title;
+  std::vector<Option> options;
+};
+
+/// The options that the user gave, by name.
+class Arguments {
+ public:
+  explicit Arguments(std::map<std::string, std::string> values) : values_(std::move(values)) {}
+
+  bool Has(const std::string& name) const { return values_.contains(name); }
+  std::string Text(const std::string& name, const std::string& fallback = "") const;
+  /// Refuses a value that is not a finite number.
+  std::optional<double> Number(const std::string& name) const;
+  /// For an option that takes a number or a file.
+  bool IsNumber(const std::string& name) const;
+
+  /// The name that was given, or an empty one. Refuses two.
+  std::string AtMostOneOf(std::initializer_list<const char*> names) const;
+  /// Also refuses none.
+  std::string OneOf(std::initializer_list<const char*> names) const;
+
+ private:
+  std::map<std::string, std::string> values_;
+};
+
+struct Command {
+  std::string name;
+  std::string summary;
+  std::vector<OptionGroup> groups;
+  std::string examples;
+  std::function<void(const Arguments&)> run;
+};
+
+Command MatvecCommand();
+Command InvertCommand();
+Command RaysCommand();
+
+}  // namespace hcov::cli

@@ -1,0 +1,43 @@
+#include <fmt/core.h>
+
+#include "client/cli/connection.h"
+#include "client/cli/outputs.h"
+#include "client/cli/progress.h"
+
+namespace hcov::cli {
+namespace {
+
+constexpr const char* kExamples =
+    R"(  hcov matvec --points wells.csv:x,y --kernel 'exponential(length=200)' --x x.npy --out out
+  hcov matvec --grid -1:1:1000,-1:1:1000 --kernel 'matern(nu=1.5,length=0.2)' --x x.npy \
+    --tol 1e-9 --server 127.0.0.1:7400 --out out)";
+
+void Run(const Arguments& arguments) {
+  Outputs outputs(arguments);
+  Inputs inputs(arguments);
+  const Prior prior = ReadPrior(inputs);
+  const Matrix x = inputs.Rows("--x", prior.unknowns);
+
+  const Connection service(arguments);
+  const client::MatvecResult result = service->Matvec(prior.model, x, ProgressBar().CallOptions());
+
+  outputs.Summarize("matvec", fmt::format("{} unknowns, {} vector{}", x.rows(), x.cols(),
+                                          x.cols() == 1 ? "" : "s"));
+  outputs.WriteField("y", result.y, prior.geometry, "Product Q x");
+  outputs.Summarize(result.report);
+  outputs.Finish(result.report, inputs);
+}
+
+}  // namespace
+
+Command MatvecCommand() {
+  const OptionGroup own = {"Vectors",
+                           {{"--x", "T", "A row per unknown and a column per vector", true}}};
+  return {"matvec",
+          "Multiply vectors by a covariance matrix: y = Q x",
+          {ModelOptions(), own, CommonOptions()},
+          kExamples,
+          Run};
+}
+
+}  // namespace hcov::cli

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <optional>
+
+#include "client/cli/inputs.h"
+#include "client/cpp/model.h"
+#include "core/geometry/grid.h"
+
+namespace hcov::cli {
+
+Option GridOption();
+OptionGroup ModelOptions();
+
+/// Where the unknowns are: on a grid, at points, or (with an explicit covariance) nowhere.
+struct Geometry {
+  std::optional<Grid> grid = std::nullopt;
+  client::Array points = {};
+  bool lonlat = false;
+};
+
+struct Prior {
+  client::Model model;
+  Geometry geometry;
+  Count unknowns;
+};
+
+/// Reads x0:x1:nx[,y0:y1:ny[,z0:z1:nz]].
+Grid ParseGrid(std::string_view text);
+
+Prior ReadPrior(Inputs& inputs);
+
+}  // namespace hcov::cli

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <chrono>
+#include <string>
+#include <vector>
+
+#include "client/cli/model_options.h"
+#include "client/cpp/report.h"
+#include "client/formats/plot/scale.h"
+#include "client/formats/result_folder.h"
+
+namespace hcov::cli {
+
+/// With --server and --missing, which every command takes too.
+OptionGroup CommonOptions();
+
+/// The files and the summary of a run. None of it shows before Finish().
+class Outputs {
+ public:
+  /// Refuses an unusable --out or --format.
+  explicit Outputs(const Arguments& arguments);
+
+  /// Writes `name` in the format asked for. `columns` are for a format that names them.
+  void Write(const std::string& name, ConstMatrixRef values, std::vector<std::string> columns = {});
+  void Write(const std::string& name, const SparseMatrix& matrix);
+
+  /// Writes a result with a row per unknown, adds its range to the summary and, with --plot, draws
+  /// its first column.
+  void WriteField(const std::string& name, ConstMatrixRef values, const Geometry& geometry,
+                  const std::string& title, plot::Palette palette = plot::Palette::kViridis);
+  /// Only draws, and only with --plot.
+  void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
+            const std::string& title, plot::Palette palette = plot::Palette::kViridis);
+
+  /// Warns if the folder holds a result of this name, which this run does not replace.
+  void WarnIfStale(const std::string& name);
+
+  void Summarize(const std::string& label, const std::string& text);
+  /// Adds method, cache, error and time to the summary.
+  void Summarize(const client::Report& report);
+
+  /// Writes report.json, moves all files into place, and prints the warnings and the summary.
+  void Finish(client::Report report, const Inputs& inputs);
+
+ private:
+  const Arguments& arguments_;
+  std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
+  std::string format_;
+  ResultFolder folder_;
+  std::string summary_;
+  std::vector<std::string> warnings_;
+};
+
+}  // namespace hcov::cli

@@ -1,0 +1,134 @@
+#include "client/cli/survey_options.h"
+
+#include <cmath>
+#include <filesystem>
+
+#include "client/formats/columns.h"
+#include "client/formats/text.h"
+#include "core/base/error.h"
+#include "core/geometry/rays.h"
+
+namespace hcov::cli {
+namespace {
+
+/// These two return the number of observations.
+Index ReadRayOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
+  const std::optional<Grid>& grid = prior.geometry.grid;
+  if (!grid) {
+    Fail(ErrorCode::kInvalidArgument, "--rays needs the cells of a --grid; else give --operator");
+  }
+  const Matrix rays = ReadRays(inputs, *grid);
+  if (prior.model.grid.empty()) {
+    result.emplace<client::SparseArray>(TraceRays(*grid, rays));
+  } else {
+    result = client::Rays{rays};
+  }
+  return rays.rows();
+}
+
+Index ReadMatrixOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
+  Table table = inputs.Read("--operator");
+  const Index rows = table.rows();
+  if (table.cols() != prior.unknowns.size) {
+    inputs.RefuseShape(
+        "--operator", rows, table.cols(),
+        fmt::format("it must have a column for each of the {} unknowns", prior.unknowns.size));
+  }
+  if (table.is_sparse) {
+    result.emplace<client::SparseArray>(table.sparse);
+  } else {
+    result.emplace<client::Array>(std::move(table.dense));
+  }
+  return rows;
+}
+
+double ToVariance(const std::string& option, double value, const std::string& place) {
+  Require(value >= 0, "{}: {}{}; it must be a number that is not negative", option, value, place);
+  return option == "--noise-sd" ? value * value : value;
+}
+
+client::Noise ReadNoise(Inputs& inputs, const Count& count, const Vector& observations) {
+  const Arguments& arguments = inputs.arguments();
+  const std::string option = arguments.AtMostOneOf({"--noise", "--noise-sd"});
+  if (option.empty()) return 0.0;
+  if (arguments.IsNumber(option)) {
+    return ToVariance(option, arguments.Number(option).value_or(0), "");
+  }
+  Matrix values = inputs.Rows(option, count, /*allow_missing=*/true);
+  if (values.cols() > 1) {
+    if (option == "--noise" && values.cols() == count.size) {
+      return client::FullNoise{std::move(values)};
+    }
+    inputs.RefuseShape(option, values.rows(), values.cols(),
+                       "it must be one column, or for --noise a square matrix");
+  }
+  for (Index row = 0; row < count.size; ++row) {
+    double& value = values(row, 0);
+    // A missing observation needs no noise; its row is dropped, so any value will do.
+    if (std::isnan(value) && std::isnan(observations[row])) value = 1;
+    value = ToVariance(option, value, fmt::format(" in row {}", row + 1));
+  }
+  return client::DiagonalNoise{std::move(values)};
+}
+
+client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
+  const std::string text = inputs.arguments().Text("--drift", "constant");
+  if (text == "none") return client::Trend::kNone;
+  if (text == "constant") return client::Trend::kConstant;
+  if (text == "linear") return client::Trend::kLinear;
+  if (text == "quadratic") return client::Trend::kQuadratic;
+  Require(std::filesystem::exists(TableSource::Parse(text).path),
+          "--drift: '{}'; it must be none, constant, linear, quadratic or an existing file", text);
+  return client::Array(inputs.Rows("--drift", unknowns));
+}
+
+client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns) {
+  const Arguments& arguments = inputs.arguments();
+  if (!arguments.Has("--prior-mean") || arguments.IsNumber("--prior-mean")) {
+    return arguments.Number("--prior-mean").value_or(0);
+  }
+  return client::Array(inputs.Column("--prior-mean", unknowns));
+}
+
+}  // namespace
+
+OptionGroup SurveyOptions() {
+  return {"Observations",
+          {
+              {"--operator", "M", "H: a row per observation and a column per unknown"},
+              {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"},
+              {"--obs", "T", "The observations; NaN or an empty cell is a missing one", true},
+              {"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
+              {"--noise-sd", "V|T", "The same as standard deviations (default: no noise)"},
+              {"--drift", "NAME|T", "Unknown trend: none, constant (default), linear, quadratic"},
+              {"--prior-mean", "V|T", "Known mean (default 0); fully known with --drift none"},
+          }};
+}
+
+Observations ReadObservations(Inputs& inputs, const Prior& prior) {
+  Observations read;
+  client::MeasurementOperator& measurement = read.survey.measurement;
+  const Count count = inputs.arguments().OneOf({"--operator", "--rays"}) == "--rays"
+                          ? Count{ReadRayOperator(inputs, prior, measurement), "rays"}
+                          : Count{ReadMatrixOperator(inputs, prior, measurement), "rows of H"};
+  read.values = inputs.Column("--obs", count, /*allow_missing=*/true);
+  read.survey.noise = ReadNoise(inputs, count, read.values);
+  read.survey.drift = ReadDrift(inputs, prior.unknowns);
+  read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
+  return read;
+}
+
+Matrix ReadRays(Inputs& inputs, const Grid& grid) {
+  Matrix rays = inputs.Dense("--rays");
+  const int columns = 2 * grid.dimension();
+  if (rays.cols() != columns) {
+    inputs.RefuseShape("--rays", rays.rows(), rays.cols(),
+                       fmt::format("on a {}-D grid it must have {} columns, the source's "
+                                   "coordinates and then the receiver's: choose them with "
+                                   "FILE:COLUMNS",
+                                   grid.dimension(), columns));
+  }
+  return rays;
+}
+
+}  // namespace hcov::cli

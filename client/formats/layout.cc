@@ -1,0 +1,246 @@
+#include "client/formats/layout.h"
+
+#include <algorithm>
+#include <map>
+#include <optional>
+#include <span>
+
+#include "client/formats/number.h"
+#include "client/formats/text.h"
+#include "core/base/error.h"
+
+namespace hcov {
+namespace {
+
+using Records = std::vector<Record>;
+
+bool IsNumber(std::string_view cell) { return ParseCell(cell).is_number(); }
+bool IsText(std::string_view cell) { return ParseCell(cell).kind == Cell::Kind::kText; }
+bool HasNumber(const Record& record) {
+  return !record.is_comment && std::ranges::any_of(record.cells, IsNumber);
+}
+
+/// The first records: enough of them to get past any titles and far into the data.
+Records Sample(const Layout& layout, char delimiter) {
+  constexpr Index kRowsWithNumbers = 200;
+  constexpr std::ptrdiff_t kMaxBytes = 1 << 20;
+  Records sample;
+  RecordReader reader(layout.body, delimiter, layout.body_line);
+  Index rows = 0;
+  for (Record record; rows < kRowsWithNumbers && reader.Next(record);) {
+    rows += HasNumber(record) ? 1 : 0;
+    sample.push_back(record);
+    if (record.text.data() - layout.body.data() > kMaxBytes && sample.size() > 4) break;
+  }
+  return sample;
+}
+
+/// The rows that hold numbers and have the commonest width among such rows.
+Records TypicalRows(Records rows) {
+  std::erase_if(rows, [](const Record& row) { return !HasNumber(row); });
+  std::map<Index, Index> votes;
+  Index width = 0;
+  for (const Record& row : rows) {
+    if (++votes[row.width()] > votes[width]) width = row.width();
+  }
+  std::erase_if(rows, [&](const Record& row) { return row.width() != width; });
+  return rows;
+}
+
+/// How many cells of the sample are numbers when it is split at `delimiter`; none unless the
+/// delimiter splits a typical row.
+Index CountNumbers(const Layout& layout, char delimiter) {
+  const Records sample = Sample(layout, delimiter);
+  const Records rows = TypicalRows(sample);
+  if (rows.empty() || (rows[0].width() == 1 && delimiter != kWhitespace)) return 0;
+  Index count = 0;
+  for (const Record& row : sample) {
+    if (!HasNumber(row)) continue;
+    // Tabs that only align the columns come in uneven numbers.
+    if (delimiter == '\t' && row.width() != rows[0].width() && &row >= &sample[sample.size() / 2]) {
+      return 0;
+    }
+    count += std::ranges::count_if(
+        row.cells, [&](std::string_view cell) { return IsNumber(cell) && !cell.ends_with(','); });
+  }
+  return count;
+}
+
+char DetectDelimiter(const Layout& layout) {
+  if (CountNumbers(layout, ';') > 0) return ';';
+  char best = kWhitespace;
+  Index most = 0;
+  for (const char delimiter : {'\t', '|', ',', kWhitespace}) {
+    // "1,5 2,5" has as many numbers between its commas as between its spaces, and "7 1,5" fewer.
+    const Index count = CountNumbers(layout, delimiter);
+    const bool decimal_commas =
+        delimiter == kWhitespace && best == ',' && count == most &&
+        std::ranges::all_of(TypicalRows(Sample(layout, kWhitespace)), [](const Record& row) {
+          return row.width() > 1 && std::ranges::none_of(row.cells, IsText);
+        });
+    if (count > most || decimal_commas) {
+      best = delimiter;
+      most = count;
+    }
+  }
+  return best;
+}
+
+std::string_view Unquoted(std::string_view text) {
+  const bool quoted = text.size() >= 2 && text.starts_with('"') && text.ends_with('"');
+  return quoted ? text.substr(1, text.size() - 2) : text;
+}
+
+/// Geo-EAS: a title, the number of columns, then a line naming each.
+bool ReadGeoEasHeader(const std::string& path, Layout& layout) {
+  std::string_view rest = layout.body;
+  if (IsNumber(Trim(TakeLine(rest)))) return false;
+  Record counts;
+  if (!RecordReader(TakeLine(rest), kWhitespace).Next(counts) || counts.is_empty()) return false;
+  const Index width = counts.is_comment ? 0 : ParseInteger(counts.cells[0]).value_or(0);
+  if (width < 1) return false;
+  std::vector<std::string> names;
+  while (std::ssize(names) < width) {
+    const std::string_view name = Trim(TakeLine(rest));
+    const std::string_view first_word = name.substr(0, name.find_first_of(" \t,;"));
+    if (!IsText(Unquoted(first_word)) || name.starts_with('#')) return false;
+    names.emplace_back(Unquoted(name));
+  }
+  // A name, the value 1 and a mistyped value look just the same.
+  if (width == 1 && !Lowercase(path).ends_with(".eas")) {
+    layout.warnings.push_back(
+        fmt::format("{}: lines 1 to 3 were taken for a Geo-EAS header", path));
+  }
+  layout.width = width;
+  layout.names = {names};
+  layout.body = rest;
+  layout.body_line += 2 + width;
+  return true;
+}
+
+/// Excel's "sep=;" line.
+std::optional<char> ReadDeclaredDelimiter(Layout& layout) {
+  std::string_view rest = layout.body;
+  const std::string_view line = TakeLine(rest);
+  if (!line.starts_with("sep=") || line.size() < 5 || !Trim(line.substr(5)).empty()) return {};
+  layout.body = rest;
+  ++layout.body_line;
+  return line[4];
+}
+
+/// Tells titles and headers from data, by the columns in which typical rows have numbers.
+class RowJudge {
+ public:
+  explicit RowJudge(const Records& typical) : numeric_(typical[0].cells.size()) {
+    for (std::size_t column = 0; column < numeric_.size(); ++column) {
+      Index lead = 0;
+      for (const Record& row : std::span(typical).subspan(typical.size() / 2)) {
+        lead += (IsNumber(row.cells[column]) ? 1 : 0) - (IsText(row.cells[column]) ? 1 : 0);
+      }
+      numeric_[column] = lead > 0;
+    }
+  }
+
+  bool IsCleanData(const Record& row) const {
+    if (row.is_comment) return false;
+    if (row.cells.size() != numeric_.size()) {
+      return HasNumber(row) && std::ranges::none_of(row.cells, IsText);
+    }
+    return Count(row, IsNumber) > 0 && Count(row, IsText) == 0;
+  }
+
+  /// A row of data with a mistake in it must not pass for a heading.
+  bool IsHeading(const Record& row) const {
+    if (row.is_comment || row.is_empty() || row.cells[0].starts_with('#')) return false;
+    const Index words =
+        Count(row, [](std::string_view cell) { return IsText(cell) && !StartsLikeNumber(cell); });
+    if (row.cells.size() == numeric_.size()) return words > (Count(row, IsNumber) > 0 ? 1 : 0);
+    return IsText(row.cells[0]) && !(StartsLikeNumber(row.cells[0]) && HasNumber(row));
+  }
+
+ private:
+  template <typename Test>
+  Index Count(const Record& row, Test test) const {
+    Index count = 0;
+    for (std::size_t column = 0; column < std::min(row.cells.size(), numeric_.size()); ++column) {
+      if (numeric_[column] && test(row.cells[column])) ++count;
+    }
+    return count;
+  }
+
+  std::vector<bool> numeric_;
+};
+
+void AddNames(const Record& heading, const Record& data, Layout& layout) {
+  std::vector<std::string> names(heading.cells.begin(), heading.cells.end());
+  const Index missing = layout.width - heading.width();
+  if (missing == 1 && data.text.starts_with('"') && heading.text.starts_with('"')) {
+    names.insert(names.begin(), "");  // R writes no name over its row names.
+  } else if (missing == 1 && data.cells.back().empty()) {
+    names.emplace_back();
+  } else if (missing == -1 && names.back().empty()) {
+    names.pop_back();
+  }
+  if (std::ssize(names) == layout.width && !heading.is_empty()) layout.names.push_back(names);
+}
+
+/// "1,5" is two columns or one number. Two it is, unless the file shows otherwise.
+void RefuseSplitDecimals(const std::string& path, const Layout& layout, const Records& typical,
+                         bool has_heading) {
+  if (layout.delimiter != ',' || layout.width != 2 || !layout.names.empty()) return;
+  bool leading_zero = false;
+  for (const Record& row : typical) {
+    if (ParseCell(Trim(row.text)).kind != Cell::Kind::kDecimalComma) return;
+    leading_zero |= row.cells[1].size() > 1 && row.cells[1].starts_with('0');
+  }
+  Require(!has_heading && !leading_zero,
+          "{}, line {}: {} could be one number or two; use decimal points, or name both columns",
+          path, typical[0].line, Quoted(Trim(typical[0].text)));
+}
+
+/// Moves the body past titles and headers, and takes names from them.
+void ReadHeadings(const std::string& path, Layout& layout) {
+  const Records sample = Sample(layout, layout.delimiter);
+  const Records typical = TypicalRows(sample);
+  Require(!typical.empty(), "{}: no numbers found; a table needs at least one row of them", path);
+  layout.width = typical[0].width();
+  const RowJudge judge(typical);
+
+  const auto data = std::ranges::find_if(sample, [&](auto& row) { return judge.IsCleanData(row); });
+  const Record* last = nullptr;
+  for (const Record& row : std::span(sample.begin(), data)) {
+    if (judge.IsHeading(row)) last = &row;
+  }
+  for (const Record& row : std::span(sample.begin(), data)) {
+    const bool names_in_comment = row.is_comment && (last == nullptr || layout.names.empty());
+    if (names_in_comment || judge.IsHeading(row)) AddNames(row, typical.back(), layout);
+  }
+  RefuseSplitDecimals(path, layout, typical, last != nullptr);
+  if (last == nullptr) return;
+
+  Require(!layout.names.empty() || layout.delimiter == kWhitespace || last->width() == 1,
+          "{}, line {}: the header has {} columns, but line {} has {}; they must agree", path,
+          last->line, last->width(), typical[0].line, layout.width);
+  if (last->width() == layout.width &&
+      (HasNumber(*last) || (layout.width == 1 && last->line > 1))) {
+    layout.warnings.push_back(fmt::format("{}, line {}: {} was taken for a header, not for data",
+                                          path, last->line, Quoted(Trim(last->text))));
+  }
+  layout.body.remove_prefix(last->text.data() + last->text.size() - layout.body.data());
+  TakeLine(layout.body);
+  layout.body_line = last->line + 1 + std::ranges::count(last->text, '\n');
+}
+
+}  // namespace
+
+Layout DetectLayout(const std::string& path, std::string_view text) {
+  Layout layout;
+  layout.body = text;
+  const std::optional<char> declared = ReadDeclaredDelimiter(layout);
+  const bool is_geo_eas = !Lowercase(path).ends_with(".csv") && ReadGeoEasHeader(path, layout);
+  layout.delimiter = declared ? *declared : DetectDelimiter(layout);
+  if (!is_geo_eas) ReadHeadings(path, layout);
+  return layout;
+}
+
+}  // namespace hcov

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "core/base/matrix.h"
+
+namespace hcov {
+
+bool IsNpy(std::string_view bytes);
+
+/// Reads an array of at most two dimensions, of any real type, byte order and layout. A 1-D array
+/// becomes one column.
+Matrix ParseNpy(const std::string& path, std::string_view bytes);
+
+/// Writes float64. One column becomes a 1-D array.
+void WriteNpy(const std::string& path, ConstMatrixRef values);
+
+}  // namespace hcov

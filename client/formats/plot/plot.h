@@ -1,0 +1,23 @@
+#pragma once
+
+#include <string>
+
+#include "client/formats/plot/scale.h"
+#include "core/geometry/grid.h"
+
+namespace hcov::plot {
+
+struct Style {
+  std::string title;  ///< ASCII.
+  Palette palette = Palette::kViridis;
+  bool lonlat = false;
+  bool depth = false;  ///< The last of two or three axes points down.
+};
+
+/// These return a PNG file of a value per cell, point or row: a curve in 1-D, a map in 2-D, and in
+/// 3-D up to three slices across each axis. Coordinates after the third are ignored.
+std::string PlotGrid(const Grid& grid, ConstVectorRef values, const Style& style);
+std::string PlotPoints(ConstMatrixRef points, ConstVectorRef values, const Style& style);
+std::string PlotRows(ConstVectorRef values, const Style& style);
+
+}  // namespace hcov::plot

@@ -1,0 +1,77 @@
+#include "client/formats/plot/scale.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+namespace hcov::plot {
+namespace {
+
+// Even samples of the colour maps of Nathaniel Smith, Stefan van der Walt and Eric Firing (CC0).
+constexpr int kStops = 9;
+constexpr std::array<std::array<std::uint32_t, kStops>, 2> kPalettes = {{
+    {0x440154, 0x472d7b, 0x3b528b, 0x2c728e, 0x21918c, 0x28ae80, 0x5ec962, 0xaddc30, 0xfde725},
+    {0x000004, 0x1c1044, 0x4f127b, 0x812581, 0xb5367a, 0xe55064, 0xfb8761, 0xfec287, 0xfcfdbf},
+}};
+
+int Decade(double value) { return static_cast<int>(std::floor(std::log10(value) + 1e-9)); }
+
+/// The first of 1, 2 and 5 times a power of ten that reaches `least`.
+double RoundStep(double least) {
+  const double unit = std::pow(10.0, Decade(least));
+  for (const double factor : {1.0, 2.0, 5.0}) {
+    if (factor * unit >= least) return factor * unit;
+  }
+  return 10 * unit;
+}
+
+}  // namespace
+
+Range Range::Of(ConstVectorRef values, double margin) {
+  Range range = {std::numeric_limits<double>::max(), std::numeric_limits<double>::lowest()};
+  for (const double value : values) {
+    if (std::isfinite(value)) range = {std::min(range.lower, value), std::max(range.upper, value)};
+  }
+  if (range.lower > range.upper) return {};
+  const double size = std::max(std::abs(range.lower), std::abs(range.upper));
+  double extra = margin * range.span();
+  if (range.span() <= 1e-10 * size) extra = size > 0 ? 0.05 * size : 1;
+  return {range.lower - extra, range.upper + extra};
+}
+
+std::vector<Tick> Range::Ticks(int count) const {
+  const double least = span() / std::max(count, 2);
+  if (!std::isnormal(least)) return {};
+  const double step = RoundStep(least);
+  const int last_digit = Decade(step);
+  const int first_digit = Decade(std::max(std::abs(lower), std::abs(upper)));
+  const bool plain = first_digit >= -3 && first_digit < 7;
+  const double first = std::ceil(lower / step - 1e-9);
+  std::vector<Tick> ticks;
+  for (int i = 0; i <= count + 2; ++i) {
+    const double value = (first + i) * step;
+    if (value > upper + 1e-9 * step) break;
+    const int decimals = std::max(0, (plain ? 0 : first_digit) - last_digit);
+    ticks.push_back({value, plain ? fmt::format("{:.{}f}", value, decimals)
+                                  : fmt::format("{:.{}e}", value, decimals)});
+  }
+  return ticks;
+}
+
+Colour ColourAt(Palette palette, double fraction) {
+  if (std::isnan(fraction)) return {255, 255, 255};
+  const double position = std::clamp(fraction, 0.0, 1.0) * (kStops - 1);
+  const int stop = std::min(static_cast<int>(position), kStops - 2);
+  const auto& stops = kPalettes[static_cast<int>(palette)];
+  Colour colour;
+  for (int c = 0; c < 3; ++c) {
+    const double from = (stops[stop] >> (16 - 8 * c)) & 0xFF;
+    const double to = (stops[stop + 1] >> (16 - 8 * c)) & 0xFF;
+    colour[c] = static_cast<std::uint8_t>(std::lrint(from + (position - stop) * (to - from)));
+  }
+  return colour;
+}
+
+}  // namespace hcov::plot

@@ -1,0 +1,103 @@
+#include "client/formats/table.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <limits>
+
+#include "client/formats/columns.h"
+#include "client/formats/file.h"
+#include "client/formats/matrix_market.h"
+#include "client/formats/npy.h"
+#include "client/formats/text.h"
+#include "client/formats/text_table.h"
+#include "core/base/error.h"
+
+namespace hcov {
+namespace {
+
+void CheckValues(const std::string& path, const TableOptions& options, Matrix& values) {
+  if (options.missing_value) {
+    // The mark may have been stored in single precision.
+    const double mark = *options.missing_value;
+    const double rounded = static_cast<float>(mark);
+    std::ranges::replace_if(
+        values.reshaped(), [&](double value) { return value == mark || value == rounded; },
+        std::numeric_limits<double>::quiet_NaN());
+  }
+  for (Index column = 0; column < values.cols(); ++column) {
+    for (Index row = 0; row < values.rows(); ++row) {
+      const double value = values(row, column);
+      if (std::isfinite(value) || (std::isnan(value) && options.allow_missing)) continue;
+      Fail(ErrorCode::kInvalidArgument, "{}, row {}, column {}: {}; it must be a finite number",
+           path, row + 1, column + 1, value);
+    }
+  }
+}
+
+/// Applies the column list and the rules on values to a file that has no names.
+Table FinishArray(const TableSource& source, const TableOptions& options, Table table) {
+  if (!source.columns.empty()) {
+    const Indices columns = SelectColumns(source, table.cols(), {});
+    const Matrix all = ToDense(source.path, std::move(table));
+    table = {};
+    table.dense = all(Eigen::all, columns);
+  }
+  CheckValues(source.path, options, table.dense);
+  return table;
+}
+
+/// Warns of a customary mark for missing values that lies far below the rest of its column.
+void WarnOfMarks(const std::string& path, Table& table) {
+  constexpr std::array kMarks = {-99.0,    -999.0,    -999.25, -999.9,  -999.99,
+                                 -999.999, -999.9999, -9999.0, -9999.9, -9999.99,
+                                 -99999.0, -999999.0, -1e21,   -1e30};
+  for (const auto& column : table.dense.colwise()) {
+    double lowest = 0;
+    for (const double value : column) lowest = value < lowest ? value : lowest;
+    if (std::ranges::find(kMarks, lowest) == kMarks.end()) continue;
+    const auto is_near = [&](double value) { return value != lowest && value < lowest / 2; };
+    if (std::any_of(column.begin(), column.end(), is_near)) continue;
+    table.warnings.push_back(
+        fmt::format("{0}: {1} was read as a number; if it marks missing values, pass --missing={1}",
+                    path, lowest));
+    return;
+  }
+}
+
+Table ReadAnyFormat(const TableSource& source, const TableOptions& options) {
+  const InputFile file(source.path);
+  if (IsNpy(file.bytes())) {
+    Table table;
+    table.dense = ParseNpy(source.path, file.bytes());
+    return FinishArray(source, options, std::move(table));
+  }
+  const std::string name = Lowercase(source.path);
+  Require(!name.ends_with(".npy"), "{}: this does not start as a .npy file does", source.path);
+  std::string storage;
+  const std::string_view text = DecodeText(source.path, file.bytes(), storage);
+  if (IsMatrixMarket(text) || name.ends_with(".mtx")) {
+    return FinishArray(source, options, ParseMatrixMarket(source.path, text));
+  }
+  return ParseTextTable(source, text, options);
+}
+
+}  // namespace
+
+Table ReadTable(const std::string& source, const TableOptions& options) {
+  const TableSource parsed = TableSource::Parse(source);
+  Table table = ReadAnyFormat(parsed, options);
+  WarnOfMarks(source, table);
+  return table;
+}
+
+Matrix ToDense(const std::string& source, Table table) {
+  constexpr Index kMaxEntries = Index{1} << 28;
+  if (!table.is_sparse) return std::move(table.dense);
+  Require(table.rows() * table.cols() <= kMaxEntries,
+          "{}: {} x {}; a sparse file used as a dense matrix may have at most {} entries", source,
+          table.rows(), table.cols(), kMaxEntries);
+  return table.sparse.toDense();
+}
+
+}  // namespace hcov
