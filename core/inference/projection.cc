@@ -1,10 +1,13 @@
 #include "core/inference/projection.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
+#include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
+#include "core/base/small_products.h"
 
 namespace hcov {
 namespace {
@@ -30,24 +33,34 @@ Vector ColumnWeights(const SparseMatrix& measurement) {
 Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows, const SparseMatrix& measurement,
                             const Vector& column_weights, const Context& context) {
   Indices touched;
-  Indices position(column_weights.size(), -1);
+  std::vector<std::int32_t> position(column_weights.size(), 0);
   for (Index i = 0; i < column_weights.size(); ++i) {
     if (column_weights[i] == 0) continue;
-    position[i] = std::ssize(touched);
+    position[i] = static_cast<std::int32_t>(touched.size());
     touched.push_back(i);
   }
-  Matrix result(std::ssize(rows), measurement.rows());
-  ParallelPieces(std::ssize(rows), 8, [&](Index begin, Index count) {
-    context.ThrowIfCancelled();
-    const RowMatrix block = exact.Block(rows.subspan(begin, count), touched);
-    for (Index i = 0; i < count; ++i) {
-      for (Index row = 0; row < measurement.rows(); ++row) {
-        long double sum = 0;  // The reference must round less than what it is compared with.
-        for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
-          if (entry.value() != 0) sum += entry.value() * block(i, position[entry.col()]);
-        }
-        result(begin + i, row) = static_cast<double>(sum);
+  Matrix result = Matrix::Zero(std::ssize(rows), measurement.rows());
+  constexpr Index kGroup = 16;
+  ParallelPieces(touched.empty() ? 0 : std::ssize(rows), kGroup, [&](Index begin, Index count) {
+    Indices group(kGroup, rows[begin]);
+    std::copy_n(&rows[begin], count, group.begin());
+    auto entries = LargeMatrix<RowMatrix>(std::ssize(touched), kGroup);
+    ParallelPieces(entries.rows(), 512, [&](Index first, Index size) {
+      context.ThrowIfCancelled();
+      entries.middleRows(first, size) =
+          exact.Block(group, IndexSpan(touched).subspan(first, size)).transpose();
+    });
+    std::vector<std::int32_t> which;
+    std::array<double, kGroup> sums = {};
+    for (Index row = 0; row < measurement.rows(); ++row) {
+      which.clear();
+      for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
+        which.push_back(position[entry.col()]);
       }
+      const double* values = measurement.valuePtr() + measurement.outerIndexPtr()[row];
+      MultiplyRows(1, std::ssize(which), kGroup, {values, 0, 1},
+                   {entries.data(), kGroup, which.data()}, {sums.data(), 0}, Into::kReplace);
+      std::copy_n(sums.begin(), count, &result(begin, row));
     }
   });
   return result;

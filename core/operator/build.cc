@@ -32,8 +32,9 @@ std::shared_ptr<const Covariance> BuildCompressed(
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
       kRoundingLevel * std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
-  // In 3-D, proxies sample the far field more thinly.
-  double aim = kAim * options.tolerance * (tree->dimension() >= 3 ? 0.55 : 1);
+  // Builds overshoot more in 3-D, and with analytic kernels, whose near field is compressed too.
+  double aim = kAim * options.tolerance * (tree->dimension() >= 3 ? 0.55 : 1) *
+               (entries->evaluator().analytic_radius() > 0 ? 0.3 : 1);
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance = BuildNested(entries, tree, aim * row_norm, context);
