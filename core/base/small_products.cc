@@ -130,8 +130,9 @@ HWY_INLINE void PanelRows(const T* panel, Index width, const double* x_rows,
   }
   for (Index j = 0; j < width; j += kLanes) {
     // Rows this short defeat the hardware prefetcher, but the panels lie end to end.
-    __builtin_prefetch(panel + kRows * j + 2048 / sizeof(T));
-    if (kRows * kLanes * sizeof(T) > 64) __builtin_prefetch(panel + kRows * j + 2112 / sizeof(T));
+    const char* ahead = reinterpret_cast<const char*>(panel + kRows * j) + 2048;
+    __builtin_prefetch(ahead);
+    if (kRows * kLanes * sizeof(T) > 64) __builtin_prefetch(ahead + 64);
     const auto x_column = hn::LoadU(kTag, x_columns + j);
     auto y_column = hn::LoadU(kTag, y_columns + j);
 #pragma GCC unroll 8

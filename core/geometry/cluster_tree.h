@@ -50,8 +50,8 @@ class ClusterTree {
   const Matrix& points() const { return points_; }
   /// The caller's indices of the distinct points [begin, begin + count), copies included.
   IndexSpan Originals(Index begin, Index count) const {
-    return IndexSpan(originals_).subspan(first_copy_[begin],
-                                         first_copy_[begin + count] - first_copy_[begin]);
+    return IndexSpan(originals_)
+        .subspan(first_copy_[begin], first_copy_[begin + count] - first_copy_[begin]);
   }
   /// The number of the caller's points in a node.
   Index Population(int id) const { return std::ssize(Originals(node(id).begin, node(id).size)); }

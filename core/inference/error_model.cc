@@ -21,15 +21,17 @@ ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const Sa
     : unknowns_(projection.probes().unknowns), spread_(projection.probes().spread) {
   const Indices columns(present.begin(), present.end());
   const Matrix exact = projection.probes().exact(Eigen::all, columns).transpose();
-  if (row_sums.sum() > 0) typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
+  if (row_sums.sum() > 0)
+    typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
   error_ = projection.probes().error(Eigen::all, columns);
   gains_ = system.Solve(exact, drift_basis(unknowns_, Eigen::all).transpose()).weights;
   amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
   // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
   const Vector sizes = projection.signal_covariance().cwiseAbs().rowwise().sum()(columns);
-  rounding_ = 4 * std::numeric_limits<double>::epsilon() *
-              (gains_.cwiseAbs2().transpose() * sizes / std::sqrt(static_cast<double>(columns.size() + 1)) +
-               gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose());
+  rounding_ =
+      4 * std::numeric_limits<double>::epsilon() *
+      (gains_.cwiseAbs2().transpose() * sizes / std::sqrt(static_cast<double>(columns.size() + 1)) +
+       gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose());
 }
 
 double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {

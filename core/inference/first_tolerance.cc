@@ -46,7 +46,8 @@ double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double
   double noise_share = 1;
   for (Index j = 0; j < row_sums.size(); ++j) {
     const double signal = prior_variance * row_sums[j] * row_sums[j];
-    if (row_sums[j] > 0) noise_share = std::min(noise_share, signal > 0 ? variances[j] / signal : 0);
+    if (row_sums[j] > 0)
+      noise_share = std::min(noise_share, signal > 0 ? variances[j] / signal : 0);
   }
   const double by_noise = 300 / std::sqrt(std::max(noise_share, 1e-10));
   const double by_roughness = std::pow(10.0, 2 * Smoothness(kernel) + 0.5);

@@ -24,8 +24,8 @@ void CheckDriftIsSeen(const Drift& drift, const Matrix& seen, const Vector& row_
   const Matrix r = QrFactor(row_scales.asDiagonal() * seen).R();
   constexpr double kUnseen = 1e-9;
   for (Index term = 0; term < drift.terms(); ++term) {
-    const double size = drift.basis().col(term).cwiseAbs().maxCoeff() *
-                        std::sqrt(static_cast<double>(seen.rows()));
+    const double size =
+        drift.basis().col(term).cwiseAbs().maxCoeff() * std::sqrt(static_cast<double>(seen.rows()));
     Require(term < r.rows() && std::abs(r(term, term)) > kUnseen * size,
             "drift: the term '{}' cannot be estimated, since the {} observations {}; use a drift "
             "without it",
@@ -47,7 +47,8 @@ void CheckNoRepeats(const Matrix& psi, const Matrix& seen, const Vector& noise_v
     Indices rows = {present[j] + 1};
     for (Index i = j + 1; i < psi.rows(); ++i) {
       // The variance of the difference is a quick first test.
-      if (noise_variances[i] > 0 || std::abs(psi(i, i) + psi(j, j) - 2 * psi(i, j)) > kSame * size) {
+      if (noise_variances[i] > 0 ||
+          std::abs(psi(i, i) + psi(j, j) - 2 * psi(i, j)) > kSame * size) {
         continue;
       }
       if ((psi.col(i) - psi.col(j)).cwiseAbs().maxCoeff() <= kSame * size &&

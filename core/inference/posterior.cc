@@ -34,7 +34,9 @@ double Variation(const Vector& mean) {
   return variation > kHardlyVaries * size ? variation : size;
 }
 
-double Relative(double error, double size) { return error == 0 ? 0 : error / std::max(size, error); }
+double Relative(double error, double size) {
+  return error == 0 ? 0 : error / std::max(size, error);
+}
 
 }  // namespace
 
@@ -67,12 +69,14 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
   const Vector variances = noise.Variances(h.rows())(present_);
   const Matrix seen = Multiply(h, drift_.basis())(present_, Eigen::all);
   Matrix psi = projection_->signal_covariance()(present_, present_);
-  Vector row_scales = RowScales(psi, variances, row_sums, projection_->prior().exact().Diagonal().maxCoeff() > 0);
+  Vector row_scales =
+      RowScales(psi, variances, row_sums, projection_->prior().exact().Diagonal().maxCoeff() > 0);
   psi += noise.Block(present_);
   CheckDriftIsSeen(drift_, seen, row_sums);
   CheckNoRepeats(psi, seen, variances, present_);
   system_ = std::make_unique<SaddleSystem>(std::move(psi), seen, std::move(row_scales), context);
-  errors_ = std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
+  errors_ =
+      std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
 }
 
 Posterior::~Posterior() = default;

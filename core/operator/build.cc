@@ -31,10 +31,11 @@ std::shared_ptr<const Covariance> BuildCompressed(
   const double row_norm = entries->TypicalRowNorm();
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
-      kRoundingLevel * std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
+      kRoundingLevel *
+      std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
   // Builds overshoot more in 3-D, and with analytic kernels, whose near field is compressed too.
   double aim = kAim * options.tolerance * (tree->dimension() >= 3 ? 0.55 : 1) *
-               (entries->evaluator().analytic_radius() > 0 ? 0.3 : 1);
+               (entries->evaluator().analytic_radius() > 0 ? 0.6 : 1);
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance = BuildNested(entries, tree, aim * row_norm, context);
@@ -54,8 +55,8 @@ Method ChooseMethod(const Points& points, const Kernel& kernel, Index measuremen
   if (points.size() <= kLargestAutoDense || points.positions().cols() > 3) return Method::kDense;
   if (!SuitsFft(points)) return Method::kH2;
   // FFT pays in full for each measurement; H² pays once, more in 3-D, and little for each.
-  const Index most_for_fft = std::max<Index>(points.dimension() == 3 ? 200 : 16,
-                                             (Index{1} << 22) / points.size());
+  const Index most_for_fft =
+      std::max<Index>(points.dimension() == 3 ? 200 : 16, (Index{1} << 22) / points.size());
   if (measurements <= most_for_fft) return Method::kFft;
   return KernelEvaluator(kernel, points).smooth_away_from_origin() ? Method::kH2 : Method::kFft;
 }

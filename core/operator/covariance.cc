@@ -94,7 +94,8 @@ void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
     const Index count = std::min(BlockColumns(size()), mix.cols() - first);
     const Matrix block = DoApply(MultiplyTransposed(right, mix.middleCols(first, count)), context);
     ParallelPieces(size(), 128, [&](Index begin, Index piece) {
-      visit(IndexSpan(rows).subspan(begin, piece), first, RowMatrix(block.middleRows(begin, piece)));
+      visit(IndexSpan(rows).subspan(begin, piece), first,
+            RowMatrix(block.middleRows(begin, piece)));
     });
   }
 }

@@ -44,8 +44,9 @@ void Noise::CheckIsCovariance() const {
   // A test only: the margin lets a semidefinite matrix pass despite rounding.
   Matrix trial = full_;
   trial.diagonal().array() += 1e-10 * diagonal_.array() + 1e-300;
-  Require(FactorCholesky(trial, {}),
-          "noise: the matrix has a negative eigenvalue; a covariance must be positive semidefinite");
+  Require(
+      FactorCholesky(trial, {}),
+      "noise: the matrix has a negative eigenvalue; a covariance must be positive semidefinite");
 }
 
 Vector Noise::Variances(Index count) const {

@@ -49,7 +49,8 @@ class Candidates {
     return points;
   }
 
-  Proxies Around(Index cell_count) {
+  // Rough kernels vary most in the nearest shell, and analytic ones out to a few lengths.
+  Proxies Around(Index cell_count, double analytic_radius) {
     std::vector<Triple> points;
     std::vector<double> weights;
     const auto weigh = [&](double distance) {
@@ -61,14 +62,16 @@ class Candidates {
       weigh(0);
     }
     Index count = 3 * cell_count / 2;
-    for (double near = 0; near < depth_; count = std::max(count / 2, cell_count / 4)) {
-      const double far = std::min(depth_, 2 * near + tree_.longest_side(level_) / 2);
+    const double thinnest = std::max(tree_.longest_side(level_), analytic_radius) / 2;
+    for (double near = 0; near < depth_;) {
+      const double far = std::min(depth_, 2 * near + thinnest);
       for (Index i = 0; i < count; ++i) {
         const double fraction = random_.Uniform();
         points.push_back(OnSurface(near + (far - near) * (near == 0 ? fraction : 1) * fraction));
       }
       weigh(far);
       near = far;
+      if (near > 3 * analytic_radius) count = std::max(count / 2, cell_count / 3);
     }
     Proxies all{Matrix(std::ssize(points), dimension_), Vector(std::ssize(points))};
     for (Index i = 0; i < std::ssize(points); ++i) {
@@ -139,7 +142,7 @@ std::optional<Proxies> SelectProxies(const ClusterTree& tree, int level,
   // A random sample of the cell shows the full rank only if it is well above it.
   constexpr double kOversampling = 1.6;
   for (Index count = 2 * options.expected + 32;; count *= 2) {
-    const Proxies around = candidates.Around(count);
+    const Proxies around = candidates.Around(count, kernel.analytic_radius());
     const auto size = static_cast<double>(count);
     if (3 * size * size * static_cast<double>(around.weights.size()) > options.flop_limit) {
       return std::nullopt;

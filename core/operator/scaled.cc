@@ -79,8 +79,8 @@ class ScaledCovariance final : public Covariance {
 std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covariance> covariance,
                                                   double variance, Vector scale,
                                                   const Context& context) {
-  Require(std::isfinite(variance) && variance >= 0, "variance: {}; it must be finite and at least 0",
-          variance);
+  Require(std::isfinite(variance) && variance >= 0,
+          "variance: {}; it must be finite and at least 0", variance);
   const bool uniform = scale.size() == 0;
   if (uniform && variance == 1) return covariance;
   if (uniform) scale = Vector::Ones(covariance->size());

@@ -70,8 +70,8 @@ class NestedBases::Builder {
   // The error allowed in each row of a node. The squares of the shares sum to about 1 along a
   // path, and favour the levels with many nodes, where the cost is.
   double RowTolerance(int id) const {
-    const double leaves = static_cast<double>(tree_.node(id).size) /
-                          static_cast<double>(tree_.leaf_size());
+    const double leaves =
+        static_cast<double>(tree_.node(id).size) / static_cast<double>(tree_.leaf_size());
     return row_tolerance_ * std::sqrt(std::clamp(0.2 / std::sqrt(leaves), 0.01, 0.25));
   }
 

@@ -74,8 +74,8 @@ std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntrie
                                         const std::shared_ptr<const ClusterTree>& tree,
                                         double row_tolerance, const Context& context) {
   const KernelEvaluator& kernel = entries->evaluator();
-  const Admissibility admissibility(
-      *tree, {.resolved_side = kernel.analytic_radius(), .support_radius = kernel.support_radius()});
+  const Admissibility admissibility(*tree, {.resolved_side = kernel.analytic_radius(),
+                                            .support_radius = kernel.support_radius()});
   return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance, context);
 }
 

@@ -98,7 +98,8 @@ void Panels::PlanTask(int task_id, std::span<const Slot> slots, const BlockParti
   std::unordered_map<Slot, Index> extra_row_of;
   const auto destination_of = [&](Slot slot, Range range) {
     if (owners[slot] == task_id) return range.begin;
-    const auto [at, is_new] = extra_row_of.try_emplace(slot, bases_.extended_size() + task.extra_rows);
+    const auto [at, is_new] =
+        extra_row_of.try_emplace(slot, bases_.extended_size() + task.extra_rows);
     if (is_new) {
       task.handed_over.push_back({at->second, range.begin, range.size});
       task.extra_rows += range.size;
@@ -112,12 +113,14 @@ void Panels::PlanTask(int task_id, std::span<const Slot> slots, const BlockParti
     Index room = 0;
     for (const Slot partner : HeldBlocks(blocks, slot)) {
       const Range columns = bases_.RangeOf(partner);
-      const Index destination = partner == slot ? -columns.size - 1 : destination_of(partner, columns);
+      const Index destination =
+          partner == slot ? -columns.size - 1 : destination_of(partner, columns);
       for (Index done = 0; done < columns.size;) {
         if (room == 0) {
-          task.panels.push_back({.rows = rows,
-                                 .first_segment = static_cast<std::int32_t>(task.segments.size()),
-                                 .row_multiplicity = static_cast<float>(bases_.Multiplicity(slot))});
+          task.panels.push_back(
+              {.rows = rows,
+               .first_segment = static_cast<std::int32_t>(task.segments.size()),
+               .row_multiplicity = static_cast<float>(bases_.Multiplicity(slot))});
           room = kMaxWidth;
         }
         Panel& panel = task.panels.back();
@@ -146,14 +149,16 @@ void Panels::PlanTask(int task_id, std::span<const Slot> slots, const BlockParti
 void Panels::ChooseStorage(const ClusterTree& tree, const Options& options) {
   double entries = 1;
   for (const Task& task : tasks_) {
-    for (const Panel& panel : task.panels) entries += static_cast<double>(panel.rows.size * panel.width);
+    for (const Panel& panel : task.panels)
+      entries += static_cast<double>(panel.rows.size * panel.width);
   }
   // Every stored entry gets an equal share of the squared error.
   constexpr double kSingleRounding = 2.5e-8;
   const double largest = LargestEntry(tree, kernel_);
   const bool in_range = largest > 1e-20 && largest < 1e20;
   const double most_multiplicity =
-      in_range ? std::pow(options.rounding_tolerance / (kSingleRounding * largest), 2) / entries : 0;
+      in_range ? std::pow(options.rounding_tolerance / (kSingleRounding * largest), 2) / entries
+               : 0;
 
   double wanted = 1;
   for (Task& task : tasks_) {

@@ -25,7 +25,8 @@ class Panels {
   Panels(const ClusterTree& tree, const BlockPartition& blocks, const NestedBases& bases,
          KernelEvaluator kernel, const Options& options, const Context& context);
 
-  /// Rows that y needs: the extended vector's, and more, where a task leaves what belongs to others.
+  /// Rows that y needs: the extended vector's, and more, where a task leaves what belongs to
+  /// others.
   Index output_size() const { return output_size_; }
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.

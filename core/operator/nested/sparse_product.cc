@@ -25,7 +25,8 @@ void AddProjections(const NestedMatrix& matrix, const SparseSources& left,
     const Index columns = std::ssize(field.vectors());
     if (columns == 0) continue;
 
-    const Index depth = IsSkeleton(slot) ? matrix.bases.RangeOf(slot).size : std::ssize(own.touched);
+    const Index depth =
+        IsSkeleton(slot) ? matrix.bases.RangeOf(slot).size : std::ssize(own.touched);
     const Index width = RoundUp(columns, kRowUnit);
     double* by_entry = transposed.Reserve(depth * width);
     for (Index j = 0; j < width; ++j) {

@@ -90,7 +90,8 @@ void SparseSources::LoadLeaves(const SparseMatrix& vectors, Index first_row, Ind
   Indices next = first_entry;
   for_each_entry([&](int leaf, Index row, Index point, double value) {
     entries.data()[next[leaf]++] = {static_cast<std::int32_t>(row),
-                                    static_cast<std::int32_t>(point - tree.node(leaf).begin), value};
+                                    static_cast<std::int32_t>(point - tree.node(leaf).begin),
+                                    value};
   });
   ParallelFor(tree.node_count(), [&](Index i) {
     const int id = static_cast<int>(i);
