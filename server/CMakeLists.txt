@@ -8,7 +8,7 @@ hcov_add_library(hcov_server rpc
   PRIVATE hcov_server_layers hcov_wire hcov_proto ${GRPC_REFLECTION})
 target_sources(hcov_server PRIVATE embedded.cc server.cc)
 
-add_executable(hcovd EXCLUDE_FROM_ALL main.cc)
+add_executable(hcovd main.cc)
 target_compile_options(hcovd PRIVATE ${HCOV_WARNINGS} -O1)
 target_compile_definitions(hcovd PRIVATE HCOV_VERSION="${PROJECT_VERSION}")
 target_link_libraries(hcovd PRIVATE hcov_server hcov_wire CLI11::CLI11 spdlog::spdlog)

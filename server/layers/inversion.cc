@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/base/validate.h"
 #include "core/operator/tighten.h"
 #include "server/layers/posterior.h"
 
@@ -56,10 +55,7 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
 
 // Empty stands for zero. A constant is spread out in `storage`.
 Eigen::Map<const Vector> PriorMeanOf(const DataInput& data, Index size, Vector& storage) {
-  if (const auto* values = std::get_if<DenseInput>(&data.prior_mean)) {
-    RequireFinite(values->field, values->AsVector());
-    return values->AsVector();
-  }
+  if (const auto* values = std::get_if<DenseInput>(&data.prior_mean)) return values->AsVector();
   if (const double constant = std::get<double>(data.prior_mean); constant != 0) {
     storage.setConstant(size, constant);
   }

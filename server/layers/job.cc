@@ -63,6 +63,8 @@ void Job::RunInTurn(const Key& key, const std::function<void()>& work) {
 }
 
 void Job::Conclude(Method method, std::size_t bytes, double error, double tolerance) {
+  // Rounding the answer to doubles leaves this much, even where the sampled rows agree exactly.
+  error = std::max(error, 0x1p-53);
   report_.method = method;
   report_.bytes = bytes;
   report_.error_estimate = error;

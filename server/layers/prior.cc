@@ -27,7 +27,8 @@ double OperatorBytes(const GeometryInput& geometry, Method method) {
   const auto size = static_cast<double>(geometry.size());
   const double dimension = std::min(3.0, static_cast<double>(geometry.dimension()));
   double per_point = 400 * dimension;
-  if (method == Method::kDense) per_point = 8 * size;
+  // A larger dense operator is evaluated in each product, not stored.
+  if (method == Method::kDense) per_point = 8 * size * size <= 0x1p30 ? 8 * size : 64;
   if (method == Method::kFft) per_point = 24 * std::exp2(dimension);
   return PointsBytes(geometry) + size * per_point;
 }

@@ -1,7 +1,5 @@
 #include "server/layers/product.h"
 
-#include <cmath>
-
 #include "core/base/validate.h"
 #include "core/operator/tighten.h"
 #include "server/layers/prior.h"
@@ -31,10 +29,6 @@ Matrix ComputeProduct(Job& job, const ModelInput& model, const DenseInput& x) {
     const Cached<Covariance> covariance = prior.GetCovariance(decade);
     const auto room = job.cache().Reserve(x.Describe(), workspace);
     y = covariance->Apply(operand, job.context());
-    if (!std::isfinite(y.sum())) {
-      Require(y.allFinite(), "x: values up to {}; the product overflows, so rescale x or the model",
-              operand.cwiseAbs().maxCoeff());
-    }
     bytes = covariance.total_bytes();
     return Attempt{covariance->ProductError(operand, y), decade};
   };

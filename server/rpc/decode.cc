@@ -161,9 +161,9 @@ DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& reques
       arrays.Column("observations", request.observations(), survey.rows, "row of the operator");
   const v1::PriorMean& mean = request.prior_mean();
   if (mean.has_values()) {
-    return {observations, arrays.Column("prior mean", mean.values(), model.size(), "unknown")};
+    return {observations, arrays.Column("prior_mean", mean.values(), model.size(), "unknown")};
   }
-  Require(std::isfinite(mean.constant()), "prior mean: {}; it must be finite", mean.constant());
+  Require(std::isfinite(mean.constant()), "prior_mean: {}; it must be finite", mean.constant());
   return {observations, mean.constant()};
 }
 
@@ -171,7 +171,7 @@ Indices DecodePresentRows(std::span<const std::int64_t> missing, const SurveyInp
   Indices present = AllIndices(survey.rows);
   for (const Index row : missing) {
     Require(row >= 0 && row < survey.rows,
-            "missing rows: {}; each must be 0 or more and below the operator's rows, {}", row,
+            "missing_rows: {}; each must be 0 or more and below the operator's rows, {}", row,
             survey.rows);
     present[row] = -1;
   }

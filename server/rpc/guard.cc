@@ -25,8 +25,7 @@ std::string Tidy(std::string message) {
     message = message.substr(0, character_start(kLongestMessage / 2)) + " ... " +
               message.substr(character_start(message.size() - kLongestMessage / 2));
   }
-  std::replace_if(
-      message.begin(), message.end(), [](unsigned char c) { return c < ' '; }, ' ');
+  std::replace_if(message.begin(), message.end(), [](unsigned char c) { return c < ' '; }, ' ');
   return message;
 }
 
