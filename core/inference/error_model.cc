@@ -19,6 +19,8 @@ double RootMeanSquare(ConstVectorRef values) {
 ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
                        const Matrix& drift_basis, const Vector& row_sums)
     : unknowns_(projection.probes().unknowns), spread_(projection.probes().spread) {
+  rounding_.setZero(std::ssize(unknowns_));
+  if (present.empty()) return;
   const Indices columns(present.begin(), present.end());
   const Matrix exact = projection.probes().exact(Eigen::all, columns).transpose();
   if (row_sums.sum() > 0)
@@ -35,6 +37,7 @@ ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const Sa
 }
 
 double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {
+  if (weights.size() == 0) return 0;
   const Vector field = error_ * weights;
   const double under_operator = RootMeanSquare(field.tail(field.size() - spread_));
   return RootMeanSquare(field.head(spread_)) +
@@ -44,6 +47,7 @@ double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {
 
 // δvariance = −2 Kᵢ · Eᵢ + Kᵢ H E Kᵢ.
 Vector ErrorModel::OfVariance() const {
+  if (gains_.size() == 0) return rounding_;
   const Matrix fields = error_ * gains_;
   Vector errors = rounding_;
   for (Index i = 0; i < errors.size(); ++i) {
