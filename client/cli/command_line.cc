@@ -41,6 +41,7 @@ Arguments Collect(const CLI::App& parser) {
 std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
   const std::vector<CLI::App*> chosen = app.get_subcommands();
   const std::vector<std::string> unknown = app.remaining(true);
+  if (chosen.empty() && unknown.empty()) return "a command is required; see 'hcov --help'";
   const char* kind = chosen.empty() ? "command" : "option";
   const std::string cause =
       unknown.empty() ? error.what() : fmt::format("unknown {} '{}'", kind, unknown[0]);

@@ -1,7 +1,9 @@
 #include "core/geometry/rays.h"
 
+#include <algorithm>
 #include <chrono>
 #include <cmath>
+#include <iterator>
 #include <numbers>
 
 #include "client/cli/outputs.h"
@@ -64,6 +66,16 @@ Vector DrawNoise(const Arguments& arguments, Index count) {
   return noise;
 }
 
+/// The few cells at sources and receivers would leave the rest of a map black.
+Vector CapPeaks(const Vector& coverage) {
+  std::vector<double> crossed;
+  std::ranges::copy_if(coverage, std::back_inserter(crossed), [](double sum) { return sum > 0; });
+  if (crossed.empty()) return coverage;
+  const auto cap = crossed.begin() + std::ssize(crossed) * 99 / 100;
+  std::ranges::nth_element(crossed, cap);
+  return coverage.cwiseMin(*cap);
+}
+
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
@@ -86,7 +98,9 @@ void Run(const Arguments& arguments) {
                                         (coverage.array() > 0).count(), grid.size()));
   outputs.Write("operator", lengths);
   outputs.Write("rays", rays, RayColumns(grid.dimension()));
-  outputs.WriteField("coverage", coverage, geometry, "Ray length per cell", plot::Palette::kMagma);
+  outputs.Write("coverage", coverage);
+  outputs.Plot("coverage", CapPeaks(coverage), geometry, "Ray length per cell (top 1% capped)",
+               plot::Palette::kMagma);
   if (has_field) {
     const Vector times = lengths * field + noise;
     outputs.Write("times", times);

@@ -47,43 +47,40 @@ Records TypicalRows(Records rows) {
   return rows;
 }
 
-/// How many cells of the sample are numbers when it is split at `delimiter`; none unless the
-/// delimiter splits a typical row.
-Index CountNumbers(const Layout& layout, char delimiter) {
+/// Whether a cell, such as the "5 2" of "1,5 2,5", shows that the row was split in wrong places.
+bool IsBadlySplit(std::string_view cell) {
+  if (cell.ends_with(',')) return true;
+  Record words;
+  return RecordReader(cell, kWhitespace).Next(words) && words.width() > 1 &&
+         std::ranges::all_of(words.cells, IsNumber);
+}
+
+bool SplitsWell(const Layout& layout, char delimiter) {
   const Records sample = Sample(layout, delimiter);
   const Records rows = TypicalRows(sample);
-  if (rows.empty() || (rows[0].width() == 1 && delimiter != kWhitespace)) return 0;
-  Index count = 0;
-  for (const Record& row : sample) {
-    if (!HasNumber(row)) continue;
-    // Tabs that only align the columns come in uneven numbers.
-    if (delimiter == '\t' && row.width() != rows[0].width() && &row >= &sample[sample.size() / 2]) {
-      return 0;
-    }
-    count += std::ranges::count_if(
-        row.cells, [&](std::string_view cell) { return IsNumber(cell) && !cell.ends_with(','); });
+  if (rows.empty() || rows[0].width() == 1) return false;
+  // Tabs that only align the columns come in uneven numbers.
+  const auto is_uneven = [&](const Record& row) {
+    return HasNumber(row) && row.width() != rows[0].width();
+  };
+  if (delimiter == '\t' &&
+      std::ranges::any_of(std::span(sample).subspan(sample.size() / 2), is_uneven)) {
+    return false;
   }
-  return count;
+  const auto is_spaced = [](const Record& row) {
+    return !row.is_comment && row.width() == 1 && IsBadlySplit(row.cells[0]);
+  };
+  if (delimiter == '\t' && std::ranges::any_of(sample, is_spaced)) return false;
+  return std::ranges::any_of(
+      rows, [](const Record& row) { return std::ranges::none_of(row.cells, IsBadlySplit); });
 }
 
 char DetectDelimiter(const Layout& layout) {
-  if (CountNumbers(layout, ';') > 0) return ';';
-  char best = kWhitespace;
-  Index most = 0;
-  for (const char delimiter : {'\t', '|', ',', kWhitespace}) {
-    // "1,5 2,5" has as many numbers between its commas as between its spaces, and "7 1,5" fewer.
-    const Index count = CountNumbers(layout, delimiter);
-    const bool decimal_commas =
-        delimiter == kWhitespace && best == ',' && count == most &&
-        std::ranges::all_of(TypicalRows(Sample(layout, kWhitespace)), [](const Record& row) {
-          return row.width() > 1 && std::ranges::none_of(row.cells, IsText);
-        });
-    if (count > most || decimal_commas) {
-      best = delimiter;
-      most = count;
-    }
+  // The comma comes last, as it may be a decimal mark or part of a remark.
+  for (const char delimiter : {';', '\t', '|', ','}) {
+    if (SplitsWell(layout, delimiter)) return delimiter;
   }
-  return best;
+  return kWhitespace;
 }
 
 std::string_view Unquoted(std::string_view text) {
@@ -155,7 +152,10 @@ class RowJudge {
     const Index words =
         Count(row, [](std::string_view cell) { return IsText(cell) && !StartsLikeNumber(cell); });
     if (row.cells.size() == numeric_.size()) return words > (Count(row, IsNumber) > 0 ? 1 : 0);
-    return IsText(row.cells[0]) && !(StartsLikeNumber(row.cells[0]) && HasNumber(row));
+    const Index numbers = std::ranges::count_if(row.cells, IsNumber);
+    if (numbers == 0) return IsText(row.cells[0]);
+    return numbers < std::ranges::count(numeric_, true) && IsText(row.cells[0]) &&
+           !StartsLikeNumber(row.cells[0]);
   }
 
  private:
@@ -221,8 +221,7 @@ void ReadHeadings(const std::string& path, Layout& layout) {
   Require(!layout.names.empty() || layout.delimiter == kWhitespace || last->width() == 1,
           "{}, line {}: the header has {} columns, but line {} has {}; they must agree", path,
           last->line, last->width(), typical[0].line, layout.width);
-  if (last->width() == layout.width &&
-      (HasNumber(*last) || (layout.width == 1 && last->line > 1))) {
+  if (HasNumber(*last) || (layout.width == 1 && last->line > 1)) {
     layout.warnings.push_back(fmt::format("{}, line {}: {} was taken for a header, not for data",
                                           path, last->line, Quoted(Trim(last->text))));
   }

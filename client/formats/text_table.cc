@@ -54,6 +54,7 @@ class TextTableParser {
     Require(rows_ > 0, "{}: no numbers found; a table needs at least one row of them",
             source_.path);
     CheckDecimalMarks();
+    WarnOfTotals();
     Table table;
     table.dense = Assemble(MissingRows());
     table.warnings = std::move(layout_.warnings);
@@ -87,14 +88,22 @@ class TextTableParser {
     if (row.width() != layout_.width) CheckOnlyPaddingDiffers(row);
     for (const Index column : columns_) values_.push_back(ReadCell(row, column));
     ++rows_;
+    last_label_ = {row.line, row.cells[0]};
+  }
+
+  void WarnOfTotals() {
+    const std::string label = Lowercase(last_label_.text);
+    if (label != "total" && label != "sum" && label != "mean" && label != "average") return;
+    layout_.warnings.push_back(fmt::format("{}, line {}: the row {} was read as data", source_.path,
+                                           last_label_.line, Quoted(last_label_.text)));
   }
 
   void CheckOnlyPaddingDiffers(const Record& row) const {
     const auto is_empty = [](std::string_view cell) { return cell.empty(); };
     Require(row.width() > layout_.width &&
                 std::ranges::all_of(std::span(row.cells).subspan(layout_.width), is_empty),
-            "{}, line {}: {} columns in {}; every row must have {}", source_.path, row.line,
-            row.width(), Quoted(Trim(row.text)), layout_.width);
+            "{}, line {}: the column count is {} in {}; every row must have {}", source_.path,
+            row.line, row.width(), Quoted(Trim(row.text)), layout_.width);
   }
 
   double ReadCell(const Record& row, Index column) {
@@ -185,6 +194,7 @@ class TextTableParser {
   std::vector<double> values_;
   Index rows_ = 0;
   std::vector<EmptyRow> empty_rows_;
+  Sighting last_label_;
   Sighting point_;
   Sighting comma_;
   bool comma_is_decimal_ = false;

@@ -45,7 +45,7 @@ BAD_INPUTS = [
     (f"{MATVEC} --format xls", "--format: 'xls'"),
     (f"{MATVEC} --server 7400", "HOST:PORT"),
     ("matvec --covariance rays.txt --x two.txt", "square"),
-    (INVERT.replace("rays.txt", "outside.txt"), "2"),
+    (INVERT.replace("rays.txt", "outside.txt"), "row 2"),
     (INVERT.replace("rays.txt", "rays.txt:1-3"), "must have 4 columns"),
     (INVERT.replace("two", "four"), "each of the 2 rays"),
     (INVERT.replace("two", "rays"), "one column"),

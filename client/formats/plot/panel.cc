@@ -13,7 +13,7 @@ constexpr int kTickSize = 15;
 constexpr int kTickLength = 5;
 constexpr int kTickGap = 10;
 
-std::vector<Tick> VerticalTicks(const Range& range, int height) { return range.Ticks(height / 55); }
+std::vector<Tick> VerticalTicks(const Range& range, int height) { return range.Ticks(height / 42); }
 
 int WidestLabel(const std::vector<Tick>& ticks) {
   Index widest = 0;

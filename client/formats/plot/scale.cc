@@ -44,13 +44,15 @@ Range Range::Of(ConstVectorRef values, double margin) {
 std::vector<Tick> Range::Ticks(int count) const {
   const double least = span() / std::max(count, 2);
   if (!std::isnormal(least)) return {};
-  const double step = RoundStep(least);
+  double step = RoundStep(least);
+  // One tick gives no scale.
+  if (std::floor(upper / step) <= std::ceil(lower / step)) step = RoundStep(step / 2.6);
   const int last_digit = Decade(step);
   const int first_digit = Decade(std::max(std::abs(lower), std::abs(upper)));
   const bool plain = first_digit >= -3 && first_digit < 7;
   const double first = std::ceil(lower / step - 1e-9);
   std::vector<Tick> ticks;
-  for (int i = 0; i <= count + 2; ++i) {
+  for (int i = 0; i <= count + 6; ++i) {
     const double value = (first + i) * step;
     if (value > upper + 1e-9 * step) break;
     const int decimals = std::max(0, (plain ? 0 : first_digit) - last_digit);

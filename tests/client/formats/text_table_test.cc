@@ -24,6 +24,7 @@ TEST_F(TextTableTest, ReadsTheSameTableHoweverItWasSaved) {
            "  1.5   -2\n\n 30\t\t0.25 # remark\n",
            "1.5\t-2\n30\t\t0.25\n",
            "1.5, -2\n30, 0.25\n",
+           "1.5,\t-2\n30,\t0.25\n",
            "1.5|-2\n30|0.25\n",
            "Survey of 2020, north\n\nx,y\nm,m\n1.5,-2\n,\n30,0.25\n,\n",
            "Survey 2020\nx y\n1.5 -2\n30 0.25\n",
@@ -61,6 +62,9 @@ TEST_F(TextTableTest, SelectsColumns) {
     EXPECT_THAT(Outcome(wells, columns), HasSubstr("has columns 1 to 5"));
   }
   EXPECT_THAT(Outcome("a,a\n1,2\n", "a"), HasSubstr("columns 1 and 2 are both named"));
+  EXPECT_EQ(Outcome("Well 7\t1\t2\nWell 8\t3\t4\n", "2"), "1; 3");
+  EXPECT_EQ(Outcome("A,1\nB,2\nTotal,3\n", "2"), "1; 2; 3");
+  EXPECT_THAT(warnings(), ElementsAre(HasSubstr("line 3: the row 'Total'")));
   EXPECT_EQ(Outcome("# a b\n1 2\n", "b"), "2");
   EXPECT_EQ(Outcome("Zone\n2\nPermPrd -   predicted\nPerm md   measured\n1 2\n", "perm"), "2");
 }
@@ -97,10 +101,12 @@ TEST_F(TextTableTest, RefusesWithLineAndCause) {
   for (const auto& [text, message] : std::initializer_list<std::pair<const char*, const char*>>{
            {"", "no numbers"},
            {"x,y\n", "no numbers"},
-           {"1,2\n3\n4,5\n", "line 2: 1 columns in '3'; every row must have 2"},
-           {"1\n3,4\n5,6\n", "line 1: 1 columns"},
+           {"1,2\n3\n4,5\n", "line 2: the column count is 1 in '3'; every row must have 2"},
+           {"1\n3,4\n5,6\n", "line 1: the column count is 1"},
            {"1.2x,2\n3,4\n5,6\n", "line 1, column 1: '1.2x' is not a number"},
            {"x,y\noops,2\n3,4\n5,6\n", "line 2, column 1: 'oops' is not a number"},
+           {"x\ty\nabout 1\t2\n3\t4\n5\t6\n", "line 2, column 1: 'about 1'"},
+           {"time\nabout 1\n2\n3\n", "line 2"},
            {"1O.5\n2\n3\n", "line 1, column 1"},
            {"v\n#DIV/0!\n2\n3\n", "line 2, column 1"},
            {"1\n1e999\n", "line 2, column 1: '1e999' is"},
@@ -109,7 +115,7 @@ TEST_F(TextTableTest, RefusesWithLineAndCause) {
            {"\"1,234\",2\n5,6\n", "decimals or thousands"},
            {"value\n1,5\n2,25\n", "line 2: '1,5' could be one number or two"},
            {"x,y\n1,5,2,5\n3,5,4,5\n", "the header has 2 columns, but line 2 has 4"},
-           {"title\n3\nx\ny\nz\n1 2\n", "line 6: 2 columns"},
+           {"title\n3\nx\ny\nz\n1 2\n", "line 6: the column count is 2"},
            {"PK\x03\x04", "workbook"},
        }) {
     EXPECT_THAT(Outcome(text), HasSubstr(message)) << text;
