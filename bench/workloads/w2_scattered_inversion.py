@@ -7,7 +7,7 @@ a random sample of the unknowns.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import save_npz
+from scipy.io import mmwrite
 
 from bench import crosswell
 from bench.inversion import run_invert
@@ -23,9 +23,9 @@ def run(setup: Setup) -> Iterator[Row]:
     survey = crosswell.Survey.scaled(setup.fraction)
     points, operator = survey.jittered_centres(), survey.operator()
     data = survey.travel_times(points, 1)
-    points_path, operator_path = setup.scratch / "points.npy", setup.scratch / "operator.npz"
+    points_path, operator_path = setup.scratch / "points.npy", setup.scratch / "operator.mtx"
     np.save(points_path, points)
-    save_npz(operator_path, operator, compressed=False)
+    mmwrite(operator_path, operator, precision=17)
     kernel = f"exponential(length={crosswell.LENGTH:g})"
     model: Command = ["--points", points_path, "--kernel", kernel, "--operator", operator_path]
 
