@@ -28,7 +28,7 @@ SparseMatrix Compress(Index rows, Index cols, std::vector<Entry> entries) {
   const auto is_before = [](const Entry& a, const Entry& b) {
     return a.row != b.row ? a.row < b.row : a.column < b.column;
   };
-  if (!std::ranges::is_sorted(entries, is_before)) std::ranges::stable_sort(entries, is_before);
+  if (!std::ranges::is_sorted(entries, is_before)) std::ranges::sort(entries, is_before);
   SparseMatrix matrix(rows, cols);
   matrix.reserve(std::ssize(entries));
   auto entry = entries.begin();

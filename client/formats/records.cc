@@ -77,7 +77,7 @@ std::string_view RecordReader::TakeCell(bool may_be_quoted) {
 
 bool RecordReader::Next(Record& record) {
   if (rest_.empty()) return false;
-  const char* start = rest_.data();
+  const std::string_view start = rest_;
   record.line = line_;
   record.cells.clear();
   SkipPadding();
@@ -94,7 +94,7 @@ bool RecordReader::Next(Record& record) {
       more = false;
     }
   }
-  record.text = {start, rest_.data()};
+  record.text = start.substr(0, start.size() - rest_.size());
   if (!rest_.empty()) rest_.remove_prefix(1);
   ++line_;
   return true;

@@ -133,8 +133,7 @@ std::string Quoted(std::string_view text) {
   std::size_t size = std::min<std::size_t>(text.size(), 40);
   while (size < text.size() && (text[size] & 0xC0) == 0x80) ++size;  // Keep characters whole.
   std::string shown(text.substr(0, size));
-  std::ranges::replace_if(
-      shown, [](unsigned char c) { return c < ' '; }, ' ');
+  std::ranges::replace_if(shown, [](unsigned char c) { return c < ' '; }, ' ');
   return "'" + shown + (size < text.size() ? "...'" : "'");
 }
 
