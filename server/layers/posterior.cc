@@ -18,10 +18,11 @@ double SystemBytes(Index observations, Index unknowns) {
   return 8 * (4 * rows * rows + 32 * static_cast<double>(unknowns));
 }
 
-const ModelInput& RequireSystemFits(const Job& job, const ModelInput& model, Index observations) {
-  job.cache().RequireFits(DescribeSystem(observations, model.size()),
-                          SystemBytes(observations, model.size()));
-  return model;
+// The rows of H, once it is known that a system of that order fits in memory.
+Index CheckedRows(const Job& job, const ModelInput& model, const SurveyInput& survey) {
+  job.cache().RequireFits(DescribeSystem(survey.rows, model.size()),
+                          SystemBytes(survey.rows, model.size()));
+  return survey.rows;
 }
 
 }  // namespace
@@ -29,7 +30,7 @@ const ModelInput& RequireSystemFits(const Job& job, const ModelInput& model, Ind
 PosteriorLayers::PosteriorLayers(Job& job, const ModelInput& model, const SurveyInput& survey,
                                  Indices present)
     : job_(job),
-      prior_(job, RequireSystemFits(job, model, survey.rows), survey.rows),
+      prior_(job, model, CheckedRows(job, model, survey)),
       survey_(job, prior_, survey),
       present_(std::move(present)),
       projection_key_(MakeKey("measured prior", prior_.key(), survey_.measurement_key())),
