@@ -7,6 +7,7 @@
 #include <numeric>
 
 #include "core/base/error.h"
+#include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/validate.h"
 
@@ -165,7 +166,10 @@ SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays) {
     offsets[row + 1] = count;
   });
   std::partial_sum(offsets, offsets + rays.rows() + 1, offsets);
-  lengths.resizeNonZeros(offsets[rays.rows()]);
+  const Index entries = offsets[rays.rows()];
+  lengths.resizeNonZeros(entries);
+  AdviseHugePages(lengths.innerIndexPtr(), entries * sizeof(Index));
+  AdviseHugePages(lengths.valuePtr(), entries * sizeof(double));
 
   ParallelPieces(rays.rows(), kRaysPerTask, [&](Index begin, Index count) {
     Crossings crossings;

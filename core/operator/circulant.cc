@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "core/base/memory.h"
 #include "core/base/parallel.h"
 
 namespace hcov {
@@ -81,8 +82,8 @@ Circulant::Circulant(const Shape& shape, const Stencil& stencil, const Context& 
       along_x_(padded_[0]),
       along_y_(padded_[1]),
       along_z_(padded_[2]),
-      eigenvalues_(padded_[1] * padded_[2], frequencies()) {
-  Workspace slabs(eigenvalues_.rows(), frequencies());
+      eigenvalues_(LargeMatrix(padded_[1] * padded_[2], frequencies())) {
+  auto slabs = LargeMatrix<Workspace>(eigenvalues_.rows(), frequencies());
   ForwardAlongX([&](Index row, double* values) { StencilRow(stencil, row, values); }, slabs,
                 context);
   const auto size = static_cast<double>(padded_[0] * slabs.rows());
@@ -172,7 +173,8 @@ void Circulant::ConvolveSlabs(Workspace& slabs, const Context& context) const {
 
 void Circulant::Multiply(const double* in, double* out, Workspace& workspace,
                          const Context& context) const {
-  workspace.resize(shape_[1] * shape_[2], frequencies());
+  if (workspace.size() == 0)
+    workspace = LargeMatrix<Workspace>(shape_[1] * shape_[2], frequencies());
   ForwardAlongX(
       [&](Index row, double* values) { std::copy_n(in + row * shape_[0], shape_[0], values); },
       workspace, context);

@@ -17,7 +17,7 @@ class Circulant {
   /// Writes the entries for the offsets (x, y, z) with x from 1 - shape[0] to shape[0] - 1. The
   /// entry must not change when all three change sign. Called from many threads.
   using Stencil = std::function<void(Index y, Index z, double* entries)>;
-  /// A column per frequency along x. Its contents mean nothing between products.
+  /// A column per frequency along x. Starts empty, and serves the products of one Circulant.
   using Workspace = Eigen::MatrixXcd;
 
   Circulant(const Shape& shape, const Stencil& stencil, const Context& context);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 
+#include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/geometry/lattice.h"
 #include "core/operator/circulant.h"
@@ -62,7 +63,7 @@ class FftCovariance final : public Covariance {
   };
 
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
-    Matrix y(x.rows(), x.cols());
+    Matrix y = LargeMatrix(x.rows(), x.cols());
     // Each worker keeps its scratch from column to column; idle threads help within a column.
     std::atomic<Index> next = 0;
     ParallelFor(std::min<Index>(ThreadCount(), x.cols()), [&](Index /*worker*/) {
