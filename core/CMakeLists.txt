@@ -18,7 +18,8 @@ target_compile_definitions(hcov_base PUBLIC EIGEN_USE_BLAS EIGEN_DONT_PARALLELIZ
 hcov_add_library(hcov_geometry geometry PUBLIC hcov_base)
 hcov_add_library(hcov_kernel kernel PUBLIC hcov_geometry PRIVATE hwy::hwy)
 hcov_add_library(hcov_operator operator PUBLIC hcov_kernel PRIVATE hwy::hwy PkgConfig::FFTW)
-hcov_add_library(hcov_inference inference PUBLIC hcov_operator)
+hcov_add_library(hcov_solver solver PUBLIC hcov_operator)
+hcov_add_library(hcov_inference inference PUBLIC hcov_solver)
 
 add_library(hcov_core INTERFACE)
 target_link_libraries(hcov_core INTERFACE hcov_inference)

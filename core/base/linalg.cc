@@ -1,6 +1,7 @@
 #include "core/base/linalg.h"
 
 #include <algorithm>
+#include <cmath>
 #include <complex>
 
 #include "core/base/memory.h"
@@ -68,6 +69,20 @@ void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b) {
   });
 }
 
+void InvertLower(MatrixRef lower) {
+  LAPACKE_dtrtri_work(LAPACK_COL_MAJOR, 'L', 'N', Int(lower.rows()), lower.data(), Stride(lower));
+  lower.triangularView<Eigen::StrictlyUpper>().setZero();
+}
+
+Vector DecomposeSymmetric(MatrixRef a) {
+  Vector values(a.rows());
+  if (LAPACKE_dsyevd(LAPACK_COL_MAJOR, 'V', 'L', Int(a.rows()), a.data(), Stride(a),
+                     values.data()) != 0) {
+    Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");
+  }
+  return values;
+}
+
 double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm) {
   double reciprocal = 0;
   LAPACKE_dpocon(LAPACK_COL_MAJOR, 'L', Int(lower.rows()), lower.data(), Stride(lower), norm,
@@ -97,6 +112,19 @@ void IndefiniteFactor::Solve(MatrixRef b) const {
   if (b.size() == 0) return;
   LAPACKE_dsytrs_work(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), Int(b.cols()), factor_.data(),
                       Stride(factor_), pivots_.data(), b.data(), Stride(b));
+}
+
+double IndefiniteFactor::LogDeterminant() const {
+  double sum = 0;
+  for (Index i = 0; i < factor_.rows(); ++i) {
+    double determinant = factor_(i, i);
+    if (pivots_[i] < 0) {  // A 2 × 2 pivot.
+      determinant = determinant * factor_(i + 1, i + 1) - factor_(i + 1, i) * factor_(i + 1, i);
+      ++i;
+    }
+    sum += std::log(std::abs(determinant));
+  }
+  return sum;
 }
 
 QrFactor::QrFactor(Matrix a)

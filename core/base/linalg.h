@@ -22,6 +22,16 @@ Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context)
 /// b = L⁻¹ b or L⁻ᵀ b, for the lower triangle of `lower`; threaded when b is wide.
 void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b);
 
+/// Overwrites a lower triangular matrix with its inverse, and clears the rest.
+void InvertLower(MatrixRef lower);
+
+/// The eigenvalues of a symmetric matrix, ascending. Reads the lower triangle of `a`, and
+/// overwrites `a` with the eigenvectors.
+Vector DecomposeSymmetric(MatrixRef a);
+
+/// A matrix whose 1 / cond₁ is no more than this is singular as far as double precision can tell.
+inline constexpr double kSingularCondition = 2e-16;
+
 /// An estimate of 1 / cond₁ of the matrix with this Cholesky factor and 1-norm.
 double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm);
 
@@ -37,6 +47,8 @@ class IndefiniteFactor {
   /// An estimate of 1 / cond₁, given the matrix's 1-norm; 0 if it is exactly singular.
   double ReciprocalCondition(double norm) const;
   void Solve(MatrixRef b) const;
+  /// log |det|.
+  double LogDeterminant() const;
   std::size_t bytes() const { return BytesOf(factor_) + BytesOf(pivots_); }
 
  private:

@@ -33,7 +33,16 @@ class Admissibility {
   bool IsFar(int node, int other) const;
   bool IsZero(int a, int b) const;
 
+  /// Cells that tile the far field of a node: nodes of its level, and leaves above it. Those whose
+  /// block with it is zero are left out. With `only_touching`, so are those that proxies cover.
+  std::vector<int> FarCells(int node, bool only_touching) const;
+  /// Likewise for the rest of the domain, less the node itself.
+  std::vector<int> NearCells(int node) const;
+
  private:
+  template <typename Wanted>
+  std::vector<int> Cells(int node, bool only_touching, const Wanted& wanted) const;
+
   const ClusterTree& tree_;
   Options options_;
 };

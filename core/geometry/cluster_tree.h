@@ -53,6 +53,8 @@ class ClusterTree {
     return IndexSpan(originals_)
         .subspan(first_copy_[begin], first_copy_[begin + count] - first_copy_[begin]);
   }
+  /// The caller's indices of all points, in tree order.
+  IndexSpan order() const { return originals_; }
   /// The number of the caller's points in a node.
   Index Population(int id) const { return std::ssize(Originals(node(id).begin, node(id).size)); }
   /// For each of the caller's points, the distinct point that it is.

@@ -3,34 +3,9 @@
 
 #include "core/inference/identifiability.h"
 #include "core/inference/posterior.h"
+#include "core/kernel/smoothness.h"
 
 namespace hcov {
-namespace {
-
-// The Matérn order that the kernel's roughest term resembles at short distances.
-double Smoothness(const Kernel& kernel) {
-  double roughest = 10;
-  for (const Kernel::Product& product : kernel.products()) {
-    for (const Term& term : product) {
-      switch (term.family) {
-        case Family::kGaussian:
-        case Family::kQuadric:
-        case Family::kMultiquadric:
-        case Family::kInverseQuadric:
-        case Family::kInverseMultiquadric:
-          break;
-        case Family::kMatern:
-          roughest = std::min(roughest, term.shape);
-          break;
-        default:
-          roughest = std::min(roughest, term.family == Family::kThinPlate ? 1 : 0.5);
-      }
-    }
-  }
-  return roughest;
-}
-
-}  // namespace
 
 double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double variance_scale,
                               const SparseMatrix& measurement, const Noise& noise,

@@ -108,8 +108,10 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   if (shifted) result.mean += prior_mean;
   result.drift = drift_.to_user() * solution.coefficients;
 
-  const Vector misfit = (observations - Multiply(h, result.mean))(present_);
-  const Vector residual = misfit - noise_.Apply(weights)(present_, 0);
+  Vector unexplained = observations - Multiply(h, result.mean);
+  const Vector misfit = unexplained(present_);
+  noise_.AddProduct(-weights, unexplained);
+  const Vector residual = unexplained(present_);
   result.rms_misfit = misfit.norm() / std::sqrt(std::max(1.0, static_cast<double>(misfit.size())));
   result.error_estimate =
       Relative(errors_->OfMean(solution.weights, residual), Variation(result.mean));

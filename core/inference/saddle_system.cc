@@ -3,12 +3,6 @@
 #include <algorithm>
 
 namespace hcov {
-namespace {
-
-// Nearer to singular than this, rounding decides the answer.
-constexpr double kSingular = 2e-16;
-
-}  // namespace
 
 SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const Context& context)
     : row_scales_(std::move(row_scales)),
@@ -35,7 +29,7 @@ SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const
     indefinite_ = IndefiniteFactor(std::move(factor));
     reciprocal_condition = indefinite_.ReciprocalCondition(norm);
   }
-  if (!(reciprocal_condition > kSingular)) {
+  if (!(reciprocal_condition > kSingularCondition)) {
     Fail(ErrorCode::kNumerical,
          "H Q Hᵀ + R is numerically singular: under this kernel some observations follow from the "
          "others. Give them a noise variance of at least {:.0e}, or choose a rougher kernel",

@@ -21,8 +21,8 @@ constexpr double kAccept = 0.6;
 constexpr double kRoundingLevel = 1e-14;
 
 std::shared_ptr<const Covariance> BuildCompressed(
-    const std::shared_ptr<const KernelEntries>& entries, const CovarianceOptions& options,
-    const Context& context) {
+    const std::shared_ptr<const KernelEntries>& entries, Method method,
+    const CovarianceOptions& options, const Context& context) {
   context.Report("clustering", 0);
   const auto tree = std::make_shared<const ClusterTree>(
       entries->frame_points(), options.leaf_size > 0
@@ -38,7 +38,8 @@ std::shared_ptr<const Covariance> BuildCompressed(
                (entries->evaluator().analytic_radius() > 0 ? 0.6 : 1);
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
-    std::unique_ptr<Covariance> covariance = BuildNested(entries, tree, aim * row_norm, context);
+    std::unique_ptr<Covariance> covariance =
+        BuildNested(entries, tree, method, aim * row_norm, context);
     covariance->MeasureAccuracy(context);
     const double error = covariance->accuracy().relative;
     const bool stalled = attempt > 1 && !(error < 0.7 * last_error);
@@ -69,7 +70,7 @@ std::shared_ptr<const Covariance> BuildCovariance(const Points& points, const Ke
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
   const Method method =
       options.method == Method::kAuto ? ChooseMethod(points, kernel) : options.method;
-  if (method == Method::kH2) return BuildCompressed(entries, options, context);
+  if (!IsExact(method)) return BuildCompressed(entries, method, options, context);
   std::unique_ptr<Covariance> covariance =
       method == Method::kFft ? BuildFft(points, entries, context) : BuildDense(entries, context);
   covariance->MeasureAccuracy(context);

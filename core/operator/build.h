@@ -32,6 +32,9 @@ std::shared_ptr<const Covariance> BuildCovariance(const Points& points, const Ke
 /// An explicit matrix. Refuses one that is not square, finite and symmetric.
 std::shared_ptr<const Covariance> ExplicitCovariance(Matrix matrix, const Context& context);
 
+/// Refuses a scale that is not one finite value of at least 0 per unknown.
+void CheckScale(const Vector& scale, Index size);
+
 /// variance * diag(scale) * Q * diag(scale), sharing Q. An empty `scale` stands for ones.
 std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covariance> covariance,
                                                   double variance, Vector scale,

@@ -9,7 +9,8 @@
 namespace hcov {
 namespace {
 
-constexpr std::array<std::string_view, 4> kNames = {"auto", "dense", "fft", "h2"};
+constexpr std::array<std::string_view, 7> kNames = {"auto", "dense", "fft", "h2",
+                                                    "h",    "hodlr", "hss"};
 
 }  // namespace
 

@@ -6,9 +6,12 @@
 namespace hcov {
 
 /// The format that holds a covariance matrix.
-enum class Method : std::uint8_t { kAuto, kDense, kFft, kH2 };
+enum class Method : std::uint8_t { kAuto, kDense, kFft, kH2, kH, kHodlr, kHss };
 
-/// "auto", "dense", "fft", "h2".
+/// Whether the format holds Q to rounding, whatever the tolerance.
+constexpr bool IsExact(Method method) { return method == Method::kDense || method == Method::kFft; }
+
+/// "auto", "dense", "fft", "h2", "h", "hodlr", "hss".
 std::string_view MethodName(Method method);
 Method ParseMethod(std::string_view name);
 

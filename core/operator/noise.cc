@@ -53,10 +53,14 @@ Vector Noise::Variances(Index count) const {
   return diagonal_.size() > 0 ? diagonal_ : Vector::Constant(count, scalar_);
 }
 
-Matrix Noise::Apply(ConstMatrixRef x) const {
-  if (is_full()) return full_ * x;
-  if (diagonal_.size() > 0) return diagonal_.asDiagonal() * x;
-  return scalar_ * x;
+void Noise::AddProduct(ConstMatrixRef x, MatrixRef y) const {
+  if (is_full()) {
+    y.noalias() += full_ * x;
+  } else if (diagonal_.size() > 0) {
+    y += diagonal_.asDiagonal() * x;
+  } else {
+    y += scalar_ * x;
+  }
 }
 
 Matrix Noise::Block(IndexSpan observations) const {

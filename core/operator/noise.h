@@ -24,8 +24,8 @@ class Noise {
 
   /// The diagonal of R.
   Vector Variances(Index count) const;
-  /// R * x.
-  Matrix Apply(ConstMatrixRef x) const;
+  /// y += R * x.
+  void AddProduct(ConstMatrixRef x, MatrixRef y) const;
   /// R, for the given observations only.
   Matrix Block(IndexSpan observations) const;
 

@@ -21,11 +21,11 @@ constexpr double kToleranceMargin = 0.1;
 // thick as the last, and is weighted by the most points that it can hold.
 class Candidates {
  public:
-  Candidates(const ClusterTree& tree, int level, int rings)
-      : tree_(tree), level_(level), dimension_(tree.dimension()), with_interior_(rings < 0) {
+  Candidates(const ClusterTree& tree, int level, bool with_interior)
+      : tree_(tree), level_(level), dimension_(tree.dimension()), with_interior_(with_interior) {
     for (int a = 0; a < dimension_; ++a) {
       half_[a] = tree.side(level, a) / 2;
-      inner_[a] = half_[a] + std::max(rings, 0) * tree.side(level, a);
+      inner_[a] = (with_interior ? 1 : 3) * half_[a];
       limit_[a] = tree.side(0, a) - half_[a];
       depth_ = std::max(depth_, limit_[a] - inner_[a]);
     }
@@ -135,32 +135,40 @@ class Candidates {
 
 }  // namespace
 
-std::optional<Proxies> SelectProxies(const ClusterTree& tree, int level,
-                                     const KernelEvaluator& kernel, const ProxyOptions& options,
-                                     const Context& context) {
-  Candidates candidates(tree, level, options.rings);
+double ProxySelector::TrueCost(Index inputs, Index far) {
+  return static_cast<double>((2 * inputs + 40) * inputs) * static_cast<double>(far);
+}
+
+std::optional<Proxies> ProxySelector::Select(int level, double row_tolerance, double true_cost,
+                                             const Context& context) {
+  const ClusterTree& tree = admissibility_.tree();
+  if (true_cost == 0 || !kernel_.smooth_away_from_origin() || tree.dimension() > 3) {
+    return std::nullopt;
+  }
+  Candidates candidates(tree, level, admissibility_.IsResolved(level));
   // A random sample of the cell shows the full rank only if it is well above it.
   constexpr double kOversampling = 1.6;
-  for (Index count = 2 * options.expected + 32;; count *= 2) {
-    const Proxies around = candidates.Around(count, kernel.analytic_radius());
+  for (Index count = 2 * last_count_ + 32;; count *= 2) {
+    const Proxies around = candidates.Around(count, kernel_.analytic_radius());
     const auto size = static_cast<double>(count);
-    if (3 * size * size * static_cast<double>(around.weights.size()) > options.flop_limit) {
+    if (3 * size * size * static_cast<double>(around.weights.size()) > true_cost) {
       return std::nullopt;
     }
     const Matrix inside = candidates.InCell(count);
     RowMatrix block(count, around.weights.size());
     ParallelPieces(count, 32, [&](Index begin, Index rows) {
-      kernel.Fill(PointView(inside).Slice(begin, rows), around.offsets,
-                  block.data() + begin * block.cols(), block.cols());
+      kernel_.Fill(PointView(inside).Slice(begin, rows), around.offsets,
+                   block.data() + begin * block.cols(), block.cols());
     });
     const Interpolation chosen = InterpolateColumns(
-        block, around.weights, kToleranceMargin * options.row_tolerance * std::sqrt(size), context);
+        block, around.weights, kToleranceMargin * row_tolerance * std::sqrt(size), context);
     if (kOversampling * static_cast<double>(chosen.rank()) + 8 > size) continue;
 
     Proxies proxies{Matrix(chosen.rank(), tree.dimension()), chosen.weights};
     for (Index i = 0; i < chosen.rank(); ++i) {
       proxies.offsets.row(i) = around.offsets.row(chosen.order[i]);
     }
+    last_count_ = chosen.rank();
     return proxies;
   }
 }

@@ -3,7 +3,7 @@
 #include <optional>
 
 #include "core/base/context.h"
-#include "core/geometry/cluster_tree.h"
+#include "core/geometry/admissibility.h"
 #include "core/kernel/evaluator.h"
 
 namespace hcov {
@@ -15,20 +15,26 @@ struct Proxies {
   Vector weights;
 };
 
-struct ProxyOptions {
-  /// The far field begins this many cells beyond the cell itself; with -1 it is all of space.
-  int rings = 1;
-  /// The 2-norm error allowed in one point's interactions with its far field.
-  double row_tolerance = 0;
-  /// A guess at the number of proxies, such as that of the level below.
-  Index expected = 0;
-  /// Give up rather than spend more floating-point operations than this.
-  double flop_limit = 0;
-};
+/// Chooses the proxies of one level after another, for the cells that do not touch a given one, or
+/// on a resolved level for all of space. Keeps references to its arguments.
+class ProxySelector {
+ public:
+  ProxySelector(const Admissibility& admissibility, const KernelEvaluator& kernel)
+      : admissibility_(admissibility), kernel_(kernel) {}
 
-/// For kernels that are smooth away from the origin, in at most 3 dimensions.
-std::optional<Proxies> SelectProxies(const ClusterTree& tree, int level,
-                                     const KernelEvaluator& kernel, const ProxyOptions& options,
-                                     const Context& context);
+  /// About the floating-point operations of skeletonizing `inputs` points against `far` true ones.
+  static double TrueCost(Index inputs, Index far);
+
+  /// `row_tolerance` is the 2-norm error allowed in one point's interactions with its far field.
+  /// Returns nothing where the true far points must serve: if they cost less (`true_cost`, for the
+  /// whole level), if the kernel has a kink away from the origin, and beyond 3 dimensions.
+  std::optional<Proxies> Select(int level, double row_tolerance, double true_cost,
+                                const Context& context);
+
+ private:
+  const Admissibility& admissibility_;
+  const KernelEvaluator& kernel_;
+  Index last_count_ = 0;
+};
 
 }  // namespace hcov

@@ -76,6 +76,16 @@ class ScaledCovariance final : public Covariance {
 
 }  // namespace
 
+void CheckScale(const Vector& scale, Index size) {
+  Require(scale.size() == size, "scale: {} values; it must have one per unknown, {}", scale.size(),
+          size);
+  RequireFinite("scale", scale);
+  Index lowest = 0;
+  scale.minCoeff(&lowest);
+  Require(scale[lowest] >= 0, "scale: {} in row {}; a standard deviation must be at least 0",
+          scale[lowest], lowest + 1);
+}
+
 std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covariance> covariance,
                                                   double variance, Vector scale,
                                                   const Context& context) {
@@ -84,13 +94,7 @@ std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covarian
   const bool uniform = scale.size() == 0;
   if (uniform && variance == 1) return covariance;
   if (uniform) scale = Vector::Ones(covariance->size());
-  Require(scale.size() == covariance->size(), "scale: {} values; it must have one per unknown, {}",
-          scale.size(), covariance->size());
-  RequireFinite("scale", scale);
-  Index lowest = 0;
-  scale.minCoeff(&lowest);
-  Require(scale[lowest] >= 0, "scale: {} in row {}; a standard deviation must be at least 0",
-          scale[lowest], lowest + 1);
+  CheckScale(scale, covariance->size());
 
   auto scaled = std::make_shared<ScaledCovariance>(
       std::make_shared<const ScaledEntries>(std::move(covariance), std::sqrt(variance) * scale));

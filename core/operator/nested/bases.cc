@@ -4,10 +4,9 @@
 #include <cmath>
 #include <optional>
 
-#include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/base/small_products.h"
-#include "core/operator/proxies.h"
+#include "core/operator/far_field.h"
 
 namespace hcov {
 
@@ -24,6 +23,7 @@ class NestedBases::Builder {
         kernel_(kernel),
         row_tolerance_(row_tolerance),
         context_(context),
+        selector_(admissibility, kernel),
         has_far_field_(tree_.node_count()),
         sources_(AllIndices(tree_.points().rows())),
         weights_(sources_.size()) {
@@ -52,7 +52,7 @@ class NestedBases::Builder {
       for (const Interpolation& each : found) active -= each.coefficients.rows();
       Keep(first, found);
     }
-    bases_.points_ = Locations(sources_);
+    bases_.points_ = Locations({0, std::ssize(sources_)});
     for (Slot slot = 0; slot < blocks_.slot_count(); ++slot) {
       const Range range = bases_.RangeOf(slot);
       if (range.size == 0) continue;
@@ -76,20 +76,14 @@ class NestedBases::Builder {
   }
 
   std::optional<Proxies> ProxiesFor(int level, Index active) {
-    if (!kernel_.smooth_away_from_origin() || tree_.dimension() > 3) return std::nullopt;
-    ProxyOptions options{.rings = admissibility_.IsResolved(level) ? -1 : 1,
-                         .row_tolerance = row_tolerance_,
-                         .expected = last_proxy_count_};
+    double true_cost = 0;
+    double row_tolerance = row_tolerance_;
     for (int id = tree_.level_begin(level); id < tree_.level_begin(level + 1); ++id) {
       if (!WorthCompressing(id)) continue;
-      const auto inputs = static_cast<double>(Inputs(id).size);
-      options.flop_limit += (2 * inputs + 40) * inputs * static_cast<double>(active);
-      options.row_tolerance = std::min(options.row_tolerance, RowTolerance(id));
+      true_cost += ProxySelector::TrueCost(Inputs(id).size, active);
+      row_tolerance = std::min(row_tolerance, RowTolerance(id));
     }
-    if (options.flop_limit == 0) return std::nullopt;
-    auto proxies = SelectProxies(tree_, level, kernel_, options, context_);
-    if (proxies) last_proxy_count_ = proxies->weights.size();
-    return proxies;
+    return selector_.Select(level, row_tolerance, true_cost, context_);
   }
 
   Interpolation Skeletonize(int id, const std::optional<Proxies>& proxies) const {
@@ -99,53 +93,14 @@ class NestedBases::Builder {
       if (has_far_field_[id]) return all;
       return {std::move(all.order), RowMatrix(inputs.size, 0), Vector()};
     }
-    Matrix points = Locations(IndexSpan(sources_).subspan(inputs.begin, inputs.size));
-    RowMatrix far_field;
-    if (proxies) {
-      for (int a = 0; a < tree_.dimension(); ++a) points.col(a).array() -= tree_.centre(id, a);
-      far_field = kernel_.Block(proxies->offsets, points);
-      far_field.array().colwise() *= proxies->weights.array();
-    } else {
-      far_field = TrueFarField(id, points);
-    }
+    const Matrix points = Locations(inputs);
     const double allowed = RowTolerance(id) * std::sqrt(static_cast<double>(tree_.Population(id)));
-    return InterpolateColumns(far_field, Weights(inputs), allowed, context_);
-  }
-
-  // The weighted block between the far field and `points`, or its triangular factor if it is tall.
-  RowMatrix TrueFarField(int id, const Matrix& points) const {
-    Indices far;
-    for (int above = id; above >= 0; above = tree_.node(above).parent) {
-      for (const Slot partner : blocks_.Partners(SkeletonOf(above))) {
-        AppendActive(NodeOf(partner), id, far);
-      }
+    FarField far_field(kernel_, points, Weights(inputs), allowed, context_);
+    if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
+    for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies.has_value())) {
+      far_field.AddPoints(Locations(Inputs(far)), Weights(Inputs(far)));
     }
-    const Index piece = 4 * points.rows() + 512;
-    Matrix reduced(0, points.rows());
-    for (Index begin = 0; begin < std::ssize(far); begin += piece) {
-      context_.ThrowIfCancelled();
-      const Index count = std::min(piece, std::ssize(far) - begin);
-      Indices far_sources(count);
-      for (Index i = 0; i < count; ++i) far_sources[i] = sources_[far[begin + i]];
-      Matrix stacked(count + reduced.rows(), points.rows());
-      kernel_.Fill(points, Locations(far_sources), stacked.data(), stacked.rows());
-      for (Index i = 0; i < count; ++i) stacked.row(i) *= weights_[far[begin + i]];
-      stacked.bottomRows(reduced.rows()) = reduced;
-      reduced = stacked.rows() > 2 * stacked.cols() ? QrFactor(std::move(stacked)).R() : stacked;
-    }
-    return reduced;
-  }
-
-  // The entries that stand for `node` while the level of `target` is being built.
-  void AppendActive(int node, int target, Indices& entries) const {
-    if (admissibility_.IsZero(node, target)) return;
-    const ClusterTree::Node& far = tree_.node(node);
-    if (far.is_leaf() || far.level == tree_.node(target).level) {
-      const Range inputs = Inputs(node);
-      for (Index i = 0; i < inputs.size; ++i) entries.push_back(inputs.begin + i);
-      return;
-    }
-    for (int i = 0; i < far.children; ++i) AppendActive(far.first_child + i, target, entries);
+    return far_field.Interpolate();
   }
 
   // Packs a level's interpolations, and appends its skeletons to the extended vector.
@@ -185,8 +140,9 @@ class NestedBases::Builder {
     return {weights_.data() + range.begin, range.size};
   }
 
-  Matrix Locations(IndexSpan sources) const {
-    Matrix points = LargeMatrix(std::ssize(sources), tree_.dimension());
+  Matrix Locations(Range range) const {
+    const Index* sources = sources_.data() + range.begin;
+    Matrix points = LargeMatrix(range.size, tree_.dimension());
     for (int a = 0; a < tree_.dimension(); ++a) {
       for (Index i = 0; i < points.rows(); ++i) points(i, a) = tree_.points()(sources[i], a);
     }
@@ -200,10 +156,10 @@ class NestedBases::Builder {
   const KernelEvaluator& kernel_;
   double row_tolerance_;
   const Context& context_;
+  ProxySelector selector_;
   std::vector<bool> has_far_field_;
   Indices sources_;              // For each entry of the extended vector, the point that it is,
   std::vector<double> weights_;  // and the factor by which an error in it reaches the matrix.
-  Index last_proxy_count_ = 0;
 };
 
 NestedBases::NestedBases(const Admissibility& admissibility, const BlockPartition& blocks,

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/operator/far_field.h"
 #include "core/operator/nested/dense_product.h"
 #include "core/operator/nested/sparse_product.h"
 
@@ -20,13 +21,14 @@ class NestedCovariance final : public Covariance {
                    const std::shared_ptr<const ClusterTree>& tree,
                    const Admissibility& admissibility, double row_tolerance, const Context& context)
       : Covariance(entries),
+        method_(admissibility.weak() ? Method::kHss : Method::kH2),
         matrix_(tree, entries->evaluator(), admissibility, row_tolerance, context),
         panels_(*tree, matrix_.blocks, matrix_.bases, matrix_.kernel,
                 {.rounding_tolerance = 0.3 * row_tolerance * std::sqrt(static_cast<double>(size())),
                  .storage_limit = StorageLimit(size())},
                 context) {}
 
-  Method method() const override { return Method::kH2; }
+  Method method() const override { return method_; }
 
   std::size_t bytes() const override {
     return exact().bytes() + matrix_.tree->bytes() + matrix_.blocks.bytes() +
@@ -58,6 +60,7 @@ class NestedCovariance final : public Covariance {
     }
   }
 
+  Method method_;
   NestedMatrix matrix_;
   Panels panels_;
 };
@@ -72,10 +75,10 @@ Index NestedLeafSize(const KernelEvaluator& kernel, double tolerance) {
 
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        double row_tolerance, const Context& context) {
-  const KernelEvaluator& kernel = entries->evaluator();
-  const Admissibility admissibility(*tree, {.resolved_side = kernel.analytic_radius(),
-                                            .support_radius = kernel.support_radius()});
+                                        Method method, double row_tolerance,
+                                        const Context& context) {
+  const Admissibility admissibility =
+      AdmissibilityFor(*tree, entries->evaluator(), method == Method::kHss);
   return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance, context);
 }
 

@@ -10,10 +10,11 @@ namespace hcov {
 /// A leaf size at which near and far blocks cost about the same.
 Index NestedLeafSize(const KernelEvaluator& kernel, double tolerance);
 
-/// An H² matrix whose rows err by about `row_tolerance` in the 2-norm. `tree` is on the entries'
-/// frame points.
+/// An H² matrix, or with `method` kHss its weakly admissible form, whose rows err by about
+/// `row_tolerance` in the 2-norm. `tree` is on the entries' frame points.
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        double row_tolerance, const Context& context);
+                                        Method method, double row_tolerance,
+                                        const Context& context);
 
 }  // namespace hcov

@@ -1,0 +1,10 @@
+#pragma once
+
+#include "core/kernel/kernel.h"
+
+namespace hcov {
+
+/// The Matérn order that the kernel's roughest term resembles at short distances; 10 if analytic.
+double Smoothness(const Kernel& kernel);
+
+}  // namespace hcov

@@ -1,0 +1,102 @@
+#include "core/solver/dense_factor.h"
+
+#include "core/base/linalg.h"
+#include "core/solver/system.h"
+
+namespace hcov {
+namespace {
+
+class DenseCholesky final : public SymmetricFactorization {
+ public:
+  explicit DenseCholesky(Matrix lower) : lower_(std::move(lower)) {}
+
+  Matrix Forward(ConstMatrixRef b, const Context& /*context*/) const override {
+    return Solved(Transpose::kNo, b);
+  }
+  Matrix Backward(ConstMatrixRef z, const Context& /*context*/) const override {
+    return Solved(Transpose::kYes, z);
+  }
+  Matrix Correlate(ConstMatrixRef z, const Context& /*context*/) const override {
+    return lower_.triangularView<Eigen::Lower>() * z;
+  }
+  double log_determinant() const override { return 2 * lower_.diagonal().array().log().sum(); }
+  bool is_definite() const override { return true; }
+  std::size_t bytes() const override { return BytesOf(lower_); }
+
+ private:
+  Matrix Solved(Transpose transpose, Matrix b) const {
+    SolveLower(lower_, transpose, b);
+    return b;
+  }
+
+  Matrix lower_;
+};
+
+// Holds the factor of diag(1 / scales) A diag(1 / scales).
+class DenseIndefinite final : public Factorization {
+ public:
+  DenseIndefinite(IndefiniteFactor factor, Vector scales)
+      : factor_(std::move(factor)), scales_(std::move(scales)) {}
+
+  Matrix Solve(ConstMatrixRef b, const Context& /*context*/) const override {
+    Matrix x = b.array().colwise() / scales_.array();
+    factor_.Solve(x);
+    return x.array().colwise() / scales_.array();
+  }
+  double log_determinant() const override {
+    return factor_.LogDeterminant() + 2 * scales_.array().log().sum();
+  }
+  bool is_definite() const override { return false; }
+  std::size_t bytes() const override { return factor_.bytes(); }
+
+ private:
+  IndefiniteFactor factor_;
+  Vector scales_;
+};
+
+class DiagonalInverse final : public Preconditioner {
+ public:
+  explicit DiagonalInverse(Vector inverse) : inverse_(std::move(inverse)) {}
+
+  Matrix Solve(ConstMatrixRef b, const Context& /*context*/) const override {
+    return inverse_.asDiagonal() * b;
+  }
+  bool is_definite() const override { return true; }
+  std::size_t bytes() const override { return BytesOf(inverse_); }
+
+ private:
+  Vector inverse_;
+};
+
+}  // namespace
+
+std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context) {
+  context.Report("factoring", 0);
+  const double norm = OneNorm(matrix);
+  // Rows of very different sizes do no harm, and must not pass for ill conditioning.
+  Vector scales = matrix.diagonal().cwiseSqrt();
+  if (!(scales.array() > 0).all()) scales = matrix.cwiseAbs().colwise().maxCoeff().cwiseSqrt();
+  if (!(scales.array() > 0).all()) FailAsSingular(norm);
+  matrix.array().colwise() /= scales.array();
+  matrix.array().rowwise() /= scales.transpose().array();
+  const double scaled_norm = OneNorm(matrix);
+
+  Matrix lower = matrix;
+  if (FactorCholesky(lower, context)) {
+    if (!(CholeskyReciprocalCondition(lower, scaled_norm) > kSingularCondition))
+      FailAsSingular(norm);
+    lower.array().colwise() *= scales.array();
+    return std::make_unique<DenseCholesky>(std::move(lower));
+  }
+  lower.resize(0, 0);
+  IndefiniteFactor factor(std::move(matrix));
+  if (!(factor.ReciprocalCondition(scaled_norm) > kSingularCondition)) FailAsSingular(norm);
+  return std::make_unique<DenseIndefinite>(std::move(factor), std::move(scales));
+}
+
+std::unique_ptr<Preconditioner> InvertDiagonal(const Vector& diagonal) {
+  return std::make_unique<DiagonalInverse>(
+      (diagonal.array() != 0).select(diagonal.cwiseAbs().cwiseInverse(), 1));
+}
+
+}  // namespace hcov

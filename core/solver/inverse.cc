@@ -1,0 +1,152 @@
+#include "core/solver/inverse.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/base/random.h"
+#include "core/operator/build.h"
+#include "core/solver/dense_factor.h"
+#include "core/solver/hodlr.h"
+#include "core/solver/inverse_cholesky.h"
+#include "core/solver/skeleton/skeleton.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kProbes = 4;
+// A factorization with a larger defect is no guide to the matrix.
+constexpr double kUseless = 0.5;
+
+// With D = F⁻¹A − I, log det A − log det F = tr D − tr D² / 2 + ..., and zᵀD z estimates tr D with
+// a variance of at most 2 ‖D‖². The probes only judge the log-determinant; they are not part of it.
+CheckedInverse Check(std::shared_ptr<const Factorization> factor, const Covariance& covariance,
+                     const Noise& noise, const Context& context) {
+  context.Report("checking", 0);
+  Matrix probes = LargeMatrix(covariance.size(), kProbes);
+  ParallelFor(kProbes, [&](Index j) {
+    Random random(200 + j);
+    for (double& value : probes.col(j)) value = (random.Bits() & 1) != 0 ? 1 : -1;
+  });
+  Matrix errors = factor->Backward(probes, context);
+  if (!errors.allFinite()) return {};
+  errors = factor->Forward(ApplySystem(covariance, noise, errors, context), context);
+  errors -= probes;
+  const double squared_norm = errors.squaredNorm() / kProbes;
+  const double trace = errors.cwiseProduct(probes).sum() / kProbes;
+  const double log_determinant = factor->log_determinant();
+  return {std::move(factor), std::sqrt(squared_norm / static_cast<double>(covariance.size())),
+          log_determinant,
+          std::abs(trace) + 2 * std::sqrt(2 * squared_norm / kProbes) + squared_norm / 2};
+}
+
+std::unique_ptr<Factorization> FactorCompressed(const KernelSystem& system,
+                                                const InverseOptions& options, double aim,
+                                                const Context& context) {
+  if (options.kind == Inverse::kHodlr) {
+    return FactorHodlr(system, aim * options.typical_eigenvalue, options.leaf_size, context);
+  }
+  return FactorSkeletons(system,
+                         {.weak = options.kind == Inverse::kWeakSkeleton,
+                          .quality = aim,
+                          .typical_eigenvalue = options.typical_eigenvalue,
+                          .leaf_size = options.leaf_size},
+                         context);
+}
+
+CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& covariance,
+                             const InverseOptions& options, const Context& context) {
+  constexpr int kMostBuilds = 5;
+  const KernelSystem system = SystemOf(problem);
+  double aim = 0.5 * options.quality;
+  double last_defect = std::numeric_limits<double>::infinity();
+  for (int build = 1;; ++build) {
+    CheckedInverse checked;
+    try {
+      checked = Check(FactorCompressed(system, options, aim, context), covariance, problem.noise,
+                      context);
+    } catch (const Error& error) {
+      // Compression alone can turn a pivot bad.
+      if (error.code() != ErrorCode::kNumerical || build >= 3) throw;
+    }
+    if (checked.defect <= options.quality) return checked;
+    const bool usable = checked.defect < kUseless;
+    if (build == kMostBuilds || (usable && checked.defect > 0.7 * last_defect)) {
+      if (!usable) FailAsSingular(system);
+      return checked;
+    }
+    aim *= usable ? std::clamp(0.4 * options.quality / checked.defect, 1e-4, 0.3) : 1e-3;
+    last_defect = checked.defect;
+  }
+}
+
+}  // namespace
+
+std::string_view InverseName(Inverse inverse) {
+  constexpr std::array<std::string_view, 6> kNames = {
+      "dense", "hodlr", "weak skeleton", "strong skeleton", "inverse Cholesky", "diagonal"};
+  return kNames.at(static_cast<std::size_t>(inverse));
+}
+
+KernelSystem SystemOf(const SolveProblem& problem) {
+  const Index size = problem.points->size();
+  problem.noise.CheckSize(size);
+  if (problem.scale.size() > 0) CheckScale(problem.scale, size);
+  KernelSystem system = {std::make_shared<const KernelEntries>(*problem.points, *problem.kernel),
+                         problem.scale.size() > 0 ? problem.scale : Vector::Ones(size),
+                         problem.noise.Variances(size)};
+  const int dimension = static_cast<int>(problem.points->positions().cols());
+  system.semidefinite = problem.kernel->RequiredDriftDegree(dimension) == -1 &&
+                        system.noise.minCoeff() >= 0 && !problem.noise.is_full();
+  return system;
+}
+
+Matrix ApplySystem(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
+                   const Context& context) {
+  Matrix y = covariance.Apply(x, context);
+  noise.AddProduct(x, y);
+  return y;
+}
+
+CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covariance,
+                            const InverseOptions& options, const Context& context) {
+  const Vector variances = problem.noise.Variances(covariance.size());
+  switch (options.kind) {
+    case Inverse::kDiagonal:
+      return {InvertDiagonal(covariance.exact().Diagonal() + variances)};
+    case Inverse::kInverseCholesky:
+      return {BuildInverseCholesky(SystemOf(problem), context)};
+    case Inverse::kDense: {
+      Matrix matrix = covariance.exact().Whole(context);
+      if (problem.noise.is_full()) {
+        matrix += problem.noise.full();
+      } else {
+        matrix.diagonal() += variances;
+      }
+      return Check(FactorDense(std::move(matrix), context), covariance, problem.noise, context);
+    }
+    default:
+      return TightenFactor(problem, covariance, options, context);
+  }
+}
+
+double InverseBytes(Inverse kind, Index size, int dimension) {
+  const auto points = static_cast<double>(size);
+  const double dense = 16 * points * points;
+  switch (kind) {
+    case Inverse::kDense:
+      return dense;
+    case Inverse::kDiagonal:
+      return 24 * points;
+    case Inverse::kInverseCholesky:
+      return 600 * points;
+    case Inverse::kStrongSkeleton:
+      return std::min(dense, points * (dimension == 1 ? 1500 : (dimension == 2 ? 7000 : 40000)));
+    default:  // Weak formats are meant for curves, in whatever space.
+      return std::min(dense, points * (kind == Inverse::kHodlr ? 3000 : 1000));
+  }
+}
+
+}  // namespace hcov

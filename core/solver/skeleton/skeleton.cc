@@ -1,0 +1,224 @@
+#include "core/solver/skeleton/skeleton.h"
+
+#include <algorithm>
+#include <cmath>
+#include <unordered_map>
+
+#include "core/base/linalg.h"
+#include "core/base/parallel.h"
+#include "core/operator/far_field.h"
+#include "core/solver/skeleton/skeleton_factor.h"
+
+namespace hcov {
+namespace {
+
+using Round = SkeletonFactor::Round;
+
+// Pivots that had to wait pile up; this many mean that the matrix is singular.
+constexpr Index kMostPostponed = 4096;
+// An elimination must remove this share of a group to be worth its updates.
+constexpr double kLeastShare = 0.2;
+
+struct Cell {
+  int node;
+  std::vector<int> neighbours;
+};
+
+// Splits cells into rounds, within which no two share a neighbour, or an update.
+std::vector<std::vector<Cell>> Schedule(std::vector<Cell> cells, const ActiveSystem& active) {
+  std::vector<std::vector<Cell>> rounds;
+  std::unordered_map<int, std::vector<std::size_t>> written_in;
+  std::unordered_map<int, std::size_t> round_of;
+  for (Cell& cell : cells) {
+    std::vector<bool> taken(rounds.size() + 1, false);
+    cell.neighbours.push_back(cell.node);
+    for (const int group : cell.neighbours) {
+      for (const std::size_t round : written_in[group]) taken[round] = true;
+    }
+    for (const ActiveSystem::Link& link : active.group(cell.node).links) {
+      if (const auto at = round_of.find(link.other); at != round_of.end()) taken[at->second] = true;
+    }
+    const std::size_t round = std::find(taken.begin(), taken.end(), false) - taken.begin();
+    for (const int group : cell.neighbours) written_in[group].push_back(round);
+    cell.neighbours.pop_back();
+    round_of[cell.node] = round;
+    rounds.resize(std::max(rounds.size(), round + 1));
+    rounds[round].push_back(std::move(cell));
+  }
+  return rounds;
+}
+
+class Factorizer {
+ public:
+  Factorizer(const KernelSystem& system, const ClusterTree& tree, const SkeletonOptions& options,
+             const Context& context)
+      : system_(system),
+        tree_(tree),
+        options_(options),
+        context_(context),
+        active_(system, tree),
+        admissibility_(AdmissibilityFor(tree, active_.kernel(), options.weak)),
+        selector_(admissibility_, active_.kernel()) {}
+
+  std::vector<Round> Run() {
+    EliminateUncoupled();
+    for (int level = tree_.levels() - 1; level >= 0; --level) {
+      context_.Report("factoring", 1 - static_cast<double>(level + 1) / tree_.levels());
+      EliminateLevel(level);
+      if (level > 0) active_.MergeLevel(level);
+    }
+    return std::move(rounds_);
+  }
+
+ private:
+  // An unknown whose factor is zero has only its noise.
+  void EliminateUncoupled() {
+    Round round;
+    for (Index place = 0; place < system_.size(); ++place) {
+      const Index original = tree_.order()[place];
+      if (system_.factors[original] != 0) continue;
+      const double noise = system_.noise[original];
+      if (noise == 0) FailAsSingular(system_);
+      round.push_back({.redundant = {static_cast<std::int32_t>(place)},
+                       .coupled = {},
+                       .interpolation = RowMatrix(1, 0),
+                       .inverse_root = Matrix::Constant(1, 1, 1 / std::sqrt(std::abs(noise))),
+                       .multipliers = RowMatrix(1, 0),
+                       .negative = noise < 0 ? 1 : 0,
+                       .log_determinant = std::log(std::abs(noise))});
+    }
+    rounds_.push_back(std::move(round));
+  }
+
+  // Each level gets a like share of the error. That of a large cell falls on few eigenvalues, and
+  // must not move them far.
+  double Tolerance(int node) const {
+    const auto population = static_cast<double>(tree_.Population(node));
+    return options_.typical_eigenvalue * std::min(0.3 * options_.quality * std::sqrt(population),
+                                                  std::max(0.02, options_.quality));
+  }
+
+  void EliminateLevel(int level) {
+    std::vector<Cell> cells;
+    for (int id = tree_.level_begin(level); id < tree_.level_begin(level + 1); ++id) {
+      const bool passes_on = level > 0 && tree_.node(id).children == 1;
+      if (active_.group(id).size() > 0 && !passes_on) cells.push_back({id, {}});
+    }
+    ParallelFor(std::ssize(cells),
+                [&](Index i) { cells[i].neighbours = admissibility_.NearCells(cells[i].node); });
+    ChooseProxies(level, cells);
+    for (const std::vector<Cell>& scheduled : Schedule(std::move(cells), active_)) {
+      // All skeletons first: they read groups that the eliminations change.
+      std::vector<Interpolation> skeletons(scheduled.size());
+      ParallelFor(std::ssize(scheduled),
+                  [&](Index i) { skeletons[i] = Skeletonize(scheduled[i].node); });
+      Round round(scheduled.size());
+      ParallelFor(std::ssize(scheduled), [&](Index i) {
+        round[i] = EliminateCell(scheduled[i], std::move(skeletons[i]));
+      });
+      std::erase_if(round, [](const Elimination& step) { return step.redundant.empty(); });
+      if (!round.empty()) rounds_.push_back(std::move(round));
+    }
+  }
+
+  void ChooseProxies(int level, const std::vector<Cell>& cells) {
+    Index unknowns = 0;
+    double squared_weights = 0;
+    for (int id = 0; id < tree_.level_begin(level + 1); ++id) {
+      unknowns += active_.group(id).size();
+      squared_weights += active_.group(id).weights.squaredNorm();
+    }
+    proxy_scale_ = std::sqrt(squared_weights / static_cast<double>(system_.size()));
+    double true_cost = 0;
+    double row_tolerance = std::numeric_limits<double>::infinity();
+    for (const Cell& cell : cells) {
+      const ActiveSystem::Group& group = active_.group(cell.node);
+      true_cost += ProxySelector::TrueCost(group.size(), unknowns);
+      row_tolerance =
+          std::min(row_tolerance, Tolerance(cell.node) / (group.weights.norm() * proxy_scale_));
+    }
+    proxies_ = selector_.Select(level, row_tolerance, level > 0 ? true_cost : 0, context_);
+  }
+
+  Interpolation Skeletonize(int node) const {
+    context_.ThrowIfCancelled();
+    const ActiveSystem::Group& own = active_.group(node);
+    FarField far_field(active_.kernel(), own.locations, own.weights, Tolerance(node), context_);
+    if (proxies_) far_field.AddProxies(*proxies_, proxy_scale_, tree_, node);
+    for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_.has_value())) {
+      if (far == node) continue;
+      far_field.AddPoints(active_.group(far).locations, active_.group(far).weights);
+    }
+    for (const ActiveSystem::Link& link : own.links) {
+      if (link.other == node || !admissibility_.IsFar(node, link.other)) continue;
+      const Vector& weights = active_.group(link.other).weights;
+      Eigen::Map<RowMatrix> rows = far_field.AddRows(weights.size());
+      if (link.other < node) {
+        rows = link.update->leftCols(own.size());
+      } else {
+        rows = link.update->leftCols(weights.size()).transpose();
+      }
+      for (Index i = 0; i < rows.rows(); ++i) rows.row(i) *= weights[i];
+    }
+    return far_field.Interpolate();
+  }
+
+  // Returns an empty elimination if the cell is to wait for its parent.
+  Elimination EliminateCell(const Cell& cell, Interpolation skeleton) {
+    context_.ThrowIfCancelled();
+    active_.AddNoise(cell.node);
+    const Index size = active_.group(cell.node).size();
+    const Index rest = size - skeleton.rank();
+    if (static_cast<double>(rest) < kLeastShare * static_cast<double>(size)) return {};
+    const PivotPolicy policy = {
+        .definite = system_.semidefinite,
+        .rounding_limit = 0.01 * options_.quality * options_.typical_eigenvalue};
+    auto step =
+        Eliminate(active_, cell.node, cell.neighbours, std::move(skeleton), policy, context_);
+    if (!step) {
+      if (policy.definite || cell.node == 0 || rest > kMostPostponed) FailAsSingular(system_);
+      return {};
+    }
+    if (system_.semidefinite) LimitWeights(cell.node);
+    return std::move(*step);
+  }
+
+  // What counts is the error relative to the Schur complement S. A skeleton point that stands for
+  // many still has the variance 1 / (S⁻¹)ᵢᵢ given the others, and that bounds its weight.
+  void LimitWeights(int node) {
+    Vector& weights = active_.group(node).weights;
+    if (weights.size() == 0) return;
+    Matrix block(weights.size(), weights.size());
+    active_.FillBlock(node, node, block.data(), block.rows());
+    if (!FactorCholesky(block, context_)) FailAsSingular(system_);
+    InvertLower(block);
+    weights = weights.cwiseMin(std::sqrt(options_.typical_eigenvalue) *
+                               block.colwise().norm().transpose());
+  }
+
+  const KernelSystem& system_;
+  const ClusterTree& tree_;
+  const SkeletonOptions& options_;
+  const Context& context_;
+  ActiveSystem active_;
+  Admissibility admissibility_;
+  ProxySelector selector_;
+  std::optional<Proxies> proxies_;
+  double proxy_scale_ = 1;  // The weight of one of the caller's points, far away.
+  std::vector<Round> rounds_;
+};
+
+}  // namespace
+
+std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& system,
+                                                        const SkeletonOptions& options,
+                                                        const Context& context) {
+  const Matrix& points = system.kernel->frame_points();
+  const Index usual_leaf = points.cols() <= 2 ? 56 : 128;
+  const ClusterTree tree(points, options.leaf_size > 0 ? options.leaf_size : usual_leaf);
+  return std::make_unique<SkeletonFactor>(tree.order(),
+                                          (system.factors.array() > 0).select(system.factors, 1),
+                                          Factorizer(system, tree, options, context).Run());
+}
+
+}  // namespace hcov
