@@ -25,7 +25,7 @@ double FirstOperatorTolerance(const Points& points, const Kernel& kernel, double
       noise_share = std::min(noise_share, signal > 0 ? variances[j] / signal : 0);
   }
   const double by_noise = 300 / std::sqrt(std::max(noise_share, 1e-10));
-  const double by_roughness = std::pow(10.0, 2 * Smoothness(kernel) + 0.5);
+  const double by_roughness = std::pow(10.0, 2 * Smoothness(kernel));
   return tolerance / std::min(by_noise, by_roughness);
 }
 
