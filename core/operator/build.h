@@ -17,6 +17,8 @@ struct CovarianceOptions {
   double tolerance = 1e-6;
   /// Most points in a leaf of the cluster tree; 0 chooses.
   Index leaf_size = 0;
+  /// It will serve mostly Project and VisitProduct, so blocks kept for Apply would be wasted.
+  bool few_products = false;
 };
 
 /// What `auto` means here; never kAuto. `measurements` is the number of rows of the sparse matrix

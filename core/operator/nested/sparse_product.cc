@@ -11,15 +11,18 @@
 namespace hcov {
 namespace {
 
-// Adds left[slot] * fieldᵀ to `product`, for every slot.
+constexpr Index kSlotsInRun = 32;
+
+// Adds left[slot] * fieldᵀ to `product`, for the slots of one part: every `parts`-th run of them.
 void AddProjections(const NestedMatrix& matrix, const SparseSources& left,
-                    const SparseSources& right, RowMatrix& product, const Context& context) {
+                    const SparseSources& right, Index part, Index parts, RowMatrix& product,
+                    const Context& context) {
   SparseSources::Field field(right);
   Buffer<double> transposed;
   Buffer<double> block;
   for (Slot slot = matrix.blocks.slot_count() - 1; slot >= 0; --slot) {
     const SlotValues& own = left[slot];
-    if (own.vectors.empty()) continue;
+    if (slot / kSlotsInRun % parts != part || own.vectors.empty()) continue;
     context.ThrowIfCancelled();
     field.Evaluate(slot, own.touched);
     const Index columns = std::ssize(field.vectors());
@@ -124,9 +127,14 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SparseMatrix& left,
                      const SparseMatrix& right, const Context& context) {
   context.Report("projecting", 0);
   const SparseSources sources(matrix, right, 0, right.rows(), context);
-  RowMatrix product = RowMatrix::Zero(left.rows(), right.rows());
-  // A task owns whole rows, so sums need no lock and their order never varies.
-  const Index tasks = std::min<Index>(ThreadCount(), left.rows());
+  // No two tasks add to one number, so sums need no lock and their order never varies. Splitting
+  // the slots takes a copy of the result per task; splitting the rows evaluates blocks repeatedly.
+  constexpr Index kValuesInCopies = Index{16} << 20;
+  const Index parts =
+      std::clamp<Index>(kValuesInCopies / (left.rows() * right.rows()), 1, ThreadCount());
+  std::vector<RowMatrix> products(parts);
+  for (RowMatrix& product : products) product.setZero(left.rows(), right.rows());
+  const Index tasks = std::min((ThreadCount() + parts - 1) / parts, left.rows());
   const Index* offsets = left.outerIndexPtr();
   const auto first_row = [&](Index task) {
     return std::lower_bound(offsets, offsets + left.rows(), left.nonZeros() * task / tasks) -
@@ -135,9 +143,12 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SparseMatrix& left,
   ParallelFor(tasks, [&](Index task) {
     const Index rows = first_row(task + 1) - first_row(task);
     const SparseSources own(matrix, left, first_row(task), rows, context);
-    AddProjections(matrix, own, sources, product, context);
+    ParallelFor(parts, [&](Index part) {
+      AddProjections(matrix, own, sources, part, parts, products[part], context);
+    });
   });
-  return product;
+  for (Index part = 1; part < parts; ++part) products[0] += products[part];
+  return products[0];
 }
 
 void VisitNested(const NestedMatrix& matrix, const SparseMatrix& right, ConstMatrixRef mix,
