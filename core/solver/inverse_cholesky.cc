@@ -1,0 +1,224 @@
+#include "core/solver/inverse_cholesky.h"
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "core/base/linalg.h"
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/base/small_products.h"
+#include "core/geometry/neighbours.h"
+
+// A group of points shares one neighbourhood, and so one small Cholesky factor L. The columns of U
+// for the group are the last ones of L⁻ᵀ.
+
+namespace hcov {
+namespace {
+
+using Group = NeighbourSearch::Group;
+
+constexpr Index kGroupSize = 24;
+constexpr Index kNearNeighbours = 44;
+// Noise keeps near points from screening far ones, so a few sparser points join them.
+constexpr Index kFarNeighbours = 12;
+constexpr Index kFarCoarsening = 8;
+constexpr Index kWidest = RoundUp(kGroupSize + kNearNeighbours + kFarNeighbours, kRowUnit);
+constexpr Index kGroupsInPatch = 512;
+
+[[noreturn]] void FailAsIndefinite(const KernelSystem& system) {
+  if (system.semidefinite) FailAsSingular(system);
+  Fail(ErrorCode::kNumerical,
+       "the matrix is not positive definite, as a sparse inverse Cholesky factor needs; use the "
+       "direct solver");
+}
+
+// The columns of U for one neighbourhood, whose last `count` rows are the group.
+Matrix Condition(const KernelSystem& system, const Indices& rows, Index count) {
+  RowMatrix entries = system.kernel->Block(rows, rows);
+  Eigen::Map<Matrix> block(entries.data(), entries.rows(), entries.cols());
+  const Vector factors = system.factors(rows);
+  for (Index j = 0; j < block.cols(); ++j) {
+    block.col(j).array() *= factors[j] * factors.array();
+    block(j, j) += system.noise[rows[j]];
+  }
+  if (!FactorCholesky(block, {})) FailAsIndefinite(system);
+  Matrix columns = Matrix::Zero(block.rows(), count);
+  columns.bottomRows(count).setIdentity();
+  SolveLower(block, Transpose::kYes, columns);
+  return columns;
+}
+
+// The groups of one stretch of the curve. It numbers the points that it touches for itself, so that
+// its work stays in cache and meets no other thread's.
+class Patch {
+ public:
+  Patch() = default;
+
+  // `unknowns` gives the system's row for each point on the curve.
+  Patch(const KernelSystem& system, const NeighbourSearch& search, const Indices& unknowns,
+        std::span<const Group> groups) {
+    Indices members;
+    Indices found;
+    Index values = 0;
+    for (const Group& group : groups) {
+      found.clear();
+      search.AddNearest(group, kNearNeighbours, 1, found);
+      search.AddNearest(group, kFarNeighbours, kFarCoarsening, found);
+      for (Index i = 0; i < group.size; ++i) found.push_back(group[i]);
+      members.insert(members.end(), found.begin(), found.end());
+      panels_.push_back({group.size, std::ssize(found)});
+      values += group.size * panels_.back().width();
+    }
+    Number(members, groups.front().begin, groups.back().begin + 1);
+    for (Index& row : rows_) row = unknowns[row];
+
+    values_ = Buffer<double>(values);
+    double* next = values_.data();
+    const Index* member = members.data();
+    for (const Panel& panel : panels_) {
+      found.resize(panel.points);
+      for (Index& row : found) row = unknowns[*member++];
+      Eigen::Map<Matrix> columns(next, panel.width(), panel.columns);
+      columns.setZero();
+      columns.topRows(panel.points) = Condition(system, found, panel.columns);
+      next += columns.size();
+    }
+  }
+
+  const Indices& rows() const { return rows_; }
+
+  // This patch's share of U Uᵀ b, in the order of rows().
+  Matrix Apply(ConstMatrixRef b) const {
+    const Matrix x = b(rows_, Eigen::all);
+    Matrix y = Matrix::Zero(x.rows(), x.cols());
+    std::array<double, kWidest> gathered = {};
+    std::array<double, kWidest> spread = {};
+    const double* values = values_.data();
+    const std::int32_t* members = members_.data();
+    for (const Panel& panel : panels_) {
+      const Rows<const double> u = {values, panel.width()};
+      for (Index j = 0; j < x.cols(); ++j) {
+        for (Index i = 0; i < panel.points; ++i) gathered[i] = x(members[i], j);
+        std::fill(gathered.begin() + panel.points, gathered.begin() + panel.width(), 0);
+        std::array<double, kGroupSize> white = {};
+        AddRowDots(panel.columns, panel.width(), u, gathered.data(), {white.data(), 1});
+        MultiplyRows(1, panel.columns, panel.width(), {white.data(), 0, 1}, u, {spread.data(), 0},
+                     Into::kReplace);
+        for (Index i = 0; i < panel.points; ++i) y(members[i], j) += spread[i];
+      }
+      values += panel.columns * panel.width();
+      members += panel.points;
+    }
+    return y;
+  }
+
+  std::size_t bytes() const {
+    return BytesOf(panels_) + BytesOf(rows_) + BytesOf(members_) + BytesOf(values_);
+  }
+
+ private:
+  struct Panel {
+    Index columns;
+    Index points;
+
+    Index width() const { return RoundUp(points, kRowUnit); }
+  };
+
+  // The points from `begin` to `end` on the curve come first, then the others.
+  void Number(const Indices& members, Index begin, Index end) {
+    const auto is_own = [&](Index i) { return i >= begin && i < end; };
+    Indices others = members;
+    std::erase_if(others, is_own);
+    std::ranges::sort(others);
+    others.erase(std::unique(others.begin(), others.end()), others.end());
+    for (Index i = begin; i < end; ++i) rows_.push_back(i);
+    rows_.insert(rows_.end(), others.begin(), others.end());
+    members_.reserve(members.size());
+    for (const Index i : members) {
+      members_.push_back(static_cast<std::int32_t>(
+          is_own(i) ? i - begin
+                    : end - begin + (std::ranges::lower_bound(others, i) - others.begin())));
+    }
+  }
+
+  std::vector<Panel> panels_;
+  Indices rows_;
+  std::vector<std::int32_t> members_;
+  Buffer<double> values_;
+};
+
+class InverseCholesky final : public Preconditioner {
+ public:
+  InverseCholesky(const KernelSystem& system, const Context& context) {
+    Indices coupled;
+    for (Index i = 0; i < system.size(); ++i) {
+      (system.factors[i] != 0 ? coupled : isolated_).push_back(i);
+    }
+    isolated_noise_ = system.noise(isolated_);
+    if (!(isolated_noise_.array() > 0).all()) FailAsIndefinite(system);
+    if (coupled.empty()) return;
+
+    context.Report("preconditioning", 0);
+    const NeighbourSearch search(system.kernel->frame_points()(coupled, Eigen::all));
+    Indices unknowns = search.order();
+    for (Index& i : unknowns) i = coupled[i];
+    const std::vector<Group> groups = search.Groups(kGroupSize);
+    patches_.resize((groups.size() + kGroupsInPatch - 1) / kGroupsInPatch);
+    std::atomic<Index> done = 0;
+    ParallelPieces(std::ssize(groups), kGroupsInPatch, [&](Index begin, Index count) {
+      patches_[begin / kGroupsInPatch] =
+          Patch(system, search, unknowns, std::span(groups).subspan(begin, count));
+      context.Report("preconditioning",
+                     static_cast<double>(done += count) / static_cast<double>(groups.size()));
+    });
+  }
+
+  Matrix Solve(ConstMatrixRef b, const Context& context) const override {
+    Matrix x = LargeMatrix(b.rows(), b.cols());
+    x.setZero();
+    x(isolated_, Eigen::all) =
+        isolated_noise_.cwiseInverse().asDiagonal() * b(isolated_, Eigen::all);
+    std::vector<Matrix> shares(patches_.size());
+    constexpr Index kColumns = 8;
+    for (Index first = 0; first < b.cols(); first += kColumns) {
+      const Index count = std::min(kColumns, b.cols() - first);
+      ParallelFor(std::ssize(patches_), [&](Index p) {
+        context.ThrowIfCancelled();
+        shares[p] = patches_[p].Apply(b.middleCols(first, count));
+      });
+      ParallelFor(count, [&](Index j) {
+        for (std::size_t p = 0; p < patches_.size(); ++p) {
+          const Indices& rows = patches_[p].rows();
+          for (Index i = 0; i < std::ssize(rows); ++i) x(rows[i], first + j) += shares[p](i, j);
+        }
+      });
+    }
+    return x;
+  }
+
+  bool is_definite() const override { return true; }
+
+  std::size_t bytes() const override {
+    std::size_t total = BytesOf(isolated_) + BytesOf(isolated_noise_);
+    for (const Patch& patch : patches_) total += patch.bytes();
+    return total;
+  }
+
+ private:
+  Indices isolated_;  // Points with a factor of zero, which see only their own noise.
+  Vector isolated_noise_;
+  std::vector<Patch> patches_;
+};
+
+}  // namespace
+
+std::unique_ptr<Preconditioner> BuildInverseCholesky(const KernelSystem& system,
+                                                     const Context& context) {
+  return std::make_unique<InverseCholesky>(system, context);
+}
+
+}  // namespace hcov
