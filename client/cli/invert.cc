@@ -29,7 +29,8 @@ void Run(const Arguments& arguments) {
   const Prior prior = ReadPrior(inputs);
   const Observations data = ReadObservations(inputs, prior);
   const client::InvertOptions options = {.prior_mean = data.prior_mean,
-                                         .variance = arguments.Has("--variance")};
+                                         .variance = arguments.Has("--variance"),
+                                         .solver = arguments.Text("--solver", "auto")};
 
   const Connection service(arguments);
   const client::InvertResult result =
@@ -56,8 +57,10 @@ void Run(const Arguments& arguments) {
 }  // namespace
 
 Command InvertCommand() {
-  const OptionGroup own = {"Results beside the mean and drift",
-                           {{"--variance", "", "The posterior variance of each unknown"}}};
+  const OptionGroup own = {
+      "Inversion",
+      {{"--variance", "", "Also the posterior variance of each unknown"},
+       {"--solver", "NAME", "auto (default), direct, or iterative for very many observations"}}};
   return {"invert",
           "Estimate a field from linear measurements of it",
           {ModelOptions(), SurveyOptions(), own, CommonOptions()},

@@ -72,8 +72,8 @@ OptionGroup ModelOptions() {
               {"--kernel", "EXPR", "Such as 'matern(nu=1.5,length=[300,80],angle=30,variance=2)'"},
               {"--covariance", "M", "An explicit matrix, in place of a kernel and its points"},
               {"--scale", "T", "A standard-deviation factor per unknown"},
-              {"--method", "NAME", "auto (default), dense, fft or h2"},
-              {"--tol", "E", "Relative error of the answer (default: matvec 1e-6, invert 1e-4)"},
+              {"--method", "NAME", "auto (default), dense, fft, h2, h, hodlr or hss"},
+              {"--tol", "E", "Relative error of the answer (default 1e-6; for invert 1e-4)"},
           }};
 }
 

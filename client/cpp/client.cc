@@ -176,6 +176,26 @@ MatvecResult Client::Matvec(const Model& model, const Eigen::Ref<const Matrix>& 
   return {y.Take(), std::move(report)};
 }
 
+SolveResult Client::Solve(const Model& model, const Eigen::Ref<const Matrix>& rhs,
+                          const SolveOptions& options, const CallOptions& call) const {
+  Encoder encoder;
+  v1::SolveRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  encoder.Encode(options.noise, *request.mutable_noise());
+  if (rhs.cols() > 0) encoder.EncodeOperand(rhs, *request.mutable_rhs());
+  request.set_log_determinant(options.log_determinant);
+  request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
+
+  Assembler<Matrix> x;
+  v1::SolveSummary summary;
+  Report report = Compute(channel_, &Stub::Solve, request, encoder, call, [&](const auto& event) {
+    if (event.has_x()) x.Add(event.x());
+    if (event.has_summary()) summary = event.summary();
+  });
+  DecodeSummary(summary, report);
+  return {rhs.cols() > 0 ? x.Take() : Matrix(rhs), std::move(report)};
+}
+
 InvertResult Client::Invert(const Model& model, const Survey& survey,
                             const Eigen::Ref<const Vector>& observations,
                             const InvertOptions& options, const CallOptions& call) const {
@@ -187,6 +207,7 @@ InvertResult Client::Invert(const Model& model, const Survey& survey,
   const Eigen::Ref<const Matrix> column = observations;
   encoder.EncodeOperand(column, *request.mutable_observations());
   request.set_variance(options.variance);
+  request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
 
   Assembler<Vector> mean;
   Assembler<Vector> drift;

@@ -27,10 +27,23 @@ struct CallOptions {
 struct InvertOptions {
   PriorMean prior_mean = 0.0;
   bool variance = false;  ///< Also return the posterior variance.
+  /// Or "direct", or "iterative", which suits very many observations and gives no variance.
+  std::string solver = "auto";
+};
+
+struct SolveOptions {
+  Noise noise = 0.0;             ///< Added to Q. It may be negative.
+  bool log_determinant = false;  ///< Also report log |det(Q + noise)|.
+  std::string solver = "auto";   ///< Or "direct" or "iterative".
 };
 
 struct MatvecResult {
   Matrix y;
+  Report report;
+};
+
+struct SolveResult {
+  Matrix x;
   Report report;
 };
 
@@ -61,6 +74,11 @@ class Client {
   /// Q * x, where x has a row per unknown.
   MatvecResult Matvec(const Model& model, const Eigen::Ref<const Matrix>& x,
                       const CallOptions& call = {}) const;
+
+  /// Solves (Q + noise) x = rhs. For the log-determinant alone, give `rhs` no columns; that also
+  /// builds the factorization ahead of later solves.
+  SolveResult Solve(const Model& model, const Eigen::Ref<const Matrix>& rhs,
+                    const SolveOptions& options = {}, const CallOptions& call = {}) const;
 
   /// `observations` has an entry per row of H; NaN marks a missing one.
   InvertResult Invert(const Model& model, const Survey& survey,

@@ -25,8 +25,8 @@ struct Model {
   std::string kernel = {};          ///< Such as "matern(nu=1.5,length=200)".
   Array covariance = {};            ///< An explicit matrix, in place of a kernel and its points.
   Array scale = {};                 ///< A factor per unknown: Q becomes diag(s) Q diag(s).
-  std::string method = "auto";      ///< "auto", "dense", "fft" or "h2".
-  /// Of the answer. By default 1e-6 for a product and 1e-4 for an inversion.
+  std::string method = "auto";      ///< Or "dense", "fft", "h2", "h", "hodlr", "hss".
+  /// Of the answer. By default 1e-6 for a product or a solve, and 1e-4 for an inversion.
   std::optional<double> tolerance = {};
 };
 

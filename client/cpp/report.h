@@ -10,7 +10,7 @@ namespace hcov::client {
 
 /// How an answer was reached.
 struct Report {
-  std::string method;       ///< The format that served: "dense", "fft" or "h2".
+  std::string method;       ///< The format that served, as Model::method names it.
   std::string cache;        ///< "built" if this request started a build, else "memory".
   std::uint64_t bytes = 0;  ///< Memory held by the cache entries that it used.
   /// In the sense of the tolerance. If it exceeds the tolerance, a warning says so.
@@ -22,6 +22,13 @@ struct Report {
   /// Of H * mean against the observations. Only Invert sets these two.
   std::optional<double> rms_misfit;
   std::vector<std::string> drift_names;
+
+  /// Only Solve sets the rest.
+  std::optional<double> residual;         ///< Relative, in the worst column, if there is one.
+  std::optional<double> log_determinant;  ///< Of the absolute value, if asked for.
+  std::string solver;                     ///< The one that ran: "direct" or "iterative".
+  std::string preconditioner;             ///< What it iterated with. For display only.
+  int iterations = 0;
 };
 
 }  // namespace hcov::client

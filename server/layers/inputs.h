@@ -6,6 +6,7 @@
 #include "core/geometry/points.h"
 #include "core/kernel/kernel.h"
 #include "core/operator/method.h"
+#include "core/solver/solve.h"
 #include "server/layers/array.h"
 
 // A request after the checks that need no look at its arrays' values: all shapes agree. These
@@ -69,6 +70,15 @@ struct SurveyInput {
 struct DataInput {
   DenseInput observations;
   std::variant<double, DenseInput> prior_mean;
+  Solver solver = Solver::kAuto;
+};
+
+/// All of a solve but Q.
+struct SolveInput {
+  NoiseInput noise;
+  std::optional<DenseInput> rhs;
+  bool log_determinant = false;
+  Solver solver = Solver::kAuto;
 };
 
 }  // namespace hcov::server

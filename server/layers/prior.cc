@@ -22,7 +22,8 @@ double PointsBytes(const GeometryInput& geometry) {
   return 8 * (static_cast<double>(geometry.size()) + dimension) * (2 * dimension + 3);
 }
 
-// The peak of a build. The ranks of H² are not known beforehand, so its figure is a typical one.
+// The peak of a build. Ranks are not known beforehand, so the figures of compressed formats are
+// typical ones; those of HODLR and HSS are for the curves that they suit.
 double OperatorBytes(const GeometryInput& geometry, Method method) {
   const auto size = static_cast<double>(geometry.size());
   const double dimension = std::min(3.0, static_cast<double>(geometry.dimension()));
@@ -30,6 +31,10 @@ double OperatorBytes(const GeometryInput& geometry, Method method) {
   // A larger dense operator is evaluated in each product, not stored.
   if (method == Method::kDense) per_point = 8 * size * size <= 0x1p30 ? 8 * size : 64;
   if (method == Method::kFft) per_point = 24 * std::exp2(dimension);
+  // Without nested bases, each level of the tree has its own.
+  const double levels = std::max(1.0, std::log2(size / 64));
+  if (method == Method::kH) per_point = std::min(8 * size, 100 * dimension * dimension * levels);
+  if (method == Method::kHodlr) per_point = std::min(8 * size, 500 + 150 * levels);
   return PointsBytes(geometry) + size * per_point;
 }
 
@@ -43,18 +48,25 @@ PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
     : job_(job), model_(model) {
   if (const KernelInput* field = model.field()) {
     points_key_ = PointsKey(field->geometry, job);
-    const Key normalized = MakeKey("kernel", points_key_, field->kernel.Normalized().ToString());
-    method_ = ResolveMethod(normalized, measurements);
+    source_key_ = MakeKey("kernel", points_key_, field->kernel.Normalized().ToString());
+    method_ = ResolveMethod(measurements);
     variance_ = field->kernel.OverallVariance();
-    unscaled_key_ = MakeKey("format", normalized, MethodName(method_));
   } else {
-    unscaled_key_ = MakeKey("explicit", KeyOf(std::get<DenseInput>(model.source), job));
+    source_key_ = MakeKey("explicit", KeyOf(std::get<DenseInput>(model.source), job));
   }
-  key_ = MakeKey("prior", unscaled_key_, variance_, model.scale ? KeyOf(*model.scale, job) : "");
+  matrix_key_ =
+      MakeKey("matrix", source_key_, variance_, model.scale ? KeyOf(*model.scale, job) : "");
+  SetMethod(method_);
+}
+
+void PriorLayers::SetMethod(Method method) {
+  method_ = method;
+  unscaled_key_ = MakeKey("format", source_key_, MethodName(method));
+  key_ = MakeKey("prior", matrix_key_, MethodName(method));
 }
 
 // The choice looks at every point, so it is cached too.
-Method PriorLayers::ResolveMethod(const Key& normalized, Index measurements) const {
+Method PriorLayers::ResolveMethod(Index measurements) const {
   if (model_.method != Method::kAuto) return model_.method;
   const auto choose = [&] {
     // Spare the memory of the points if not even the leanest format would fit.
@@ -62,7 +74,7 @@ Method PriorLayers::ResolveMethod(const Key& normalized, Index measurements) con
                              OperatorBytes(model_.field()->geometry, Method::kFft));
     return MakeCached(ChooseMethod(*GetPoints().value, model_.field()->kernel, measurements));
   };
-  return *job_.Derive<Method>(MakeKey("method", normalized, measurements), choose).value;
+  return *job_.Derive<Method>(MakeKey("method", source_key_, measurements), choose).value;
 }
 
 std::vector<double> PriorLayers::Decades(double tolerance) const {

@@ -21,6 +21,10 @@ class PriorLayers {
   bool is_exact() const { return method_ == Method::kDense || method_ == Method::kFft; }
   /// Names Q and its format, in whatever decade.
   const Key& key() const { return key_; }
+  /// Names Q alone.
+  const Key& matrix_key() const { return matrix_key_; }
+  /// Overrides the choice of format.
+  void SetMethod(Method method);
 
   /// The decades that meet an operator tolerance, loosest first.
   std::vector<double> Decades(double tolerance) const;
@@ -34,7 +38,7 @@ class PriorLayers {
   Vector Scale() const;
 
  private:
-  Method ResolveMethod(const Key& normalized, Index measurements) const;
+  Method ResolveMethod(Index measurements) const;
   Cached<Covariance> GetUnscaled(double decade) const;
 
   Job& job_;
@@ -42,6 +46,8 @@ class PriorLayers {
   Method method_ = Method::kDense;
   double variance_ = 1;  ///< Kept out of the operator, so that a change of it costs no build.
   Key points_key_;
+  Key source_key_;
+  Key matrix_key_;
   Key unscaled_key_;
   Key key_;
 };

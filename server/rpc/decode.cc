@@ -4,6 +4,7 @@
 
 #include "core/operator/tighten.h"
 #include "hcov/v1/inversion.pb.h"
+#include "hcov/v1/solve.pb.h"
 
 namespace hcov::server {
 namespace {
@@ -11,19 +12,17 @@ namespace {
 constexpr std::size_t kLongestKernel = 4096;
 
 Method DecodeMethod(v1::Method method) {
-  switch (method) {
-    case v1::METHOD_UNSPECIFIED:
-      return Method::kAuto;
-    case v1::METHOD_DENSE:
-      return Method::kDense;
-    case v1::METHOD_FFT:
-      return Method::kFft;
-    case v1::METHOD_H2:
-      return Method::kH2;
-    default:
-      Fail(ErrorCode::kInvalidArgument, "method: {}; it must be a value of hcov.v1.Method",
-           static_cast<int>(method));
-  }
+  Require(v1::Method_IsValid(method), "method: {}; it must be a value of hcov.v1.Method",
+          static_cast<int>(method));
+  static_assert(static_cast<int>(Method::kHss) == v1::Method_MAX, "both are numbered alike");
+  return static_cast<Method>(method);
+}
+
+Solver DecodeSolver(v1::Solver solver) {
+  Require(v1::Solver_IsValid(solver), "solver: {}; it must be a value of hcov.v1.Solver",
+          static_cast<int>(solver));
+  if (solver == v1::SOLVER_UNSPECIFIED) return Solver::kAuto;
+  return solver == v1::SOLVER_DIRECT ? Solver::kDirect : Solver::kIterative;
 }
 
 GeometryInput DecodeGeometry(const ArrayDecoder& arrays, const v1::Geometry& geometry) {
@@ -94,14 +93,15 @@ void DecodeMeasurement(const ArrayDecoder& arrays, const v1::Survey& survey,
   }
 }
 
-NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index rows) {
+NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index rows,
+                       std::string_view unit) {
   if (noise.has_variances()) {
-    return {.array = arrays.Column("noise", noise.variances(), rows, "observation")};
+    return {.array = arrays.Column("noise", noise.variances(), rows, unit)};
   }
   if (!noise.has_covariance()) return {.variance = noise.variance()};
   const DenseInput matrix = arrays.Dense("noise", noise.covariance());
   Require(matrix.rows == rows && matrix.columns == rows,
-          "{}; it must have a row and a column per observation, {}", matrix.Describe(), rows);
+          "{}; it must have a row and a column per {}, {}", matrix.Describe(), unit, rows);
   return {.array = matrix, .is_full = true};
 }
 
@@ -141,7 +141,7 @@ SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
                          const ModelInput& model) {
   SurveyInput input;
   DecodeMeasurement(arrays, survey, model, input);
-  input.noise = DecodeNoise(arrays, survey.noise(), input.rows);
+  input.noise = DecodeNoise(arrays, survey.noise(), input.rows, "observation");
   input.drift = DecodeDrift(arrays, survey.drift(), model);
   return input;
 }
@@ -159,12 +159,26 @@ DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& reques
                      const ModelInput& model, const SurveyInput& survey) {
   const DenseInput observations =
       arrays.Column("observations", request.observations(), survey.rows, "row of the operator");
+  const Solver solver = DecodeSolver(request.solver());
   const v1::PriorMean& mean = request.prior_mean();
   if (mean.has_values()) {
-    return {observations, arrays.Column("prior_mean", mean.values(), model.size(), "unknown")};
+    return {observations, arrays.Column("prior_mean", mean.values(), model.size(), "unknown"),
+            solver};
   }
   Require(std::isfinite(mean.constant()), "prior_mean: {}; it must be finite", mean.constant());
-  return {observations, mean.constant()};
+  return {observations, mean.constant(), solver};
+}
+
+SolveInput DecodeSolve(const ArrayDecoder& arrays, const v1::SolveRequest& request,
+                       const ModelInput& model) {
+  Require(request.has_rhs() || request.log_determinant(),
+          "rhs: not given; a solve needs one, unless it is for the log-determinant alone");
+  SolveInput input;
+  input.noise = DecodeNoise(arrays, request.noise(), model.size(), "unknown");
+  if (request.has_rhs()) input.rhs = DecodeVectors(arrays, "rhs", request.rhs(), model);
+  input.log_determinant = request.log_determinant();
+  input.solver = DecodeSolver(request.solver());
+  return input;
 }
 
 Indices DecodePresentRows(std::span<const std::int64_t> missing, const SurveyInput& survey) {

@@ -9,6 +9,7 @@
 namespace hcov::v1 {
 class InvertRequest;
 class Model;
+class SolveRequest;
 class Survey;
 }  // namespace hcov::v1
 
@@ -28,6 +29,9 @@ DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, con
 
 DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& request,
                      const ModelInput& model, const SurveyInput& survey);
+
+SolveInput DecodeSolve(const ArrayDecoder& arrays, const v1::SolveRequest& request,
+                       const ModelInput& model);
 
 /// The rows of H that are not listed as missing, ascending.
 Indices DecodePresentRows(std::span<const std::int64_t> missing, const SurveyInput& survey);

@@ -4,23 +4,6 @@
 #include "proto/wire.h"
 
 namespace hcov::server {
-namespace {
-
-v1::Method EncodeMethod(Method method) {
-  switch (method) {
-    case Method::kDense:
-      return v1::METHOD_DENSE;
-    case Method::kFft:
-      return v1::METHOD_FFT;
-    case Method::kH2:
-      return v1::METHOD_H2;
-    case Method::kAuto:
-      break;
-  }
-  return v1::METHOD_UNSPECIFIED;
-}
-
-}  // namespace
 
 void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send) {
@@ -36,7 +19,7 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
 }
 
 void EncodeReport(const Report& report, v1::Report& message) {
-  message.set_method(EncodeMethod(report.method));
+  message.set_method(static_cast<v1::Method>(report.method));
   message.set_cache(report.built ? v1::CACHE_OUTCOME_BUILT : v1::CACHE_OUTCOME_MEMORY);
   message.set_bytes(report.bytes);
   message.set_error_estimate(report.error_estimate);

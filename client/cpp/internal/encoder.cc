@@ -3,6 +3,7 @@
 #include "client/cpp/error.h"
 #include "client/cpp/internal/results.h"
 #include "hcov/v1/model.pb.h"
+#include "hcov/v1/solve.pb.h"
 #include "hcov/v1/survey.pb.h"
 #include "proto/wire.h"
 
@@ -19,13 +20,14 @@ void SetShape(Index rows, Index columns, v1::Array& message) {
   message.set_layout(v1::LAYOUT_COLUMN_MAJOR);
 }
 
-v1::Method ParseMethod(const std::string& name) {
+int ParseEnum(const std::string& field, const std::string& name, int last,
+              std::string (*name_of)(int)) {
   std::string names;
-  for (int method = v1::Method_MIN; method <= v1::Method_MAX; ++method) {
-    if (MethodName(method) == name) return static_cast<v1::Method>(method);
-    names += (names.empty() ? "" : ", ") + MethodName(method);
+  for (int value = 0; value <= last; ++value) {
+    if (name_of(value) == name) return value;
+    names += (names.empty() ? "" : ", ") + name_of(value);
   }
-  throw Error(ErrorCode::kInvalidArgument, "method: '" + name + "'; it must be one of " + names);
+  throw Error(ErrorCode::kInvalidArgument, field + ": '" + name + "'; it must be one of " + names);
 }
 
 v1::Trend EncodeTrend(Trend trend) {
@@ -42,6 +44,10 @@ void RequireAscii(const std::string& kernel) {
 }
 
 }  // namespace
+
+int ParseSolver(const std::string& name) {
+  return ParseEnum("solver", name, v1::Solver_MAX, SolverName);
+}
 
 template <typename Message>
 void Encoder::Attach(const Blob& blob, Message& message) {
@@ -94,7 +100,8 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
   message.set_kernel(model.kernel);
   if (model.covariance) Encode(model.covariance, *message.mutable_covariance());
   if (model.scale) Encode(model.scale, *message.mutable_scale());
-  message.set_method(ParseMethod(model.method));
+  message.set_method(
+      static_cast<v1::Method>(ParseEnum("method", model.method, v1::Method_MAX, MethodName)));
   if (model.tolerance) message.set_tolerance(*model.tolerance);
 }
 
@@ -107,19 +114,21 @@ void Encoder::Encode(const Survey& survey, v1::Survey& message) {
     Encode(dense, *message.mutable_matrix()->mutable_dense());
   }
 
-  v1::Noise& noise = *message.mutable_noise();
-  if (const auto* diagonal = std::get_if<DiagonalNoise>(&survey.noise)) {
-    Encode(diagonal->variances, *noise.mutable_variances());
-  } else if (const auto* full = std::get_if<FullNoise>(&survey.noise)) {
-    Encode(full->covariance, *noise.mutable_covariance());
-  } else {
-    noise.set_variance(std::get<double>(survey.noise));
-  }
-
+  Encode(survey.noise, *message.mutable_noise());
   if (const auto* table = std::get_if<Array>(&survey.drift)) {
     Encode(*table, *message.mutable_drift()->mutable_table());
   } else {
     message.mutable_drift()->set_trend(EncodeTrend(std::get<Trend>(survey.drift)));
+  }
+}
+
+void Encoder::Encode(const Noise& noise, v1::Noise& message) {
+  if (const auto* diagonal = std::get_if<DiagonalNoise>(&noise)) {
+    Encode(diagonal->variances, *message.mutable_variances());
+  } else if (const auto* full = std::get_if<FullNoise>(&noise)) {
+    Encode(full->covariance, *message.mutable_covariance());
+  } else {
+    message.set_variance(std::get<double>(noise));
   }
 }
 

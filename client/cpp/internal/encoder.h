@@ -11,6 +11,7 @@
 namespace hcov::v1 {
 class Array;
 class Model;
+class Noise;
 class PriorMean;
 class SparseMatrix;
 class Survey;
@@ -18,12 +19,16 @@ class Survey;
 
 namespace hcov::client {
 
+/// The value of v1::Solver that has this name.
+int ParseSolver(const std::string& name);
+
 /// Fills the messages of one request, and collects the uploads that they name. What it is given
 /// must outlive it.
 class Encoder {
  public:
   void Encode(const Model& model, v1::Model& message);
   void Encode(const Survey& survey, v1::Survey& message);
+  void Encode(const Noise& noise, v1::Noise& message);
   void Encode(const PriorMean& mean, v1::PriorMean& message);
   /// For values that are used once: they go inline and unhashed unless they are too large.
   void EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message);

@@ -5,6 +5,7 @@
 
 #include "client/cpp/error.h"
 #include "hcov/v1/report.pb.h"
+#include "hcov/v1/solve.pb.h"
 
 namespace hcov::client {
 namespace {
@@ -57,6 +58,18 @@ Report DecodeReport(const v1::Report& message) {
   report.build_seconds = message.build_seconds();
   report.compute_seconds = message.compute_seconds();
   return report;
+}
+
+void DecodeSummary(const v1::SolveSummary& summary, Report& report) {
+  if (summary.has_residual()) report.residual = summary.residual();
+  if (summary.has_log_determinant()) report.log_determinant = summary.log_determinant();
+  report.solver = SolverName(summary.solver());
+  report.preconditioner = summary.preconditioner();
+  report.iterations = summary.iterations();
+}
+
+std::string SolverName(int solver) {
+  return solver == v1::SOLVER_UNSPECIFIED ? "auto" : LastWord(v1::Solver_Name(solver));
 }
 
 std::string MethodName(int method) {

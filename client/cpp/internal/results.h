@@ -8,6 +8,7 @@
 namespace hcov::v1 {
 class ArrayChunk;
 class Report;
+class SolveSummary;
 }  // namespace hcov::v1
 
 namespace hcov::client {
@@ -27,8 +28,10 @@ class Assembler {
 };
 
 Report DecodeReport(const v1::Report& message);
+void DecodeSummary(const v1::SolveSummary& summary, Report& report);
 
-/// The name that users know a value of v1::Method by.
+/// The names that users know values of v1::Method and v1::Solver by.
 std::string MethodName(int method);
+std::string SolverName(int solver);
 
 }  // namespace hcov::client
