@@ -25,9 +25,10 @@ std::shared_ptr<const Covariance> BuildCompressed(
     const CovarianceOptions& options, const Context& context) {
   context.Report("clustering", 0);
   const auto tree = std::make_shared<const ClusterTree>(
-      entries->frame_points(), options.leaf_size > 0
-                                   ? options.leaf_size
-                                   : NestedLeafSize(entries->evaluator(), options.tolerance));
+      entries->frame_points(),
+      options.leaf_size > 0
+          ? options.leaf_size
+          : NestedLeafSize(entries->evaluator(), entries->size(), options.tolerance));
   const double row_norm = entries->TypicalRowNorm();
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
@@ -39,7 +40,7 @@ std::shared_ptr<const Covariance> BuildCompressed(
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance =
-        BuildNested(entries, tree, method, aim * row_norm, context);
+        BuildNested(entries, tree, method, aim * row_norm, options.few_products, context);
     covariance->MeasureAccuracy(context);
     const double error = covariance->accuracy().relative;
     const bool stalled = attempt > 1 && !(error < 0.7 * last_error);

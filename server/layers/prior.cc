@@ -50,6 +50,8 @@ PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
     points_key_ = PointsKey(field->geometry, job);
     source_key_ = MakeKey("kernel", points_key_, field->kernel.Normalized().ToString());
     method_ = ResolveMethod(measurements);
+    // Small operators are worth more shared between products and inversions.
+    few_products_ = measurements > 0 && method_ == Method::kH2 && model.size() > 50'000;
     variance_ = field->kernel.OverallVariance();
   } else {
     source_key_ = MakeKey("explicit", KeyOf(std::get<DenseInput>(model.source), job));
@@ -61,7 +63,7 @@ PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
 
 void PriorLayers::SetMethod(Method method) {
   method_ = method;
-  unscaled_key_ = MakeKey("format", source_key_, MethodName(method));
+  unscaled_key_ = MakeKey("format", source_key_, MethodName(method), few_products_);
   key_ = MakeKey("prior", matrix_key_, MethodName(method));
 }
 
@@ -123,7 +125,7 @@ Cached<Covariance> PriorLayers::GetUnscaled(double decade) const {
       job_.cache().RequireFits(what, bytes);
       const Cached<Points> points = GetPoints();
       const auto room = job_.cache().Reserve(what, bytes);
-      CovarianceOptions options = {.method = method_};
+      CovarianceOptions options = {.method = method_, .few_products = few_products_};
       if (!is_exact()) options.tolerance = decade;
       built = BuildCovariance(*points.value, field->kernel.Normalized(), options, job_.context());
     } else {

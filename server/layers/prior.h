@@ -44,6 +44,7 @@ class PriorLayers {
   Job& job_;
   const ModelInput& model_;
   Method method_ = Method::kDense;
+  bool few_products_ = false;
   double variance_ = 1;  ///< Kept out of the operator, so that a change of it costs no build.
   Key points_key_;
   Key source_key_;

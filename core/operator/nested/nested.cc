@@ -11,7 +11,8 @@ namespace hcov {
 namespace {
 
 // Beyond this, blocks are evaluated again in each product.
-std::size_t StorageLimit(Index points) {
+std::size_t StorageLimit(Index points, bool few_products) {
+  if (few_products) return std::size_t{64} << 20;
   return std::max<std::size_t>(std::size_t{768} << 20, std::size_t{1100} * points);
 }
 
@@ -19,13 +20,14 @@ class NestedCovariance final : public Covariance {
  public:
   NestedCovariance(const std::shared_ptr<const KernelEntries>& entries,
                    const std::shared_ptr<const ClusterTree>& tree,
-                   const Admissibility& admissibility, double row_tolerance, const Context& context)
+                   const Admissibility& admissibility, double row_tolerance, bool few_products,
+                   const Context& context)
       : Covariance(entries),
         method_(admissibility.weak() ? Method::kHss : Method::kH2),
         matrix_(tree, entries->evaluator(), admissibility, row_tolerance, context),
         panels_(*tree, matrix_.blocks, matrix_.bases, matrix_.kernel,
                 {.rounding_tolerance = 0.3 * row_tolerance * std::sqrt(static_cast<double>(size())),
-                 .storage_limit = StorageLimit(size())},
+                 .storage_limit = StorageLimit(size(), few_products)},
                 context) {}
 
   Method method() const override { return method_; }
@@ -67,19 +69,22 @@ class NestedCovariance final : public Covariance {
 
 }  // namespace
 
-Index NestedLeafSize(const KernelEvaluator& kernel, double tolerance) {
+Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double tolerance) {
   const double digits = -std::log10(tolerance);
   const double size = kernel.dimension() <= 2 ? 7 * digits : 1.7 * digits * digits;
-  return std::clamp<Index>(std::lround(size), 32, 256);
+  // An analytic kernel has no near field to grow with the leaves, once they are small enough.
+  const bool resolved = points > 100'000 && kernel.analytic_radius() > 0;
+  return std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256);
 }
 
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        Method method, double row_tolerance,
+                                        Method method, double row_tolerance, bool few_products,
                                         const Context& context) {
   const Admissibility admissibility =
       AdmissibilityFor(*tree, entries->evaluator(), method == Method::kHss);
-  return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance, context);
+  return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance,
+                                            few_products, context);
 }
 
 }  // namespace hcov

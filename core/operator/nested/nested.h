@@ -8,13 +8,13 @@
 namespace hcov {
 
 /// A leaf size at which near and far blocks cost about the same.
-Index NestedLeafSize(const KernelEvaluator& kernel, double tolerance);
+Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double tolerance);
 
 /// An H² matrix, or with `method` kHss its weakly admissible form, whose rows err by about
 /// `row_tolerance` in the 2-norm. `tree` is on the entries' frame points.
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        Method method, double row_tolerance,
+                                        Method method, double row_tolerance, bool few_products,
                                         const Context& context);
 
 }  // namespace hcov
