@@ -190,12 +190,23 @@ void SweepStripSimd(double* strip, Index rows, const double* q, double* r, doubl
   hn::Vec<Full> norm[kVectors];
 #pragma GCC unroll 16
   for (int v = 0; v < kVectors; ++v) dot[v] = norm[v] = hn::Zero(kTag);
-  for (Index i = 0; i < rows; ++i) {
+  // Two rows at a time, into two sets of sums, to hide their latency.
+  const auto add_row = [&](Index i, hn::Vec<Full>* sums) HWY_ATTR {
     const auto factor = hn::Set(kTag, q[i]);
 #pragma GCC unroll 16
     for (int v = 0; v < kVectors; ++v) {
-      dot[v] = hn::MulAdd(factor, LoadWide(strip + i * kStripWidth + v * kLanes), dot[v]);
+      sums[v] = hn::MulAdd(factor, LoadWide(strip + i * kStripWidth + v * kLanes), sums[v]);
     }
+  };
+  for (Index i = 0; i + 1 < rows; i += 2) {
+    add_row(i, dot);
+    add_row(i + 1, norm);
+  }
+  if (rows % 2 == 1) add_row(rows - 1, dot);
+#pragma GCC unroll 16
+  for (int v = 0; v < kVectors; ++v) {
+    dot[v] = hn::Add(dot[v], norm[v]);
+    norm[v] = hn::Zero(kTag);
   }
   for (Index i = 0; i < rows; ++i) {
     const auto factor = hn::Set(kTag, q[i]);

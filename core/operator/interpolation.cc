@@ -34,6 +34,16 @@ class PivotedQr {
     std::fill_n(norms_, padded_, 0.0);
     for (Index first = 0; first < columns_; first += kStripWidth) {
       const Index width = std::min(kStripWidth, columns_ - first);
+      if (width == kStripWidth) {
+        using Row = Eigen::Array<double, 1, kStripWidth>;
+        const Row factors = weights.segment<kStripWidth>(first);
+        for (Index i = 0; i < rows_; ++i) {
+          const Row row = a.block<1, kStripWidth>(i, first).array() * factors;
+          Eigen::Map<Row>(Column(first) + i * kStripWidth) = row;
+          Eigen::Map<Row>(norms_ + first) += row.square();
+        }
+        continue;
+      }
       for (Index i = 0; i < rows_; ++i) {
         double* to = Column(first) + i * kStripWidth;
         for (Index j = 0; j < width; ++j) {
@@ -47,10 +57,12 @@ class PivotedQr {
 
   Index rank() const { return rank_; }
   std::vector<std::int32_t> TakeOrder() { return std::move(order_); }
-  double SquaredResidual() const { return std::accumulate(norms_ + rank_, norms_ + columns_, 0.0); }
+  double SquaredResidual() const { return Remainders().sum(); }
 
   void Step() {
-    const Index pivot = std::max_element(norms_ + rank_, norms_ + columns_) - norms_;
+    // Two passes that vectorize beat one that does not.
+    Index pivot = std::find(norms_ + rank_, norms_ + columns_, Remainders().maxCoeff()) - norms_;
+    pivot = std::min(pivot, columns_ - 1);
     const double scale = 1 / std::sqrt(norms_[pivot]);
     double* chosen = Column(pivot);
     double* displaced = Column(rank_);
@@ -85,13 +97,14 @@ class PivotedQr {
       MultiplyRows(1, rank_ - i - 1, width, {row + i + 1, 0, 1}, {R(i + 1) + rank_, r_stride_},
                    {row + rank_, 0}, Into::kAdd);
       const double scale = 1 / row[i];
-      for (Index j = rank_; j < columns_; ++j) row[j] *= scale;
+      Eigen::Map<Vector>(row + rank_, columns_ - rank_) *= scale;
     }
   }
 
   double* R(Index row) { return r_ + row * r_stride_; }
 
  private:
+  Eigen::Map<const Vector> Remainders() const { return {norms_ + rank_, columns_ - rank_}; }
   double* Column(Index j) { return strips_ + (j - j % kStripWidth) * rows_ + j % kStripWidth; }
 
   Index rows_;
@@ -130,15 +143,13 @@ Interpolation InterpolateColumns(ConstRowMatrixRef a, ConstVectorRef column_weig
   const Index rank = qr.rank();
   const Index rest = a.cols() - rank;
   Interpolation result{qr.TakeOrder(), RowMatrix(rest, rank), Vector(rank)};
+  Vector rest_scales(rest);
+  for (Index r = 0; r < rest; ++r) rest_scales[r] = 1 / column_weights[result.order[rank + r]];
   for (Index s = 0; s < rank; ++s) {
-    const double* weighted = qr.R(s) + rank;
+    const Eigen::Map<const Vector> weighted(qr.R(s) + rank, rest);
     const double weight = column_weights[result.order[s]];
-    double stands_for = 1;
-    for (Index r = 0; r < rest; ++r) {
-      result.coefficients(r, s) = weighted[r] * weight / column_weights[result.order[rank + r]];
-      stands_for += weighted[r] * weighted[r];
-    }
-    result.weights[s] = weight * std::sqrt(stands_for);
+    result.coefficients.col(s) = weight * weighted.cwiseProduct(rest_scales);
+    result.weights[s] = weight * std::sqrt(1 + weighted.squaredNorm());
   }
   return result;
 }
