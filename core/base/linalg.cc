@@ -150,4 +150,33 @@ void QrFactor::ApplyQ(Transpose transpose, MatrixRef b) const {
                       Int(work.size()));
 }
 
+CompactQr FactorCompactQr(Matrix a) {
+  const Index count = std::min(a.rows(), a.cols());
+  Matrix t = Matrix::Zero(count, count);
+  if (count > 0) {
+    Vector work(count * a.cols());
+    LAPACKE_dgeqrt_work(LAPACK_COL_MAJOR, Int(a.rows()), Int(a.cols()), Int(count), a.data(),
+                        Stride(a), t.data(), Stride(t), work.data());
+  }
+  Matrix r = a.topRows(count).triangularView<Eigen::Upper>();
+  a.conservativeResize(Eigen::NoChange, count);
+  a.topRows(count).triangularView<Eigen::StrictlyUpper>().setZero();
+  a.diagonal().setOnes();
+  return {std::move(a), std::move(t), std::move(r)};
+}
+
+SingularValues DecomposeSingular(Matrix a) {
+  const Index count = std::min(a.rows(), a.cols());
+  Matrix left(a.rows(), count);
+  Vector values(count);
+  Matrix right(count, a.cols());
+  if (count > 0 &&
+      LAPACKE_dgesdd(LAPACK_COL_MAJOR, 'S', Int(a.rows()), Int(a.cols()), a.data(), Stride(a),
+                     values.data(), left.data(), Stride(left), right.data(), Stride(right)) != 0) {
+    Fail(ErrorCode::kNumerical,
+         "a singular value decomposition failed; rescale the points or the kernel");
+  }
+  return {std::move(left), std::move(values), right.transpose()};
+}
+
 }  // namespace hcov

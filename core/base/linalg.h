@@ -74,4 +74,20 @@ class QrFactor {
   Vector scales_;
 };
 
+/// a = (I − Y T Yᵀ) R, for min(rows, columns) Householder reflections: the columns of Y.
+struct CompactQr {
+  Matrix y;
+  Matrix t;
+  Matrix r;  ///< Its rows below these are zero.
+};
+CompactQr FactorCompactQr(Matrix a);
+
+/// a = left * diag(values) * rightᵀ, with min(rows, columns) values, descending.
+struct SingularValues {
+  Matrix left;
+  Vector values;
+  Matrix right;
+};
+SingularValues DecomposeSingular(Matrix a);
+
 }  // namespace hcov

@@ -1,0 +1,102 @@
+#include "core/operator/hierarchical/budget.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <cmath>
+#include <fstream>
+
+#include "core/base/parallel.h"
+
+namespace hcov {
+namespace {
+
+// Smaller problems reach their limit soon enough without a forecast.
+constexpr Index kLeastForecast = 30'000;
+constexpr Index kForecastPaths = 4;
+
+// The nodes with two children that hold a point and at most a 16th of all, smallest first.
+std::vector<int> SmallAncestors(const ClusterTree& tree, Index point) {
+  std::vector<int> path;
+  for (int id = 0; !tree.node(id).is_leaf();) {
+    const ClusterTree::Node& node = tree.node(id);
+    if (node.children == 2 && node.size <= tree.points().rows() / 16) path.push_back(id);
+    const int last = node.first_child + node.children - 1;
+    id = point >= tree.node(last).begin ? last : node.first_child;
+  }
+  std::ranges::reverse(path);
+  return path;
+}
+
+}  // namespace
+
+std::size_t DefaultFactorMemory() {
+  auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+  for (const char* file : {"memory.max", "memory/memory.limit_in_bytes"}) {
+    std::size_t limit = 0;
+    if (std::ifstream(std::string("/sys/fs/cgroup/") + file) >> limit) {
+      memory = std::min(memory, limit);
+    }
+  }
+  return memory / 2;
+}
+
+void FactorBudget::Spend(std::size_t bytes) {
+  if ((spent_ += bytes) > limit_) FailAsExhausted();
+}
+
+Index FactorBudget::MostCrosses(Index sides) const {
+  // Recompression holds the crosses, its result, and a few squares of the rank.
+  const std::size_t left = limit_ - std::min(limit_, spent_.load());
+  return static_cast<Index>(left / (3 * sizeof(double))) / sides;
+}
+
+void FactorBudget::FailAsExhausted() const {
+  Fail(ErrorCode::kResourceExhausted,
+       "the blocks of this matrix have ranks too high for {:.3g} GiB of memory; {}",
+       static_cast<double>(limit_) / 0x1p30, remedy_);
+}
+
+void FactorBudget::ForecastWeak(const BlockCompressor& compressor, double row_tolerance,
+                                const Context& context) const {
+  const ClusterTree& tree = compressor.geometry().tree();
+  const Index size = tree.points().rows();
+  if (size < kLeastForecast) return;
+  const double blocks_per_row = WeakBlocksPerRow(tree);
+  const double most_per_row = static_cast<double>(limit_) / (8 * static_cast<double>(size));
+  std::atomic<Index> too_large = 0;
+  ParallelFor(kForecastPaths, [&](Index path) {
+    double ranks = 0;
+    for (const int id : SmallAncestors(tree, size * (2 * path + 1) / (2 * kForecastPaths))) {
+      const ClusterTree::Node& node = tree.node(id);
+      const NodePair block = {node.first_child, node.first_child + 1};
+      const std::optional<LowRank> factors =
+          compressor.Compress(block, BlockTolerance(tree, block, row_tolerance, blocks_per_row),
+                              MostCrosses(node.size), context);
+      const auto rank = static_cast<double>(factors ? factors->rank() : node.size);
+      ranks += rank;
+      // The levels above are taken to need this rank, and no more.
+      const double above = std::log2(static_cast<double>(size) / static_cast<double>(node.size));
+      if (ranks + above * rank <= most_per_row) continue;
+      ++too_large;
+      return;
+    }
+  });
+  if (too_large == kForecastPaths) FailAsExhausted();
+}
+
+double BlockTolerance(const ClusterTree& tree, NodePair block, double row_tolerance,
+                      double blocks_per_row) {
+  const Index rows = std::min(tree.Population(block.rows), tree.Population(block.columns));
+  return row_tolerance * std::sqrt(static_cast<double>(rows) / blocks_per_row);
+}
+
+double WeakBlocksPerRow(const ClusterTree& tree) {
+  Index rows = 0;
+  for (int id = 0; id < tree.node_count(); ++id) {
+    if (tree.node(id).children == 2) rows += tree.Population(id);
+  }
+  return std::max(1.0, static_cast<double>(rows) / static_cast<double>(tree.Population(0)));
+}
+
+}  // namespace hcov
