@@ -51,6 +51,7 @@ struct Command {
 };
 
 Command MatvecCommand();
+Command SolveCommand();
 Command InvertCommand();
 Command RaysCommand();
 

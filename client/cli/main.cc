@@ -18,7 +18,7 @@ int Complain(const char* message, bool is_bad_input) {
 int main(int argc, char** argv) {
   namespace cli = hcov::cli;
   try {
-    cli::RunCommandLine({cli::MatvecCommand(), cli::InvertCommand(), cli::RaysCommand()}, argc,
+    cli::RunCommandLine({cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::RaysCommand()}, argc,
                         argv);
     return 0;
   } catch (const hcov::Error& error) {

@@ -19,6 +19,13 @@ std::string ReportJson(const client::Report& report, double total_seconds,
     json["rms_misfit"] = *report.rms_misfit;
     json["drift_names"] = report.drift_names;
   }
+  if (report.residual) json["residual"] = *report.residual;
+  if (report.log_determinant) json["logdet"] = *report.log_determinant;
+  if (!report.solver.empty()) {
+    json["solver"] = report.solver;
+    json["preconditioner"] = report.preconditioner;
+    json["iterations"] = report.iterations;
+  }
   json["files"] = files;
   // Warnings quote file names, which need not be UTF-8.
   return json.dump(2, ' ', false, nlohmann::ordered_json::error_handler_t::replace) + "\n";

@@ -1,8 +1,8 @@
 #include "client/cli/survey_options.h"
 
-#include <cmath>
 #include <filesystem>
 
+#include "client/cli/noise_options.h"
 #include "client/formats/columns.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -40,35 +40,6 @@ Index ReadMatrixOperator(Inputs& inputs, const Prior& prior, client::Measurement
     result.emplace<client::Array>(std::move(table.dense));
   }
   return rows;
-}
-
-double ToVariance(const std::string& option, double value, const std::string& place) {
-  Require(value >= 0, "{}: {}{}; it must be a number that is not negative", option, value, place);
-  return option == "--noise-sd" ? value * value : value;
-}
-
-client::Noise ReadNoise(Inputs& inputs, const Count& count, const Vector& observations) {
-  const Arguments& arguments = inputs.arguments();
-  const std::string option = arguments.AtMostOneOf({"--noise", "--noise-sd"});
-  if (option.empty()) return 0.0;
-  if (arguments.IsNumber(option)) {
-    return ToVariance(option, arguments.Number(option).value_or(0), "");
-  }
-  Matrix values = inputs.Rows(option, count, /*allow_missing=*/true);
-  if (values.cols() > 1) {
-    if (option == "--noise" && values.cols() == count.size) {
-      return client::FullNoise{std::move(values)};
-    }
-    inputs.RefuseShape(option, values.rows(), values.cols(),
-                       "it must be one column, or for --noise a square matrix");
-  }
-  for (Index row = 0; row < count.size; ++row) {
-    double& value = values(row, 0);
-    // A missing observation needs no noise; its row is dropped, so any value will do.
-    if (std::isnan(value) && std::isnan(observations[row])) value = 1;
-    value = ToVariance(option, value, fmt::format(" in row {}", row + 1));
-  }
-  return client::DiagonalNoise{std::move(values)};
 }
 
 client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
@@ -112,7 +83,7 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior) {
                           ? Count{ReadRayOperator(inputs, prior, measurement), "rays"}
                           : Count{ReadMatrixOperator(inputs, prior, measurement), "rows of H"};
   read.values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  read.survey.noise = ReadNoise(inputs, count, read.values);
+  read.survey.noise = ReadNoise(inputs, count, {.observations = &read.values});
   read.survey.drift = ReadDrift(inputs, prior.unknowns);
   read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
   return read;

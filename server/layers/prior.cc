@@ -44,6 +44,14 @@ std::string DescribeOperator(Index size, Method method) {
 
 }  // namespace
 
+std::vector<double> DecadesFrom(double tolerance) {
+  std::vector<double> decades = {RoundToDecade(tolerance)};
+  while (decades.back() > 2 * kTightestTolerance) {
+    decades.push_back(RoundToDecade(decades.back() / 2));
+  }
+  return decades;
+}
+
 PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
     : job_(job), model_(model) {
   if (const KernelInput* field = model.field()) {
@@ -80,12 +88,7 @@ Method PriorLayers::ResolveMethod(Index measurements) const {
 }
 
 std::vector<double> PriorLayers::Decades(double tolerance) const {
-  if (is_exact()) return {0.0};
-  std::vector<double> decades = {RoundToDecade(tolerance)};
-  while (decades.back() > 2 * kTightestTolerance) {
-    decades.push_back(RoundToDecade(decades.back() / 2));
-  }
-  return decades;
+  return is_exact() ? std::vector{0.0} : DecadesFrom(tolerance);
 }
 
 double PriorLayers::ChooseDecade(double tolerance) const {

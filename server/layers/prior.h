@@ -9,6 +9,9 @@
 
 namespace hcov::server {
 
+/// The powers of ten that meet a tolerance, loosest first.
+std::vector<double> DecadesFrom(double tolerance);
+
 /// The cache entries of a model: its points, its operator, and the scaled operator around that.
 /// Operators come in decades of tolerance. An exact format has the one decade 0.
 class PriorLayers {

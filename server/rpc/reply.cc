@@ -1,6 +1,7 @@
 #include "server/rpc/reply.h"
 
 #include "hcov/v1/report.pb.h"
+#include "hcov/v1/solve.pb.h"
 #include "proto/wire.h"
 
 namespace hcov::server {
@@ -16,6 +17,15 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
     send();
     rest.remove_prefix(piece.size());
   } while (!rest.empty());
+}
+
+void EncodeSummary(const Solution& solution, v1::SolveSummary& message) {
+  const SolveResult& result = solution.result;
+  if (result.x.cols() > 0) message.set_residual(result.residual);
+  if (result.log_determinant) message.set_log_determinant(*result.log_determinant);
+  message.set_solver(solution.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
+  message.set_preconditioner(std::string(InverseName(result.inverse)));
+  message.set_iterations(result.iterations);
 }
 
 void EncodeReport(const Report& report, v1::Report& message) {

@@ -4,10 +4,12 @@
 
 #include "core/base/matrix.h"
 #include "server/layers/job.h"
+#include "server/layers/solution.h"
 
 namespace hcov::v1 {
 class ArrayChunk;
 class Report;
+class SolveSummary;
 }  // namespace hcov::v1
 
 namespace hcov::server {
@@ -18,5 +20,6 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send);
 
 void EncodeReport(const Report& report, v1::Report& message);
+void EncodeSummary(const Solution& solution, v1::SolveSummary& message);
 
 }  // namespace hcov::server

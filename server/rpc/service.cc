@@ -6,6 +6,7 @@
 #include "server/cache/memory.h"
 #include "server/layers/inversion.h"
 #include "server/layers/product.h"
+#include "server/layers/solution.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/guard.h"
 #include "server/rpc/monitor.h"
@@ -15,6 +16,7 @@ namespace hcov::server {
 namespace {
 
 constexpr double kProductTolerance = 1e-6;
+constexpr double kSolveTolerance = 1e-6;
 constexpr double kInversionTolerance = 1e-4;
 constexpr int kMostDigests = 10000;
 
@@ -101,6 +103,24 @@ class Service final : public v1::HcovService::Service {
     };
     return Serve("Matvec", *call, *request, *writer, compute, [&](auto& reply) {
       reply.SendArray(&v1::MatvecResponse::mutable_y, y, request->x().shape_size() < 2);
+    });
+  }
+
+  grpc::Status Solve(grpc::ServerContext* call, const v1::SolveRequest* request,
+                     grpc::ServerWriter<v1::SolveResponse>* writer) override {
+    Solution solution;
+    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
+      const ModelInput model = DecodeModel(arrays, request->model(), kSolveTolerance);
+      solution = ComputeSolution(job, model, DecodeSolve(arrays, *request, model));
+    };
+    return Serve("Solve", *call, *request, *writer, compute, [&](auto& reply) {
+      if (request->has_rhs()) {
+        reply.SendArray(&v1::SolveResponse::mutable_x, solution.result.x,
+                        request->rhs().shape_size() < 2);
+      }
+      v1::SolveResponse response;
+      EncodeSummary(solution, *response.mutable_summary());
+      reply.Send(response);
     });
   }
 

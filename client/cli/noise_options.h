@@ -1,0 +1,18 @@
+#pragma once
+
+#include "client/cli/inputs.h"
+#include "client/cpp/model.h"
+
+namespace hcov::cli {
+
+struct NoiseRules {
+  /// Of --noise. A standard deviation is never negative.
+  bool allow_negative = false;
+  /// If set, the noise may be missing where these are.
+  const Vector* observations = nullptr;
+};
+
+/// Reads --noise or --noise-sd, for `count` rows.
+client::Noise ReadNoise(Inputs& inputs, const Count& count, const NoiseRules& rules);
+
+}  // namespace hcov::cli
