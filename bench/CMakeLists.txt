@@ -6,3 +6,11 @@ target_compile_options(direct_sums PRIVATE ${HCOV_WARNINGS} -O3 -ffast-math)
 target_link_libraries(direct_sums PRIVATE OpenMP::OpenMP_CXX)
 
 add_custom_target(bench_programs DEPENDS direct_sums)
+
+# Only scripts/bench installs this peer and builds its driver.
+find_library(HMAT_LIBRARY hmat)
+if(HMAT_LIBRARY)
+  add_executable(hmat_cholesky EXCLUDE_FROM_ALL reference/hmat_cholesky.cc)
+  target_compile_options(hmat_cholesky PRIVATE ${HCOV_WARNINGS} -O3 -fno-math-errno)
+  target_link_libraries(hmat_cholesky PRIVATE ${HMAT_LIBRARY})
+endif()

@@ -18,6 +18,7 @@ def parse_arguments() -> argparse.Namespace:
     known = ", ".join(WORKLOADS)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"{known}; default: all")
     parser.add_argument("--scale", choices=FRACTIONS, default="full", help="default: full")
+    parser.add_argument("--peers", type=Path, metavar="FILE", help="figures measured elsewhere")
     options = parser.parse_args()
     for name in options.workloads:
         if name not in WORKLOADS:
@@ -32,7 +33,7 @@ def main() -> int:
     accurate = True
     print(report.heading(options.scale), flush=True)
     with tempfile.TemporaryDirectory(prefix="hcov-bench-") as scratch:
-        setup = Setup(programs, Path(scratch), kept, FRACTIONS[options.scale])
+        setup = Setup(programs, Path(scratch), kept, FRACTIONS[options.scale], options.peers)
         try:
             for name in options.workloads or WORKLOADS:
                 for row in WORKLOADS[name](setup):

@@ -31,6 +31,7 @@ class Setup:
     scratch: Path
     kept: Path  # Exact answers that are too slow to compute in every run.
     fraction: float  # Of each workload's full size.
+    peers: Path | None = None  # Figures measured elsewhere.
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ _COLUMNS = "{:<4}{:<34}{:>9}{:>9}{:>9}  {}"
 
 @dataclass(frozen=True)
 class Row:
-    """One timed run. A peer's own row has only a label and a cost."""
+    """One timed run. A peer's own row has no `peer`, and no tolerance that it could exceed."""
 
     label: str
     cost: Cost

@@ -1,7 +1,9 @@
 """The benchmarks' references agree with dense algebra, and every workload runs."""
 
+import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +12,10 @@ from scipy.spatial.distance import cdist
 
 from bench import crosswell, report
 from bench.measure import Cost, RunError, Setup, measure
+from bench.peers import outside_peer
 from bench.reference import direct_sums, scipy_fft
 from bench.reference.posterior import Posterior
+from bench.solve import System
 from bench.workloads import WORKLOADS
 
 SURVEY = crosswell.Survey(23)
@@ -67,6 +71,28 @@ def test_a_wrong_answer_is_flagged(tmp_path, wrong):
     assert "ABOVE THE TOLERANCE" in report.line("W1", row)
 
 
+def test_sampled_residual_follows_the_true_one():
+    points = np.random.default_rng(0).uniform(size=(1000, 2))
+    system = System(points, "exponential", lambda r: np.exp(-r), 0.01, 1e-6)
+    matrix = np.exp(-cdist(points, points)) + 0.01 * np.eye(1000)
+    assert system.residual(np.linalg.solve(matrix, system.rhs)) < 1e-11
+    wrong = np.linalg.solve(matrix, 1.001 * system.rhs)
+    assert system.residual(wrong) == pytest.approx(1e-3, rel=0.2)
+
+
+def test_outside_peer_counts_only_at_its_own_size(small, tmp_path):
+    setup = replace(small, peers=tmp_path / "peers.json")
+    figures = {"peer": "rival", "n": 100, "seconds": 3, "peak_gb": 0.5, "residual": 1e-9}
+    setup.peers.write_text(json.dumps({"W5": figures}))
+    assert outside_peer(setup, "W5", 100).cost == Cost(3.0, 500_000_000)
+    assert outside_peer(setup, "W6", 100) is None
+    with pytest.raises(RunError, match="it must be 200"):
+        outside_peer(setup, "W5", 200)
+    setup.peers.write_text('{"W5": {"n": 100}}')
+    with pytest.raises(RunError, match="seconds"):
+        outside_peer(setup, "W5", 100)
+
+
 def test_peak_memory_is_the_childs_own():
     ballast = np.ones(50_000_000)
     cost = measure([sys.executable, "-c", "b'x' * 100_000_000"])
@@ -80,7 +106,7 @@ def test_a_failed_run_is_not_timed():
 
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_workload_meets_its_tolerance(small, name):
-    rows = [row for row in WORKLOADS[name](small) if row.peer]
+    rows = [row for row in WORKLOADS[name](small) if row.label.startswith("hcov")]
     assert rows
     for row in rows:
         assert row.errors

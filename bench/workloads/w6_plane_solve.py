@@ -1,0 +1,43 @@
+"""W6: factor and solve for random points in a square, with an exponential kernel and noise."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bench.measure import Setup, measure
+from bench.report import Row
+from bench.solve import System
+
+POINTS = 100_000
+
+
+def _system(size: int) -> System:
+    points = np.random.default_rng(1).uniform(-1, 1, (size, 2))
+    return System(points, "exponential(length=1)", lambda r: np.exp(-r), 0.01, 1e-6)
+
+
+def _hmat(setup: Setup, system: System) -> Row | None:
+    """None where the driver has not been built, as in the tests."""
+    driver = setup.programs / "hmat_cholesky"
+    if not driver.exists():
+        return None
+    given, solved = setup.scratch / "hmat_system.bin", setup.scratch / "hmat_x.bin"
+    np.column_stack([system.points, system.rhs]).tofile(given)
+    cost = measure([driver, str(system.noise), given, solved])
+    errors = {"residual": system.residual(np.fromfile(solved))}
+    return Row("hmat-oss, H-Cholesky at 1e-8", cost, None, errors, math.inf)
+
+
+def run(setup: Setup) -> Iterator[Row]:
+    system = _system(round(setup.fraction * POINTS))
+    peer = _hmat(setup, system)
+    if peer:
+        yield peer
+    yield system.solve_directly(setup, peer.cost if peer else None)
+    yield system.solve_by_any_method(setup, peer.cost if peer else None)
+
+
+def run_million(setup: Setup) -> Iterator[Row]:
+    """Ten times the points, where memory is the question."""
+    yield _system(round(setup.fraction * 10 * POINTS)).solve_directly(setup, None)
