@@ -9,8 +9,8 @@ namespace {
 
 constexpr const char* kFileHelp =
     "T is a table, FILE or FILE:COLUMNS, with columns by name or by number from 1: wells.csv:x,y\n"
-    "or survey.eas:1-4. M is a matrix file. Files may be .npy, CSV, TSV, whitespace tables,\n"
-    "Geo-EAS or Matrix Market. V is a number.\n\nExamples:\n";
+    "or survey.eas:1-4. M is a matrix file. Files may be .npy, .npz, CSV, TSV, whitespace\n"
+    "tables, Geo-EAS or Matrix Market. V is a number.\n\nExamples:\n";
 
 void AddCommand(CLI::App& app, const Command& command) {
   CLI::App* parser = app.add_subcommand(command.name, command.summary)->group("Commands");

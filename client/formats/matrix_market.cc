@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <limits>
 
+#include "client/formats/entries.h"
 #include "client/formats/file.h"
 #include "client/formats/number.h"
 #include "client/formats/records.h"
@@ -16,33 +17,6 @@
 
 namespace hcov {
 namespace {
-
-struct Entry {
-  std::int32_t row = 0;
-  std::int32_t column = 0;
-  double value = 0;
-};
-
-/// Unlike Eigen's setFromTriplets, this takes no memory for each column.
-SparseMatrix Compress(Index rows, Index cols, std::vector<Entry> entries) {
-  const auto is_before = [](const Entry& a, const Entry& b) {
-    return a.row != b.row ? a.row < b.row : a.column < b.column;
-  };
-  if (!std::ranges::is_sorted(entries, is_before)) std::ranges::sort(entries, is_before);
-  SparseMatrix matrix(rows, cols);
-  matrix.reserve(std::ssize(entries));
-  auto entry = entries.begin();
-  for (Index row = 0; row < rows; ++row) {
-    matrix.startVec(row);
-    while (entry != entries.end() && entry->row == row) {
-      const Entry first = *entry;
-      double& sum = matrix.insertBack(row, first.column);
-      for (; entry != entries.end() && !is_before(first, *entry); ++entry) sum += entry->value;
-    }
-  }
-  matrix.finalize();
-  return matrix;
-}
 
 class MatrixMarketParser {
  public:
@@ -142,8 +116,8 @@ class MatrixMarketParser {
     }
   }
 
-  std::vector<Entry> ReadEntries() {
-    std::vector<Entry> entries;
+  std::vector<SparseEntry> ReadEntries() {
+    std::vector<SparseEntry> entries;
     entries.reserve(mirror_ == 0 ? count_ : 2 * count_);
     bool has_lower = false;
     bool has_upper = false;

@@ -9,6 +9,7 @@
 #include "client/formats/file.h"
 #include "client/formats/matrix_market.h"
 #include "client/formats/npy.h"
+#include "client/formats/npz.h"
 #include "client/formats/text.h"
 #include "client/formats/text_table.h"
 #include "core/base/error.h"
@@ -72,7 +73,12 @@ Table ReadAnyFormat(const TableSource& source, const TableOptions& options) {
     table.dense = ParseNpy(source.path, file.bytes());
     return FinishArray(source, options, std::move(table));
   }
+  if (std::optional<Table> table = ParseNpz(source.path, file.bytes())) {
+    return FinishArray(source, options, *std::move(table));
+  }
   const std::string name = Lowercase(source.path);
+  Require(!name.ends_with(".npz"), "{}: this is no archive of arrays; it is cut short or damaged",
+          source.path);
   Require(!name.ends_with(".npy"), "{}: this does not start as a .npy file does", source.path);
   std::string storage;
   const std::string_view text = DecodeText(source.path, file.bytes(), storage);

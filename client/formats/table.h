@@ -30,9 +30,9 @@ struct Table {
   Index cols() const { return is_sparse ? sparse.cols() : dense.cols(); }
 };
 
-/// Reads FILE or FILE:COLUMNS, whose contents tell whether it is .npy, Matrix Market, Geo-EAS or a
-/// delimited table. The result is sparse for a whole Matrix Market coordinate file. Errors give the
-/// file, the line and the cause.
+/// Reads FILE or FILE:COLUMNS, whose contents tell whether it is .npy, .npz, Matrix Market, Geo-EAS
+/// or a delimited table. The result is sparse for the whole of a sparse file. Errors give the file,
+/// the line and the cause.
 Table ReadTable(const std::string& source, const TableOptions& options = {});
 
 /// Refuses a sparse table too large to hold densely.
