@@ -4,7 +4,12 @@ from collections.abc import Callable, Iterator
 
 from bench.measure import Setup
 from bench.report import Row
-from bench.workloads import w1_grid_inversion, w2_scattered_inversion, w5_circle_solve, w6_plane_solve
+from bench.workloads import (
+    w1_grid_inversion,
+    w2_scattered_inversion,
+    w5_circle_solve,
+    w6_plane_solve,
+)
 
 WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W1": w1_grid_inversion.run,

@@ -52,8 +52,9 @@ std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
 }  // namespace
 
 void RunCommandLine(const std::vector<Command>& commands, int argc, const char* const* argv) {
-  CLI::App app("Products, solves and inversions with covariance matrices too large to hold densely.",
-               "hcov");
+  CLI::App app(
+      "Products, solves and inversions with covariance matrices too large to hold densely.",
+      "hcov");
   app.set_version_flag("--version", "hcov " HCOV_VERSION);
   app.require_subcommand(1);
   app.get_formatter()->column_width(28);

@@ -18,8 +18,9 @@ int Complain(const char* message, bool is_bad_input) {
 int main(int argc, char** argv) {
   namespace cli = hcov::cli;
   try {
-    cli::RunCommandLine({cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::RaysCommand()}, argc,
-                        argv);
+    cli::RunCommandLine(
+        {cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::RaysCommand()}, argc,
+        argv);
     return 0;
   } catch (const hcov::Error& error) {
     return Complain(error.what(), error.code() == hcov::ErrorCode::kInvalidArgument);

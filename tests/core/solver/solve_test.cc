@@ -7,6 +7,7 @@
 #include <numbers>
 #include <vector>
 
+#include "core/base/linalg.h"
 #include "core/solver/inverse.h"
 #include "core/solver/skeleton/skeleton.h"
 #include "tests/core/fixtures.h"
@@ -45,16 +46,16 @@ struct System {
 
 // By LU, which hcov does not use for whole matrices.
 struct DenseAnswer {
-  DenseAnswer(Matrix a, Matrix b) : x(std::move(b)), norm(a.cwiseAbs().colwise().sum().maxCoeff()) {
+  DenseAnswer(Matrix a, Matrix b) : x(std::move(b)), norm(OneNorm(a)) {
     const auto n = static_cast<int>(a.rows());
     std::vector<int> pivots(n);
     EXPECT_EQ(LAPACKE_dgesv(LAPACK_COL_MAJOR, n, static_cast<int>(x.cols()), a.data(), n,
                             pivots.data(), x.data(), n),
               0);
     log_determinant = a.diagonal().array().abs().log().sum();
-    double reciprocal = 0;
-    LAPACKE_dgecon(LAPACK_COL_MAJOR, '1', n, a.data(), n, norm, &reciprocal);
-    inverse_norm = 1 / (reciprocal * norm);
+    // LAPACK's condition estimate overlooks a pair of very close points.
+    EXPECT_EQ(LAPACKE_dgetri(LAPACK_COL_MAJOR, n, a.data(), n, pivots.data()), 0);
+    inverse_norm = OneNorm(a);
   }
 
   Matrix x;
@@ -162,7 +163,9 @@ std::vector<Case> Cases() {
                           "exponential(length=0.3)");
        }},
       {"LineInSpace",
-       [] { return Scattered(Uniform(600, 1, 1) * Rows({{1, 2, -3}}), "exponential", 1e-4); }},
+       [] {
+         return Scattered(Uniform(600, 1, 1) * Rows({{1, 2, -3}}), "exponential", 1e-4);
+       }},
       {"SurveyLines", [] { return Scattered(SurveyLines(), "matern(nu=1.5,length=0.2)", 1e-3); }},
       {"ClustersAndOutlier", [] { return Scattered(ClustersAndOutlier(), "exponential", 1e-3); }},
       {"FarFromTheOrigin",
@@ -185,8 +188,8 @@ std::vector<Case> Cases() {
   for (const Index count :
        {Index{1}, Index{2}, 2 * kTestLeafSize - 1, 2 * kTestLeafSize, 2 * kTestLeafSize + 1}) {
     for (const std::uint64_t shuffle : {1, 2}) {
-      cases.push_back({fmt::format("Points{}Order{}", count, shuffle),
-                       [=] { return Few(count, shuffle); }});
+      cases.push_back(
+          {fmt::format("Points{}Order{}", count, shuffle), [=] { return Few(count, shuffle); }});
     }
   }
   for (const auto& named : std::vector<std::pair<std::string, std::string>>{
@@ -202,8 +205,9 @@ std::vector<Case> Cases() {
     cases.push_back({named.first, [=] { return OnLattice(Plane(), named.second); }});
   }
   // Radial basis functions on the unit circle, with a zero diagonal. All are indefinite.
-  for (const std::string kernel : {"quadric", "multiquadric", "inverse_quadric",
-                                   "inverse_multiquadric", "exponential", "gaussian", "logarithm"}) {
+  for (const std::string kernel :
+       {"quadric", "multiquadric", "inverse_quadric", "inverse_multiquadric", "exponential",
+        "gaussian", "logarithm"}) {
     cases.push_back({"Circle_" + kernel, [=] {
                        return Scattered(OnCircle(2048), kernel, kernel == "logarithm" ? 0 : -1);
                      }});
@@ -272,8 +276,7 @@ TEST(Solve, SevenRightHandSidesEqualSevenSolves) {
 TEST(Solve, SingularSystemFailsWithCauseAndRemedy) {
   const System system = OnLattice(Vector::LinSpaced(200, 0, 1), "gaussian(length=0.4)", 0);
   ForEachSolver(system, [&](const SolveOptions& options) {
-    EXPECT_TRUE(FailsWith(ErrorCode::kNumerical,
-                          [&] { system.Solve(Centred(200, 1, 1), options); },
+    EXPECT_TRUE(FailsWith(ErrorCode::kNumerical, [&] { system.Solve(Centred(200, 1, 1), options); },
                           {"numerically singular", "noise variance of at least"}));
   });
 }
@@ -308,7 +311,8 @@ TEST(Solve, SkeletonFactorTimesItsTransposeIsTheMatrix) {
   for (const bool weak : {true, false}) {
     SCOPED_TRACE(weak ? "weak" : "strong");
     SkeletonOptions options = {weak, 1e-6, 0.05, kTestLeafSize};
-    const auto factor = FactorSkeletons(SystemOf({&points, &kernel, {}, system.noise}), options, {});
+    const auto factor =
+        FactorSkeletons(SystemOf({&points, &kernel, {}, system.noise}), options, {});
     const Matrix w = factor->Correlate(Matrix::Identity(900, 900), {});
     const double error = RelativeError(w * w.transpose(), a);
     EXPECT_LE(error, options.quality);
