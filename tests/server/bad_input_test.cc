@@ -174,6 +174,7 @@ TEST_F(BadInput, WorkThatCannotFitInMemory) {
   many.mutable_observations()->mutable_values()->Resize(1000000, 1);
   many.mutable_survey()->mutable_rays()->set_shape(0, 1000000);
   many.mutable_survey()->mutable_rays()->mutable_values()->Resize(4000000, 1);
+  many.set_variance(true);  // The mean alone would fit, by iteration.
   too_large(many, "1000000 observations");
 
   v1::InvertRequest wide = Parts().Request();
