@@ -3,16 +3,13 @@
 #include <cmath>
 #include <limits>
 
+#include "core/inference/mean.h"
+
 namespace hcov {
 namespace {
 
 // The promise on variances covers the worst unknown, which a sample seldom holds.
 constexpr double kWorstToSampled = 8;
-
-double RootMeanSquare(ConstVectorRef values) {
-  if (values.size() == 0) return 0;
-  return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));
-}
 
 }  // namespace
 
@@ -25,7 +22,7 @@ ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const Sa
   const Matrix exact = projection.probes().exact(Eigen::all, columns).transpose();
   if (row_sums.sum() > 0)
     typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
-  error_ = projection.probes().error(Eigen::all, columns);
+  error_ = projection.probe_error()(Eigen::all, columns);
   gains_ = system.Solve(exact, drift_basis(unknowns_, Eigen::all).transpose()).weights;
   amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
   // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
@@ -38,10 +35,8 @@ ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const Sa
 
 double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {
   if (weights.size() == 0) return 0;
-  const Vector field = error_ * weights;
-  const double under_operator = RootMeanSquare(field.tail(field.size() - spread_));
-  return RootMeanSquare(field.head(spread_)) +
-         RootMeanSquare(amplification_.head(spread_)) * under_operator +
+  return PropagateFieldError(error_ * weights, spread_,
+                             RootMeanSquare(amplification_.head(spread_))) +
          RootMeanSquare(gains_.leftCols(spread_).transpose() * residual);
 }
 

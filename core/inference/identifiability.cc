@@ -34,16 +34,20 @@ void CheckDriftIsSeen(const Drift& drift, const Matrix& seen, const Vector& row_
   }
 }
 
+void CheckRowVaries(bool varies, Index row) {
+  Require(varies,
+          "operator: row {} measures nothing that varies, and has no noise; remove it, or give "
+          "it a noise variance",
+          row + 1);
+}
+
 void CheckNoRepeats(const Matrix& psi, const Matrix& seen, const Vector& noise_variances,
                     IndexSpan present) {
   constexpr double kSame = 1e-14;
   for (Index j = 0; j < psi.cols(); ++j) {
     if (noise_variances[j] > 0) continue;
     const double size = psi.col(j).cwiseAbs().maxCoeff();
-    Require(size > 0 || seen.row(j).norm() > 0,
-            "operator: row {} measures nothing that varies, and has no noise; remove it, or give "
-            "it a noise variance",
-            present[j] + 1);
+    CheckRowVaries(size > 0 || seen.row(j).norm() > 0, present[j]);
     Indices rows = {present[j] + 1};
     for (Index i = j + 1; i < psi.rows(); ++i) {
       // The variance of the difference is a quick first test.

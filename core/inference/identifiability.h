@@ -14,6 +14,9 @@ Vector AbsoluteRowSums(const SparseMatrix& measurement);
 /// and `row_sums` is AbsoluteRowSums, both for the observations that are present.
 void CheckDriftIsSeen(const Drift& drift, const Matrix& seen, const Vector& row_sums);
 
+/// Refuses a noise-free row of H, counted from 0, unless what it measures `varies`.
+void CheckRowVaries(bool varies, Index row);
+
 /// Refuses noise-free observations that measure the same thing, or nothing. `psi` is H Q Hᵀ + R
 /// and `seen` is H X, for the observations `present`.
 void CheckNoRepeats(const Matrix& psi, const Matrix& seen, const Vector& noise_variances,

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/base/validate.h"
 #include "core/inference/error_model.h"
 #include "core/inference/identifiability.h"
 #include "core/inference/saddle_system.h"
@@ -25,31 +24,7 @@ Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vect
   return (sizes.array() > 0).select(sizes.cwiseSqrt().cwiseInverse(), 1);
 }
 
-// The size that the error of a mean is relative to.
-double Variation(const Vector& mean) {
-  constexpr double kHardlyVaries = 1e-6;
-  const double root_count = std::sqrt(static_cast<double>(mean.size()));
-  const double size = mean.stableNorm() / root_count;
-  const double variation = (mean.array() - mean.mean()).matrix().stableNorm() / root_count;
-  return variation > kHardlyVaries * size ? variation : size;
-}
-
-double Relative(double error, double size) {
-  return error == 0 ? 0 : error / std::max(size, error);
-}
-
 }  // namespace
-
-Indices PresentObservations(ConstVectorRef observations) {
-  Indices present;
-  for (Index i = 0; i < observations.size(); ++i) {
-    Require(!std::isinf(observations[i]),
-            "observations: {} in row {}; values must be finite, or NaN where missing",
-            observations[i], i + 1);
-    if (!std::isnan(observations[i])) present.push_back(i);
-  }
-  return present;
-}
 
 Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
                      Indices present, const Context& context)
@@ -58,13 +33,7 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
       drift_(std::move(drift)),
       present_(std::move(present)) {
   const SparseMatrix& h = projection_->measurement();
-  noise.CheckSize(h.rows());
-  noise.CheckIsCovariance();
-  Require(drift_.basis().rows() == h.cols(), "drift: {} rows; it must have one per unknown, {}",
-          drift_.basis().rows(), h.cols());
-  Require(present_.empty() || (present_.front() >= 0 && present_.back() < h.rows()),
-          "observations: there must be one per row of the operator, {}", h.rows());
-
+  CheckSurvey(h, noise, drift_, present_);
   const Vector row_sums = AbsoluteRowSums(h)(present_);
   const Vector variances = noise.Variances(h.rows())(present_);
   const Matrix seen = Multiply(h, drift_.basis())(present_, Eigen::all);
@@ -84,19 +53,7 @@ Posterior::~Posterior() = default;
 PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
                               const Context& context) const {
   const SparseMatrix& h = projection_->measurement();
-  Require(observations.size() == h.rows(),
-          "observations: {} values; there must be one per row of the operator, {}",
-          observations.size(), h.rows());
-  Require(PresentObservations(observations) == present_,
-          "observations: other rows are missing than those this posterior was factored for");
-  const bool shifted = prior_mean.size() > 0;
-  Require(!shifted || prior_mean.size() == h.cols(),
-          "prior_mean: {} values; it must be one number or have one per unknown, {}",
-          prior_mean.size(), h.cols());
-  RequireFinite("prior_mean", prior_mean);
-
-  Vector innovation = observations;
-  if (shifted) innovation -= Multiply(h, prior_mean);
+  const Vector innovation = Innovation(h, present_, observations, prior_mean);
   const SaddleSystem::Solution solution =
       system_->Solve(Vector(innovation(present_)), Vector::Zero(drift_.terms()));
   Vector weights = Vector::Zero(h.rows());
@@ -105,14 +62,14 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   PosteriorMean result;
   result.mean = projection_->prior().Apply(MultiplyTransposed(h, weights), context);
   result.mean.noalias() += drift_.basis() * solution.coefficients.col(0);
-  if (shifted) result.mean += prior_mean;
+  if (prior_mean.size() > 0) result.mean += prior_mean;
   result.drift = drift_.to_user() * solution.coefficients;
 
   Vector unexplained = observations - Multiply(h, result.mean);
   const Vector misfit = unexplained(present_);
   noise_.AddProduct(-weights, unexplained);
   const Vector residual = unexplained(present_);
-  result.rms_misfit = misfit.norm() / std::sqrt(std::max(1.0, static_cast<double>(misfit.size())));
+  result.rms_misfit = RootMeanSquare(misfit);
   result.error_estimate =
       Relative(errors_->OfMean(solution.weights, residual), Variation(result.mean));
   return result;

@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "core/inference/drift.h"
+#include "core/inference/mean.h"
 #include "core/inference/projection.h"
 #include "core/operator/noise.h"
 
@@ -12,22 +13,11 @@ namespace hcov {
 class ErrorModel;
 class SaddleSystem;
 
-struct PosteriorMean {
-  Vector mean;
-  Vector drift;  ///< Coefficients, in the order of Drift::names().
-  /// Of the mean, relative to its variation about its average.
-  double error_estimate = std::numeric_limits<double>::infinity();
-  double rms_misfit = 0;  ///< Of H * mean against the observations.
-};
-
 struct PosteriorVariance {
   Vector variance;
   /// Relative to the prior variance; to the largest posterior variance where there is none.
   double error_estimate = std::numeric_limits<double>::infinity();
 };
-
-/// The positions of the observations that are not NaN. Refuses infinite ones.
-Indices PresentObservations(ConstVectorRef observations);
 
 /// An operator tolerance with which to begin TightenUntil for an inversion. `variance_scale` is
 /// the square of the largest per-unknown scale, or 1.

@@ -1,99 +1,21 @@
 #include "core/inference/projection.h"
 
-#include <algorithm>
-#include <array>
-#include <cmath>
-
-#include "core/base/memory.h"
-#include "core/base/parallel.h"
-#include "core/base/random.h"
-#include "core/base/small_products.h"
-
 namespace hcov {
-namespace {
-
-constexpr Index kSpreadProbes = 64;
-constexpr Index kWeightedProbes = 48;
-
-// Σⱼ |H(j, i)| for each unknown i.
-Vector ColumnWeights(const SparseMatrix& measurement) {
-  Vector weights = Vector::Zero(measurement.cols());
-  for (Index row = 0; row < measurement.rows(); ++row) {
-    for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
-      Require(std::isfinite(entry.value()),
-              "operator: {} in row {}, column {}; values must be finite", entry.value(), row + 1,
-              entry.col() + 1);
-      weights[entry.col()] += std::abs(entry.value());
-    }
-  }
-  return weights;
-}
-
-// The given rows of the exact Q Hᵀ. Only the unknowns that H touches are evaluated.
-Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows, const SparseMatrix& measurement,
-                            const Vector& column_weights, const Context& context) {
-  Indices touched;
-  std::vector<std::int32_t> position(column_weights.size(), 0);
-  for (Index i = 0; i < column_weights.size(); ++i) {
-    if (column_weights[i] == 0) continue;
-    position[i] = static_cast<std::int32_t>(touched.size());
-    touched.push_back(i);
-  }
-  Matrix result = Matrix::Zero(std::ssize(rows), measurement.rows());
-  constexpr Index kGroup = 16;
-  ParallelPieces(touched.empty() ? 0 : std::ssize(rows), kGroup, [&](Index begin, Index count) {
-    Indices group(kGroup, rows[begin]);
-    std::copy_n(&rows[begin], count, group.begin());
-    auto entries = LargeMatrix<RowMatrix>(std::ssize(touched), kGroup);
-    ParallelPieces(entries.rows(), 512, [&](Index first, Index size) {
-      context.ThrowIfCancelled();
-      entries.middleRows(first, size) =
-          exact.Block(group, IndexSpan(touched).subspan(first, size)).transpose();
-    });
-    std::vector<std::int32_t> which;
-    std::array<double, kGroup> sums = {};
-    for (Index row = 0; row < measurement.rows(); ++row) {
-      which.clear();
-      for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
-        which.push_back(position[entry.col()]);
-      }
-      const double* values = measurement.valuePtr() + measurement.outerIndexPtr()[row];
-      MultiplyRows(1, std::ssize(which), kGroup, {values, 0, 1},
-                   {entries.data(), kGroup, which.data()}, {sums.data(), 0}, Into::kReplace);
-      std::copy_n(sums.begin(), count, &result(begin, row));
-    }
-  });
-  return result;
-}
-
-}  // namespace
-
 Projection::Projection(std::shared_ptr<const Covariance> prior,
                        std::shared_ptr<const SparseMatrix> measurement, const Context& context)
     : prior_(std::move(prior)), measurement_(std::move(measurement)) {
   const SparseMatrix& h = *measurement_;
-  Require(h.cols() == prior_->size(), "operator: {} columns; it must have one per unknown, {}",
-          h.cols(), prior_->size());
-  const Vector weights = ColumnWeights(h);
-
-  Random random(1);
-  probes_.unknowns = SpreadSample(h.cols(), kSpreadProbes, random);
-  probes_.spread = std::ssize(probes_.unknowns);
-  for (const Index i : WeightedSample(weights, kWeightedProbes, random)) {
-    probes_.unknowns.push_back(i);
-  }
-
+  probes_ = SampleProbes(prior_->exact(), h, context);
   const Matrix product =
       prior_->Project(StackRows(h, Selection(probes_.unknowns, h.cols())), h, context);
   Require(product.allFinite(), "operator: H Q Hᵀ overflows; rescale the operator or the kernel");
   const auto signal = product.topRows(h.rows());
   signal_covariance_ = 0.5 * (signal + signal.transpose());
-  probes_.exact = ExactCrossCovariance(prior_->exact(), probes_.unknowns, h, weights, context);
-  probes_.error = product.bottomRows(probes_.exact.rows()) - probes_.exact;
+  probe_error_ = product.bottomRows(probes_.exact.rows()) - probes_.exact;
 }
 
 std::size_t Projection::bytes() const {
-  return BytesOf(signal_covariance_) + BytesOf(probes_.exact) + BytesOf(probes_.error);
+  return BytesOf(signal_covariance_) + BytesOf(probes_.exact) + BytesOf(probe_error_);
 }
 
 }  // namespace hcov

@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "core/inference/probes.h"
 #include "core/operator/covariance.h"
 
 namespace hcov {
@@ -19,14 +20,9 @@ class Projection {
   /// H Q Hᵀ.
   const Matrix& signal_covariance() const { return signal_covariance_; }
 
-  /// A sample of the rows of Q Hᵀ, from which the errors of answers are estimated.
-  struct Probes {
-    Indices unknowns;  ///< First those spread evenly, then those drawn where H has its weight.
-    Index spread = 0;  ///< How many are of the first kind.
-    Matrix exact;      ///< A row per unknown above.
-    Matrix error;      ///< The operator's rows less the exact ones.
-  };
   const Probes& probes() const { return probes_; }
+  /// The operator's rows less the probes' exact ones.
+  const Matrix& probe_error() const { return probe_error_; }
 
   /// Memory held, less that of the prior and H.
   std::size_t bytes() const;
@@ -36,6 +32,7 @@ class Projection {
   std::shared_ptr<const SparseMatrix> measurement_;
   Matrix signal_covariance_;
   Probes probes_;
+  Matrix probe_error_;
 };
 
 }  // namespace hcov

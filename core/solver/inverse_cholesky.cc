@@ -22,7 +22,7 @@ namespace {
 using Group = NeighbourSearch::Group;
 
 constexpr Index kGroupSize = 24;
-constexpr Index kNearNeighbours = 44;
+constexpr Index kNearNeighbours = 64;
 // Noise keeps near points from screening far ones, so a few sparser points join them.
 constexpr Index kFarNeighbours = 12;
 constexpr Index kFarCoarsening = 8;

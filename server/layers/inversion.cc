@@ -4,10 +4,14 @@
 #include <cmath>
 
 #include "core/operator/tighten.h"
+#include "server/layers/iterative.h"
 #include "server/layers/posterior.h"
 
 namespace hcov::server {
 namespace {
+
+// Up to here the direct solver takes seconds, and then answers new data at once.
+constexpr Index kMostDirectRows = 6000;
 
 using MeanSolver = std::function<PosteriorMean(const Posterior&)>;
 
@@ -62,9 +66,60 @@ Eigen::Map<const Vector> PriorMeanOf(const DataInput& data, Index size, Vector& 
   return {storage.data(), storage.size()};
 }
 
+// Without noise the iteration is slow, and full noise costs as much as the direct solver does.
+bool PrefersIteration(const Job& job, const ModelInput& model, const SurveyInput& survey) {
+  if (!PosteriorLayers::FitInMemory(job, model, survey)) return true;
+  const bool has_noise = survey.noise.array || survey.noise.variance > 0;
+  return survey.rows > kMostDirectRows && has_noise && !survey.noise.is_full;
+}
+
+PosteriorMean CheckedMean(const Job& job, Index unknowns,
+                          const std::function<PosteriorMean()>& solve) {
+  const auto room = job.cache().Reserve(fmt::format("model: {} unknowns", unknowns),
+                                        64 * static_cast<double>(unknowns));
+  PosteriorMean mean = solve();
+  Require(mean.mean.allFinite(),
+          "observations: the posterior mean overflows; rescale them or the prior mean");
+  return mean;
+}
+
+Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observations,
+                  ConstVectorRef prior_mean) {
+  const PriorLayers& prior = layers.prior();
+  const double tolerance = prior.model().tolerance;
+  Inversion answer;
+  std::size_t bytes = 0;
+  const auto attempt = [&](double operator_tolerance) {
+    const double decade = prior.ChooseDecade(operator_tolerance);
+    const Cached<IterativePosterior> posterior = layers.GetPosterior(decade);
+    const Cached<Covariance> covariance = prior.GetCovariance(decade);
+    answer.mean = CheckedMean(job, covariance->size(), [&] {
+      return posterior->Mean(*covariance.value, observations, prior_mean, tolerance, job.context());
+    });
+    answer.drift_names = posterior->drift().names();
+    bytes = posterior.total_bytes() + covariance.total_bytes();
+    return Attempt{answer.mean.error_estimate, decade};
+  };
+  const double error = TightenUntil(tolerance, layers.FirstTolerance(), prior.is_exact(), attempt);
+  job.Conclude(prior.method(), bytes, error, tolerance);
+  return answer;
+}
+
+void PrepareIteration(Job& job, const IterativeLayers& layers) {
+  const double decade = layers.prior().ChooseDecade(layers.FirstTolerance());
+  const Cached<IterativePosterior> posterior = layers.GetPosterior(decade);
+  const Cached<Covariance> covariance = layers.prior().GetCovariance(decade);
+  job.Conclude(layers.prior().method(), posterior.total_bytes() + covariance.total_bytes(),
+               covariance->accuracy().relative, layers.prior().model().tolerance);
+}
+
 }  // namespace
 
 void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey) {
+  if (PrefersIteration(job, model, survey)) {
+    PrepareIteration(job, IterativeLayers(job, model, survey, AllIndices(survey.rows)));
+    return;
+  }
   const PosteriorLayers layers(job, model, survey, AllIndices(survey.rows));
   Cached<Posterior> posterior;
   const auto attempt = [&](double operator_tolerance) {
@@ -79,21 +134,32 @@ void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& surv
 
 Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
                            const DataInput& data, bool with_variance) {
+  Require(data.solver != Solver::kIterative || !with_variance,
+          "solver: iterative; it gives no variance, so ask for the mean alone or use the direct "
+          "solver");
   const auto observations = data.observations.AsVector();
   Indices present = PresentObservations(observations);
   if (const Index missing = survey.rows - std::ssize(present); missing > 0) {
     job.Warn(fmt::format("observations: dropped {} of {} as missing", missing, survey.rows));
   }
-  const PosteriorLayers layers(job, model, survey, std::move(present));
   Vector storage;
   const auto prior_mean = PriorMeanOf(data, model.size(), storage);
+  const bool chooses = data.solver == Solver::kAuto && !with_variance;
+  if (data.solver == Solver::kIterative || (chooses && PrefersIteration(job, model, survey))) {
+    try {
+      return Iterate(job, IterativeLayers(job, model, survey, present), observations, prior_mean);
+    } catch (const Error& error) {
+      // What defeats the iteration may still factor.
+      if (!chooses || error.code() != ErrorCode::kNumerical ||
+          !PosteriorLayers::FitInMemory(job, model, survey)) {
+        throw;
+      }
+    }
+  }
+  const PosteriorLayers layers(job, model, survey, std::move(present));
   const auto solve_mean = [&](const Posterior& posterior) {
-    const auto room = job.cache().Reserve(fmt::format("model: {} unknowns", model.size()),
-                                          64 * static_cast<double>(model.size()));
-    PosteriorMean mean = posterior.Mean(observations, prior_mean, job.context());
-    Require(mean.mean.allFinite(),
-            "observations: the posterior mean overflows; rescale them or the prior mean");
-    return mean;
+    return CheckedMean(job, model.size(),
+                       [&] { return posterior.Mean(observations, prior_mean, job.context()); });
   };
   return Tighten(job, layers, solve_mean, with_variance);
 }

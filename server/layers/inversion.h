@@ -15,7 +15,7 @@ struct Inversion {
   Cached<PosteriorVariance> variance;  ///< Empty unless asked for.
 };
 
-/// Builds the posterior that an inversion with no missing observation would begin with.
+/// Builds what an inversion for the mean, with no missing observation, would begin with.
 void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey);
 
 /// The posterior mean, and the variance if asked for, to the model's tolerance.

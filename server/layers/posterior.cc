@@ -1,16 +1,10 @@
 #include "server/layers/posterior.h"
 
-#include "proto/wire.h"
-
 namespace hcov::server {
 namespace {
 
 // Every decade meets this operator tolerance.
 constexpr double kLoosest = 1;
-
-std::string DescribeSystem(Index observations, Index unknowns) {
-  return fmt::format("operator: {} observations of {} unknowns", observations, unknowns);
-}
 
 // Four matrices of the order of the observations, and a block of vectors of unknowns.
 double SystemBytes(Index observations, Index unknowns) {
@@ -20,12 +14,18 @@ double SystemBytes(Index observations, Index unknowns) {
 
 // The rows of H, once it is known that a system of that order fits in memory.
 Index CheckedRows(const Job& job, const ModelInput& model, const SurveyInput& survey) {
-  job.cache().RequireFits(DescribeSystem(survey.rows, model.size()),
+  job.cache().RequireFits(DescribeSystem(survey.rows, model.size()) +
+                              " by the direct solver, which only a variance needs,",
                           SystemBytes(survey.rows, model.size()));
   return survey.rows;
 }
 
 }  // namespace
+
+bool PosteriorLayers::FitInMemory(const Job& job, const ModelInput& model,
+                                  const SurveyInput& survey) {
+  return Fits(job, SystemBytes(survey.rows, model.size()));
+}
 
 PosteriorLayers::PosteriorLayers(Job& job, const ModelInput& model, const SurveyInput& survey,
                                  Indices present)
@@ -34,8 +34,7 @@ PosteriorLayers::PosteriorLayers(Job& job, const ModelInput& model, const Survey
       survey_(job, prior_, survey),
       present_(std::move(present)),
       projection_key_(MakeKey("measured prior", prior_.key(), survey_.measurement_key())),
-      key_(MakeKey("inversion", projection_key_, survey_.noise_key(), survey_.drift_key(),
-                   wire::AsBytes(present_.data(), std::ssize(present_)))) {}
+      key_(MakeKey("inversion", prior_.key(), survey_.KeyWith(present_))) {}
 
 std::optional<double> PosteriorLayers::TightestCached(std::string_view kind, const Key& key,
                                                       double tolerance) const {
@@ -47,15 +46,8 @@ std::optional<double> PosteriorLayers::TightestCached(std::string_view kind, con
 }
 
 double PosteriorLayers::FirstTolerance() const {
-  const ModelInput& model = prior_.model();
-  if (prior_.is_exact()) return model.tolerance;
-  if (const auto decade = TightestCached("posterior", key_, kLoosest)) return *decade;
-  const Cached<Noise> noise = survey_.GetNoise();
-  const Cached<SparseMatrix> measurement = survey_.GetMeasurement();
-  const Vector scale = prior_.Scale();
-  return FirstOperatorTolerance(*prior_.GetPoints().value, model.field()->kernel,
-                                scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1,
-                                *measurement.value, *noise.value, model.tolerance);
+  const auto decade = TightestCached("posterior", key_, kLoosest);
+  return decade && !prior_.is_exact() ? *decade : survey_.GuessOperatorTolerance();
 }
 
 double PosteriorLayers::ChooseDecade(double tolerance) const {

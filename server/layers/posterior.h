@@ -10,6 +10,8 @@ namespace hcov::server {
 /// projection (Q and H), the posterior (and R, drift and the rows present), and its variance.
 class PosteriorLayers {
  public:
+  static bool FitInMemory(const Job& job, const ModelInput& model, const SurveyInput& survey);
+
   /// Refuses at once what is too large for memory.
   PosteriorLayers(Job& job, const ModelInput& model, const SurveyInput& survey, Indices present);
 

@@ -3,6 +3,9 @@
 #include <cmath>
 
 #include "core/geometry/rays.h"
+#include "core/inference/posterior.h"
+#include "proto/wire.h"
+#include "server/layers/noise.h"
 
 namespace hcov::server {
 namespace {
@@ -53,13 +56,6 @@ std::shared_ptr<const SparseMatrix> MakeMeasurement(const SurveyInput& survey, C
   return std::make_shared<const SparseMatrix>(TraceRays(rays.grid, endpoints));
 }
 
-Noise MakeNoise(const NoiseInput& noise) {
-  if (!noise.array) return Noise::Scalar(noise.variance);
-  if (noise.array->rows == 0) return {};
-  if (noise.is_full) return Noise::Full(noise.array->ToMatrix());
-  return Noise::Diagonal(noise.array->AsVector());
-}
-
 double CountTerms(const DriftInput& drift, const ModelInput& model) {
   if (drift.table) return static_cast<double>(drift.table->columns);
   if (drift.degree <= 0) return drift.degree + 1;
@@ -69,15 +65,32 @@ double CountTerms(const DriftInput& drift, const ModelInput& model) {
 
 }  // namespace
 
+std::string DescribeSystem(Index observations, Index unknowns) {
+  return fmt::format("operator: {} observations of {} unknowns", observations, unknowns);
+}
+
+bool Fits(const Job& job, double bytes) {
+  try {
+    job.cache().RequireFits("", bytes);
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 SurveyLayers::SurveyLayers(Job& job, const PriorLayers& prior, const SurveyInput& survey)
     : job_(job),
       prior_(prior),
       survey_(survey),
       measurement_key_(MeasurementKey(survey, job)),
-      noise_key_(MakeKey("noise", survey.noise.variance, survey.noise.is_full,
-                         survey.noise.array ? KeyOf(*survey.noise.array, job) : "")),
+      noise_key_(KeyOf(survey.noise, job)),
       drift_key_(MakeKey("drift", survey.drift.degree,
                          survey.drift.table ? KeyOf(*survey.drift.table, job) : "")) {}
+
+Key SurveyLayers::KeyWith(const Indices& present) const {
+  return MakeKey("survey", measurement_key_, noise_key_, drift_key_,
+                 wire::AsBytes(present.data(), std::ssize(present)));
+}
 
 Cached<SparseMatrix> SurveyLayers::GetMeasurement() const {
   return job_.Derive<SparseMatrix>(measurement_key_, [&] {
@@ -91,7 +104,7 @@ Cached<Noise> SurveyLayers::GetNoise() const {
     const std::size_t bytes = survey_.noise.array ? survey_.noise.array->raw.bytes.size() : 0;
     const auto room = job_.cache().Reserve(fmt::format("noise: for {} observations", rows()),
                                            3 * static_cast<double>(bytes));
-    Noise noise = MakeNoise(survey_.noise);
+    Noise noise = ToNoise(survey_.noise);
     noise.CheckIsCovariance();
     return MakeCached(std::move(noise), bytes);
   });
@@ -107,6 +120,17 @@ Drift SurveyLayers::MakeDrift() const {
   if (drift.degree < 0) return Drift::None(size);
   if (drift.degree == 0) return Drift::Constant(size);
   return Drift::Polynomial(*prior_.GetPoints().value, drift.degree);
+}
+
+double SurveyLayers::GuessOperatorTolerance() const {
+  const ModelInput& model = prior_.model();
+  if (prior_.is_exact()) return model.tolerance;
+  const Cached<Noise> noise = GetNoise();
+  const Cached<SparseMatrix> measurement = GetMeasurement();
+  const Vector scale = prior_.Scale();
+  return FirstOperatorTolerance(*prior_.GetPoints().value, model.field()->kernel,
+                                scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1,
+                                *measurement.value, *noise.value, model.tolerance);
 }
 
 // The check looks at every point, so the fact that it passed is cached.

@@ -7,6 +7,12 @@
 
 namespace hcov::server {
 
+/// Names the size of an inversion in a refusal.
+std::string DescribeSystem(Index observations, Index unknowns);
+
+/// Whether work of this size can ever fit in the job's memory.
+bool Fits(const Job& job, double bytes);
+
 /// The cache entries that check and convert a survey's H, R and drift.
 class SurveyLayers {
  public:
@@ -14,13 +20,16 @@ class SurveyLayers {
 
   Index rows() const { return survey_.rows; }
   const Key& measurement_key() const { return measurement_key_; }
-  const Key& noise_key() const { return noise_key_; }
-  const Key& drift_key() const { return drift_key_; }
+  /// Names H, R, the drift and the rows that have an observation.
+  Key KeyWith(const Indices& present) const;
 
   Cached<SparseMatrix> GetMeasurement() const;
   Cached<Noise> GetNoise() const;
   /// Not cached, since a posterior keeps its own.
   Drift MakeDrift() const;
+
+  /// An operator tolerance with which to begin, from the inputs alone.
+  double GuessOperatorTolerance() const;
 
   /// Refuses a kernel that, with this drift, has no posterior variance.
   void RequireVarianceIsDefined() const;

@@ -6,118 +6,24 @@
 
 #include "core/geometry/rays.h"
 #include "core/operator/tighten.h"
-#include "tests/core/fixtures.h"
-#include "tests/support/dense_reference.h"
+#include "tests/core/inference/models.h"
 
 namespace hcov {
 namespace {
 
+using Model = InverseProblem;
+using Answer = InverseAnswer;
+using Truth = DenseTruth;
+
 constexpr double kTolerance = 1e-6;
 
-struct Model {
-  Points points;
-  std::string kernel;
-  Matrix measurement;
-  Vector observations;
-  Matrix noise = Rows({{0.01}});  // One variance, a column of them, or a matrix.
-  int drift_degree = 0;
-  Matrix drift_table = {};
-  Vector prior_mean = {};
-  Vector scale = {};
-};
-
-struct Answer {
-  PosteriorMean mean;
-  PosteriorVariance variance;
-};
-
-Noise NoiseOf(const Model& model) {
-  if (model.noise.size() == 1) return Noise::Scalar(model.noise(0, 0));
-  return model.noise.cols() == 1 ? Noise::Diagonal(model.noise) : Noise::Full(model.noise);
-}
-
-Drift DriftOf(const Model& model) {
-  if (model.drift_table.size() > 0) return Drift::Table(model.drift_table);
-  if (model.drift_degree < 0) return Drift::None(model.points.size());
-  return Drift::Polynomial(model.points, model.drift_degree);
-}
-
 Answer InvertWith(const Model& model, const CovarianceOptions& options, bool with_variance) {
-  const Kernel kernel = Kernel::Parse(model.kernel);
-  const auto prior =
-      ScaleCovariance(BuildCovariance(model.points, kernel.Normalized(), options, {}),
-                      kernel.OverallVariance(), model.scale, {});
+  const auto prior = PriorOf(model, options);
   const auto h = std::make_shared<SparseMatrix>(ToSparse(model.measurement));
   const Posterior posterior(std::make_shared<Projection>(prior, h, Context{}), NoiseOf(model),
                             DriftOf(model), PresentObservations(model.observations), {});
   return {posterior.Mean(model.observations, model.prior_mean, {}),
           with_variance ? posterior.Variance({}) : PosteriorVariance{{}, 0}};
-}
-
-// The dense answer, and the errors of another in the sense of the tolerance.
-class Truth {
- public:
-  explicit Truth(const Model& model) {
-    const Kernel kernel = Kernel::Parse(model.kernel);
-    Matrix q = reference::KernelMatrix(kernel, model.points);
-    if (model.scale.size() > 0) q = model.scale.asDiagonal() * q * model.scale.asDiagonal();
-    const Index count = model.observations.size();
-    Matrix noise = model.noise;
-    if (noise.cols() == 1)
-      noise = model.noise.replicate(count / noise.rows(), 1).col(0).asDiagonal();
-    const Matrix drift =
-        model.drift_table.size() > 0
-            ? model.drift_table
-            : reference::PolynomialDrift(model.points.coordinates(), model.drift_degree);
-    exact_ = reference::Invert(
-        {q, model.measurement, noise, drift, model.observations, model.prior_mean});
-    const bool ordinary = kernel.RequiredDriftDegree(model.points.dimension()) == -1;
-    variance_unit_ = ordinary ? q.diagonal().maxCoeff() : exact_.variance.maxCoeff();
-  }
-
-  double MeanError(const Answer& answer) const {
-    const double average = exact_.mean.mean();
-    return RelativeError(answer.mean.mean.array() - average, exact_.mean.array() - average);
-  }
-  double DriftError(const Answer& answer) const {
-    return RelativeError(answer.mean.drift, exact_.drift);
-  }
-  double VarianceError(const Answer& answer) const {
-    return LargestError(answer.variance.variance, exact_.variance) / variance_unit_;
-  }
-
- private:
-  reference::Inversion exact_;
-  double variance_unit_;
-};
-
-// Kriging: the first points are the sites.
-Model AtSites(Points points, Index sites, std::string kernel) {
-  const Index size = points.size();
-  return {std::move(points), std::move(kernel), Matrix::Identity(sites, size),
-          Centred(sites, 1, 1)};
-}
-
-// 40 rows that each weigh about 5% of 600 unknowns.
-Model Averages(std::string kernel, Index dimension = 2) {
-  return {Points(LatticePoints(600, dimension, 2)), std::move(kernel),
-          RandomMeasurement(40, 600, 0.05, 3).cwiseAbs() / 15, 3 + Centred(40, 1, 5).array()};
-}
-
-Matrix DistinctPoints(Index count) {
-  Indices cells = Shuffled(1024, 6);
-  cells.resize(count);
-  return Grid({{0, 1, 32}, {0, 1, 32}}).Centres()(cells, Eigen::all);
-}
-
-// Noisy travel times through a smooth anomaly. The condition number of H Q Hᵀ + R is about 1e9.
-Model Crosswell() {
-  const Grid grid({{0, 70, 42}, {0, 40, 24}});
-  const Matrix h = TraceRays(grid, CrosswellRays(grid, 12, 24));
-  const Matrix offsets = grid.Centres().rowwise() - Rows({{30, 22}}).row(0);
-  const Vector slowness = 4 + (-offsets.rowwise().squaredNorm().array() / 150).exp();
-  return {Points(grid), "gaussian(length=10)", h, h * slowness + 0.017 * Centred(h.rows(), 1, 7),
-          Rows({{1e-4}})};
 }
 
 class Inversion : public MethodTest {

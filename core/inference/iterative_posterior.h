@@ -1,0 +1,54 @@
+#pragma once
+
+#include <memory>
+
+#include "core/inference/mean.h"
+#include "core/inference/probes.h"
+#include "core/inference/whitener.h"
+#include "core/operator/covariance.h"
+
+namespace hcov {
+
+/// The inversion of Posterior for when H Q Hᵀ is too large to form: the mean alone, by products
+/// with H, Q and Hᵀ. It holds the preconditioner, which comes from exact entries, and so depends on
+/// neither the data nor the format of Q. Immutable.
+class IterativePosterior {
+ public:
+  /// The preconditioner has at most `most_rank` columns, each of a value per row of H. `present`
+  /// is as for Posterior. Refuses a drift that those rows cannot identify.
+  IterativePosterior(const Entries& exact, std::shared_ptr<const SparseMatrix> measurement,
+                     Noise noise, Drift drift, Indices present, Index most_rank,
+                     const Context& context);
+
+  /// The largest rank that pays for so many rows of H.
+  static Index UsefulRank(Index rows);
+  /// About the peak memory of a build.
+  static double PeakBytes(Index rows, Index unknowns, Index rank);
+
+  /// Iterates until the mean is within its share of `tolerance`, or rounding stops the gain. The
+  /// estimate adds the error of `prior`, an operator for the same entries. Throws kNumerical if the
+  /// iteration does not converge.
+  PosteriorMean Mean(const Covariance& prior, ConstVectorRef observations,
+                     ConstVectorRef prior_mean, double tolerance, const Context& context) const;
+
+  const Drift& drift() const { return drift_; }
+  /// Memory held, less that of H.
+  std::size_t bytes() const;
+
+ private:
+  class Iterate;
+
+  double Amplification(const Covariance& prior, const Context& context) const;
+
+  std::shared_ptr<const SparseMatrix> measurement_;
+  Noise noise_;
+  Drift drift_;
+  Indices present_;
+  Vector row_sums_;  ///< Σᵢ |H(j, i)|; zero where the observation is missing.
+  Matrix seen_;      ///< H X
+  Probes probes_;
+  Whitener whitener_;
+  double enough_noise_ = 0;  ///< A variance at which the iteration would converge.
+};
+
+}  // namespace hcov

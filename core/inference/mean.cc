@@ -1,0 +1,72 @@
+#include "core/inference/mean.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/base/error.h"
+#include "core/base/validate.h"
+
+namespace hcov {
+
+Indices PresentObservations(ConstVectorRef observations) {
+  Indices present;
+  for (Index i = 0; i < observations.size(); ++i) {
+    Require(!std::isinf(observations[i]),
+            "observations: {} in row {}; values must be finite, or NaN where missing",
+            observations[i], i + 1);
+    if (!std::isnan(observations[i])) present.push_back(i);
+  }
+  return present;
+}
+
+void CheckSurvey(const SparseMatrix& h, const Noise& noise, const Drift& drift,
+                 const Indices& present) {
+  noise.CheckSize(h.rows());
+  noise.CheckIsCovariance();
+  Require(drift.basis().rows() == h.cols(), "drift: {} rows; it must have one per unknown, {}",
+          drift.basis().rows(), h.cols());
+  Require(present.empty() || (present.front() >= 0 && present.back() < h.rows()),
+          "observations: there must be one per row of the operator, {}", h.rows());
+}
+
+Vector Innovation(const SparseMatrix& h, const Indices& present, ConstVectorRef observations,
+                  ConstVectorRef prior_mean) {
+  Require(observations.size() == h.rows(),
+          "observations: {} values; there must be one per row of the operator, {}",
+          observations.size(), h.rows());
+  Require(PresentObservations(observations) == present,
+          "observations: other rows are missing than those this posterior was factored for");
+  const bool shifted = prior_mean.size() > 0;
+  Require(!shifted || prior_mean.size() == h.cols(),
+          "prior_mean: {} values; it must be one number or have one per unknown, {}",
+          prior_mean.size(), h.cols());
+  RequireFinite("prior_mean", prior_mean);
+
+  Vector innovation = observations;
+  if (shifted) innovation -= Multiply(h, prior_mean);
+  return (observations.array().isNaN()).select(0, innovation);
+}
+
+double RootMeanSquare(ConstVectorRef values) {
+  if (values.size() == 0) return 0;
+  return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));
+}
+
+double Variation(const Vector& mean) {
+  constexpr double kHardlyVaries = 1e-6;
+  const double root_count = std::sqrt(static_cast<double>(mean.size()));
+  const double size = mean.stableNorm() / root_count;
+  const double variation = (mean.array() - mean.mean()).matrix().stableNorm() / root_count;
+  return variation > kHardlyVaries * size ? variation : size;
+}
+
+double Relative(double error, double size) {
+  return error == 0 ? 0 : error / std::max(size, error);
+}
+
+double PropagateFieldError(const Vector& field, Index spread, double amplification) {
+  return RootMeanSquare(field.head(spread)) +
+         amplification * RootMeanSquare(field.tail(field.size() - spread));
+}
+
+}  // namespace hcov
