@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from bench.measure import Setup
 from bench.report import Row
 from bench.workloads import (
+    many_rays,
     w1_grid_inversion,
     w2_scattered_inversion,
     w5_circle_solve,
@@ -17,4 +18,5 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W5": w5_circle_solve.run,
     "W6": w6_plane_solve.run,
     "W6M": w6_plane_solve.run_million,
+    "R1": many_rays.run,
 }
