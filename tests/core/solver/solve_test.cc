@@ -111,6 +111,8 @@ Matrix TouchingStrips() {
   return Stack(straight, bowed);
 }
 
+Matrix LineInSpace() { return Uniform(600, 1, 1) * Rows({{1, 2, -3}}); }
+
 Matrix SurveyLines() {
   Matrix points = Uniform(600, 2, 4);
   points.col(1) = (5 * points.col(1)).array().floor() / 5;
@@ -162,10 +164,7 @@ std::vector<Case> Cases() {
          return OnLattice(Stack(Plane().topRows(300), Rows({{0.5, 0.25}}).replicate(500, 1)),
                           "exponential(length=0.3)");
        }},
-      {"LineInSpace",
-       [] {
-         return Scattered(Uniform(600, 1, 1) * Rows({{1, 2, -3}}), "exponential", 1e-4);
-       }},
+      {"LineInSpace", [] { return Scattered(LineInSpace(), "exponential", 1e-4); }},
       {"SurveyLines", [] { return Scattered(SurveyLines(), "matern(nu=1.5,length=0.2)", 1e-3); }},
       {"ClustersAndOutlier", [] { return Scattered(ClustersAndOutlier(), "exponential", 1e-3); }},
       {"FarFromTheOrigin",
