@@ -5,7 +5,7 @@ file(GLOB sources CONFIGURE_DEPENDS *.cc)
 add_executable(hcov ${sources})
 target_compile_options(hcov PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(hcov PRIVATE
-  hcov_client hcov_formats hcov_server CLI11::CLI11 nlohmann_json::nlohmann_json)
+  hcov_allocator hcov_client hcov_formats hcov_server CLI11::CLI11 nlohmann_json::nlohmann_json)
 set_source_files_properties(command_line.cc PROPERTIES
   COMPILE_DEFINITIONS HCOV_VERSION="${PROJECT_VERSION}")
 

@@ -14,13 +14,15 @@ namespace {
 using Node = ClusterTree::Node;
 
 // Moves the records below `middle` on `axis` to the front, without a branch to mispredict, and
-// returns their number.
+// returns their number. A known record width unrolls the swap; 0 stands for any.
+template <Index kWidth>
 Index Partition(RowMatrix& records, const Node& node, int axis, double middle) {
-  const Index width = records.cols();
+  const Index width = kWidth > 0 ? kWidth : records.cols();
   double* first = &records(node.begin, 0);
   Index below = 0;
   for (Index i = 0; i < node.size; ++i) {
     const bool is_below = first[i * width + axis] < middle;
+#pragma GCC unroll 4
     for (Index a = 0; a < width; ++a) std::swap(first[i * width + a], first[below * width + a]);
     below += is_below ? 1 : 0;
   }
@@ -69,12 +71,14 @@ bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
   int axis = 0;
   if (sides_.row(level).maxCoeff(&axis) <= resolution) return false;
 
+  const auto partition =
+      dimension() == 2 ? Partition<3> : (dimension() == 3 ? Partition<4> : Partition<0>);
   constexpr Index kStaysLeaf = -1;
   Indices below(level_size(level), kStaysLeaf);
   ParallelFor(level_size(level), [&](Index i) {
     const int id = level_begin(level) + static_cast<int>(i);
     if (nodes_[id].size <= leaf_size_ || AllCoincide(records, nodes_[id])) return;
-    below[i] = Partition(records, nodes_[id], axis, centre(id, axis));
+    below[i] = partition(records, nodes_[id], axis, centre(id, axis));
   });
 
   for (int id = level_begin(level); id < level_begin(level + 1); ++id) {
@@ -112,24 +116,30 @@ void ClusterTree::MergeCopies(const RowMatrix& records) {
     const auto first = sorted.begin() + nodes_[id].begin;
     const Index width = records.cols();
     std::sort(first, first + nodes_[id].size, [&](Index a, Index b) {
+      if (records(a, 0) != records(b, 0)) return records(a, 0) < records(b, 0);
       return std::lexicographical_compare(&records(a, 0), &records(a, 0) + width, &records(b, 0),
                                           &records(b, 0) + width);
     });
   });
 
-  originals_.resize(count);
-  positions_.resize(count);
   first_copy_.reserve(count + 1);
   for (Index i = 0; i < count; ++i) {
     if (i == 0 || !SamePoint(records, sorted[i - 1], sorted[i])) first_copy_.push_back(i);
-    originals_[i] = static_cast<Index>(records(sorted[i], dimension()));
-    positions_[originals_[i]] = std::ssize(first_copy_) - 1;
   }
+  originals_.resize(count);
+  positions_.resize(count);
   points_ = LargeMatrix(std::ssize(first_copy_), dimension());
-  for (Index i = 0; i < points_.rows(); ++i) {
-    for (int a = 0; a < dimension(); ++a) points_(i, a) = records(sorted[first_copy_[i]], a);
-  }
   first_copy_.push_back(count);
+  ParallelPieces(points_.rows(), 1 << 14, [&](Index begin, Index size) {
+    for (Index point = begin; point < begin + size; ++point) {
+      for (Index i = first_copy_[point]; i < first_copy_[point + 1]; ++i) {
+        originals_[i] = static_cast<Index>(records(sorted[i], dimension()));
+        positions_[originals_[i]] = point;
+      }
+      for (int a = 0; a < dimension(); ++a)
+        points_(point, a) = records(sorted[first_copy_[point]], a);
+    }
+  });
   for (Node& each : nodes_) {
     const Index last = positions_[originals_[each.begin + each.size - 1]];
     each.begin = positions_[originals_[each.begin]];

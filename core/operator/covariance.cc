@@ -23,6 +23,12 @@ double Ratio(double error, double size) {
   return size > 0 ? error / size : std::numeric_limits<double>::infinity();
 }
 
+// The plain norm is several times faster, where its squares stay in range.
+double SafeNorm(ConstMatrixRef values) {
+  const double plain = values.norm();
+  return plain > 1e-100 && plain < 1e100 ? plain : values.stableNorm();
+}
+
 void CheckColumns(const SparseMatrix& matrix, Index size) {
   Require(matrix.cols() == size, "operator: {} columns; it must have one per unknown, {}",
           matrix.cols(), size);
@@ -101,15 +107,10 @@ void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
 }
 
 double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
-  // The plain norm is several times faster, where its squares stay in range.
-  const auto norm = [](ConstVectorRef v) {
-    const double plain = v.norm();
-    return plain > 1e-100 && plain < 1e100 ? plain : v.stableNorm();
-  };
   double worst = 0;
   for (Index j = 0; j < x.cols(); ++j) {
-    const double error = kEstimateMargin * accuracy_.absolute * norm(x.col(j));
-    worst = std::max(worst, Ratio(error, std::max(norm(y.col(j)), error)));
+    const double error = kEstimateMargin * accuracy_.absolute * SafeNorm(x.col(j));
+    worst = std::max(worst, Ratio(error, std::max(SafeNorm(y.col(j)), error)));
   }
   return worst;
 }
@@ -117,7 +118,7 @@ double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
 void Covariance::MeasureAccuracy(const Context& context, const Vector& importance) {
   context.Report("checking", 0);
   Random random(3);
-  const Index count = std::clamp<Index>(20'000'000 / size(), 96, 512);
+  const Index count = std::max<Index>(20'000'000 / size(), 48);
   const bool even = importance.size() == 0 || size() <= count;
   const Indices rows =
       even ? SpreadSample(size(), count, random) : WeightedSample(importance, count, random);
@@ -130,7 +131,7 @@ void Covariance::MeasureAccuracy(const Context& context, const Vector& importanc
     errors.row(i) /= std::sqrt(chance * static_cast<double>(errors.rows()));
   }
   const double error = errors.size() == 0 ? 0 : errors.stableNorm();
-  accuracy_ = {.relative = Ratio(error, computed.stableNorm()),
+  accuracy_ = {.relative = Ratio(error, SafeNorm(computed)),
                .absolute = Ratio(error, probes.norm())};
 }
 

@@ -23,7 +23,7 @@ Matrix RowsOf(const Matrix& points, IndexSpan rows) {
 
 Matrix Entries::MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const {
   constexpr Index kTileRows = 64;
-  constexpr Index kTileColumns = 512;
+  constexpr Index kTileColumns = 232;  // Rows 4 KiB apart would evict each other from cache.
   // With few rows, the columns are shared out too. The parts are summed in a fixed order.
   const Index row_tiles = (std::ssize(rows) + kTileRows - 1) / kTileRows;
   const Index parts = std::clamp<Index>(64 / std::max<Index>(row_tiles, 1), 1, size() / 4096 + 1);

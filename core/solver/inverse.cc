@@ -16,17 +16,16 @@
 namespace hcov {
 namespace {
 
-constexpr Index kProbes = 4;
 // A factorization with a larger defect is no guide to the matrix.
 constexpr double kUseless = 0.5;
 
 // With D = F⁻¹A − I, log det A − log det F = tr D − tr D² / 2 + ..., and zᵀD z estimates tr D with
 // a variance of at most 2 ‖D‖². The probes only judge the log-determinant; they are not part of it.
-CheckedInverse Check(std::shared_ptr<const Factorization> factor, const Covariance& covariance,
-                     const Noise& noise, const Context& context) {
+CheckedInverse Probe(std::shared_ptr<const Factorization> factor, const Covariance& covariance,
+                     const Noise& noise, Index count, const Context& context) {
   context.Report("checking", 0);
-  Matrix probes = LargeMatrix(covariance.size(), kProbes);
-  ParallelFor(kProbes, [&](Index j) {
+  Matrix probes = LargeMatrix(covariance.size(), count);
+  ParallelFor(count, [&](Index j) {
     Random random(200 + j);
     for (double& value : probes.col(j)) value = (random.Bits() & 1) != 0 ? 1 : -1;
   });
@@ -34,12 +33,24 @@ CheckedInverse Check(std::shared_ptr<const Factorization> factor, const Covarian
   if (!errors.allFinite()) return {};
   errors = factor->Forward(ApplySystem(covariance, noise, errors, context), context);
   errors -= probes;
-  const double squared_norm = errors.squaredNorm() / kProbes;
-  const double trace = errors.cwiseProduct(probes).sum() / kProbes;
+  const double squared_norm = errors.squaredNorm() / count;
+  const double trace = errors.cwiseProduct(probes).sum() / count;
   const double log_determinant = factor->log_determinant();
   return {std::move(factor), std::sqrt(squared_norm / static_cast<double>(covariance.size())),
           log_determinant,
-          std::abs(trace) + 2 * std::sqrt(2 * squared_norm / kProbes) + squared_norm / 2};
+          std::abs(trace) + 2 * std::sqrt(2 * squared_norm / count) + squared_norm / 2};
+}
+
+// In a large matrix the error spreads over many cells, so one probe can show that it is far inside
+// what was asked.
+CheckedInverse Check(const std::shared_ptr<const Factorization>& factor,
+                     const Covariance& covariance, const Noise& noise, double quality,
+                     const Context& context) {
+  if (covariance.size() > 200'000) {
+    CheckedInverse checked = Probe(factor, covariance, noise, 1, context);
+    if (checked.defect < 0.1 * quality) return checked;
+  }
+  return Probe(factor, covariance, noise, 4, context);
 }
 
 std::unique_ptr<Factorization> FactorCompressed(const KernelSystem& system,
@@ -60,13 +71,13 @@ CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& cova
                              const InverseOptions& options, const Context& context) {
   constexpr int kMostBuilds = 5;
   const KernelSystem system = SystemOf(problem);
-  double aim = 0.5 * options.quality;
+  double aim = std::min(0.5 * options.quality, options.aim);
   double last_defect = std::numeric_limits<double>::infinity();
   for (int build = 1;; ++build) {
     CheckedInverse checked;
     try {
       checked = Check(FactorCompressed(system, options, aim, context), covariance, problem.noise,
-                      context);
+                      options.quality, context);
     } catch (const Error& error) {
       // Compression alone can turn a pivot bad.
       if (error.code() != ErrorCode::kNumerical || build >= 3) throw;
@@ -125,7 +136,8 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
       } else {
         matrix.diagonal() += variances;
       }
-      return Check(FactorDense(std::move(matrix), context), covariance, problem.noise, context);
+      return Check(FactorDense(std::move(matrix), context), covariance, problem.noise,
+                   options.quality, context);
     }
     default:
       return TightenFactor(problem, covariance, options, context);
@@ -141,7 +153,7 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
     case Inverse::kDiagonal:
       return 24 * points;
     case Inverse::kInverseCholesky:
-      return 600 * points;
+      return 800 * points;
     case Inverse::kStrongSkeleton:
       return std::min(dense, points * (dimension == 1 ? 1500 : (dimension == 2 ? 7000 : 40000)));
     default:  // Weak formats are meant for curves, in whatever space.

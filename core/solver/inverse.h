@@ -17,6 +17,8 @@ struct InverseOptions {
   Inverse kind = Inverse::kDense;
   /// The defect that a factorization should stay within.
   double quality = 1e-4;
+  /// A smaller defect to aim for, where that costs less than the iteration that it saves.
+  double aim = 1;
   double typical_eigenvalue = 1;
   Index leaf_size = 0;
 };

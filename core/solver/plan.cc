@@ -20,7 +20,7 @@ constexpr Index kLargestAutoDense = 2500;
 // Beyond 3 dimensions little compresses, so dense holds out for longer.
 constexpr Index kLargestDenseInManyDimensions = 20'000;
 
-Vector SquaredDistances(const Matrix& points, const Vector& centre) {
+Vector SquaredDistances(ConstMatrixRef points, const Vector& centre) {
   Vector squared = Vector::Zero(points.rows());
   for (Index a = 0; a < points.cols(); ++a) {
     squared.array() += (points.col(a).array() - centre[a]).square();
@@ -29,17 +29,24 @@ Vector SquaredDistances(const Matrix& points, const Vector& centre) {
 }
 
 Indices Nearest(const Matrix& points, Index centre, Index count) {
-  const Vector squared = SquaredDistances(points, points.row(centre));
-  const auto nearer = [&](Index a, Index b) { return squared[a] < squared[b]; };
-  Indices heap = AllIndices(std::min(count, points.rows()));
-  std::make_heap(heap.begin(), heap.end(), nearer);
-  for (Index i = count; i < points.rows(); ++i) {
-    if (!nearer(i, heap.front())) continue;
-    std::pop_heap(heap.begin(), heap.end(), nearer);
-    heap.back() = i;
-    std::push_heap(heap.begin(), heap.end(), nearer);
+  constexpr Index kPiece = 2048;
+  std::vector<std::pair<double, Index>> heap;
+  for (Index first = 0; first < points.rows(); first += kPiece) {
+    const Vector squared = SquaredDistances(
+        points.middleRows(first, std::min(kPiece, points.rows() - first)), points.row(centre));
+    for (Index i = 0; i < squared.size(); ++i) {
+      if (std::ssize(heap) == count) {
+        if (squared[i] >= heap.front().first) continue;
+        std::pop_heap(heap.begin(), heap.end());
+        heap.pop_back();
+      }
+      heap.emplace_back(squared[i], first + i);
+      std::push_heap(heap.begin(), heap.end());
+    }
   }
-  return heap;
+  Indices nearest;
+  for (const auto& entry : heap) nearest.push_back(entry.second);
+  return nearest;
 }
 
 // 1 / rms(1 / λ) over the blocks of a few neighbourhoods, where the small eigenvalues live.
@@ -134,7 +141,7 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
 
   const Matrix& points = system.kernel->frame_points();
   const bool chosen = options.method != Method::kAuto;
-  const bool on_curve = LiesOnCurve(points);
+  const bool on_curve = plan.on_curve = LiesOnCurve(points);
   const bool small = size <= kLargestAutoDense && !chosen;
   plan.inverse = FactorizationFor(small ? Method::kDense : options.method, system, on_curve);
 

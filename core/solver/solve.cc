@@ -93,8 +93,9 @@ class Refinement {
   }
 
   CheckedInverse GetInverse(const Covariance& covariance) {
-    const InverseOptions options = {plan_.inverse, quality_, plan_.typical_eigenvalue,
-                                    options_.leaf_size};
+    const InverseOptions options = {plan_.inverse, quality_,
+                                    plan_.direct && plan_.on_curve ? 0.1 * options_.tolerance : 1,
+                                    plan_.typical_eigenvalue, options_.leaf_size};
     const int dimension = problem_.points != nullptr ? problem_.points->dimension() : 0;
     const bool has_quality = plan_.inverse != Inverse::kInverseCholesky &&
                              plan_.inverse != Inverse::kDiagonal &&

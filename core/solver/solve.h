@@ -55,6 +55,8 @@ struct SolvePlan {
   /// To turn to if the iteration does not converge.
   std::optional<Inverse> fallback = std::nullopt;
   bool direct = true;
+  /// Whether the points lie on a curve, where ranks hardly grow with accuracy.
+  bool on_curve = false;
   /// Estimates, from small neighbourhoods, of ‖b‖ / ‖x‖ for random b, and of a row's norm.
   double typical_eigenvalue = 1;
   double row_norm = 1;

@@ -1,7 +1,6 @@
 #include "core/solver/skeleton/active_system.h"
 
 #include <algorithm>
-#include <cmath>
 #include <utility>
 
 #include "core/base/memory.h"
@@ -25,12 +24,14 @@ RowMatrix* Find(const std::vector<ActiveSystem::Link>& links, int other) {
 }  // namespace
 
 ActiveSystem::ActiveSystem(const KernelSystem& system, const ClusterTree& tree)
-    : system_(system),
-      tree_(tree),
+    : tree_(tree),
+      kernel_with_nugget_(system.kernel->evaluator()),
       kernel_(system.kernel->evaluator().WithoutNugget()),
-      groups_(tree.node_count()),
-      has_noise_(tree.node_count(), 0) {
+      groups_(tree.node_count()) {
   const IndexSpan order = tree.order();
+  // Most systems have one factor and one noise, and need no look-up at random for each point.
+  const bool uniform = (system.factors.array() == system.factors[0]).all() &&
+                       (system.noise.array() == system.noise[0]).all();
   ParallelFor(tree.node_count(), [&](Index id) {
     const ClusterTree::Node& node = tree.node(static_cast<int>(id));
     if (!node.is_leaf()) return;
@@ -38,36 +39,20 @@ ActiveSystem::ActiveSystem(const KernelSystem& system, const ClusterTree& tree)
     const IndexSpan originals = tree.Originals(node.begin, node.size);
     leaf.unknowns.reserve(originals.size());
     for (const Index& original : originals) {
-      if (system.factors[original] == 0) continue;
+      if (system.factors[uniform ? 0 : original] == 0) continue;
       leaf.unknowns.push_back(static_cast<std::int32_t>(&original - order.data()));
     }
     leaf.locations.resize(leaf.size(), tree.dimension());
     leaf.weights.resize(leaf.size());
+    leaf.noise.resize(leaf.size());
     for (Index i = 0; i < leaf.size(); ++i) {
       const Index original = order[leaf.unknowns[i]];
       leaf.locations.row(i) =
           tree.points().row(tree.has_copies() ? tree.positions()[original] : leaf.unknowns[i]);
-      leaf.weights[i] = system.factors[original];
+      leaf.weights[i] = system.factors[uniform ? 0 : original];
+      leaf.noise[i] = system.noise[uniform ? 0 : original] / (leaf.weights[i] * leaf.weights[i]);
     }
   });
-}
-
-void ActiveSystem::AddNoise(int leaf) {
-  if (!tree_.node(leaf).is_leaf() || has_noise_[leaf] != 0) return;
-  has_noise_[leaf] = 1;
-  const Group& own = groups_[leaf];
-  RowMatrix& update = Update(leaf, leaf);
-  const double nugget = system_.kernel->evaluator().nugget();
-  Index first_copy = 0;
-  for (Index i = 0; i < own.size(); ++i) {
-    const Index original = tree_.order()[own.unknowns[i]];
-    update(i, i) += nugget + system_.noise[original] / std::pow(system_.factors[original], 2);
-    if (own.locations.row(i) != own.locations.row(first_copy)) first_copy = i;
-    for (Index j = first_copy; j < i; ++j) {
-      update(i, j) += nugget;
-      update(j, i) += nugget;
-    }
-  }
 }
 
 RowMatrix& ActiveSystem::Update(int a, int b) {
@@ -81,7 +66,13 @@ RowMatrix& ActiveSystem::Update(int a, int b) {
 void ActiveSystem::FillBlock(int rows, int columns, double* out, Index stride) const {
   const Group& a = groups_[rows];
   const Group& b = groups_[columns];
-  kernel_.Fill(a.locations, b.locations, out, stride);
+  if (rows == columns) {
+    // Coincident points share a group, so the nugget shows in this block alone.
+    kernel_with_nugget_.Fill(a.locations, b.locations, out, stride);
+    for (Index i = 0; i < a.size(); ++i) out[i * stride + i] += a.noise[i];
+  } else {
+    kernel_.Fill(a.locations, b.locations, out, stride);
+  }
   const RowMatrix* update = Find(a.links, columns);
   if (update == nullptr) return;
   Eigen::Map<RowMatrix, 0, Eigen::OuterStride<>> block(out, a.size(), b.size(),
@@ -114,11 +105,12 @@ void ActiveSystem::Keep(int node, std::span<const std::int32_t> members) {
     }
     *link.update = std::move(kept);
   }
-  Group left = {Int32s(count), Matrix(count, own.locations.cols()), Vector(count),
+  Group left = {Int32s(count), Matrix(count, own.locations.cols()), Vector(count), Vector(count),
                 std::move(own.links)};
   for (Index i = 0; i < count; ++i) {
     left.unknowns[i] = own.unknowns[members[i]];
     left.locations.row(i) = own.locations.row(members[i]);
+    left.noise[i] = own.noise[members[i]];
     left.weights[i] = own.weights[members[i]];
   }
   own = std::move(left);
@@ -144,6 +136,8 @@ void ActiveSystem::MergeLevel(int level) {
       whole.locations.bottomRows(part.size()) = part.locations;
       whole.weights.conservativeResize(whole.size());
       whole.weights.tail(part.size()) = part.weights;
+      whole.noise.conservativeResize(whole.size());
+      whole.noise.tail(part.size()) = part.noise;
     }
   });
   for_parents([&](int parent) { MergeChildren(parent, offsets); });

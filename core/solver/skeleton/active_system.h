@@ -28,20 +28,19 @@ class ActiveSystem {
     Int32s unknowns;  ///< Places in the tree's order, copies included.
     Matrix locations;
     Vector weights;  ///< The factors by which errors in these rows reach A.
+    Vector noise;    ///< noise / s², which only these unknowns' diagonal has.
     std::vector<Link> links;
 
     Index size() const { return std::ssize(unknowns); }
   };
 
-  /// A group per leaf, without the unknowns whose factor s is zero. Keeps references.
+  /// A group per leaf, without the unknowns whose factor s is zero. Keeps a reference to the tree.
   ActiveSystem(const KernelSystem& system, const ClusterTree& tree);
 
   const KernelEvaluator& kernel() const { return kernel_; }
   Group& group(int node) { return groups_[node]; }
   const Group& group(int node) const { return groups_[node]; }
 
-  /// Makes a leaf's noise and nugget an update. It must precede any use of its diagonal block.
-  void AddNoise(int leaf);
   /// The update between two groups, with a <= b; zero if it is new. Changes their links.
   RowMatrix& Update(int a, int b);
   /// Writes the block between two groups, kernel and update together.
@@ -54,11 +53,10 @@ class ActiveSystem {
  private:
   void MergeChildren(int parent, const Indices& offsets);
 
-  const KernelSystem& system_;
   const ClusterTree& tree_;
+  KernelEvaluator kernel_with_nugget_;
   KernelEvaluator kernel_;
   std::vector<Group> groups_;
-  std::vector<std::uint8_t> has_noise_;
 };
 
 }  // namespace hcov

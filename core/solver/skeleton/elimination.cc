@@ -29,6 +29,7 @@ bool FactorPivot(const Matrix& pivot, Elimination& step, const Context& context)
   if (FactorCholesky(root, context)) {
     step.log_determinant = 2 * root.diagonal().array().log().sum();
     step.negative = sign < 0 ? root.rows() : 0;
+    step.triangular = true;
     InvertLower(root);
   } else {
     root = pivot;
@@ -55,7 +56,7 @@ void ForPieces(Index count, Index piece, double flops,
 RowMatrix Multipliers(const Elimination& step, const RowMatrix& coupling, const Context& context) {
   const Matrix& root = step.inverse_root;
   const Index rest = root.rows();
-  const bool triangular = root.isLowerTriangular(0);
+  const bool triangular = step.triangular;
   RowMatrix multipliers(rest, coupling.cols());
   const Index piece = std::clamp<Index>(RoundUp(rest / 4, 4), 16, kRowsInTask);
   ForPieces(rest, piece, static_cast<double>(root.size() * coupling.cols()),

@@ -15,9 +15,10 @@ struct Elimination {
   Int32s redundant;
   Int32s coupled;           ///< The skeleton, then the neighbours.
   RowMatrix interpolation;  ///< T
-  Matrix inverse_root;      ///< G; lower triangular if X is positive definite.
+  Matrix inverse_root;      ///< G
   RowMatrix multipliers;    ///< M
   Index negative = 0;       ///< Σ has this many entries −1, which come first.
+  bool triangular = false;  ///< Whether G is lower triangular, as it is if X is definite.
   double log_determinant = 0;
 
   std::size_t bytes() const;

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
-#include <unordered_map>
+#include <limits>
 
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
@@ -25,10 +25,12 @@ struct Cell {
 };
 
 // Splits cells into rounds, within which no two share a neighbour, or an update.
-std::vector<std::vector<Cell>> Schedule(std::vector<Cell> cells, const ActiveSystem& active) {
+std::vector<std::vector<Cell>> Schedule(std::vector<Cell> cells, const ActiveSystem& active,
+                                        int groups) {
+  constexpr std::size_t kNone = -1;
   std::vector<std::vector<Cell>> rounds;
-  std::unordered_map<int, std::vector<std::size_t>> written_in;
-  std::unordered_map<int, std::size_t> round_of;
+  std::vector<std::vector<std::size_t>> written_in(groups);
+  std::vector<std::size_t> round_of(groups, kNone);
   for (Cell& cell : cells) {
     std::vector<bool> taken(rounds.size() + 1, false);
     cell.neighbours.push_back(cell.node);
@@ -36,7 +38,7 @@ std::vector<std::vector<Cell>> Schedule(std::vector<Cell> cells, const ActiveSys
       for (const std::size_t round : written_in[group]) taken[round] = true;
     }
     for (const ActiveSystem::Link& link : active.group(cell.node).links) {
-      if (const auto at = round_of.find(link.other); at != round_of.end()) taken[at->second] = true;
+      if (round_of[link.other] != kNone) taken[round_of[link.other]] = true;
     }
     const std::size_t round = std::find(taken.begin(), taken.end(), false) - taken.begin();
     for (const int group : cell.neighbours) written_in[group].push_back(round);
@@ -73,6 +75,7 @@ class Factorizer {
  private:
   // An unknown whose factor is zero has only its noise.
   void EliminateUncoupled() {
+    if (system_.factors.minCoeff() > 0) return;
     Round round;
     for (Index place = 0; place < system_.size(); ++place) {
       const Index original = tree_.order()[place];
@@ -99,15 +102,20 @@ class Factorizer {
   }
 
   void EliminateLevel(int level) {
+    const int first = tree_.level_begin(level);
     std::vector<Cell> cells;
-    for (int id = tree_.level_begin(level); id < tree_.level_begin(level + 1); ++id) {
-      const bool passes_on = level > 0 && tree_.node(id).children == 1;
-      if (active_.group(id).size() > 0 && !passes_on) cells.push_back({id, {}});
+    for (int id = first; id < first + tree_.level_size(level); ++id) {
+      // An only child has just been reduced, and a small group costs less as part of its parent.
+      const Index size = active_.group(id).size();
+      const bool waits =
+          level > 0 && (tree_.node(id).children == 1 || 5 * size < 2 * tree_.leaf_size());
+      if (size > 0 && !waits) cells.push_back({id, {}});
     }
     ParallelFor(std::ssize(cells),
                 [&](Index i) { cells[i].neighbours = admissibility_.NearCells(cells[i].node); });
     ChooseProxies(level, cells);
-    for (const std::vector<Cell>& scheduled : Schedule(std::move(cells), active_)) {
+    for (const std::vector<Cell>& scheduled :
+         Schedule(std::move(cells), active_, tree_.level_begin(level + 1))) {
       // All skeletons first: they read groups that the eliminations change.
       std::vector<Interpolation> skeletons(scheduled.size());
       ParallelFor(std::ssize(scheduled),
@@ -166,7 +174,6 @@ class Factorizer {
   // Returns an empty elimination if the cell is to wait for its parent.
   Elimination EliminateCell(const Cell& cell, Interpolation skeleton) {
     context_.ThrowIfCancelled();
-    active_.AddNoise(cell.node);
     const Index size = active_.group(cell.node).size();
     const Index rest = size - skeleton.rank();
     if (static_cast<double>(rest) < kLeastShare * static_cast<double>(size)) return {};
@@ -187,7 +194,7 @@ class Factorizer {
   // many still has the variance 1 / (S⁻¹)ᵢᵢ given the others, and that bounds its weight.
   void LimitWeights(int node) {
     Vector& weights = active_.group(node).weights;
-    if (weights.size() == 0) return;
+    if (weights.size() < 6) return;  // Too cheap to gain from it.
     Matrix block(weights.size(), weights.size());
     active_.FillBlock(node, node, block.data(), block.rows());
     if (!FactorCholesky(block, context_)) FailAsSingular(system_);

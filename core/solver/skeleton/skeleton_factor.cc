@@ -13,76 +13,100 @@ namespace {
 
 constexpr Index kRowsInPiece = 1 << 13;
 
-// Work arrays have one column, or a multiple of kRowUnit.
-RowMatrix Gather(const RowMatrix& values, const std::int32_t* rows, Index count) {
-  RowMatrix part(count, values.cols());
-  for (Index i = 0; i < count; ++i) {
-    for (Index j = 0; j < values.cols(); ++j) part(i, j) = values(rows[i], j);
-  }
-  return part;
-}
+// Rows of values, each with one column or a multiple of kRowUnit.
+using Block = Eigen::Map<RowMatrix>;
 
-void Scatter(const RowMatrix& part, const Int32s& rows, RowMatrix& values) {
-  for (Index i = 0; i < part.rows(); ++i) {
-    for (Index j = 0; j < values.cols(); ++j) values(rows[i], j) = part(i, j);
+// One elimination's rows of the work array, copied out and back.
+class Local {
+ public:
+  Local(const Elimination& step, RowMatrix& values)
+      : step_(step),
+        values_(values),
+        coupled(Scratch(step, values.cols()), std::ssize(step.coupled), values.cols()),
+        skeleton(coupled.data(), step.interpolation.cols(), values.cols()),
+        redundant(coupled.data() + coupled.size(), std::ssize(step.redundant), values.cols()),
+        spare(redundant.data() + redundant.size(), redundant.rows(), values.cols()) {
+    Copy(step.coupled, coupled, [](double& local, double& global) { local = global; });
+    Copy(step.redundant, redundant, [](double& local, double& global) { local = global; });
   }
-}
 
-// a * x, for a dense matrix `a` or its transpose.
+  void Store(Block& own) {
+    Copy(step_.coupled, coupled, [](double& local, double& global) { global = local; });
+    Copy(step_.redundant, own, [](double& local, double& global) { global = local; });
+  }
+
+ private:
+  static double* Scratch(const Elimination& step, Index width) {
+    thread_local Buffer<double> scratch;
+    return scratch.Reserve((std::ssize(step.coupled) + 2 * std::ssize(step.redundant)) * width);
+  }
+
+  template <typename Assign>
+  void Copy(const Int32s& rows, Block& block, const Assign& assign) {
+    for (Index i = 0; i < block.rows(); ++i) {
+      for (Index j = 0; j < block.cols(); ++j) assign(block(i, j), values_(rows[i], j));
+    }
+  }
+
+  const Elimination& step_;
+  RowMatrix& values_;
+
+ public:
+  Block coupled;
+  Block skeleton;  // The first rows of `coupled`.
+  Block redundant;
+  Block spare;
+};
+
+// y += sign * a * x, for a dense matrix `a` or its transpose.
 template <typename Dense>
-RowMatrix Times(const Dense& a, const RowMatrix& x) {
-  RowMatrix y = RowMatrix::Zero(a.rows(), x.cols());
-  if (a.size() == 0) return y;
+void AddProduct(double sign, const Dense& a, Block& x, Block& y) {
+  if (a.size() == 0) return;
   if (x.cols() == 1) {
     Eigen::Map<Vector>(y.data(), y.size()).noalias() +=
-        a * Eigen::Map<const Vector>(x.data(), x.size());
-  } else {
-    MultiplyRows(a.rows(), a.cols(), x.cols(), {a.data(), a.rowStride(), a.colStride()},
-                 {x.data(), x.cols()}, {y.data(), y.cols()}, Into::kReplace);
+        sign * a * Eigen::Map<const Vector>(x.data(), x.size());
+    return;
   }
-  return y;
-}
-
-void Add(double sign, const RowMatrix& part, const Int32s& rows, RowMatrix& values) {
-  for (Index i = 0; i < part.rows(); ++i) {
-    for (Index j = 0; j < values.cols(); ++j) values(rows[i], j) += sign * part(i, j);
-  }
-}
-
-RowMatrix Skeleton(const Elimination& step, const RowMatrix& values) {
-  return Gather(values, step.coupled.data(), step.interpolation.cols());
-}
-
-RowMatrix Redundant(const Elimination& step, const RowMatrix& values) {
-  return Gather(values, step.redundant.data(), std::ssize(step.redundant));
+  if (sign < 0) x *= -1;
+  MultiplyRows(a.rows(), a.cols(), x.cols(), {a.data(), a.rowStride(), a.colStride()},
+               {x.data(), x.cols()}, {y.data(), y.cols()}, Into::kAdd);
+  if (sign < 0) x *= -1;
 }
 
 // z = Σ G (b_R − T b_S), and b_coupled −= Mᵀ z.
 void ForwardStep(const Elimination& step, RowMatrix& values) {
-  RowMatrix z = Redundant(step, values) - Times(step.interpolation, Skeleton(step, values));
-  z = Times(step.inverse_root, z);
+  Local local(step, values);
+  Block& z = local.spare;
+  AddProduct(-1, step.interpolation, local.skeleton, local.redundant);
+  z.setZero();
+  AddProduct(1, step.inverse_root, local.redundant, z);
   z.topRows(step.negative) *= -1;
-  Add(-1, Times(step.multipliers.transpose(), z), step.coupled, values);
-  Scatter(z, step.redundant, values);
+  AddProduct(-1, step.multipliers.transpose(), z, local.coupled);
+  local.Store(z);
 }
 
 // x_R = Gᵀ (z − Σ M x_coupled), and x_S −= Tᵀ x_R.
 void BackwardStep(const Elimination& step, RowMatrix& values) {
-  RowMatrix x =
-      Times(step.multipliers, Gather(values, step.coupled.data(), std::ssize(step.coupled)));
-  x.topRows(step.negative) *= -1;
-  x = Times(step.inverse_root.transpose(), Redundant(step, values) - x);
-  Add(-1, Times(step.interpolation.transpose(), x), step.coupled, values);
-  Scatter(x, step.redundant, values);
+  Local local(step, values);
+  local.spare.setZero();
+  AddProduct(1, step.multipliers, local.coupled, local.spare);
+  local.spare.topRows(step.negative) *= -1;
+  local.spare = local.redundant - local.spare;
+  local.redundant.setZero();
+  AddProduct(1, step.inverse_root.transpose(), local.spare, local.redundant);
+  AddProduct(-1, step.interpolation.transpose(), local.redundant, local.skeleton);
+  local.Store(local.redundant);
 }
 
 // Undoes ForwardStep, for a positive definite pivot.
 void CorrelateStep(const Elimination& step, RowMatrix& values) {
-  const RowMatrix z = Redundant(step, values);
-  Add(1, Times(step.multipliers.transpose(), z), step.coupled, values);
-  Matrix own = z;
+  Local local(step, values);
+  AddProduct(1, step.multipliers.transpose(), local.redundant, local.coupled);
+  Matrix own = local.redundant;
   SolveLower(step.inverse_root, Transpose::kNo, own);
-  Scatter(own + Times(step.interpolation, Skeleton(step, values)), step.redundant, values);
+  local.redundant = own;
+  AddProduct(1, step.interpolation, local.skeleton, local.redundant);
+  local.Store(local.redundant);
 }
 
 double Power(double scale, int power) { return power == 0 ? 1 : (power > 0 ? scale : 1 / scale); }
