@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
@@ -48,6 +49,11 @@ class DenseSurvey(Survey):
         return sparse.csr_array((lengths, cells, offsets), shape=(len(traces), self.cells**2))
 
 
+def times(matrix: Any, vector: Array) -> Array:
+    """A sparse product, for which SciPy's type hints give no array."""
+    return np.asarray(matrix @ vector, np.float64)
+
+
 def mean_error(mean: Array, exact: Array) -> float:
     return float(np.sqrt(np.mean((mean - exact) ** 2)) / exact.std())
 
@@ -77,7 +83,7 @@ def _preconditioner(survey: Survey, operator: "sparse.csr_array[np.float64]") ->
     nodes = np.column_stack([x.ravel(), y.ravel()])
     precision = inv(np.exp(-cdist(nodes, nodes) / LENGTH))
     factor = cho_factor(NOISE * precision + (seen.T @ seen).toarray())
-    return lambda r: np.asarray(r - seen @ cho_solve(factor, seen.T @ r, check_finite=False))
+    return lambda r: r - times(seen, cho_solve(factor, times(seen.T, r), check_finite=False))
 
 
 def invert(
@@ -86,22 +92,22 @@ def invert(
     """The mean under an unknown constant, and the seconds until it was within the tolerance."""
     start = time.perf_counter()
     covariance, inverse = _covariance(survey), _preconditioner(survey, operator)
-    lengths = np.asarray(operator.sum(axis=1))
+    lengths = times(operator, np.ones(survey.cells**2))
     inverse_lengths = inverse(lengths)
 
     def project(r: Array) -> Array:
         return np.asarray(r - lengths * (lengths @ r) / (lengths @ lengths))
 
     def multiply(weights: Array) -> Array:
-        return project(operator @ covariance(operator.T @ weights) + NOISE * weights)
+        return project(times(operator, covariance(times(operator.T, weights))) + NOISE * weights)
 
     def precondition(r: Array) -> Array:
         share = (inverse_lengths @ r) / (inverse_lengths @ lengths)
         return project(inverse(r) - share * inverse_lengths)
 
     def mean_of(weights: Array) -> Array:
-        field = covariance(operator.T @ weights)
-        return np.asarray(field + lengths @ (data - operator @ field) / (lengths @ lengths))
+        field = covariance(times(operator.T, weights))
+        return np.asarray(field + lengths @ (data - times(operator, field)) / (lengths @ lengths))
 
     history: list[tuple[float, Array]] = []
     shape = (len(data), len(data))
