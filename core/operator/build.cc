@@ -3,9 +3,11 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/base/random.h"
 #include "core/base/validate.h"
 #include "core/operator/dense.h"
 #include "core/operator/fft.h"
+#include "core/operator/hierarchical/hierarchical.h"
 #include "core/operator/nested/nested.h"
 #include "core/operator/tighten.h"
 
@@ -13,6 +15,11 @@ namespace hcov {
 namespace {
 
 constexpr Index kLargestAutoDense = 2000;
+constexpr Index kHierarchicalLeafSize = 64;
+// Under a kernel with a kink, H² needs the true far points, which cost more than an H matrix once
+// a point has this many within reach. But only H² projects on many measurements cheaply.
+constexpr double kMostReachForH2 = 250;
+constexpr Index kMostMeasurementsForH = 1000;
 // A build aims this far inside its tolerance, and is accepted this far inside, so that the error
 // of one particular product is within it too.
 constexpr double kAim = 0.3;
@@ -21,26 +28,30 @@ constexpr double kAccept = 0.6;
 constexpr double kRoundingLevel = 1e-14;
 
 std::shared_ptr<const Covariance> BuildCompressed(
-    const std::shared_ptr<const KernelEntries>& entries, Method method,
+    const std::shared_ptr<const KernelEntries>& entries, const Kinks& kinks, Method method,
     const CovarianceOptions& options, const Context& context) {
   context.Report("clustering", 0);
+  const bool nested = method == Method::kH2 || method == Method::kHss;
+  const Index usual_leaf_size =
+      nested ? NestedLeafSize(entries->evaluator(), entries->size(), options.tolerance)
+             : kHierarchicalLeafSize;
   const auto tree = std::make_shared<const ClusterTree>(
-      entries->frame_points(),
-      options.leaf_size > 0
-          ? options.leaf_size
-          : NestedLeafSize(entries->evaluator(), entries->size(), options.tolerance));
+      entries->frame_points(), options.leaf_size > 0 ? options.leaf_size : usual_leaf_size);
   const double row_norm = entries->TypicalRowNorm();
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
       kRoundingLevel *
       std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
-  // Builds overshoot more in 3-D, and with analytic kernels, whose near field is compressed too.
-  double aim = kAim * options.tolerance * (tree->dimension() >= 3 ? 0.55 : 1) *
-               (entries->evaluator().analytic_radius() > 0 ? 0.6 : 1);
+  double aim = kAim * options.tolerance;
+  // Nested bases overshoot more in 3-D, and with analytic kernels, whose near field is compressed.
+  if (nested && tree->dimension() >= 3) aim *= 0.55;
+  if (nested && entries->evaluator().analytic_radius() > 0) aim *= 0.6;
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance =
-        BuildNested(entries, tree, method, aim * row_norm, options.few_products, context);
+        nested ? BuildNested(entries, tree, method, aim * row_norm, options.few_products, context)
+               : BuildHierarchical(entries, tree, {method == Method::kHodlr, aim * row_norm, kinks},
+                                   context);
     covariance->MeasureAccuracy(context);
     const double error = covariance->accuracy().relative;
     const bool stalled = attempt > 1 && !(error < 0.7 * last_error);
@@ -51,16 +62,51 @@ std::shared_ptr<const Covariance> BuildCompressed(
   }
 }
 
+// The mean number of entries in a row that are not zero, from a sample.
+double Reach(const Points& points, const KernelEvaluator& kernel) {
+  Random random(5);
+  const auto sample = [&](Index count) {
+    return kernel.ToFrame(
+        points.positions()(SpreadSample(points.size(), count, random), Eigen::all));
+  };
+  const Matrix rows = sample(64);
+  const RowMatrix block = kernel.Block(rows, sample(8192));
+  return static_cast<double>((block.array() != 0).count() * points.size()) /
+         static_cast<double>(block.size());
+}
+
+// Beyond 3 dimensions few blocks are far, so H pays only if most are zero or the kernel is flat.
+bool SuitsHInManyDimensions(const Points& points, const KernelEvaluator& kernel) {
+  constexpr Index kLeastPoints = 20'000;
+  constexpr int kMostDimensions = 5;
+  if (points.size() < kLeastPoints) return false;
+  if (std::isfinite(kernel.support_radius())) {
+    return Reach(points, kernel) < 0.01 * static_cast<double>(points.size());
+  }
+  const Matrix frame = kernel.ToFrame(points.positions());
+  const double side = (frame.colwise().maxCoeff() - frame.colwise().minCoeff()).maxCoeff();
+  return kernel.dimension() <= kMostDimensions && side <= kernel.analytic_radius();
+}
+
 }  // namespace
 
 Method ChooseMethod(const Points& points, const Kernel& kernel, Index measurements) {
-  if (points.size() <= kLargestAutoDense || points.positions().cols() > 3) return Method::kDense;
-  if (!SuitsFft(points)) return Method::kH2;
+  if (points.size() <= kLargestAutoDense) return Method::kDense;
+  const KernelEvaluator evaluator(kernel, points);
+  if (evaluator.dimension() > 3) {
+    return SuitsHInManyDimensions(points, evaluator) ? Method::kH : Method::kDense;
+  }
+  if (!SuitsFft(points)) {
+    const bool suits_h = !evaluator.smooth_away_from_origin() &&
+                         measurements <= kMostMeasurementsForH &&
+                         Reach(points, evaluator) > kMostReachForH2;
+    return suits_h ? Method::kH : Method::kH2;
+  }
   // FFT pays in full for each measurement; H² pays once, more in 3-D, and little for each.
   const Index most_for_fft =
       std::max<Index>(points.dimension() == 3 ? 200 : 16, (Index{1} << 22) / points.size());
   if (measurements <= most_for_fft) return Method::kFft;
-  return KernelEvaluator(kernel, points).smooth_away_from_origin() ? Method::kH2 : Method::kFft;
+  return evaluator.smooth_away_from_origin() ? Method::kH2 : Method::kFft;
 }
 
 std::shared_ptr<const Covariance> BuildCovariance(const Points& points, const Kernel& kernel,
@@ -71,7 +117,9 @@ std::shared_ptr<const Covariance> BuildCovariance(const Points& points, const Ke
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
   const Method method =
       options.method == Method::kAuto ? ChooseMethod(points, kernel) : options.method;
-  if (!IsExact(method)) return BuildCompressed(entries, method, options, context);
+  if (!IsExact(method)) {
+    return BuildCompressed(entries, KinksOf(kernel, points), method, options, context);
+  }
   std::unique_ptr<Covariance> covariance =
       method == Method::kFft ? BuildFft(points, entries, context) : BuildDense(entries, context);
   covariance->MeasureAccuracy(context);

@@ -47,10 +47,13 @@ testing::AssertionResult FailsWith(ErrorCode code, const std::function<void()>& 
 testing::AssertionResult Refuses(const std::function<void()>& action,
                                  std::initializer_list<std::string> words);
 
-/// A test that runs once for each of dense, fft and h2.
+/// A test that runs once for each format.
 class MethodTest : public testing::TestWithParam<Method> {
  public:
-  static auto Methods() { return testing::Values(Method::kDense, Method::kFft, Method::kH2); }
+  static auto Methods() {
+    return testing::Values(Method::kDense, Method::kFft, Method::kH2, Method::kH, Method::kHodlr,
+                           Method::kHss);
+  }
   static std::string Name(const testing::TestParamInfo<Method>& test) {
     return std::string(MethodName(test.param));
   }

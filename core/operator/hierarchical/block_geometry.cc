@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/kernel/frame.h"
 #include "core/operator/far_field.h"
 
 namespace hcov {
@@ -14,6 +15,21 @@ constexpr double kSeparation = 0.4;
 constexpr Index kEntriesPerSide = 24;
 
 }  // namespace
+
+Kinks KinksOf(const Kernel& kernel, const Points& points) {
+  const Frame frame(kernel, points.positions());
+  const Matrix identity = Matrix::Identity(frame.dimension(), frame.dimension());
+  Kinks kinks;
+  for (const Kernel::Product& product : kernel.products()) {
+    for (const Term& term : product) {
+      if (term.family != Family::kSpherical) continue;
+      const Metric metric = frame.MetricOf(term);
+      kinks.push_back(metric.map.size() > 0 ? Matrix(metric.map)
+                                            : std::sqrt(metric.scale) * identity);
+    }
+  }
+  return kinks;
+}
 
 BlockGeometry::BlockGeometry(const ClusterTree& tree, const KernelEvaluator& kernel, Kinks kinks)
     : strong_(AdmissibilityFor(tree, kernel, false)),

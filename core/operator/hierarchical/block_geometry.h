@@ -16,6 +16,9 @@ struct NodePair {
 /// The kernel has a kink at the offsets δ of its frame where |map * δ| = 1.
 using Kinks = std::vector<Matrix>;
 
+/// One at the range of each spherical term.
+Kinks KinksOf(const Kernel& kernel, const Points& points);
+
 /// What the bounding boxes of a tree's nodes tell of the kernel's blocks. Keeps a reference to the
 /// tree.
 class BlockGeometry {

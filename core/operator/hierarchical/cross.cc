@@ -73,8 +73,8 @@ class Crosses {
  private:
   // Smaller entries of the residual are rounding errors.
   double Noise() const {
-    return (2 + std::sqrt(static_cast<double>(rank_))) * std::numeric_limits<double>::epsilon() *
-           largest_entry_;
+    return (2 + std::sqrt(static_cast<double>(rank_)) / 4) *
+           std::numeric_limits<double>::epsilon() * largest_entry_;
   }
 
   // Puts the residual between one point of `from` and all of `to` in the next column of the

@@ -2,17 +2,17 @@
 
 #include <memory>
 
-#include "core/geometry/cluster_tree.h"
 #include "core/operator/covariance.h"
+#include "core/operator/hierarchical/blocks.h"
 
 namespace hcov {
 
-/// An H matrix, or with `method` kHodlr its weakly admissible form: each far block has low-rank
-/// factors of its own. Rows err by about `row_tolerance` in the 2-norm. `tree` is on the entries'
-/// frame points, in any dimension. The kernel need not be smooth.
+/// An H matrix, or its weakly admissible form HODLR: each far block has low-rank factors of its
+/// own. `tree` is on the entries' frame points, in any dimension. The kernel need not be smooth.
+/// Throws kResourceExhausted if the factors outgrow their memory.
 std::unique_ptr<Covariance> BuildHierarchical(const std::shared_ptr<const KernelEntries>& entries,
                                               const std::shared_ptr<const ClusterTree>& tree,
-                                              Method method, double row_tolerance,
+                                              const HierarchicalOptions& options,
                                               const Context& context);
 
 }  // namespace hcov

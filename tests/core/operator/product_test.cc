@@ -82,6 +82,8 @@ std::vector<ProductCase> HardCases() {
       {"SumOfScales", Cube(2), "gaussian(length=0.05)+exponential(length=3,variance=0.1)+nugget"},
       {"SumOfAnisotropies", Cube(2),
        "exponential(length=[1,0.1],angle=20)+gaussian(length=[0.8,0.1],angle=110)"},
+      {"SumOfRanges", Cube(2),
+       "spherical(length=[0.3,0.1],angle=20)+spherical(length=[0.9,0.4],angle=110)+exponential"},
       {"SeparableProduct", Cube(2), "exponential(length=[0.3,1e6])*exponential(length=[1e6,0.2])"},
       {"Tapered", Cube(3), "matern(2.5,variance=3)*spherical(length=0.4,variance=2)"},
   };
@@ -138,8 +140,11 @@ TEST_P(Product, MeetsItsTolerance) {
   } else {
     EXPECT_TRUE(Refuses([&] { error(Method::kFft, 1e-6); }, {"method: fft"}));
   }
-  for (const double tolerance : {1e-3, 1e-6, 1e-10}) {
-    EXPECT_LE(error(Method::kH2, tolerance), tolerance);
+  for (const Method method : {Method::kH2, Method::kH, Method::kHodlr, Method::kHss}) {
+    for (const double tolerance : {1e-3, 1e-6, 1e-10}) {
+      if (tolerance == 1e-6 && method != Method::kH2) continue;  // The two ends suffice.
+      EXPECT_LE(error(method, tolerance), tolerance) << MethodName(method);
+    }
   }
 }
 
