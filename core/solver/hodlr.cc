@@ -18,7 +18,7 @@ namespace {
 constexpr Index kLeafSize = 64;
 constexpr Index kThreadedRows = 4096;
 // Part of an indefinite matrix can be singular when the whole is not. So eigenvalues of a core that
-// are small beside its largest wait in D for the parent: a few of the small, and all that vanish.
+// are small wait in D for the parent: a few of the small, and all that vanish.
 constexpr double kSmall = 1e-4;
 constexpr double kVanishing = 1e-15;
 constexpr Index kMostSmall = 8;
@@ -318,15 +318,17 @@ class Builder {
     return values.cwiseQuotient(scales);
   }
 
-  // What to divide each eigenvalue by: its size, or that of the largest if it is to wait.
+  // What to divide each eigenvalue by: its size, unless it is to wait.
   Vector PivotScales(Vector sizes, bool is_root) const {
     const double largest = std::max(sizes.maxCoeff(), kSmall);
     const Index vanishing = (sizes.array() <= kVanishing * largest).count();
     if (vanishing > (is_root ? 0 : kMostWaiting)) FailAsSingular(system_);
+    // No more than 1, or an eigenvalue would shrink on every level that it waits.
+    const double unit = std::min(largest, 1.0);
     for (Index waiting = 0; !is_root && waiting < vanishing + kMostSmall; ++waiting) {
       Index smallest = 0;
-      if (sizes.minCoeff(&smallest) > kSmall * largest) break;
-      sizes[smallest] = largest;
+      if (sizes.minCoeff(&smallest) > kSmall * unit) break;
+      sizes[smallest] = unit;
     }
     return sizes;
   }

@@ -80,7 +80,7 @@ TEST(HodlrFactor, TakesZeroFactorsAndCoincidentPoints) {
 
 TEST(HodlrFactor, TakesRadialBasisFunctionsWithAZeroDiagonal) {
   for (const char* kernel : {"quadric", "multiquadric", "inverse_quadric", "inverse_multiquadric",
-                             "exponential", "gaussian", "linear"}) {
+                             "exponential", "gaussian", "logarithm", "linear"}) {
     // The outlier is a leaf of its own, and so a singular block.
     Problem problem = {Stack(Circle(400), Rows({{2.5, 0}})), kernel, Vector::Zero(401), false};
     problem.noise = -problem.Dense().diagonal();
