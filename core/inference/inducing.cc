@@ -15,7 +15,7 @@ namespace {
 constexpr Index kCandidatesPerRank = 3;
 // Iterations go as √λ, for the largest eigenvalue λ that is left. Building and iterating together
 // cost least at about this rank per unit of √λ.
-constexpr double kRankPerRoot = 80;
+constexpr double kRankPerRoot = 9;
 constexpr double kRoundingShare = 1e-13;
 
 // Unknowns from where H looks.
