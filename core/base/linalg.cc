@@ -76,6 +76,7 @@ void InvertLower(MatrixRef lower) {
 
 Vector DecomposeSymmetric(MatrixRef a) {
   Vector values(a.rows());
+  if (a.rows() == 0) return values;
   if (LAPACKE_dsyevd(LAPACK_COL_MAJOR, 'V', 'L', Int(a.rows()), a.data(), Stride(a),
                      values.data()) != 0) {
     Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");

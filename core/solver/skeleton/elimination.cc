@@ -134,7 +134,7 @@ RowMatrix AssembleRows(const ActiveSystem& active, int node, std::span<const int
 
 std::size_t Elimination::bytes() const {
   return sizeof(Elimination) + BytesOf(redundant) + BytesOf(coupled) + BytesOf(interpolation) +
-         BytesOf(inverse_root) + BytesOf(multipliers);
+         BytesOf(inverse_root) + BytesOf(thin_factor) + BytesOf(scales) + BytesOf(multipliers);
 }
 
 std::optional<Elimination> Eliminate(ActiveSystem& active, int node,

@@ -16,6 +16,9 @@ struct Elimination {
   Int32s coupled;           ///< The skeleton, then the neighbours.
   RowMatrix interpolation;  ///< T
   Matrix inverse_root;      ///< G
+  /// If set, G = (I + V C Vᵀ) diag(scales) instead: these are V and `scales`, and the above is C.
+  RowMatrix thin_factor = {};
+  Vector scales = {};
   RowMatrix multipliers;    ///< M
   Index negative = 0;       ///< Σ has this many entries −1, which come first.
   bool triangular = false;  ///< Whether G is lower triangular, as it is if X is definite.
@@ -36,5 +39,11 @@ struct PivotPolicy {
 std::optional<Elimination> Eliminate(ActiveSystem& active, int node,
                                      std::span<const int> neighbours, Interpolation skeleton,
                                      const PivotPolicy& policy, const Context& context);
+
+/// The same in O(size × rank²), where the skeleton reproduces the group's own block too and all
+/// that is left of the pivot is noise. The group has no updates, and `diagonal`, its noise and
+/// nugget, has one sign and no zero.
+Elimination EliminateNoise(ActiveSystem& active, int node, const Vector& diagonal,
+                           Interpolation skeleton);
 
 }  // namespace hcov

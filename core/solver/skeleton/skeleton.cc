@@ -58,6 +58,7 @@ class Factorizer {
         tree_(tree),
         options_(options),
         context_(context),
+        nugget_(system.kernel->evaluator().nugget()),
         active_(system, tree),
         admissibility_(AdmissibilityFor(tree, active_.kernel(), options.weak)),
         selector_(admissibility_, active_.kernel()) {}
@@ -101,15 +102,30 @@ class Factorizer {
                                                   std::max(0.02, options_.quality));
   }
 
+  // Whether a group's own block is the kernel's, of low rank, plus a diagonal of one sign.
+  bool IsNoiseOnLowRank(int node) const {
+    const ActiveSystem::Group& group = active_.group(node);
+    if (!group.links.empty() || !admissibility_.IsResolved(tree_.node(node).level)) return false;
+    if (nugget_ != 0 && tree_.has_copies()) return false;
+    return group.noise.minCoeff() + nugget_ > 0 || group.noise.maxCoeff() + nugget_ < 0;
+  }
+
+  // An only child has just been reduced, and a small group costs less as part of its parent.
+  bool Waits(int id) const {
+    const ClusterTree::Node& node = tree_.node(id);
+    if (id == 0) return false;
+    const Index size = active_.group(id).size();
+    if (admissibility_.IsResolved(node.level - 1) && IsNoiseOnLowRank(id)) {
+      return tree_.node(node.parent).size <= 6 * tree_.leaf_size();
+    }
+    return node.children == 1 || 5 * size < 2 * tree_.leaf_size();
+  }
+
   void EliminateLevel(int level) {
     const int first = tree_.level_begin(level);
     std::vector<Cell> cells;
     for (int id = first; id < first + tree_.level_size(level); ++id) {
-      // An only child has just been reduced, and a small group costs less as part of its parent.
-      const Index size = active_.group(id).size();
-      const bool waits =
-          level > 0 && (tree_.node(id).children == 1 || 5 * size < 2 * tree_.leaf_size());
-      if (size > 0 && !waits) cells.push_back({id, {}});
+      if (active_.group(id).size() > 0 && !Waits(id)) cells.push_back({id, {}});
     }
     ParallelFor(std::ssize(cells),
                 [&](Index i) { cells[i].neighbours = admissibility_.NearCells(cells[i].node); });
@@ -154,7 +170,6 @@ class Factorizer {
     FarField far_field(active_.kernel(), own.locations, own.weights, Tolerance(node), context_);
     if (proxies_) far_field.AddProxies(*proxies_, proxy_scale_, tree_, node);
     for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_.has_value())) {
-      if (far == node) continue;
       far_field.AddPoints(active_.group(far).locations, active_.group(far).weights);
     }
     for (const ActiveSystem::Link& link : own.links) {
@@ -177,6 +192,12 @@ class Factorizer {
     const Index size = active_.group(cell.node).size();
     const Index rest = size - skeleton.rank();
     if (static_cast<double>(rest) < kLeastShare * static_cast<double>(size)) return {};
+    if (IsNoiseOnLowRank(cell.node)) {
+      const Vector diagonal = active_.group(cell.node).noise.array() + nugget_;
+      Elimination step = EliminateNoise(active_, cell.node, diagonal, std::move(skeleton));
+      if (system_.semidefinite) LimitWeights(cell.node);
+      return step;
+    }
     const PivotPolicy policy = {
         .definite = system_.semidefinite,
         .rounding_limit = 0.01 * options_.quality * options_.typical_eigenvalue};
@@ -207,6 +228,7 @@ class Factorizer {
   const ClusterTree& tree_;
   const SkeletonOptions& options_;
   const Context& context_;
+  double nugget_;
   ActiveSystem active_;
   Admissibility admissibility_;
   ProxySelector selector_;

@@ -30,6 +30,9 @@ class Local {
     Copy(step.redundant, redundant, [](double& local, double& global) { local = global; });
   }
 
+  // Room for two more blocks of the skeleton's size.
+  double* spare_end() { return spare.data() + spare.size(); }
+
   void Store(Block& own) {
     Copy(step_.coupled, coupled, [](double& local, double& global) { global = local; });
     Copy(step_.redundant, own, [](double& local, double& global) { global = local; });
@@ -38,7 +41,7 @@ class Local {
  private:
   static double* Scratch(const Elimination& step, Index width) {
     thread_local Buffer<double> scratch;
-    return scratch.Reserve((std::ssize(step.coupled) + 2 * std::ssize(step.redundant)) * width);
+    return scratch.Reserve((3 * std::ssize(step.coupled) + 2 * std::ssize(step.redundant)) * width);
   }
 
   template <typename Assign>
@@ -73,13 +76,41 @@ void AddProduct(double sign, const Dense& a, Block& x, Block& y) {
   if (sign < 0) x *= -1;
 }
 
+// values = (I + V middle Vᵀ) values, for one of the local blocks.
+void ApplyThin(const Elimination& step, const Matrix& middle, Local& local, Block& values) {
+  Block projected(local.spare_end(), middle.rows(), values.cols());
+  Block mixed(projected.data() + projected.size(), middle.rows(), values.cols());
+  projected.setZero();
+  mixed.setZero();
+  AddProduct(1, step.thin_factor.transpose(), values, projected);
+  AddProduct(1, middle, projected, mixed);
+  AddProduct(1, step.thin_factor, mixed, values);
+}
+
+// to = G from, or Gᵀ from.
+void ApplyInverseRoot(const Elimination& step, Transpose transpose, Local& local, Block& from,
+                      Block& to) {
+  if (step.scales.size() > 0) {
+    to = from;
+    if (transpose == Transpose::kNo) to.array().colwise() *= step.scales.array();
+    ApplyThin(step, step.inverse_root, local, to);
+    if (transpose == Transpose::kYes) to.array().colwise() *= step.scales.array();
+    return;
+  }
+  to.setZero();
+  if (transpose == Transpose::kYes) {
+    AddProduct(1, step.inverse_root.transpose(), from, to);
+  } else {
+    AddProduct(1, step.inverse_root, from, to);
+  }
+}
+
 // z = Σ G (b_R − T b_S), and b_coupled −= Mᵀ z.
 void ForwardStep(const Elimination& step, RowMatrix& values) {
   Local local(step, values);
   Block& z = local.spare;
   AddProduct(-1, step.interpolation, local.skeleton, local.redundant);
-  z.setZero();
-  AddProduct(1, step.inverse_root, local.redundant, z);
+  ApplyInverseRoot(step, Transpose::kNo, local, local.redundant, z);
   z.topRows(step.negative) *= -1;
   AddProduct(-1, step.multipliers.transpose(), z, local.coupled);
   local.Store(z);
@@ -92,8 +123,7 @@ void BackwardStep(const Elimination& step, RowMatrix& values) {
   AddProduct(1, step.multipliers, local.coupled, local.spare);
   local.spare.topRows(step.negative) *= -1;
   local.spare = local.redundant - local.spare;
-  local.redundant.setZero();
-  AddProduct(1, step.inverse_root.transpose(), local.spare, local.redundant);
+  ApplyInverseRoot(step, Transpose::kYes, local, local.spare, local.redundant);
   AddProduct(-1, step.interpolation.transpose(), local.redundant, local.skeleton);
   local.Store(local.redundant);
 }
@@ -102,9 +132,17 @@ void BackwardStep(const Elimination& step, RowMatrix& values) {
 void CorrelateStep(const Elimination& step, RowMatrix& values) {
   Local local(step, values);
   AddProduct(1, step.multipliers.transpose(), local.redundant, local.coupled);
-  Matrix own = local.redundant;
-  SolveLower(step.inverse_root, Transpose::kNo, own);
-  local.redundant = own;
+  if (step.scales.size() > 0) {
+    // (I + V Vᵀ)^(1/2) = (I + V Vᵀ) (I + V C Vᵀ).
+    const Index rank = step.inverse_root.rows();
+    ApplyThin(step, step.inverse_root, local, local.redundant);
+    ApplyThin(step, Matrix::Identity(rank, rank), local, local.redundant);
+    local.redundant.array().colwise() /= step.scales.array();
+  } else {
+    Matrix own = local.redundant;
+    SolveLower(step.inverse_root, Transpose::kNo, own);
+    local.redundant = own;
+  }
   AddProduct(1, step.interpolation, local.skeleton, local.redundant);
   local.Store(local.redundant);
 }
