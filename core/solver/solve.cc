@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "core/base/random.h"
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/tighten.h"
@@ -77,9 +78,10 @@ class Refinement {
                .residual = 0,
                .inverse = plan_.inverse,
                .iterations = krylov.iterations};
+    const Vector sampled = SampledResiduals(covariance, result_.x);
     for (Index j = 0; j < b_.cols(); ++j) {
       const double unseen = covariance.ProductError(result_.x.col(j), b_.col(j));
-      const double residual = std::hypot(krylov.residuals[j], unseen);
+      const double residual = std::max(std::hypot(krylov.residuals[j], unseen), sampled[j]);
       if (!(residual <= result_.residual)) result_.residual = residual;
     }
     result_.error_estimate = result_.residual;
@@ -90,6 +92,25 @@ class Refinement {
       if (error > options_.tolerance) quality_ = RoundToDecade(quality_ / 10);
     }
     return {result_.error_estimate, source.tolerance};
+  }
+
+  // From exact rows. A solution is not a random vector, and can gather more of the operator's
+  // error.
+  Vector SampledResiduals(const Covariance& covariance, const Matrix& x) const {
+    Vector residuals = Vector::Zero(x.cols());
+    if (x.cols() == 0) return residuals;
+    Random random(7);
+    const Indices rows = SpreadSample(x.rows(), std::max<Index>(10'000'000 / x.rows(), 32), random);
+    Matrix left = -b_;
+    problem_.noise.AddProduct(x, left);
+    const Matrix sample =
+        left(rows, Eigen::all) + covariance.exact().MultiplyRows(rows, x, context_);
+    const double share = static_cast<double>(rows.size()) / static_cast<double>(x.rows());
+    for (Index j = 0; j < x.cols(); ++j) {
+      const double size = b_.col(j).stableNorm();
+      if (size > 0) residuals[j] = sample.col(j).stableNorm() / std::sqrt(share) / size;
+    }
+    return residuals;
   }
 
   CheckedInverse GetInverse(const Covariance& covariance) {

@@ -102,10 +102,12 @@ class Factorizer {
                                                   std::max(0.02, options_.quality));
   }
 
-  // Whether a group's own block is the kernel's, of low rank, plus a diagonal of one sign.
+  // Whether a group's own block is the kernel's, of low rank, plus a diagonal of one sign. The
+  // root must keep no skeleton, so it never counts.
   bool IsNoiseOnLowRank(int node) const {
     const ActiveSystem::Group& group = active_.group(node);
-    if (!group.links.empty() || !admissibility_.IsResolved(tree_.node(node).level)) return false;
+    if (node == 0 || !group.links.empty() || !admissibility_.IsResolved(tree_.node(node).level))
+      return false;
     if (nugget_ != 0 && tree_.has_copies()) return false;
     return group.noise.minCoeff() + nugget_ > 0 || group.noise.maxCoeff() + nugget_ < 0;
   }
@@ -170,6 +172,7 @@ class Factorizer {
     FarField far_field(active_.kernel(), own.locations, own.weights, Tolerance(node), context_);
     if (proxies_) far_field.AddProxies(*proxies_, proxy_scale_, tree_, node);
     for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_.has_value())) {
+      if (far == node && !IsNoiseOnLowRank(node)) continue;
       far_field.AddPoints(active_.group(far).locations, active_.group(far).weights);
     }
     for (const ActiveSystem::Link& link : own.links) {
