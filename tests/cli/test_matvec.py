@@ -60,11 +60,10 @@ def test_npy_types(hcov, dtype, order):
     assert dense.relative_error(hcov(f"{SMALL} --x x.npy")["y"], SMALL_Q @ x.astype(float)) < 1e-12
 
 
-def test_second_client_is_served_from_the_cache(hcov, server, monkeypatch):
+def test_second_client_is_served_from_the_cache(hcov, server):
     np.save("x.npy", np.ones(6))
     first = hcov(f"{SMALL} --x x.npy --server {server}", out="first")
-    monkeypatch.setenv("HCOV_SERVER", server)
-    second = hcov(f"{SMALL} --x x.npy", out="second")
+    second = hcov(f"{SMALL} --x x.npy", out="second", env={"HCOV_SERVER": server})
     assert (first.report["cache"], second.report["cache"]) == ("built", "memory")
     assert second.report["bytes"] > 0
     assert second.report["seconds"].keys() >= {"build", "compute"}
