@@ -1,5 +1,6 @@
 #include "proto/wire.h"
 
+#include <arpa/inet.h>
 #include <openssl/sha.h>
 
 #include <array>
@@ -20,6 +21,13 @@ std::string Digest(std::string_view bytes) {
     text += kDigits[byte & 15];
   }
   return text;
+}
+
+bool IsLoopback(std::string_view address) {
+  const std::string host(address.substr(0, address.rfind(':')));
+  if (host == "localhost" || host == "[::1]") return true;
+  in_addr parsed = {};
+  return inet_pton(AF_INET, host.c_str(), &parsed) == 1 && ntohl(parsed.s_addr) >> 24 == 127;
 }
 
 }  // namespace hcov::wire

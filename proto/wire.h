@@ -18,10 +18,13 @@ inline constexpr std::size_t kChunkBytes = (1 << 20) - 256;
 std::string Digest(std::string_view bytes);
 
 /// Whether HOST:PORT can only be this machine.
-inline bool IsLoopback(std::string_view address) {
-  return address.starts_with("127.") || address.starts_with("localhost:") ||
-         address.starts_with("[::1]:");
-}
+bool IsLoopback(std::string_view address);
+
+/// Request metadata: the user's token after its prefix, and the choice of cache namespace.
+inline constexpr const char* kTokenKey = "authorization";
+inline constexpr const char* kTokenPrefix = "Bearer ";
+inline constexpr const char* kCacheKey = "hcov-cache";
+inline constexpr const char* kPrivateCache = "private";
 
 template <typename T>
 std::string_view AsBytes(const T* values, std::ptrdiff_t count) {
