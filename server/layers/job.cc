@@ -24,6 +24,20 @@ class AtExit {
 
 }  // namespace
 
+std::string_view CacheOutcomeName(CacheOutcome outcome) {
+  if (outcome == CacheOutcome::kMemory) return "memory";
+  return outcome == CacheOutcome::kDisk ? "disk" : "built";
+}
+
+Key Job::Scoped(const Key& key) const {
+  const std::string& space = requester_.key_namespace;
+  return space.empty() ? key : MakeKey("private", space, key);
+}
+
+Cache::Reservation Job::Reserve(std::string_view what, double bytes) const {
+  return cache_.Reserve(what, bytes);
+}
+
 Cache::Entry Job::Get(const Key& key, const std::function<Cache::Entry()>& build) {
   if (Cache::Entry entry = cache_.Find(key)) return entry;
   // Builds nest. Setting the total, rather than adding to it, counts each moment once.

@@ -10,9 +10,28 @@
 
 namespace hcov::server {
 
+class Store;
+
+/// Who is asking.
+struct Requester {
+  std::string user = {};
+  /// Requests share entries only within one namespace. Empty for the common one.
+  std::string key_namespace = {};
+};
+
+/// The slowest source of the costly entries that an answer rests on.
+enum class CacheOutcome : std::uint8_t { kMemory, kDisk, kBuilt };
+
+/// "memory", "disk" or "built".
+std::string_view CacheOutcomeName(CacheOutcome outcome);
+
+/// The key under which the store keeps the cache entry with this key.
+std::string StoredEntryKey(const Key& key);
+
 /// How an answer was reached.
 struct Report {
   Method method = Method::kAuto;
+  CacheOutcome cache = CacheOutcome::kMemory;
   bool built = false;
   std::size_t bytes = 0;
   double error_estimate = 0;
@@ -30,17 +49,28 @@ Cached<T> MakeCached(T value, std::size_t bytes = 0) {
 /// One request's use of the cache, and the report that comes of it. For one thread.
 class Job {
  public:
-  Job(Cache& cache, const Context& context) : cache_(cache), context_(&context) {}
+  /// `store` is null for none.
+  Job(Cache& cache, Store* store, const Context& context, Requester requester)
+      : cache_(cache), store_(store), context_(&context), requester_(std::move(requester)) {}
+  Job(Cache& cache, const Context& context) : Job(cache, nullptr, context, {}) {}
 
   Cache& cache() const { return cache_; }
   /// Within a build, the context of all the requests that wait for it.
   const Context& context() const { return *context_; }
+
+  const Requester& requester() const { return requester_; }
+  /// The key in the requester's namespace. Job's own methods apply this to the keys they are given.
+  Key Scoped(const Key& key) const;
+
+  /// Sets memory aside, waiting for it if need be. `what` reads "field: value".
+  Cache::Reservation Reserve(std::string_view what, double bytes) const;
 
   /// Gets a costly entry. If this request has to call `build`, its report says so.
   template <typename T>
   Cached<T> Build(const Key& key, const std::function<Cached<T>()>& build) {
     return Derive<T>(key, [&] {
       report_.built = true;
+      report_.cache = CacheOutcome::kBuilt;
       return build();
     });
   }
@@ -68,7 +98,9 @@ class Job {
   Cache::Entry Share(const Key& key, const std::function<Cache::Entry()>& build);
 
   Cache& cache_;
+  Store* store_;
   const Context* context_;
+  Requester requester_;
   Clock::time_point start_ = Clock::now();
   Report report_;
 };

@@ -1,0 +1,111 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace hcov {
+class Reader;
+class Writer;
+}  // namespace hcov
+
+namespace hcov::server {
+
+struct StoreOptions {
+  std::string directory;
+  /// Bytes for all files together; 0 for half of what is free or already the store's.
+  std::uint64_t budget = 0;
+  /// Receives warnings: damage and failed writes. Called from any thread.
+  std::function<void(std::string_view)> log = nullptr;
+};
+
+/// The disk cannot keep a promise: it is full or read-only, or a record is unreadable.
+class StoreError : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+struct StoreCounters {
+  std::uint64_t bytes = 0;   ///< On disk now, as of the last write.
+  std::uint64_t budget = 0;  ///< In effect now.
+  std::uint64_t queued = 0;  ///< Writes that wait now.
+  std::uint64_t loads = 0;
+  std::uint64_t writes = 0;
+  std::uint64_t failed_writes = 0;  ///< Including those with no room on disk or in the queue.
+  std::uint64_t damaged = 0;
+  std::uint64_t dropped = 0;  ///< Files removed to make room.
+};
+
+/// User data under a name, such as a published model. It is never dropped.
+struct Record {
+  std::string name;
+  std::string content;
+  std::vector<std::string> held_keys;  ///< The blobs that stay for as long as the record does.
+};
+
+/// The key of an uploaded array. Unlike MakeKey's, it is the same in every release.
+inline std::string ArrayKey(std::string_view digest) { return "array/" + std::string(digest); }
+
+/// Checksummed files in a folder that several servers may share; docs/store.md gives the format.
+/// A key always names the same content. Keys and names are any bytes, never paths. Thread-safe.
+class Store {
+ public:
+  using Saver = std::function<void(Writer&)>;
+  using Loader = std::function<void(Reader&)>;
+  struct HeldBlob {
+    std::string key;
+    std::string_view bytes;
+  };
+  /// Sees the record that is about to be replaced or deleted, and throws to refuse. No server can
+  /// change the record meanwhile. It must not call the store.
+  using Permission = std::function<void(const Record& existing)>;
+
+  /// Creates the folder. Throws StoreError if it neither exists nor can be made.
+  explicit Store(StoreOptions options);
+  /// Abandons the writes that wait.
+  ~Store();
+
+  /// Writes a droppable blob in the background, unless it is there already. The queue does not
+  /// keep `owner`, which holds what `save` reads, alive: if that goes first, nothing is written.
+  void PutLater(const std::string& key, std::weak_ptr<const void> owner, Saver save);
+  /// The same for plain bytes. A few kilobytes are written even if the caller lets go of them.
+  void PutLater(const std::string& key, std::shared_ptr<const std::string> bytes);
+  /// Waits at most this long for the queue to empty, and says whether it did.
+  bool Flush(double seconds);
+
+  /// Hands `load` only bytes that passed their checksum. False on a miss; damage is logged, removed
+  /// and a miss. Cancellation and lack of memory pass through.
+  bool Load(const std::string& key, const Loader& load);
+  /// Null on a miss.
+  std::shared_ptr<const std::string> LoadBytes(const std::string& key);
+  /// The bytes that a load would yield, from the header alone; nothing on a miss.
+  std::optional<std::uint64_t> SizeOf(const std::string& key);
+  bool Contains(const std::string& key) { return SizeOf(key).has_value(); }
+  /// Counts as a use, as a load does.
+  void Touch(const std::string& key);
+  /// Leaves a blob that a record holds.
+  void Remove(const std::string& key);
+
+  /// Returns once the record and its blobs are on disk, or throws StoreError.
+  void PutRecord(const std::string& name, std::string_view content,
+                 const std::vector<HeldBlob>& blobs, const Permission& may_replace = nullptr);
+  /// Nothing if there is none. Throws StoreError if it is damaged or from a newer version.
+  std::optional<Record> GetRecord(const std::string& name);
+  /// The readable ones, by name.
+  std::vector<Record> ListRecords();
+  /// False if there is none. Its blobs become droppable, unless another record holds them.
+  bool DeleteRecord(const std::string& name, const Permission& may_delete = nullptr);
+
+  StoreCounters counters() const;
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace hcov::server
