@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstddef>
 #include <functional>
 #include <string_view>
 
@@ -12,6 +13,10 @@ namespace hcov {
 struct Context {
   std::function<void(std::string_view stage, double fraction)> on_progress = nullptr;
   std::function<bool()> is_cancelled = nullptr;
+  /// The bytes that one build may take; 0 for no limit. Operators keep to it by evaluating blocks
+  /// rather than storing them, and throw kResourceExhausted if their factors alone exceed it. A
+  /// block product takes at most a quarter of it as workspace, or what its narrowest pass needs.
+  std::size_t memory_limit = 0;
 
   void ThrowIfCancelled() const {
     if (is_cancelled && is_cancelled()) Fail(ErrorCode::kCancelled, "cancelled");

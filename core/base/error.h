@@ -14,6 +14,7 @@ enum class ErrorCode : std::uint8_t {
   kNumerical,          ///< Singular or not converging; the message gives cause and remedy.
   kResourceExhausted,  ///< Too large for the memory at hand.
   kCancelled,
+  kDamaged,  ///< An archive cannot be read back.
 };
 
 /// The one exception that core throws on purpose.

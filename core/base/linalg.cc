@@ -4,12 +4,19 @@
 #include <cmath>
 #include <complex>
 
+#include "core/base/archive.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 
 #define lapack_complex_float std::complex<float>
 #define lapack_complex_double std::complex<double>
 #include <lapacke.h>
+
+// One step of dsytrf, which LAPACKE does not wrap.
+// NOLINTNEXTLINE(readability-identifier-naming)
+extern "C" void dlasyf_(const char* triangle, const int* size, const int* most_columns,
+                        int* columns, double* a, const int* stride, int* pivots, double* work,
+                        const int* work_stride, int* info, std::size_t triangle_length);
 
 namespace hcov {
 namespace {
@@ -23,6 +30,9 @@ template <typename Dense>
 int Stride(const Dense& a) {
   return Int(std::max<Index>(a.outerStride(), 1));
 }
+
+// Few enough that a cancellation is soon seen.
+Index ColumnsPerSolve(Index rows) { return rows > 8192 ? kTile / 8 : kTile; }
 
 }  // namespace
 
@@ -58,9 +68,10 @@ bool FactorCholesky(MatrixRef a, const Context& context) {
   return a.diagonal().allFinite();
 }
 
-void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b) {
+void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b, const Context& context) {
   if (b.size() == 0) return;
-  ParallelPieces(b.cols(), kTile, [&](Index begin, Index count) {
+  ParallelPieces(b.cols(), ColumnsPerSolve(lower.rows()), [&](Index begin, Index count) {
+    context.ThrowIfCancelled();
     if (transpose == Transpose::kYes) {
       lower.transpose().triangularView<Eigen::Upper>().solveInPlace(b.middleCols(begin, count));
     } else {
@@ -95,9 +106,44 @@ double OneNorm(ConstMatrixRef a) {
   return a.size() == 0 ? 0 : a.cwiseAbs().colwise().sum().maxCoeff();
 }
 
-IndefiniteFactor::IndefiniteFactor(Matrix a) : factor_(std::move(a)), pivots_(factor_.rows()) {
-  singular_ = LAPACKE_dsytrf(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), factor_.data(),
-                             Stride(factor_), pivots_.data()) != 0;
+// What dsytrf computes, but a panel at a time, so that it can be cancelled.
+IndefiniteFactor::IndefiniteFactor(Matrix a, const Context& context)
+    : factor_(std::move(a)), pivots_(factor_.rows()) {
+  constexpr int kPanel = 64;
+  const int stride = Stride(factor_);
+  Matrix work(stride, kPanel);
+  for (int done = 0; done < size();) {
+    context.ThrowIfCancelled();
+    const int rest = Int(size()) - done;
+    int columns = 0;
+    int info = 0;
+    dlasyf_("L", &rest, &kPanel, &columns, &factor_(done, done), &stride, &pivots_[done],
+            work.data(), &stride, &info, 1);
+    singular_ = singular_ || info != 0;
+    // The step counts rows from its own first, and negates those of 2 × 2 pivots.
+    for (int i = done; i < done + columns; ++i) pivots_[i] += pivots_[i] > 0 ? done : -done;
+    done += columns;
+  }
+}
+
+IndefiniteFactor::IndefiniteFactor(Reader& reader)
+    : factor_(reader.ReadMatrix<Matrix>()),
+      pivots_(reader.ReadValues<std::vector<int>>()),
+      singular_(reader.ReadFlag()) {
+  RequireIntact(factor_.cols() == size() && std::ssize(pivots_) == size(), "dense factor");
+  for (Index i = 0; i < size(); ++i) {
+    const Index pivot = pivots_[i];
+    RequireIntact(pivot != 0 && std::abs(pivot) <= size(), "pivots");
+    if (pivot > 0) continue;
+    ++i;
+    RequireIntact(i < size() && pivots_[i] == pivot, "pivots");
+  }
+}
+
+void IndefiniteFactor::Save(Writer& writer) const {
+  writer.WriteMatrix(factor_);
+  writer.WriteValues(pivots_);
+  writer.WriteFlag(singular_);
 }
 
 double IndefiniteFactor::ReciprocalCondition(double norm) const {
@@ -109,10 +155,14 @@ double IndefiniteFactor::ReciprocalCondition(double norm) const {
   return reciprocal;
 }
 
-void IndefiniteFactor::Solve(MatrixRef b) const {
+void IndefiniteFactor::Solve(MatrixRef b, const Context& context) const {
   if (b.size() == 0) return;
-  LAPACKE_dsytrs_work(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), Int(b.cols()), factor_.data(),
-                      Stride(factor_), pivots_.data(), b.data(), Stride(b));
+  constexpr Index kColumns = 8;
+  ParallelPieces(b.cols(), kColumns, [&](Index begin, Index count) {
+    context.ThrowIfCancelled();
+    LAPACKE_dsytrs_work(LAPACK_COL_MAJOR, 'L', Int(size()), Int(count), factor_.data(),
+                        Stride(factor_), pivots_.data(), b.col(begin).data(), Stride(b));
+  });
 }
 
 double IndefiniteFactor::LogDeterminant() const {

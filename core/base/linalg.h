@@ -10,6 +10,9 @@
 
 namespace hcov {
 
+class Reader;
+class Writer;
+
 enum class Transpose : std::uint8_t { kNo, kYes };
 
 /// a * b, threaded over the rows of a.
@@ -20,7 +23,8 @@ Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context)
 [[nodiscard]] bool FactorCholesky(MatrixRef a, const Context& context);
 
 /// b = L⁻¹ b or L⁻ᵀ b, for the lower triangle of `lower`; threaded when b is wide.
-void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b);
+void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b,
+                const Context& context = {});
 
 /// Overwrites a lower triangular matrix with its inverse, and clears the rest.
 void InvertLower(MatrixRef lower);
@@ -42,11 +46,14 @@ double OneNorm(ConstMatrixRef a);
 class IndefiniteFactor {
  public:
   IndefiniteFactor() = default;
-  explicit IndefiniteFactor(Matrix a);
+  explicit IndefiniteFactor(Matrix a, const Context& context = {});
+  explicit IndefiniteFactor(Reader& reader);
+  void Save(Writer& writer) const;
 
+  Index size() const { return factor_.rows(); }
   /// An estimate of 1 / cond₁, given the matrix's 1-norm; 0 if it is exactly singular.
   double ReciprocalCondition(double norm) const;
-  void Solve(MatrixRef b) const;
+  void Solve(MatrixRef b, const Context& context = {}) const;
   /// log |det|.
   double LogDeterminant() const;
   std::size_t bytes() const { return BytesOf(factor_) + BytesOf(pivots_); }

@@ -42,7 +42,7 @@ bool AllCoincide(const RowMatrix& records, const Node& node) {
 
 }  // namespace
 
-ClusterTree::ClusterTree(const Matrix& points, Index leaf_size)
+ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& context)
     : leaf_size_(leaf_size),
       nodes_{Node{.size = points.rows()}},
       level_begin_{0, 1},
@@ -61,9 +61,8 @@ ClusterTree::ClusterTree(const Matrix& points, Index leaf_size)
   // In cells any smaller, rounding would put points outside their own.
   const double resolution =
       64 * std::numeric_limits<double>::epsilon() * points.cwiseAbs().maxCoeff();
-  while (SplitLevel(records, resolution)) {
-  }
-  MergeCopies(records);
+  while (SplitLevel(records, resolution)) context.ThrowIfCancelled();
+  MergeCopies(records, context);
 }
 
 bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
@@ -107,12 +106,13 @@ bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
   return true;
 }
 
-void ClusterTree::MergeCopies(const RowMatrix& records) {
+void ClusterTree::MergeCopies(const RowMatrix& records, const Context& context) {
   const Index count = records.rows();
   // Copies share a leaf, so sorting each leaf brings them together.
   Indices sorted = AllIndices(count);
   ParallelFor(node_count(), [&](Index id) {
     if (!nodes_[id].is_leaf()) return;
+    context.ThrowIfCancelled();
     const auto first = sorted.begin() + nodes_[id].begin;
     const Index width = records.cols();
     std::sort(first, first + nodes_[id].size, [&](Index a, Index b) {

@@ -3,9 +3,13 @@
 #include <cstdint>
 #include <vector>
 
+#include "core/base/context.h"
 #include "core/base/matrix.h"
 
 namespace hcov {
+
+class Reader;
+class Writer;
 
 /// An adaptive binary tree of cells. Each level halves the longest side, so all cells of a level
 /// have one shape. Coincident points count as one. Nodes are numbered level by level, siblings
@@ -24,7 +28,10 @@ class ClusterTree {
   };
 
   /// `points` has a row per point.
-  ClusterTree(const Matrix& points, Index leaf_size);
+  ClusterTree(const Matrix& points, Index leaf_size, const Context& context = {});
+  /// Reads what Save wrote of a tree on these points.
+  ClusterTree(const Matrix& points, Reader& reader);
+  void Save(Writer& writer) const;
 
   int dimension() const { return static_cast<int>(points_.cols()); }
   Index leaf_size() const { return leaf_size_; }
@@ -65,7 +72,9 @@ class ClusterTree {
 
  private:
   bool SplitLevel(RowMatrix& records, double resolution);
-  void MergeCopies(const RowMatrix& records);
+  void MergeCopies(const RowMatrix& records, const Context& context);
+  void CheckNodes() const;
+  void PlacePoints(const Matrix& points);
 
   Index leaf_size_;
   std::vector<Node> nodes_;

@@ -8,6 +8,8 @@
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/base/validate.h"
+#include "core/operator/footprint.h"
+#include "core/operator/structure.h"
 
 namespace hcov {
 namespace {
@@ -15,8 +17,11 @@ namespace {
 // A sample of rows, and one particular x, can each be kinder than the whole.
 constexpr double kEstimateMargin = 1.5;
 
-// Columns of a product to hold at once.
-Index BlockColumns(Index rows) { return std::clamp<Index>((Index{32} << 20) / rows, 4, 512); }
+// Columns of a product to hold at once, as operand and as result.
+Index BlockColumns(Index rows, const Context& context) {
+  const Index values = WorkspaceAllowance(Index{64} << 20, context.memory_limit);
+  return std::clamp<Index>(values / (2 * rows), 4, 512);
+}
 
 double Ratio(double error, double size) {
   if (error == 0) return 0;
@@ -58,6 +63,16 @@ Matrix Covariance::Apply(ConstMatrixRef x, const Context& context) const {
   return y;
 }
 
+// Enough for sums by parts of the columns.
+double Covariance::WorkspaceBytes(Index columns, std::size_t /*memory_limit*/) const {
+  return 8 * static_cast<double>(size()) * static_cast<double>(columns);
+}
+
+void Covariance::Describe(StructureBuilder& structure) const {
+  structure.SetSize(size());
+  structure.AddBlock({.rows = size(), .columns = size()});
+}
+
 Matrix Covariance::Project(const SparseMatrix& left, const SparseMatrix& right,
                            const Context& context) const {
   CheckColumns(left, size());
@@ -77,9 +92,10 @@ void Covariance::VisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
 Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right,
                              const Context& context) const {
   Matrix product(left.rows(), right.rows());
-  for (Index first = 0; first < right.rows(); first += BlockColumns(size())) {
+  const Index width = BlockColumns(size(), context);
+  for (Index first = 0; first < right.rows(); first += width) {
     context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
-    const Index count = std::min(BlockColumns(size()), right.rows() - first);
+    const Index count = std::min(width, right.rows() - first);
     Matrix columns = LargeMatrix(size(), count);
     ParallelFor(count, [&](Index j) {
       columns.col(j).setZero();
@@ -95,9 +111,10 @@ Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right
 void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
                                 const TileVisitor& visit, const Context& context) const {
   const Indices rows = AllIndices(size());
-  for (Index first = 0; first < mix.cols(); first += BlockColumns(size())) {
+  const Index width = BlockColumns(size(), context);
+  for (Index first = 0; first < mix.cols(); first += width) {
     context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
-    const Index count = std::min(BlockColumns(size()), mix.cols() - first);
+    const Index count = std::min(width, mix.cols() - first);
     const Matrix block = DoApply(MultiplyTransposed(right, mix.middleCols(first, count)), context);
     ParallelPieces(size(), 128, [&](Index begin, Index piece) {
       visit(IndexSpan(rows).subspan(begin, piece), first,

@@ -10,6 +10,9 @@
 
 namespace hcov {
 
+class StructureBuilder;
+class Writer;
+
 /// How far an operator is from its exact entries, for random zero-mean x, from sampled rows.
 struct Accuracy {
   double relative = 0;  ///< ‖error‖ / ‖Qx‖
@@ -36,6 +39,9 @@ class Covariance {
   /// Q * x.
   Matrix Apply(ConstMatrixRef x, const Context& context) const;
 
+  /// What Apply takes for this many columns under a Context::memory_limit, besides x and Q * x.
+  virtual double WorkspaceBytes(Index columns, std::size_t memory_limit) const;
+
   /// left * Q * rightᵀ, without ever holding Q * rightᵀ whole.
   Matrix Project(const SparseMatrix& left, const SparseMatrix& right, const Context& context) const;
 
@@ -50,8 +56,15 @@ class Covariance {
   /// Rows are drawn evenly, or in proportion to `importance` if it is given.
   void MeasureAccuracy(const Context& context, const Vector& importance = {});
 
+  /// For DescribeStructure. By default, one dense block.
+  virtual void Describe(StructureBuilder& structure) const;
+  /// For SaveCovariance: the part of the archive that is the format's own.
+  virtual bool can_save() const { return false; }
+  virtual void Save(Writer& /*writer*/) const {}
+
  protected:
-  explicit Covariance(std::shared_ptr<const Entries> exact) : exact_(std::move(exact)) {}
+  explicit Covariance(std::shared_ptr<const Entries> exact, const Accuracy& accuracy = {})
+      : exact_(std::move(exact)), accuracy_(accuracy) {}
 
   void set_accuracy(const Accuracy& accuracy) { accuracy_ = accuracy; }
 

@@ -1,9 +1,24 @@
 #pragma once
 
+#include <cstdint>
+
 #include "core/base/context.h"
 #include "core/base/matrix.h"
 
 namespace hcov {
+
+class Reader;
+class Writer;
+
+/// Which loader an archived inverse needs. The numbers are part of the archive.
+enum class InverseLayout : std::uint8_t {
+  kNotSaved = 0,
+  kCholesky = 1,
+  kIndefinite = 2,
+  kHodlr = 3,
+  kSkeleton = 4,
+  kInverseCholesky = 5,
+};
 
 /// An approximate inverse of a symmetric matrix A. Immutable; safe to share between threads.
 class Preconditioner {
@@ -15,6 +30,10 @@ class Preconditioner {
   /// Whether Solve is symmetric and positive definite.
   virtual bool is_definite() const = 0;
   virtual std::size_t bytes() const = 0;
+
+  /// For SaveInverse: the part of the archive that is the layout's own.
+  virtual InverseLayout layout() const { return InverseLayout::kNotSaved; }
+  virtual void Save(Writer& /*writer*/) const {}
 };
 
 /// The exact inverse of a matrix F close to A.

@@ -1,0 +1,83 @@
+#include "core/operator/footprint.h"
+
+#include <algorithm>
+#include <cmath>
+
+namespace hcov {
+namespace {
+
+constexpr double kMebibyte = 1 << 20;
+
+double Count(const OperatorShape& shape) { return static_cast<double>(shape.size); }
+
+bool IsNested(const OperatorShape& shape) {
+  return shape.method == Method::kH2 || shape.method == Method::kHss;
+}
+
+// How ranks and leaves grow with the digits asked for; 1 at a tolerance of 1e-6.
+double RankGrowth(const OperatorShape& shape) {
+  const double digits = std::max(-std::log10(shape.tolerance), 3.0);
+  return std::pow(digits / 6, shape.dimension >= 3 ? 2 : 1);
+}
+
+// The check that ends a build: four probes, their products, and the workspace for those.
+double CheckBytes(const OperatorShape& shape) { return 8 * kMebibyte + 240 * Count(shape); }
+
+// The tree, and the bases, factors or spectrum, with what it takes to find them.
+double EssentialBytesPerPoint(const OperatorShape& shape) {
+  const double dimension = std::min(shape.dimension, 3);
+  const double frame = 8.0 * shape.dimension;
+  if (shape.method == Method::kDense) return frame;
+  if (shape.method == Method::kFft) return frame + 16 * std::exp2(dimension);
+  const double tree = 2 * frame + 32;
+  if (IsNested(shape)) return tree + (dimension == 3 ? 1200 : 150 * dimension) * RankGrowth(shape);
+  // Without nested bases, each level of the tree has its own.
+  const double levels = std::max(1.0, std::log2(Count(shape) / 64));
+  const double per_level = shape.method == Method::kH ? 100 * dimension * dimension : 150;
+  return tree + std::min(8 * Count(shape), per_level * levels * RankGrowth(shape));
+}
+
+// What a format stores when memory is no concern.
+double MostStorage(const OperatorShape& shape) {
+  const double whole = 8 * Count(shape) * Count(shape);
+  if (shape.method == Method::kFft) return 0;
+  if (shape.method == Method::kDense) return whole <= 1024 * kMebibyte ? whole : 0;
+  if (!IsNested(shape)) return std::max(256 * kMebibyte, 2048 * Count(shape));
+  return shape.few_products ? 64 * kMebibyte : std::max(768 * kMebibyte, 1100 * Count(shape));
+}
+
+// The same, but within a generous guess at what there is to store. Builds under a limit keep to it,
+// so that the estimate is a bound.
+double PlannedStorage(const OperatorShape& shape) {
+  if (IsExact(shape.method)) return MostStorage(shape);
+  const double per_point =
+      (shape.dimension >= 3 ? 24'000 : 4'000) * std::max(1.0, RankGrowth(shape));
+  return std::min(MostStorage(shape), Count(shape) * std::min(per_point, 8 * Count(shape) + 512));
+}
+
+}  // namespace
+
+double EstimateOperatorBytes(const OperatorShape& shape, std::size_t memory_limit) {
+  const double essential = Count(shape) * EssentialBytesPerPoint(shape);
+  const std::size_t limit = memory_limit > 0 ? memory_limit : ~std::size_t{0};
+  const auto held = static_cast<std::size_t>(std::min(essential, 0x1p63));
+  return essential + CheckBytes(shape) + static_cast<double>(StorageAllowance(shape, held, limit));
+}
+
+std::size_t StorageAllowance(const OperatorShape& shape, std::size_t held,
+                             std::size_t memory_limit) {
+  if (memory_limit == 0) return static_cast<std::size_t>(MostStorage(shape));
+  const double room =
+      static_cast<double>(memory_limit) - static_cast<double>(held) - CheckBytes(shape);
+  const double planned = PlannedStorage(shape);
+  // A dense matrix is stored whole or not at all.
+  if (shape.method == Method::kDense && room < planned) return 0;
+  return static_cast<std::size_t>(std::clamp(room, 0.0, planned));
+}
+
+Index WorkspaceAllowance(Index values, std::size_t memory_limit) {
+  if (memory_limit == 0) return values;
+  return std::min(values, static_cast<Index>(memory_limit / 4 / sizeof(double)));
+}
+
+}  // namespace hcov
