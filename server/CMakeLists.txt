@@ -1,12 +1,33 @@
 find_package(CLI11 REQUIRED)
+find_package(OpenSSL REQUIRED)
 find_package(PkgConfig REQUIRED)
+find_package(prometheus-cpp REQUIRED)
 find_package(spdlog REQUIRED)
+find_package(TBB REQUIRED)
+pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET GLOBAL libxxhash)
 find_library(GRPC_REFLECTION grpc++_reflection REQUIRED)
 
-hcov_add_library(hcov_server_cache cache PUBLIC hcov_base PRIVATE hcov_wire)
-hcov_add_library(hcov_server_layers layers PUBLIC hcov_server_cache hcov_core PRIVATE hcov_wire)
+# A folder that has no sources is an empty library.
+function(hcov_add_server_library name)
+  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cc)
+  if(sources)
+    hcov_add_library(hcov_server_${name} ${name} ${ARGN})
+  else()
+    add_library(hcov_server_${name} INTERFACE)
+  endif()
+endfunction()
+
+hcov_add_server_library(store PUBLIC hcov_base PRIVATE hcov_wire PkgConfig::XXHASH)
+hcov_add_server_library(cache PUBLIC hcov_base PRIVATE hcov_server_store hcov_wire)
+hcov_add_server_library(jobs PUBLIC hcov_server_cache PRIVATE TBB::tbb)
+hcov_add_server_library(auth PUBLIC hcov_server_cache PRIVATE hcov_wire OpenSSL::Crypto)
+hcov_add_server_library(metrics
+  PUBLIC hcov_server_jobs hcov_server_store PRIVATE prometheus-cpp::core prometheus-cpp::pull)
+hcov_add_server_library(layers
+  PUBLIC hcov_server_jobs hcov_server_store hcov_core PRIVATE hcov_wire)
 hcov_add_library(hcov_server rpc
-  PRIVATE hcov_server_layers hcov_wire hcov_proto ${GRPC_REFLECTION})
+  PRIVATE hcov_server_layers hcov_server_auth hcov_server_metrics hcov_wire hcov_proto
+          OpenSSL::Crypto ${GRPC_REFLECTION})
 target_sources(hcov_server PRIVATE embedded.cc server.cc)
 
 # For programs only: a library must not choose its host's allocator. Sanitizers bring their own.

@@ -1,104 +1,156 @@
 #include "server/cache/cache.h"
 
+#include <algorithm>
 #include <atomic>
-#include <chrono>
-#include <condition_variable>
 #include <exception>
+#include <utility>
 
 #include "server/cache/memory.h"
 
 namespace hcov::server {
 namespace {
 
-// Charged on top of an entry's own size, so that tiny entries are bounded too.
-constexpr std::size_t kBookkeepingBytes = 1024;
 constexpr std::chrono::milliseconds kWaiterPollPeriod(20);
+// What it costs a client to send an array again.
+constexpr double kSuppliedBytesPerSecond = 1e8;
 
 }  // namespace
 
-// A build in progress. The cache's mutex guards all but `waiters`.
+// A build in progress. The cache's mutex guards all that is not atomic.
 struct Cache::Flight {
   std::atomic<int> waiters = 0;
+  std::atomic<bool> stopped = false;
+  std::exception_ptr reason_stopped;
   std::condition_variable finished;
   bool done = false;
-  Entry entry;  // Stays empty if the build fails or is cancelled.
-  std::exception_ptr failure;
+  Entry entry;                 // Stays empty if the build fails.
+  std::exception_ptr failure;  // Stays empty if another request might fare better.
+  std::vector<Key> bases;
   std::string stage;
   double fraction = 0;
 };
 
-Cache::Reservation::~Reservation() {
-  const std::lock_guard lock(cache_.mutex_);
-  cache_.reserved_ -= bytes_;
+Cache::Cache(std::size_t memory) : budget_(memory), working_limit_(memory / 10 * 9) {}
+
+Cache::Entry Cache::Find(const Key& key, const std::string* user) {
+  const Lock lock(mutex_);
+  return FindLocked(key, user);
 }
 
-Cache::Cache(std::size_t memory) : resting_limit_(memory / 2), working_limit_(memory / 10 * 9) {}
+Cache::Entry Cache::FindLocked(const Key& key, const std::string* user) {
+  const Shelf::Item* item = shelf_.Touch(key, user);
+  if (item == nullptr) return {};
+  if (user != nullptr && !item->status.info.kind.empty()) ++totals_.hits;
+  NoteBase(key);
+  return item->entry;
+}
 
-Cache::Entry Cache::Find(const Key& key) {
-  const std::lock_guard lock(mutex_);
-  return FindLocked(key);
+// An entry can hold only what its build got from the cache.
+void Cache::NoteBase(const Key& key) {
+  const auto worker = workers_.find(std::this_thread::get_id());
+  if (worker == workers_.end() || worker->second.flight == nullptr) return;
+  std::vector<Key>& bases = worker->second.flight->bases;
+  if (std::ranges::count(bases, key) == 0) bases.push_back(key);
 }
 
 void Cache::Insert(const Key& key, const Entry& entry) {
-  const std::lock_guard lock(mutex_);
-  InsertLocked(key, entry);
+  const double seconds = static_cast<double>(entry.bytes) / kSuppliedBytesPerSecond;
+  Lock lock(mutex_);
+  shelf_.Add({.entry = entry, .status = {.key = key, .build_seconds = seconds}, .supplied = true});
+  shelf_.Touch(key, nullptr);
+  // The caller's reservation may still stand for these same bytes.
+  EvictDownTo([&] { return budget_ / 4 * 3; }, lock);
 }
 
-Cache::Entry Cache::GetOrBuild(const Key& key, const Context& context, const Builder& build) {
-  std::unique_lock lock(mutex_);
+Cache::Entry Cache::GetOrBuild(const Key& key, const Context& context, const Builder& build,
+                               const EntryInfo& info, const std::string& user) {
+  Lock lock(mutex_);
   while (true) {
-    if (Entry entry = FindLocked(key)) return entry;
+    if (Entry entry = FindLocked(key, &user)) return entry;
     const auto running = flights_.find(key);
     if (running == flights_.end()) break;
     const std::shared_ptr<Flight> flight = running->second;
-    // Empty if the build was cancelled just before this request joined it.
-    if (Entry entry = Await(*flight, context, lock)) return entry;
+    if (Entry entry = Await(*flight, context, lock)) {
+      FindLocked(key, &user);
+      return entry;
+    }
   }
-  const auto flight = std::make_shared<Flight>();
-  flights_.emplace(key, flight);
-  lock.unlock();
-  return Build(key, *flight, context, build);
+  return Build({.status = {.key = key, .info = info, .users = {user}}}, context, build, lock);
 }
 
-Cache::Entry Cache::Build(const Key& key, Flight& flight, const Context& context,
-                          const Builder& build) {
-  const auto land = [&](const Entry& entry, std::exception_ptr failure) {
-    const std::lock_guard lock(mutex_);
-    flight.done = true;
-    flight.entry = entry;
-    flight.failure = std::move(failure);
-    flight.finished.notify_all();
-    flights_.erase(key);
-    if (entry) InsertLocked(key, entry);
+Cache::Entry Cache::Build(Shelf::Item item, const Context& context, const Builder& build,
+                          Lock& lock) {
+  const Key key = item.status.key;
+  const auto flight = std::make_shared<Flight>();
+  Worker& worker = Enter();
+  flights_.emplace(key, flight);
+  Flight* const outer = std::exchange(worker.flight, flight.get());
+  const Clock::time_point start = Clock::now() - worker.queued;
+  lock.unlock();
+
+  std::exception_ptr failure;
+  bool shared = true;
+  try {
+    item.entry = Attempt(*flight, context, build, mutex_);
+  } catch (const Error& error) {
+    failure = std::current_exception();
+    shared = error.code() != ErrorCode::kCancelled;
+  } catch (const Busy&) {
+    failure = std::current_exception();
+    shared = false;
+  } catch (...) {
+    failure = std::current_exception();
+  }
+
+  lock.lock();
+  const std::chrono::duration<double> elapsed = Clock::now() - worker.queued - start;
+  worker.flight = outer;
+  Leave(std::this_thread::get_id());
+  flight->done = true;
+  flight->entry = item.entry;
+  if (shared) flight->failure = failure;
+  flight->finished.notify_all();
+  flights_.erase(key);
+  if (failure) std::rethrow_exception(failure);
+
+  if (!item.status.info.kind.empty()) ++totals_.builds;
+  if (item.entry.inherited_bytes > 0) item.bases = std::move(flight->bases);
+  item.status.build_seconds = elapsed.count();
+  shelf_.Add(std::move(item));
+  NoteBase(key);
+  Trim(lock);
+  room_changed_.notify_all();
+  return flight->entry;
+}
+
+Cache::Entry Cache::Attempt(Flight& flight, const Context& context, const Builder& build,
+                            std::mutex& mutex) {
+  Context shared = context;
+  shared.on_progress = [&](std::string_view stage, double fraction) {
+    if (context.on_progress) context.on_progress(stage, fraction);
+    if (flight.waiters == 0) return;
+    const Lock lock(mutex);
+    flight.stage = stage;
+    flight.fraction = fraction;
+  };
+  shared.is_cancelled = [&] {
+    return flight.stopped ||
+           (flight.waiters == 0 && context.is_cancelled && context.is_cancelled());
   };
   try {
-    const Context shared = {
-        .on_progress =
-            [&](std::string_view stage, double fraction) {
-              if (context.on_progress) context.on_progress(stage, fraction);
-              if (flight.waiters == 0) return;
-              const std::lock_guard lock(mutex_);
-              flight.stage = stage;
-              flight.fraction = fraction;
-            },
-        .is_cancelled =
-            [&] { return flight.waiters == 0 && context.is_cancelled && context.is_cancelled(); }};
     shared.ThrowIfCancelled();
-    Entry entry = build(shared);
-    land(entry, nullptr);
-    return entry;
+    return build(shared);
   } catch (const Error& error) {
-    land({}, error.code() == ErrorCode::kCancelled ? nullptr : std::current_exception());
-    throw;
-  } catch (...) {
-    land({}, std::current_exception());
-    throw;
+    if (error.code() != ErrorCode::kCancelled || !flight.stopped) throw;
+    std::rethrow_exception(flight.reason_stopped);
   }
 }
 
-Cache::Entry Cache::Await(Flight& flight, const Context& context,
-                          std::unique_lock<std::mutex>& lock) {
+Cache::Entry Cache::Await(Flight& flight, const Context& context, Lock& lock) {
+  Worker& worker = Enter();
+  worker.blocked = true;
   ++flight.waiters;
+  std::exception_ptr failure;
   try {
     while (!flight.finished.wait_for(lock, kWaiterPollPeriod, [&] { return flight.done; })) {
       const std::string stage = flight.stage.empty() ? "waiting for a build" : flight.stage;
@@ -107,69 +159,115 @@ Cache::Entry Cache::Await(Flight& flight, const Context& context,
       context.Report(stage, fraction);
       lock.lock();
     }
+    failure = flight.failure;
   } catch (...) {
-    --flight.waiters;
-    throw;
+    if (!lock) lock.lock();
+    failure = std::current_exception();
   }
-  if (flight.failure) std::rethrow_exception(flight.failure);
+  --flight.waiters;
+  worker.blocked = false;
+  Leave(std::this_thread::get_id());
+  if (failure) std::rethrow_exception(failure);
   return flight.entry;
 }
 
-void Cache::RequireFits(std::string_view what, double bytes) const {
-  if (bytes <= static_cast<double>(working_limit_)) return;
-  Fail(ErrorCode::kResourceExhausted, "{}; that needs about {} of memory, and the server has {}",
-       what, FormatBytes(bytes), FormatBytes(static_cast<double>(working_limit_)));
-}
-
-Cache::Reservation Cache::Reserve(std::string_view what, double bytes) {
-  RequireFits(what, bytes);
-  const auto wanted = static_cast<std::size_t>(bytes);
-  const std::lock_guard lock(mutex_);
-  if (reserved_ + wanted <= working_limit_) EvictDownTo(working_limit_ - reserved_ - wanted);
-  if (held_ + reserved_ + wanted > working_limit_) {
-    const std::string message =
-        fmt::format("{}; that needs about {} of memory, and {} of the server's {} is in use", what,
-                    FormatBytes(bytes), FormatBytes(static_cast<double>(held_ + reserved_)),
-                    FormatBytes(static_cast<double>(working_limit_)));
-    // With no other work under way, what remains is what this request itself holds.
-    if (reserved_ == 0) throw Error(ErrorCode::kResourceExhausted, message);
-    throw Busy(message + "; try again later");
+// Freeing gigabytes takes long, so it happens without the lock, and the target may move meanwhile.
+void Cache::EvictDownTo(const std::function<std::size_t()>& target, Lock& lock) {
+  while (true) {
+    Shelf::Removed removed = shelf_.EvictTowards(target());
+    if (removed.empty()) return;
+    totals_.evictions += std::ssize(removed);
+    lock.unlock();
+    removed.clear();
+    lock.lock();
   }
-  reserved_ += wanted;
-  return {*this, wanted};
 }
 
-Cache::Entry Cache::FindLocked(const Key& key) {
-  const auto found = index_.find(key);
-  if (found == index_.end()) return {};
-  entries_.splice(entries_.end(), entries_, found->second);
-  return found->second->second;
+void Cache::Trim(Lock& lock) {
+  EvictDownTo([&] { return std::min(budget_ / 4 * 3, RoomForEntries(0)); }, lock);
 }
 
-void Cache::InsertLocked(const Key& key, const Entry& entry) {
-  if (FindLocked(key)) return;
-  Entries added = {{key, entry}};
-  index_.emplace(key, added.begin());
-  entries_.splice(entries_.end(), added);
-  held_ += entry.bytes + kBookkeepingBytes;
-  EvictDownTo(resting_limit_);
+void Cache::Shed(std::size_t bytes) {
+  Lock lock(mutex_);
+  const std::size_t target = shelf_.bytes() - std::min(bytes, shelf_.bytes());
+  EvictDownTo([&] { return target; }, lock);
 }
 
-// Dropping an entry that a request or another entry holds would free nothing, so those stay.
-void Cache::EvictDownTo(std::size_t bytes) {
-  auto oldest = entries_.begin();
-  while (held_ > bytes && oldest != entries_.end()) {
-    const auto& [key, entry] = *oldest;
-    if (entry.value.use_count() > 1) {
-      ++oldest;
-      continue;
-    }
-    const bool releases_others = entry.inherited_bytes > 0;
-    held_ -= entry.bytes + kBookkeepingBytes;
-    index_.erase(key);
-    oldest = entries_.erase(oldest);
-    if (releases_others) oldest = entries_.begin();
+bool Cache::StopLargestBuild() {
+  const Lock lock(mutex_);
+  const Worker* largest = nullptr;
+  int large_workers = 0;
+  for (const auto& [thread, worker] : workers_) {
+    if (worker.blocked || worker.bytes == 0) continue;
+    if (!IsSmall(worker.bytes)) ++large_workers;
+    if (worker.flight == nullptr || worker.flight->stopped) continue;
+    if (largest == nullptr || worker.bytes > largest->bytes) largest = &worker;
   }
+  if (largest == nullptr) return false;
+  const std::string message = fmt::format(
+      "model: a build estimated at {} took the server past its memory of {}",
+      FormatBytes(static_cast<double>(largest->bytes)), FormatBytes(static_cast<double>(budget_)));
+  const bool alone = large_workers == (IsSmall(largest->bytes) ? 0 : 1);
+  largest->flight->reason_stopped =
+      alone ? std::make_exception_ptr(
+                  Error(ErrorCode::kResourceExhausted,
+                        message + "; loosen the tolerance or use fewer unknowns"))
+            : std::make_exception_ptr(Busy(message + " beside other work; try again later"));
+  largest->flight->stopped = true;
+  return true;
+}
+
+std::vector<EntryStatus> Cache::List() const {
+  Lock lock(mutex_);
+  std::vector<EntryStatus> listed = shelf_.List();
+  lock.unlock();
+  std::ranges::sort(listed, std::greater(), &EntryStatus::last_use);
+  return listed;
+}
+
+std::optional<EntryStatus> Cache::Status(const Key& key) const {
+  const Lock lock(mutex_);
+  const Shelf::Item* item = shelf_.Peek(key);
+  if (item == nullptr || item->status.info.kind.empty()) return std::nullopt;
+  return item->status;
+}
+
+bool Cache::Pin(const Key& key, bool pinned) {
+  const Lock lock(mutex_);
+  const Shelf::Item* item = shelf_.Peek(key);
+  if (item == nullptr) return false;
+  const std::size_t total = shelf_.pinned_bytes() + item->entry.total_bytes();
+  if (pinned && !item->status.pinned && total > budget_ / 2) {
+    Fail(ErrorCode::kResourceExhausted,
+         "pin: {} would be pinned; pins may take half of the server's memory, {}",
+         FormatBytes(static_cast<double>(total)), FormatBytes(static_cast<double>(budget_) / 2));
+  }
+  shelf_.SetPinned(key, pinned);
+  return true;
+}
+
+bool Cache::Evict(const Key& key) {
+  Lock lock(mutex_);
+  Shelf::Removed removed = shelf_.Remove(key);
+  if (removed.empty()) return false;
+  totals_.evictions += std::ssize(removed);
+  lock.unlock();
+  removed.clear();
+  lock.lock();
+  shelf_.ForgetRetired();
+  return true;
+}
+
+CacheCounters Cache::counters() const {
+  const Lock lock(mutex_);
+  CacheCounters counters = totals_;
+  counters.budget_bytes = budget_;
+  counters.entry_bytes = shelf_.bytes();
+  counters.pinned_bytes = shelf_.pinned_bytes();
+  counters.reserved_bytes = reserved_;
+  counters.entries = shelf_.size();
+  counters.waiting = queue_.size();
+  return counters;
 }
 
 }  // namespace hcov::server

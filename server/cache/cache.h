@@ -1,43 +1,40 @@
 #pragma once
 
-#include <cstddef>
+#include <condition_variable>
 #include <functional>
 #include <list>
-#include <memory>
 #include <mutex>
+#include <optional>
 #include <stdexcept>
 #include <string_view>
-#include <unordered_map>
+#include <thread>
 
 #include "core/base/context.h"
-#include "server/cache/key.h"
+#include "server/cache/shelf.h"
 
 namespace hcov::server {
 
-/// An immutable value and its size. Holding the value keeps its entry from eviction.
-template <typename T>
-struct Cached {
-  std::shared_ptr<const T> value = nullptr;
-  std::size_t bytes = 0;
-  std::size_t inherited_bytes = 0;  ///< Of the other entries that the value holds.
-
-  explicit operator bool() const { return value != nullptr; }
-  const T* operator->() const { return value.get(); }
-  std::size_t total_bytes() const { return bytes + inherited_bytes; }
-
-  template <typename U>
-  Cached<U> As() const {
-    return {std::static_pointer_cast<const U>(value), bytes, inherited_bytes};
-  }
-};
-
-/// Work would fit in memory, but not beside what is going on now.
+/// Work could be done, but not beside what is going on now.
 class Busy : public std::runtime_error {
  public:
   using std::runtime_error::runtime_error;
 };
 
-/// Entries by key, least recently used out first, and the memory of work in progress. Thread-safe.
+/// Hits, builds and evictions are totals since the start; the first two count listed entries only.
+struct CacheCounters {
+  std::size_t budget_bytes = 0;
+  std::size_t entry_bytes = 0;
+  std::size_t pinned_bytes = 0;
+  std::size_t reserved_bytes = 0;
+  std::size_t entries = 0;
+  std::size_t waiting = 0;  ///< Requests in the queue for memory.
+  std::int64_t hits = 0;
+  std::int64_t builds = 0;  ///< Misses that ended in an entry, loads from disk among them.
+  std::int64_t evictions = 0;
+};
+
+/// Entries by key and the memory of work in progress, under one budget. Thread-safe. It tells
+/// requests apart by their threads, so each must do its builds and reservations on one.
 class Cache {
  public:
   using Entry = Cached<void>;
@@ -48,7 +45,7 @@ class Cache {
    public:
     Reservation(const Reservation&) = delete;
     Reservation& operator=(const Reservation&) = delete;
-    ~Reservation();
+    ~Reservation() { cache_.Release(thread_, bytes_); }
 
    private:
     friend class Cache;
@@ -56,44 +53,101 @@ class Cache {
 
     Cache& cache_;
     std::size_t bytes_;
+    std::thread::id thread_ = std::this_thread::get_id();
   };
 
-  /// Entries at rest may take half of `memory`; entries and work together, nine tenths.
+  /// Of `memory`, pins may take half, entries at rest three quarters, and with work nine tenths.
   explicit Cache(std::size_t memory);
 
-  /// Empty on a miss.
-  Entry Find(const Key& key);
+  std::size_t budget() const { return budget_; }
+
+  /// Empty on a miss. Finding an entry delays its eviction.
+  Entry Find(const Key& key) { return Find(key, nullptr); }
+  /// The same, and records a hit by `user`.
+  Entry Find(const Key& key, const std::string& user) { return Find(key, &user); }
+  /// Adds what a client has sent. For some seconds after each use it is the last to be evicted.
   void Insert(const Key& key, const Entry& entry);
 
   /// On a miss, builds on this thread. Concurrent misses wait for that build, follow its progress
   /// and share its failure, which is not kept. It is cancelled only once all of them are.
-  Entry GetOrBuild(const Key& key, const Context& context, const Builder& build);
+  Entry GetOrBuild(const Key& key, const Context& context, const Builder& build,
+                   const EntryInfo& info = {}, const std::string& user = {});
 
   /// Throws kResourceExhausted if work of this size can never fit. `what` reads "field: value".
   /// Sizes are doubles so that no estimate overflows.
   void RequireFits(std::string_view what, double bytes) const;
-  /// As RequireFits; then evicts to make room, and throws Busy if that is not enough.
-  Reservation Reserve(std::string_view what, double bytes);
+  /// As RequireFits; then evicts to make room, or waits for it. Throws Busy if the queue is full,
+  /// or if waiting requests hold what each other need and this one has to give way.
+  Reservation Reserve(std::string_view what, double bytes, const Context& context = {});
+  /// For whatever holds entries outside a request and will let go by itself, such as a write to
+  /// disk. While a token lives, requests that lack memory wait rather than give up.
+  std::shared_ptr<const void> BackgroundToken() const { return background_; }
+
+  /// The entries that have a kind, most recently used first.
+  std::vector<EntryStatus> List() const;
+  /// Nothing if absent or without a kind.
+  std::optional<EntryStatus> Status(const Key& key) const;
+  /// False if absent. Throws kResourceExhausted if pins would pass their share.
+  bool Pin(const Key& key, bool pinned);
+  /// Removes an entry and those that hold it, pinned or not. False if absent.
+  bool Evict(const Key& key);
+  CacheCounters counters() const;
+
+  /// Evicts this many bytes, or as many as it can.
+  void Shed(std::size_t bytes);
+  /// Fails the running build with the largest reservation, whoever waits for it. False if none.
+  bool StopLargestBuild();
 
  private:
+  using Clock = std::chrono::steady_clock;
+  using Lock = std::unique_lock<std::mutex>;
   struct Flight;
-  using Entries = std::list<std::pair<Key, Entry>>;
+  struct Waiter;
 
-  Entry Build(const Key& key, Flight& flight, const Context& context, const Builder& build);
-  Entry Await(Flight& flight, const Context& context, std::unique_lock<std::mutex>& lock);
-  Entry FindLocked(const Key& key);
-  void InsertLocked(const Key& key, const Entry& entry);
-  void EvictDownTo(std::size_t bytes);
+  /// A thread that builds, reserves or waits.
+  struct Worker {
+    int holds = 0;  ///< The builds, reservations and waits that keep this record.
+    std::size_t bytes = 0;
+    bool blocked = false;
+    Flight* flight = nullptr;  ///< Its innermost build.
+    Clock::time_point since = Clock::now();
+    Clock::duration queued = {};
+  };
 
-  const std::size_t resting_limit_;
+  Entry Find(const Key& key, const std::string* user);
+  Entry FindLocked(const Key& key, const std::string* user);
+  void NoteBase(const Key& key);
+  Entry Build(Shelf::Item item, const Context& context, const Builder& build, Lock& lock);
+  static Entry Attempt(Flight& flight, const Context& context, const Builder& build,
+                       std::mutex& mutex);
+  Entry Await(Flight& flight, const Context& context, Lock& lock);
+  void EvictDownTo(const std::function<std::size_t()>& target, Lock& lock);
+  void Trim(Lock& lock);
+
+  Worker& Enter();
+  void Leave(std::thread::id thread);
+  void Release(std::thread::id thread, std::size_t bytes);
+  void RequireFitsBeside(std::string_view what, double bytes, std::size_t own) const;
+  std::size_t RoomForEntries(std::size_t wanted) const;
+  bool IsSmall(std::size_t bytes) const { return bytes <= budget_ / 32; }
+  bool TryTake(Worker& worker, std::size_t bytes, Lock& lock);
+  void Queue(std::string_view what, Waiter& waiter, const Context& context, Lock& lock);
+  bool MayGetRoom(const Waiter& waiter) const;
+  void GiveWayIfChosen(std::string_view what, const Waiter& waiter);
+  std::string DescribeShortage(std::string_view what, std::size_t bytes) const;
+
+  const std::size_t budget_;
   const std::size_t working_limit_;
+  const std::shared_ptr<const void> background_ = std::make_shared<const bool>();
 
-  std::mutex mutex_;
-  Entries entries_;  ///< Least recently used first.
-  std::unordered_map<Key, Entries::iterator> index_;
+  mutable std::mutex mutex_;
+  std::condition_variable room_changed_;
+  Shelf shelf_;
   std::unordered_map<Key, std::shared_ptr<Flight>> flights_;
-  std::size_t held_ = 0;
+  std::unordered_map<std::thread::id, Worker> workers_;
+  std::list<Waiter*> queue_;  ///< Oldest first.
   std::size_t reserved_ = 0;
+  CacheCounters totals_;
 };
 
 }  // namespace hcov::server

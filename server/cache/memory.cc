@@ -1,11 +1,16 @@
 #include "server/cache/memory.h"
 
 #include <fmt/core.h>
+#include <malloc.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <fstream>
+
+// Null unless the program is linked with jemalloc.
+extern "C" [[gnu::weak]] int mallctl(const char* name, void* old_value, std::size_t* old_size,
+                                     void* new_value, std::size_t new_size);
 
 namespace hcov::server {
 namespace {
@@ -29,6 +34,14 @@ std::size_t ResidentMemory() {
   std::size_t resident = 0;
   std::ifstream("/proc/self/statm") >> mapped >> resident;
   return PagesToBytes(resident);
+}
+
+void ReleaseFreedMemory() {
+  if (mallctl != nullptr) {
+    mallctl("arena.4096.purge", nullptr, nullptr, nullptr, 0);  // 4096 stands for all arenas.
+  } else {
+    malloc_trim(0);
+  }
 }
 
 std::string FormatBytes(double bytes) {

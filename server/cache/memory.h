@@ -11,6 +11,9 @@ std::size_t MachineMemory();
 /// The physical memory that this process holds.
 std::size_t ResidentMemory();
 
+/// Hands the pages that the allocator keeps for reuse back to the system.
+void ReleaseFreedMemory();
+
 /// Such as "1.5 GiB".
 std::string FormatBytes(double bytes);
 

@@ -8,14 +8,15 @@
 #include <thread>
 
 #include "core/base/context.h"
+#include "server/jobs/watchdog.h"
 
 namespace hcov::server {
 
 /// Stands between a call's work and its client, on a thread of its own: the work only ever sets and
 /// reads variables, so a client that stops reading cannot hold up a build that others share.
 ///
-/// It also stops the work if the process nears `memory_limit`, since no estimate made beforehand
-/// knows the ranks that compression will need.
+/// Its context also carries what the watchdog has to say: the memory that one build may take, and
+/// whether calls must stop.
 class Monitor {
  public:
   struct Client {
@@ -23,7 +24,8 @@ class Monitor {
     std::function<void(const std::string& stage, double fraction)> send_progress;
   };
 
-  Monitor(Client client, std::size_t memory_limit);
+  Monitor(Client client, Watchdog& watchdog) : Monitor(std::move(client), &watchdog) {}
+  Monitor(Client client, std::size_t /*unused*/) : Monitor(std::move(client), nullptr) {}
   Monitor(const Monitor&) = delete;
   Monitor& operator=(const Monitor&) = delete;
   ~Monitor();
@@ -32,10 +34,11 @@ class Monitor {
   bool ran_out_of_memory() const { return out_of_memory_; }
 
  private:
+  Monitor(Client client, Watchdog* watchdog);
   void Watch();
 
   const Client client_;
-  const std::size_t memory_limit_;
+  Watchdog* const watchdog_;
   Context context_;
   std::atomic<bool> gone_ = false;
   std::atomic<bool> out_of_memory_ = false;
