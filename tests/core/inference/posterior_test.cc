@@ -32,7 +32,7 @@ class Inversion : public MethodTest {
   static Answer Invert(const Model& model, double tolerance = kTolerance,
                        bool with_variance = true) {
     CovarianceOptions options = Options(0);
-    const bool exact = options.method != Method::kH2;
+    const bool exact = IsExact(options.method);
     const double scale = model.scale.size() > 0 ? model.scale.cwiseAbs2().maxCoeff() : 1;
     const double first =
         FirstOperatorTolerance(model.points, Kernel::Parse(model.kernel), scale,
