@@ -175,7 +175,7 @@ class Builder {
         tree_(system.kernel->frame_points(), leaf_size),
         blocks_per_row_(WeakBlocksPerRow(tree_)),
         compressor_(tree_, system.kernel->evaluator(), system.factors),
-        budget_(DefaultFactorMemory(),
+        budget_(DefaultFactorMemory(), system.size(),
                 "the HODLR solver suits points along a curve, so in up to 3 dimensions choose "
                 "method h2; otherwise solve iteratively, without the log-determinant"),
         diagonal_(system.size()) {

@@ -49,7 +49,7 @@ class Builder {
         options_(options),
         context_(context),
         compressor_(tree, kernel, Vector::Ones(tree.Population(0)), options.kinks),
-        budget_(options.factor_memory,
+        budget_(options.factor_memory, tree.points().rows(),
                 options.weak ? "method hodlr suits points along a curve, so choose h2 or h"
                              : "loosen the tolerance, or choose method h2 or dense") {}
 

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <cmath>
 #include <fstream>
+#include <numbers>
+#include <numeric>
 
 #include "core/base/parallel.h"
 
@@ -28,6 +30,21 @@ std::vector<int> SmallAncestors(const ClusterTree& tree, Index point) {
   return path;
 }
 
+// The sum of the ranks on a path to the root, from those up to a node of `reached` points. The last
+// few levels are taken to grow as those below them did; any more, not at all, since ranks may level
+// off.
+double ForecastSum(const std::vector<double>& ranks, Index reached, Index size) {
+  constexpr int kTrend = 4;
+  double growth = 1;
+  if (std::ssize(ranks) > kTrend && reached >= size / 64) {
+    const double before = std::max(ranks[ranks.size() - 1 - kTrend], 1.0);
+    growth = std::clamp(std::pow(ranks.back() / before, 1.0 / kTrend), 1.0, std::numbers::sqrt2);
+  }
+  double sum = std::accumulate(ranks.begin(), ranks.end(), 0.0);
+  for (double rank = ranks.back(); (reached *= 2) <= size;) sum += rank *= growth;
+  return sum;
+}
+
 }  // namespace
 
 std::size_t DefaultFactorMemory() {
@@ -42,13 +59,15 @@ std::size_t DefaultFactorMemory() {
 }
 
 void FactorBudget::Spend(std::size_t bytes) {
-  if ((spent_ += bytes) > limit_) FailAsExhausted();
+  if (spent_.fetch_add(bytes) + bytes > limit_) FailAsExhausted();
 }
 
 Index FactorBudget::MostCrosses(Index sides) const {
-  // Recompression holds the crosses, its result, and a few squares of the rank.
+  // Recompression holds the crosses, its result, and a few squares of the rank. Other threads work
+  // on like blocks meanwhile.
   const std::size_t left = limit_ - std::min(limit_, spent_.load());
-  return static_cast<Index>(left / (3 * sizeof(double))) / sides;
+  const Index at_once = std::max(sides, std::min(sides * ThreadCount(), points_));
+  return static_cast<Index>(left / (3 * sizeof(double))) / at_once;
 }
 
 void FactorBudget::FailAsExhausted() const {
@@ -66,18 +85,15 @@ void FactorBudget::ForecastWeak(const BlockCompressor& compressor, double row_to
   const double most_per_row = static_cast<double>(limit_) / (8 * static_cast<double>(size));
   std::atomic<Index> too_large = 0;
   ParallelFor(kForecastPaths, [&](Index path) {
-    double ranks = 0;
+    std::vector<double> ranks;
     for (const int id : SmallAncestors(tree, size * (2 * path + 1) / (2 * kForecastPaths))) {
       const ClusterTree::Node& node = tree.node(id);
       const NodePair block = {node.first_child, node.first_child + 1};
       const std::optional<LowRank> factors =
           compressor.Compress(block, BlockTolerance(tree, block, row_tolerance, blocks_per_row),
                               MostCrosses(node.size), context);
-      const auto rank = static_cast<double>(factors ? factors->rank() : node.size);
-      ranks += rank;
-      // The levels above are taken to need this rank, and no more.
-      const double above = std::log2(static_cast<double>(size) / static_cast<double>(node.size));
-      if (ranks + above * rank <= most_per_row) continue;
+      ranks.push_back(static_cast<double>(factors ? factors->rank() : node.size));
+      if (ForecastSum(ranks, node.size, size) <= most_per_row) continue;
       ++too_large;
       return;
     }

@@ -14,7 +14,8 @@ std::size_t DefaultFactorMemory();
 /// with kResourceExhausted before the system does. Safe to share between threads.
 class FactorBudget {
  public:
-  FactorBudget(std::size_t limit, std::string remedy) : limit_(limit), remedy_(std::move(remedy)) {}
+  FactorBudget(std::size_t limit, Index points, std::string remedy)
+      : limit_(limit), points_(points), remedy_(std::move(remedy)) {}
 
   void Spend(std::size_t bytes);
   /// The most crosses that there is room to work on, for a block of this many rows plus columns.
@@ -27,6 +28,7 @@ class FactorBudget {
 
  private:
   std::size_t limit_;
+  Index points_;
   std::string remedy_;
   std::atomic<std::size_t> spent_ = 0;
 };
