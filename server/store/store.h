@@ -57,6 +57,7 @@ class Store {
  public:
   using Saver = std::function<void(Writer&)>;
   using Loader = std::function<void(Reader&)>;
+  using IsCancelled = std::function<bool()>;
   struct HeldBlob {
     std::string key;
     std::string_view bytes;
@@ -80,7 +81,7 @@ class Store {
 
   /// Hands `load` only bytes that passed their checksum. False on a miss; damage is logged, removed
   /// and a miss. Cancellation and lack of memory pass through.
-  bool Load(const std::string& key, const Loader& load);
+  bool Load(const std::string& key, const Loader& load, const IsCancelled& is_cancelled = nullptr);
   /// Null on a miss.
   std::shared_ptr<const std::string> LoadBytes(const std::string& key);
   /// The bytes that a load would yield, from the header alone; nothing on a miss.
