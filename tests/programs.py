@@ -34,8 +34,12 @@ def split(line):
 
 
 def environment(extra):
-    """Ours, without the settings that a developer may have for a real server."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("HCOV_", "HCOVD_"))}
+    """Ours, without the settings that a developer may have for a real server or a proxy."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("HCOV_", "HCOVD_")) and not name.lower().endswith("_proxy")
+    }
     return kept | (extra or {})
 
 

@@ -45,14 +45,16 @@ class Arguments {
 struct Command {
   std::string name;
   std::string summary;
-  std::vector<OptionGroup> groups;
-  std::string examples;
-  std::function<void(const Arguments&)> run;
+  std::vector<OptionGroup> groups = {};
+  std::string examples = {};
+  std::function<void(const Arguments&)> run = nullptr;
+  std::vector<Command> subcommands = {};  ///< In place of the three above.
 };
 
 Command MatvecCommand();
 Command SolveCommand();
 Command InvertCommand();
 Command RaysCommand();
+Command CacheCommand();
 
 }  // namespace hcov::cli

@@ -10,19 +10,26 @@ namespace {
 constexpr const char* kFileHelp =
     "T is a table, FILE or FILE:COLUMNS, with columns by name or by number from 1: wells.csv:x,y\n"
     "or survey.eas:1-4. M is a matrix file. Files may be .npy, .npz, CSV, TSV, whitespace\n"
-    "tables, Geo-EAS or Matrix Market. V is a number.\n\nExamples:\n";
+    "tables, Geo-EAS or Matrix Market. V is a number.\n\n";
 
 void AddCommand(CLI::App& app, const Command& command) {
   CLI::App* parser = app.add_subcommand(command.name, command.summary)->group("Commands");
-  parser->footer(kFileHelp + command.examples);
+  if (!command.subcommands.empty()) {
+    parser->require_subcommand(1)->footer("");
+    for (const Command& subcommand : command.subcommands) AddCommand(*parser, subcommand);
+    return;
+  }
+  bool reads_tables = false;
   for (const OptionGroup& group : command.groups) {
     for (const Option& option : group.options) {
       CLI::Option* added = option.value.empty()
                                ? parser->add_flag(option.name)->disable_flag_override()
                                : parser->add_option(option.name)->type_name(option.value);
       added->description(option.help)->group(group.title)->required(option.required);
+      reads_tables |= option.value == "T";
     }
   }
+  parser->footer(std::string(reads_tables ? kFileHelp : "") + "Examples:\n" + command.examples);
 }
 
 Arguments Collect(const CLI::App& parser) {
@@ -39,14 +46,28 @@ Arguments Collect(const CLI::App& parser) {
 
 /// A misspelt word is a better clue than the required option that is missing because of it.
 std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
-  const std::vector<CLI::App*> chosen = app.get_subcommands();
+  const CLI::App* chosen = &app;
+  std::string words = "hcov";
+  while (!chosen->get_subcommands().empty()) {
+    chosen = chosen->get_subcommands()[0];
+    words += " " + chosen->get_name();
+  }
+  const bool lacks_command = chosen->get_require_subcommand_min() > 0;
   const std::vector<std::string> unknown = app.remaining(true);
-  if (chosen.empty() && unknown.empty()) return "a command is required; see 'hcov --help'";
-  const char* kind = chosen.empty() ? "command" : "option";
-  const std::string cause =
-      unknown.empty() ? error.what() : fmt::format("unknown {} '{}'", kind, unknown[0]);
-  return fmt::format("{}; see 'hcov {}--help'", cause,
-                     chosen.empty() ? "" : chosen[0]->get_name() + " ");
+  std::string cause = lacks_command ? "a command is required" : error.what();
+  if (!unknown.empty()) {
+    cause = fmt::format("unknown {} '{}'", lacks_command ? "command" : "option", unknown[0]);
+  }
+  return fmt::format("{}; see '{} --help'", cause, words);
+}
+
+void RunChosen(const CLI::App& app, const std::vector<Command>& commands) {
+  for (const Command& command : commands) {
+    if (!app.got_subcommand(command.name)) continue;
+    const CLI::App& parser = *app.get_subcommand(command.name);
+    if (command.run) command.run(Collect(parser));
+    RunChosen(parser, command.subcommands);
+  }
 }
 
 }  // namespace
@@ -71,9 +92,7 @@ void RunCommandLine(const std::vector<Command>& commands, int argc, const char* 
   } catch (const CLI::ParseError& error) {
     throw Error(ErrorCode::kInvalidArgument, Explain(app, error));
   }
-  for (const Command& command : commands) {
-    if (app.got_subcommand(command.name)) command.run(Collect(*app.get_subcommand(command.name)));
-  }
+  RunChosen(app, commands);
 }
 
 }  // namespace hcov::cli

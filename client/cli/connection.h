@@ -7,13 +7,17 @@
 
 namespace hcov::cli {
 
-Option ServerOption();
+OptionGroup ServerOptions();
 
 /// A client of the server named by --server or HCOV_SERVER, or else of one in this process.
 class Connection {
  public:
   explicit Connection(const Arguments& arguments);
 
+  /// For `what` makes no sense with a service that ends with this process.
+  static void RequireServer(const Arguments& arguments, const std::string& what);
+
+  const client::Client& operator*() const { return *client_; }
   const client::Client* operator->() const { return client_.get(); }
 
  private:

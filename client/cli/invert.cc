@@ -26,13 +26,13 @@ std::string DescribeDrift(const client::InvertResult& result) {
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  const Prior prior = ReadPrior(inputs);
+  const Connection service(arguments);
+  const Prior prior = ReadPrior(inputs, service);
   const Observations data = ReadObservations(inputs, prior);
   const client::InvertOptions options = {.prior_mean = data.prior_mean,
                                          .variance = arguments.Has("--variance"),
                                          .solver = arguments.Text("--solver", "auto")};
 
-  const Connection service(arguments);
   const client::InvertResult result =
       service->Invert(prior.model, data.survey, data.values, options, ProgressBar().CallOptions());
 
@@ -63,7 +63,7 @@ Command InvertCommand() {
        {"--solver", "NAME", "auto (default), direct, or iterative for very many observations"}}};
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), SurveyOptions(), own, CommonOptions()},
+          {ModelOptions(), SurveyOptions(), own, CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -15,10 +15,10 @@ constexpr const char* kExamples =
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  const Prior prior = ReadPrior(inputs);
+  const Connection service(arguments);
+  const Prior prior = ReadPrior(inputs, service);
   const Matrix x = inputs.Rows("--x", prior.unknowns);
 
-  const Connection service(arguments);
   const client::MatvecResult result = service->Matvec(prior.model, x, ProgressBar().CallOptions());
 
   outputs.Summarize("matvec", fmt::format("{} unknowns, {} vector{}", x.rows(), x.cols(),
@@ -35,7 +35,7 @@ Command MatvecCommand() {
                            {{"--x", "T", "A row per unknown and a column per vector", true}}};
   return {"matvec",
           "Multiply vectors by a covariance matrix: y = Q x",
-          {ModelOptions(), own, CommonOptions()},
+          {ModelOptions(), own, CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -57,13 +57,32 @@ void DescribeKernel(const Arguments& arguments, Prior& prior) {
   }
 }
 
+Prior FindPublished(const Arguments& arguments, const Connection& service) {
+  for (const Option& own : OwnPriorOptions().options) {
+    Require(!arguments.Has(own.name), "--model and {} were both given; a published model is whole",
+            own.name);
+  }
+  Connection::RequireServer(arguments, "--model");
+  const client::PublishedModel published = service->FindModel(arguments.Text("--model"));
+  Prior prior;
+  prior.model.name = published.name;
+  prior.unknowns.size = published.unknowns;
+  prior.geometry.lonlat = published.lonlat;
+  std::vector<GridAxis> axes;
+  for (const client::GridAxis& axis : published.grid) {
+    axes.push_back({axis.lower, axis.upper, axis.cells});
+  }
+  if (!axes.empty()) prior.geometry.grid.emplace(std::move(axes));
+  return prior;
+}
+
 }  // namespace
 
 Option GridOption() {
   return {"--grid", "AXES", "x0:x1:nx[,y0:y1:ny[,z0:z1:nz]]: outer edges and cell counts"};
 }
 
-OptionGroup ModelOptions() {
+OptionGroup OwnPriorOptions() {
   return {"Prior covariance",
           {
               GridOption(),
@@ -72,9 +91,17 @@ OptionGroup ModelOptions() {
               {"--kernel", "EXPR", "Such as 'matern(nu=1.5,length=[300,80],angle=30,variance=2)'"},
               {"--covariance", "M", "An explicit matrix, in place of a kernel and its points"},
               {"--scale", "T", "A standard-deviation factor per unknown"},
-              {"--method", "NAME", "auto (default), dense, fft, h2, h, hodlr or hss"},
-              {"--tol", "E", "Relative error of the answer (default 1e-6; for invert 1e-4)"},
           }};
+}
+
+OptionGroup ModelOptions() {
+  OptionGroup group = OwnPriorOptions();
+  group.options.insert(
+      group.options.end(),
+      {{"--model", "NAME", "A model published on the server, in place of all the above"},
+       {"--method", "NAME", "auto (default), dense, fft, h2, h, hodlr or hss"},
+       {"--tol", "E", "Relative error of the answer (default 1e-6; for invert 1e-4)"}});
+  return group;
 }
 
 Grid ParseGrid(std::string_view text) {
@@ -83,12 +110,9 @@ Grid ParseGrid(std::string_view text) {
   return Grid(std::move(axes));
 }
 
-Prior ReadPrior(Inputs& inputs) {
+Prior ReadOwnPrior(Inputs& inputs) {
   const Arguments& arguments = inputs.arguments();
   Prior prior;
-  prior.unknowns.noun = "unknowns";
-  prior.model.method = arguments.Text("--method", "auto");
-  prior.model.tolerance = arguments.Number("--tol");
   const bool has_kernel = arguments.OneOf({"--kernel", "--covariance"}) == "--kernel";
   ReadGeometry(inputs, prior);
   if (has_kernel) {
@@ -97,6 +121,15 @@ Prior ReadPrior(Inputs& inputs) {
     ReadExplicitCovariance(inputs, prior);
   }
   if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", prior.unknowns);
+  return prior;
+}
+
+Prior ReadPrior(Inputs& inputs, const Connection& service) {
+  const Arguments& arguments = inputs.arguments();
+  const std::optional<double> tolerance = arguments.Number("--tol");
+  Prior prior = arguments.Has("--model") ? FindPublished(arguments, service) : ReadOwnPrior(inputs);
+  prior.model.method = arguments.Text("--method", "auto");
+  prior.model.tolerance = tolerance;
   return prior;
 }
 

@@ -2,6 +2,7 @@
 
 #include <optional>
 
+#include "client/cli/connection.h"
 #include "client/cli/inputs.h"
 #include "client/cpp/model.h"
 #include "core/geometry/grid.h"
@@ -9,6 +10,8 @@
 namespace hcov::cli {
 
 Option GridOption();
+/// Those that describe Q itself; ModelOptions adds --model, --method and --tol.
+OptionGroup OwnPriorOptions();
 OptionGroup ModelOptions();
 
 /// Where the unknowns are: on a grid, at points, or (with an explicit covariance) nowhere.
@@ -21,12 +24,14 @@ struct Geometry {
 struct Prior {
   client::Model model;
   Geometry geometry;
-  Count unknowns;
+  Count unknowns = {.noun = "unknowns"};
 };
 
 /// Reads x0:x1:nx[,y0:y1:ny[,z0:z1:nz]].
 Grid ParseGrid(std::string_view text);
 
-Prior ReadPrior(Inputs& inputs);
+/// These read the two groups of options. `service` tells the size of a published model.
+Prior ReadOwnPrior(Inputs& inputs);
+Prior ReadPrior(Inputs& inputs, const Connection& service);
 
 }  // namespace hcov::cli

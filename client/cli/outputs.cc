@@ -2,9 +2,7 @@
 
 #include <fmt/format.h>
 
-#include <cstdio>
-
-#include "client/cli/connection.h"
+#include "client/cli/display.h"
 #include "client/cli/report.h"
 #include "client/formats/csv.h"
 #include "client/formats/file.h"
@@ -17,15 +15,6 @@
 namespace hcov::cli {
 namespace {
 
-std::string ReadableBytes(std::uint64_t bytes) {
-  auto size = static_cast<double>(bytes);
-  for (const char* unit : {"B", "KiB", "MiB"}) {
-    if (size < 999.5) return fmt::format("{:.3g} {}", size, unit);
-    size /= 1024;
-  }
-  return fmt::format("{:.1f} GiB", size);
-}
-
 /// "y", or "y1", "y2" and so on.
 std::vector<std::string> NumberedNames(const std::string& name, Index count) {
   if (count == 1) return {name};
@@ -37,14 +26,13 @@ std::vector<std::string> NumberedNames(const std::string& name, Index count) {
 }  // namespace
 
 OptionGroup CommonOptions() {
-  return {"Files and server",
+  return {"Files",
           {
               {"--out", "DIR", "The folder for the results and report.json", true},
               {"--format", "NAME", "npy (default) or csv"},
               {"--plot", "", "Also draw the results as PNG files"},
               {"--plot-depth", "", "As --plot, with the last axis as depth, pointing down"},
               MissingOption(),
-              ServerOption(),
           }};
 }
 
@@ -119,7 +107,7 @@ void Outputs::Finish(client::Report report, const Inputs& inputs) {
   WriteFile(folder_.Stage("report.json"), json);
   folder_.Commit();
 
-  for (const std::string& warning : warnings) fmt::print(stderr, "hcov: warning: {}\n", warning);
+  PrintWarnings(warnings);
   Summarize("wrote",
             fmt::format("{} in {}", fmt::join(folder_.names(), ", "), folder_.path().string()));
   fmt::print("{}", summary_);

@@ -11,7 +11,7 @@
 
 namespace hcov::cli {
 
-/// With --server and --missing, which every command takes too.
+/// With --missing, which every command takes too.
 OptionGroup CommonOptions();
 
 /// The files and the summary of a run. None of it shows before Finish().

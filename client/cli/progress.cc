@@ -6,6 +6,8 @@
 #include <algorithm>
 #include <cstdio>
 
+#include "client/cpp/text.h"
+
 namespace hcov::cli {
 
 ProgressBar::~ProgressBar() {
@@ -23,7 +25,7 @@ void ProgressBar::Draw(std::string_view stage, double fraction) {
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start_;
   fmt::print(stderr, "\r[{:.<{}}] {:3.0f}% {:6.1f} s  {:.32}\033[K",
              std::string(static_cast<int>(fraction * kWidth), '#'), kWidth, 100 * fraction,
-             elapsed.count(), stage);
+             elapsed.count(), client::Printable(stage));
   drawn_ = true;
 }
 

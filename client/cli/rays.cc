@@ -6,6 +6,7 @@
 #include <iterator>
 #include <numbers>
 
+#include "client/cli/connection.h"
 #include "client/cli/outputs.h"
 #include "client/cli/survey_options.h"
 #include "client/formats/number.h"
@@ -135,7 +136,7 @@ Command RaysCommand() {
       }};
   return {"rays",
           "Trace straight rays through a grid, without a server",
-          {own, CommonOptions()},
+          {own, CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -3,10 +3,36 @@
 #include <nlohmann/json.hpp>
 
 namespace hcov::cli {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+// Escaping all but ASCII keeps other users' names from steering a terminal. Warnings quote file
+// names, which need not be UTF-8.
+std::string Dump(const Json& json, bool for_terminal = true) {
+  return json.dump(2, ' ', for_terminal, Json::error_handler_t::replace) + "\n";
+}
+
+Json ToJson(const client::CacheEntry& entry) {
+  return {{"id", entry.id},
+          {"kind", entry.kind},
+          {"description", entry.description},
+          {"method", entry.method},
+          {"unknowns", entry.unknowns},
+          {"tolerance", entry.tolerance},
+          {"bytes", entry.bytes},
+          {"build_seconds", entry.build_seconds},
+          {"hits", entry.hits},
+          {"idle_seconds", entry.idle_seconds},
+          {"pinned", entry.pinned},
+          {"users", entry.users}};
+}
+
+}  // namespace
 
 std::string ReportJson(const client::Report& report, double total_seconds,
                        const std::vector<std::string>& files) {
-  nlohmann::ordered_json json;
+  Json json;
   json["method"] = report.method;
   json["cache"] = report.cache;
   json["bytes"] = report.bytes;
@@ -27,8 +53,38 @@ std::string ReportJson(const client::Report& report, double total_seconds,
     json["iterations"] = report.iterations;
   }
   json["files"] = files;
-  // Warnings quote file names, which need not be UTF-8.
-  return json.dump(2, ' ', false, nlohmann::ordered_json::error_handler_t::replace) + "\n";
+  return Dump(json, /*for_terminal=*/false);
+}
+
+std::string EntriesJson(const std::vector<client::CacheEntry>& entries) {
+  Json json = Json::array();
+  for (const client::CacheEntry& entry : entries) json.push_back(ToJson(entry));
+  return Dump(json);
+}
+
+std::string DetailsJson(const client::EntryDetails& details) {
+  Json json = ToJson(details.entry);
+  json["levels"] = Json::array();
+  for (const client::LevelRanks& at : details.levels) {
+    json["levels"].push_back({{"level", at.level},
+                              {"nodes", at.nodes},
+                              {"mean_rank", at.mean_rank},
+                              {"largest_rank", at.largest_rank}});
+  }
+  return Dump(json);
+}
+
+std::string ModelsJson(const std::vector<client::PublishedModel>& models) {
+  Json json = Json::array();
+  for (const client::PublishedModel& model : models) {
+    json.push_back({{"name", model.name},
+                    {"owner", model.owner},
+                    {"unknowns", model.unknowns},
+                    {"kernel", model.kernel},
+                    {"bytes", model.bytes},
+                    {"durable", model.durable}});
+  }
+  return Dump(json);
 }
 
 }  // namespace hcov::cli

@@ -29,7 +29,8 @@ void Run(const Arguments& arguments) {
   Require(has_rhs || arguments.Has("--logdet"), "--rhs or --logdet is required");
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  const Prior prior = ReadPrior(inputs);
+  const Connection service(arguments);
+  const Prior prior = ReadPrior(inputs, service);
   const Matrix rhs =
       has_rhs ? inputs.Rows("--rhs", prior.unknowns) : Matrix(prior.unknowns.size, 0);
   const client::SolveOptions options = {
@@ -37,7 +38,6 @@ void Run(const Arguments& arguments) {
       .log_determinant = arguments.Has("--logdet"),
       .solver = arguments.Text("--solver", "auto")};
 
-  const Connection service(arguments);
   const client::SolveResult result =
       service->Solve(prior.model, rhs, options, ProgressBar().CallOptions());
 
@@ -65,7 +65,7 @@ Command SolveCommand() {
        {"--solver", "NAME", "auto (default), direct or iterative"}}};
   return {"solve",
           "Solve (Q + noise) x = b, and find the log-determinant",
-          {ModelOptions(), own, CommonOptions()},
+          {ModelOptions(), own, CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

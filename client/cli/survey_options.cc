@@ -18,7 +18,7 @@ Index ReadRayOperator(Inputs& inputs, const Prior& prior, client::MeasurementOpe
     Fail(ErrorCode::kInvalidArgument, "--rays needs the cells of a --grid; else give --operator");
   }
   const Matrix rays = ReadRays(inputs, *grid);
-  if (prior.model.grid.empty()) {
+  if (prior.model.covariance) {
     result.emplace<client::SparseArray>(TraceRays(*grid, rays));
   } else {
     result = client::Rays{rays};

@@ -1,13 +1,13 @@
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <string>
-#include <string_view>
 #include <vector>
 
+#include "client/cpp/cache.h"
 #include "client/cpp/error.h"
 #include "client/cpp/model.h"
+#include "client/cpp/options.h"
 #include "client/cpp/report.h"
 
 namespace grpc {
@@ -16,13 +16,7 @@ class Channel;
 
 namespace hcov::client {
 
-struct CallOptions {
-  /// Called on the calling thread, with a fraction from 0 to 1 within each stage. If it throws,
-  /// the call is cancelled and the exception passes on.
-  std::function<void(std::string_view stage, double fraction)> on_progress = nullptr;
-  /// Polled from another thread. Once it is true, the server stops and the call throws kCancelled.
-  std::function<bool()> is_cancelled = nullptr;
-};
+struct Link;
 
 struct InvertOptions {
   PriorMean prior_mean = 0.0;
@@ -59,13 +53,14 @@ struct VarianceResult {
   Report report;
 };
 
-/// A connection to hcovd. It uploads whatever the server lacks. Calls throw Error. Cheap to copy;
-/// safe to share between threads.
+/// A connection to hcovd. It uploads whatever the server lacks, and retries while the server is
+/// busy or restarting. Calls throw Error. Cheap to copy; safe to share between threads.
 class Client {
  public:
   /// `address` is HOST:PORT. The first call connects.
-  explicit Client(const std::string& address);
-  explicit Client(std::shared_ptr<grpc::Channel> channel);
+  explicit Client(const std::string& address, const ClientOptions& options = {});
+  /// The channel's own security applies, in place of that in `options`.
+  explicit Client(std::shared_ptr<grpc::Channel> channel, const ClientOptions& options = {});
 
   /// Builds ahead of time what Matvec needs, or with a survey what Invert needs.
   Report Prepare(const Model& model, const CallOptions& call = {}) const;
@@ -90,8 +85,24 @@ class Client {
                                    const std::vector<Index>& missing_rows = {},
                                    const CallOptions& call = {}) const;
 
+  /// The entries that this user can see, most recently used first.
+  std::vector<CacheEntry> ListEntries() const;
+  /// `id` may be cut to 8 digits or more.
+  EntryDetails DescribeEntry(const std::string& id) const;
+  void PinEntry(const std::string& id) const;
+  void UnpinEntry(const std::string& id) const;
+  /// From memory and from the store.
+  void EvictEntry(const std::string& id) const;
+
+  /// Lets every user give `name` as Model::name. `model` must have no method or tolerance.
+  PublishedModel PublishModel(const std::string& name, const Model& model,
+                              const CallOptions& call = {}) const;
+  std::vector<PublishedModel> ListModels() const;
+  PublishedModel FindModel(const std::string& name) const;
+  void DeleteModel(const std::string& name) const;
+
  private:
-  std::shared_ptr<grpc::Channel> channel_;
+  std::shared_ptr<Link> link_;
 };
 
 }  // namespace hcov::client

@@ -9,10 +9,14 @@ namespace hcov::client {
 enum class ErrorCode : std::uint8_t {
   kInvalidArgument,    ///< The input breaks a rule; the message gives field, value and rule.
   kNumerical,          ///< Singular or not converging; the message gives cause and remedy.
-  kResourceExhausted,  ///< Too large for the server's memory.
+  kResourceExhausted,  ///< Too large for the server's memory or the user's quota.
   kCancelled,
-  kUnavailable,  ///< The server cannot be reached, or went away. Safe to retry.
+  kUnavailable,  ///< The server stayed busy or out of reach for as long as retries may last.
   kInternal,     ///< Anything else.
+  kDeadlineExceeded,
+  kUnauthenticated,   ///< The token is missing or wrong.
+  kPermissionDenied,  ///< The model or entry is not this user's alone to change.
+  kNotFound,          ///< No such published model, or no such entry that this user can see.
 };
 
 /// The one exception that the client throws on purpose.

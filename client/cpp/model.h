@@ -17,7 +17,7 @@ struct GridAxis {
   Index cells = 0;
 };
 
-/// A prior covariance Q. Give exactly one of `points`, `grid` and `covariance`.
+/// A prior covariance Q. Give exactly one of `points`, `grid`, `covariance` and `name`.
 struct Model {
   Array points = {};                ///< A row per point.
   std::vector<GridAxis> grid = {};  ///< Unknowns at cell centres; x varies fastest.
@@ -28,6 +28,8 @@ struct Model {
   std::string method = "auto";      ///< Or "dense", "fft", "h2", "h", "hodlr", "hss".
   /// Of the answer. By default 1e-6 for a product or a solve, and 1e-4 for an inversion.
   std::optional<double> tolerance = {};
+  /// A published model, in place of all the above but the method and the tolerance.
+  std::string name = {};
 };
 
 /// Straight rays through the model's grid: a row each, source coordinates and then the receiver's.

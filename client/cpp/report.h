@@ -11,7 +11,7 @@ namespace hcov::client {
 /// How an answer was reached.
 struct Report {
   std::string method;       ///< The format that served, as Model::method names it.
-  std::string cache;        ///< "built" if this request started a build, else "memory".
+  std::string cache;        ///< "built" if it started a build, else "disk" or "memory".
   std::uint64_t bytes = 0;  ///< Memory held by the cache entries that it used.
   /// In the sense of the tolerance. If it exceeds the tolerance, a warning says so.
   double error_estimate = std::numeric_limits<double>::infinity();

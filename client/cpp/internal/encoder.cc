@@ -2,6 +2,7 @@
 
 #include "client/cpp/error.h"
 #include "client/cpp/internal/results.h"
+#include "client/cpp/text.h"
 #include "hcov/v1/model.pb.h"
 #include "hcov/v1/solve.pb.h"
 #include "hcov/v1/survey.pb.h"
@@ -45,6 +46,14 @@ void RequireAscii(const std::string& kernel) {
 
 }  // namespace
 
+const std::string& CheckedText(const std::string& field, const std::string& text) {
+  if (!IsUtf8(text)) {
+    throw Error(ErrorCode::kInvalidArgument,
+                field + ": '" + Printable(text) + "'; it must be UTF-8");
+  }
+  return text;
+}
+
 int ParseSolver(const std::string& name) {
   return ParseEnum("solver", name, v1::Solver_MAX, SolverName);
 }
@@ -56,7 +65,7 @@ void Encoder::Attach(const Blob& blob, Message& message) {
     return;
   }
   message.set_digest(blob.digest);
-  uploads_.emplace(blob.digest, blob.bytes);
+  uploads_[blob.digest] = {.bytes = blob.bytes};
 }
 
 void Encoder::Encode(const Array& array, v1::Array& message) {
@@ -80,7 +89,8 @@ void Encoder::EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& m
   if (bytes.size() <= kLargestInlineOperand) {
     message.mutable_data()->assign(bytes);
   } else {
-    Attach({bytes, wire::Digest(bytes)}, message);
+    message.set_digest(wire::Digest(bytes));
+    uploads_.try_emplace(message.digest(), Upload{.bytes = bytes, .one_off = true});
   }
 }
 
@@ -98,6 +108,7 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
   if (model.lonlat) message.mutable_geometry()->set_lonlat(true);
   RequireAscii(model.kernel);
   message.set_kernel(model.kernel);
+  message.set_name(CheckedText("name", model.name));
   if (model.covariance) Encode(model.covariance, *message.mutable_covariance());
   if (model.scale) Encode(model.scale, *message.mutable_scale());
   message.set_method(

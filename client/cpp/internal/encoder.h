@@ -22,6 +22,14 @@ namespace hcov::client {
 /// The value of v1::Solver that has this name.
 int ParseSolver(const std::string& name);
 
+/// Returns `text`, or refuses it if a protobuf string cannot hold it.
+const std::string& CheckedText(const std::string& field, const std::string& text);
+
+struct Upload {
+  std::string_view bytes;
+  bool one_off = false;  ///< An operand, which the server should not keep.
+};
+
 /// Fills the messages of one request, and collects the uploads that they name. What it is given
 /// must outlive it.
 class Encoder {
@@ -33,8 +41,8 @@ class Encoder {
   /// For values that are used once: they go inline and unhashed unless they are too large.
   void EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message);
 
-  /// Bytes by digest.
-  const std::map<std::string, std::string_view>& uploads() const { return uploads_; }
+  /// By digest.
+  const std::map<std::string, Upload>& uploads() const { return uploads_; }
 
  private:
   void Encode(const Array& array, v1::Array& message);
@@ -42,7 +50,7 @@ class Encoder {
   template <typename Message>
   void Attach(const Blob& blob, Message& message);
 
-  std::map<std::string, std::string_view> uploads_;
+  std::map<std::string, Upload> uploads_;
   std::list<Matrix> copies_;  ///< Of operands that were not contiguous.
 };
 

@@ -4,6 +4,8 @@
 #include <cctype>
 
 #include "client/cpp/error.h"
+#include "hcov/v1/cache.pb.h"
+#include "hcov/v1/published.pb.h"
 #include "hcov/v1/report.pb.h"
 #include "hcov/v1/solve.pb.h"
 
@@ -66,6 +68,49 @@ void DecodeSummary(const v1::SolveSummary& summary, Report& report) {
   report.solver = SolverName(summary.solver());
   report.preconditioner = summary.preconditioner();
   report.iterations = summary.iterations();
+}
+
+CacheEntry DecodeEntry(const v1::CacheEntry& message) {
+  return {.id = message.id(),
+          .kind = message.kind(),
+          .description = message.description(),
+          .method = message.method() == v1::METHOD_UNSPECIFIED ? "" : MethodName(message.method()),
+          .unknowns = message.unknowns(),
+          .tolerance = message.tolerance(),
+          .bytes = message.bytes(),
+          .build_seconds = message.build_seconds(),
+          .hits = message.hits(),
+          .idle_seconds = message.idle_seconds(),
+          .pinned = message.pinned(),
+          .users = {message.users().begin(), message.users().end()}};
+}
+
+EntryDetails DecodeDetails(const v1::DescribeEntryResponse& message) {
+  EntryDetails details;
+  details.entry = DecodeEntry(message.entry());
+  for (const v1::LevelRanks& at : message.levels()) {
+    details.levels.push_back({at.level(), at.nodes(), at.mean_rank(), at.largest_rank()});
+  }
+  for (const v1::Block& block : message.blocks()) {
+    details.blocks.push_back({block.row(), block.column(), block.rows(), block.columns(),
+                              block.has_rank() ? std::optional(block.rank()) : std::nullopt});
+  }
+  return details;
+}
+
+PublishedModel DecodeModel(const v1::PublishedModel& message) {
+  std::vector<GridAxis> grid;
+  for (const v1::GridAxis& axis : message.grid().axes()) {
+    grid.push_back({axis.lower(), axis.upper(), axis.cells()});
+  }
+  return {.name = message.name(),
+          .owner = message.owner(),
+          .unknowns = message.unknowns(),
+          .kernel = message.kernel(),
+          .grid = std::move(grid),
+          .lonlat = message.lonlat(),
+          .bytes = message.bytes(),
+          .durable = message.durable()};
 }
 
 std::string SolverName(int solver) {

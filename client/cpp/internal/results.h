@@ -3,10 +3,14 @@
 #include <string>
 
 #include "client/cpp/array.h"
+#include "client/cpp/cache.h"
 #include "client/cpp/report.h"
 
 namespace hcov::v1 {
 class ArrayChunk;
+class CacheEntry;
+class DescribeEntryResponse;
+class PublishedModel;
 class Report;
 class SolveSummary;
 }  // namespace hcov::v1
@@ -29,6 +33,9 @@ class Assembler {
 
 Report DecodeReport(const v1::Report& message);
 void DecodeSummary(const v1::SolveSummary& summary, Report& report);
+CacheEntry DecodeEntry(const v1::CacheEntry& message);
+EntryDetails DecodeDetails(const v1::DescribeEntryResponse& message);
+PublishedModel DecodeModel(const v1::PublishedModel& message);
 
 /// The names that users know values of v1::Method and v1::Solver by.
 std::string MethodName(int method);

@@ -5,7 +5,9 @@
 #include <atomic>
 #include <optional>
 #include <thread>
+#include <utility>
 
+#include "client/cpp/text.h"
 #include "server/embedded.h"
 #include "tests/support/loopback.h"
 #include "tests/support/scenario.h"
@@ -38,8 +40,47 @@ TEST(Client, UploadsOnceAndAgainAfterARestart) {
     for (int call = 0; call < 2; ++call) {
       EXPECT_LE(RelativeError(server->NewClient().Matvec(model, x).y, 2 * x), 1e-15);
     }
-    EXPECT_EQ(server->CountLogged("Upload "), 1);
+    EXPECT_EQ(server->CountLogged(R"("rpc":"Upload")"), 1);
     server.emplace(0, address);
+  }
+}
+
+TEST(Client, OneCallOutlivesARestart) {
+  std::optional<Loopback> server(std::in_place);
+  const std::string address = server->address();
+  const client::Client client(address);
+  const client::Model model = LargeModel();
+  const Matrix x = RandomMatrix(1100, 1, 2);
+  bool restarted = false;
+  const auto restart = [&](std::string_view /*stage*/, double /*fraction*/) {
+    if (!std::exchange(restarted, true)) server.emplace(0, address);
+  };
+  EXPECT_LE(RelativeError(client.Matvec(model, x, {.on_progress = restart}).y, 2 * x), 1e-15);
+  EXPECT_TRUE(restarted);
+  EXPECT_EQ(server->CountLogged(R"("rpc":"Upload")"), 1);
+}
+
+TEST(Client, WaitingForAServerEndsWithTheDeadlineOrACancellation) {
+  std::optional<Loopback> server(std::in_place);
+  const client::Client hurried(server->address(), {.timeout_seconds = 1, .retry_seconds = 1e6});
+  const client::Client patient(server->address(), {.retry_seconds = 1e6});
+  EXPECT_TRUE(hurried.ListModels().empty());
+  EXPECT_TRUE(patient.ListModels().empty());
+  server.reset();
+  EXPECT_EQ(ErrorOf([&] { hurried.ListModels(); }).code(), ErrorCode::kDeadlineExceeded);
+  std::atomic<bool> waiting = false;
+  const client::CallOptions cancel = {.on_progress = [&](auto, auto) { waiting = true; },
+                                      .is_cancelled = [&] { return waiting.load(); }};
+  EXPECT_EQ(ErrorOf([&] { patient.Prepare(LargeModel(), cancel); }).code(), ErrorCode::kCancelled);
+}
+
+TEST(Client, PrintableKeepsLettersAndEscapesTheRest) {
+  EXPECT_EQ(client::Printable("Søndre 井 \U0001F30D 'a\"b'"), "Søndre 井 \U0001F30D 'a\"b'");
+  EXPECT_EQ(client::Printable("a\n\x1b[2J\x7f"), R"(a\x0a\x1b[2J\x7f)");
+  EXPECT_EQ(client::Printable("\xc2\x9b\xe2\x80\xa8"), R"(\xc2\x9b\xe2\x80\xa8)");
+  for (const char* broken : {"\x9b", "\xc0\xaf", "\xe2\x80", "\xed\xa0\x80", "\xf4\x90\x80\x80"}) {
+    EXPECT_FALSE(client::IsUtf8(broken));
+    EXPECT_EQ(client::Printable(broken).size(), 4 * std::string_view(broken).size());
   }
 }
 
@@ -68,7 +109,7 @@ TEST(Client, AnOperandBeyondTheInlineLimitGoesAsAnUpload) {
   const Matrix x = RandomMatrix(2, 4200000, 4);
   EXPECT_LE(RelativeError(server.NewClient().Matvec(model, x).y, model.covariance.values() * x),
             1e-14);
-  EXPECT_EQ(server.CountLogged("Upload "), 1);
+  EXPECT_EQ(server.CountLogged(R"("rpc":"Upload")"), 1);
 }
 
 TEST(Client, TakesABlockOfALargerMatrix) {
@@ -109,8 +150,8 @@ TEST(Client, CancellingStopsTheServersWork) {
                                       .is_cancelled = [&] { return started.load(); }};
   EXPECT_EQ(ErrorOf([&] { server.NewClient().Prepare(slow, cancel); }).code(),
             ErrorCode::kCancelled);
-  while (server.CountLogged("Prepare ") == 0) std::this_thread::yield();
-  EXPECT_EQ(server.CountLogged("error: cancelled"), 1);
+  while (server.CountLogged(R"("rpc":"Prepare")") == 0) std::this_thread::yield();
+  EXPECT_EQ(server.CountLogged(R"("status":"CANCELLED")"), 1);
 }
 
 TEST(Client, AnExceptionFromTheCallbackPassesOn) {
@@ -124,7 +165,7 @@ TEST(Client, AnExceptionFromTheCallbackPassesOn) {
 
 TEST(Client, ErrorsHaveACodeAndACause) {
   std::optional<Loopback> server(std::in_place, 1 << 30);
-  const client::Client client = server->NewClient();
+  const client::Client client(server->address(), {.retry_seconds = 0.1});
   const auto expect = [&](const client::Model& model, ErrorCode code, const std::string& text) {
     const client::Error error = ErrorOf([&] { client.Prepare(model); });
     EXPECT_EQ(error.code(), code) << error.what();

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <grpcpp/client_context.h>
+
+#include <chrono>
+#include <cstdint>
+#include <functional>
+#include <thread>
+
+#include "client/cpp/internal/link.h"
+
+namespace hcov::client {
+
+/// Whether a request may be sent again when the connection was lost and its fate is unknown.
+enum class Repeat : std::uint8_t { kSafe, kUnsafe };
+
+/// One call of the Client: all its RPCs, under one deadline and one allowance for waiting.
+class Call {
+ public:
+  Call(Link& link, const CallOptions& options);
+
+  /// Runs `attempt` until it succeeds, or fails in a way that waiting does not mend, which throws.
+  void Run(const std::function<grpc::Status()>& attempt, Repeat repeat = Repeat::kSafe);
+
+  void ShowProgress(std::string_view stage, double fraction) const;
+
+ private:
+  friend class Rpc;
+  using Clock = std::chrono::steady_clock;
+  using Seconds = std::chrono::duration<double>;
+
+  bool IsCancelled() const { return options_.is_cancelled && options_.is_cancelled(); }
+  bool IsConnected() const;
+  Seconds TimeLeft() const;
+  Seconds PatienceLeft() const;
+  /// Waits for a short while by means of `wait`, and counts that against the allowance.
+  void WaitBriefly(Seconds most, const std::function<void(Seconds)>& wait);
+  void AwaitConnection();
+  void Pause(int failures);
+  [[noreturn]] void Throw(const grpc::Status& status) const;
+
+  Link& link_;
+  const CallOptions& options_;
+  Clock::time_point start_ = Clock::now();
+  Seconds waited_{0};
+};
+
+/// The context of one RPC, with the call's metadata and deadline. It is cancelled when the caller
+/// asks.
+class Rpc {
+ public:
+  explicit Rpc(const Call& call);
+
+  grpc::ClientContext* context() { return &context_; }
+
+ private:
+  grpc::ClientContext context_;  ///< Its destructor cancels an RPC that an exception left running.
+  std::jthread watcher_;
+};
+
+}  // namespace hcov::client

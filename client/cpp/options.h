@@ -1,0 +1,38 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+
+namespace hcov::client {
+
+struct ClientOptions {
+  /// Use TLS, and trust the system's authorities. Any of the next three implies it.
+  bool tls = false;
+  std::string tls_ca = {};    ///< A PEM file of the authorities to trust instead.
+  std::string tls_cert = {};  ///< With the next, PEM files that identify this client.
+  std::string tls_key = {};
+
+  std::string token = {};
+  /// Send the token to another machine even without TLS.
+  bool allow_insecure = false;
+  /// Use cache entries of this user's own, which nobody else can use or detect.
+  bool private_cache = false;
+
+  /// For each call as a whole, with its uploads and retries.
+  std::optional<double> timeout_seconds = {};
+  /// How long a call may wait, in all, for a server that is busy or restarting. One that this
+  /// client has never reached gets at most 2 seconds.
+  double retry_seconds = 30;
+};
+
+struct CallOptions {
+  /// Called on the calling thread, with a fraction from 0 to 1 within each stage. If it throws,
+  /// the call is cancelled and the exception passes on.
+  std::function<void(std::string_view stage, double fraction)> on_progress = nullptr;
+  /// Polled from another thread. Once it is true, the server stops and the call throws kCancelled.
+  std::function<bool()> is_cancelled = nullptr;
+};
+
+}  // namespace hcov::client
