@@ -3,6 +3,7 @@
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/health_check_service_interface.h>
 #include <grpcpp/impl/service_type.h>
+#include <grpcpp/resource_quota.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
@@ -12,15 +13,25 @@
 #include <mutex>
 #include <stdexcept>
 
+#include "proto/wire.h"
+#include "server/auth/tls.h"
+#include "server/metrics/log.h"
 #include "server/rpc/service.h"
+#include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
 
 constexpr int kLargestRequestBytes = 256 << 20;
+constexpr int kMostCalls = 10000;
+// For polling, health checks, and refusing the calls beyond the limit.
+constexpr int kSpareThreads = 64;
+constexpr double kFlushSeconds = 60;
+// For the last status of a finished call to leave.
+constexpr std::chrono::milliseconds kLinger(500);
 
 // gRPC would fill in a missing port, and wrap one that is too large.
-std::string HostOf(const std::string& address) {
+std::string HostOf(std::string_view field, const std::string& address) {
   const std::size_t colon = address.rfind(':');
   if (colon != std::string::npos && colon > 0) {
     const char* end = address.data() + address.size();
@@ -28,29 +39,78 @@ std::string HostOf(const std::string& address) {
     const auto parsed = std::from_chars(address.data() + colon + 1, end, port);
     if (parsed.ec == std::errc() && parsed.ptr == end) return address.substr(0, colon);
   }
-  throw std::invalid_argument("listen: '" + address +
-                              "'; it must be HOST:PORT, with a port from 0 to 65535");
+  Fail(ErrorCode::kInvalidArgument, "{}: '{}'; it must be HOST:PORT, with a port from 0 to 65535",
+       field, address);
+}
+
+void CheckExposure(const ServerOptions& options) {
+  if (options.listen.empty() || wire::IsLoopback(options.listen)) return;
+  const bool has_tls = !options.tls_cert.empty();
+  const bool has_users = !options.tokens.empty() || !options.tls_client_ca.empty();
+  if (has_tls && has_users) return;
+  const char* lack = has_users ? "TLS" : "authentication";
+  if (!has_tls && !has_users) lack = "TLS and authentication";
+  Require(options.allow_insecure,
+          "listen: '{}' without {}; beyond loopback it needs --tls-cert and --tls-key, and --tokens "
+          "or --tls-client-ca, or else --allow-insecure",
+          options.listen, lack);
+  LogMessage(options, LogLevel::kWarning,
+             fmt::format("listening on {} without {}", options.listen, lack));
+}
+
+std::shared_ptr<grpc::ServerCredentials> Credentials(const ServerOptions& options) {
+  const std::optional<TlsFiles> files = ReadTlsFiles(options);
+  if (!files) return grpc::InsecureServerCredentials();
+  grpc::SslServerCredentialsOptions tls(
+      files->client_ca.empty() ? GRPC_SSL_DONT_REQUEST_CLIENT_CERTIFICATE
+                               : GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);
+  tls.pem_root_certs = files->client_ca;
+  tls.pem_key_cert_pairs.push_back({files->key, files->certificate});
+  return grpc::SslServerCredentials(tls);
+}
+
+void SetLimits(const ServerOptions& options, grpc::ServerBuilder& builder) {
+  builder.SetMaxReceiveMessageSize(kLargestRequestBytes);
+  grpc::ResourceQuota threads;
+  builder.SetResourceQuota(threads.SetMaxThreads(options.max_calls + kSpareThreads));
+  // Otherwise a second server would share the port silently, and take half of the calls.
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  // Clients ping during long builds. Our own pings find those that vanished, to stop their work.
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS, 5'000);
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, 120'000);
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 60'000);
 }
 
 }  // namespace
 
-Server::Server(const ServerOptions& options) : service_(MakeService(options)) {
+Server::Server(const ServerOptions& options) {
   static std::once_flag plugins;
   std::call_once(plugins, [] {
     grpc::EnableDefaultHealthCheckService(true);
     grpc::reflection::InitProtoReflectionServerBuilderPlugin();
   });
 
+  std::string metrics = options.metrics;
+  if (!metrics.empty() && metrics.find(':') == std::string::npos) metrics.insert(0, "127.0.0.1:");
+  if (!metrics.empty()) metrics_address_ = HostOf("metrics", metrics);
+  if (!options.listen.empty()) address_ = HostOf("listen", options.listen);
+  Require(options.max_calls >= 1 && options.max_calls <= kMostCalls,
+          "max-calls: {}; it must be from 1 to {}", options.max_calls, kMostCalls);
+  Require(options.store_size == 0 || !options.store.empty(), "store-size: given without --store");
+  CheckExposure(options);
+  const auto credentials = Credentials(options);
+
+  state_ = std::make_unique<State>(options);
+  if (!metrics.empty()) metrics_address_ += ":" + std::to_string(state_->ServeMetrics(metrics));
+  service_ = MakeService(*state_);
+
   grpc::ServerBuilder builder;
   builder.RegisterService(service_.get());
-  builder.SetMaxReceiveMessageSize(kLargestRequestBytes);
-  // Otherwise a second server would share the port silently, and take half of the calls.
-  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  SetLimits(options, builder);
   int port = 0;
-  if (!options.listen.empty()) {
-    address_ = HostOf(options.listen);
-    builder.AddListeningPort(options.listen, grpc::InsecureServerCredentials(), &port);
-  }
+  if (!options.listen.empty()) builder.AddListeningPort(options.listen, credentials, &port);
   server_ = builder.BuildAndStart();
   if (!server_) {
     throw std::runtime_error("cannot listen on " + options.listen +
@@ -66,9 +126,28 @@ std::shared_ptr<grpc::Channel> Server::InProcessChannel() const {
   return server_->InProcessChannel(grpc::ChannelArguments());
 }
 
+void Server::ReloadTokens() {
+  if (state_->options.tokens.empty()) return;
+  try {
+    LogMessage(state_->options, LogLevel::kInfo,
+               fmt::format("reloaded {} tokens", state_->authenticator.Reload()));
+  } catch (const Error& error) {
+    LogMessage(state_->options, LogLevel::kError,
+               fmt::format("kept the old tokens; {}", error.what()));
+  }
+}
+
 void Server::Stop(std::chrono::milliseconds grace) {
+  if (!server_) return;
+  // The socket stays open while calls drain, so that health checks hear why.
   server_->GetHealthCheckService()->Shutdown();
-  server_->Shutdown(std::chrono::system_clock::now() + grace);
+  const bool drained = state_->admission.Drain(grace);
+  const auto now = std::chrono::system_clock::now();
+  server_->Shutdown(drained ? now + std::min(grace, kLinger) : now);
+  server_.reset();
+  if (state_->store && !state_->store->Flush(kFlushSeconds)) {
+    LogMessage(state_->options, LogLevel::kWarning, "stopped with entries not yet in the store");
+  }
 }
 
 }  // namespace hcov::server

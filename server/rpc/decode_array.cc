@@ -25,8 +25,8 @@ const std::string* DigestOf(const google::protobuf::Message& message) {
 
 }  // namespace
 
-ArrayDecoder::ArrayDecoder(const Uploads& uploads, const google::protobuf::Message& request) {
-  HoldUploads(uploads, request, "");
+ArrayDecoder::ArrayDecoder(const Finder& find, const google::protobuf::Message& request) {
+  HoldUploads(find, request, "");
   std::string missing;
   for (const auto& [digest, upload] : held_) {
     if (!upload) missing += " " + digest;
@@ -35,17 +35,17 @@ ArrayDecoder::ArrayDecoder(const Uploads& uploads, const google::protobuf::Messa
 }
 
 // NOLINTNEXTLINE(misc-no-recursion): only as deep as the protocol's messages nest.
-void ArrayDecoder::HoldUploads(const Uploads& uploads, const google::protobuf::Message& message,
+void ArrayDecoder::HoldUploads(const Finder& find, const google::protobuf::Message& message,
                                std::string_view field) {
   if (const std::string* digest = DigestOf(message)) {
-    if (!digest->empty()) held_.emplace(*digest, uploads.Find(field, *digest));
+    if (!digest->empty()) held_.emplace(*digest, find(field, *digest));
     return;
   }
   std::vector<const google::protobuf::FieldDescriptor*> members;
   message.GetReflection()->ListFields(message, &members);
   for (const auto* member : members) {
     if (member->message_type() == nullptr || member->is_repeated()) continue;
-    HoldUploads(uploads, message.GetReflection()->GetMessage(message, member), member->name());
+    HoldUploads(find, message.GetReflection()->GetMessage(message, member), member->name());
   }
 }
 

@@ -1,12 +1,12 @@
 #pragma once
 
+#include <functional>
 #include <map>
 #include <memory>
 #include <stdexcept>
 #include <string>
 #include <string_view>
 
-#include "server/cache/uploads.h"
 #include "server/layers/array.h"
 
 namespace google::protobuf {
@@ -20,7 +20,7 @@ class SparseMatrix;
 
 namespace hcov::server {
 
-/// A request names digests that the server does not hold.
+/// A request names digests that the server does not hold for its user.
 class MissingUploads : public std::runtime_error {
  public:
   using std::runtime_error::runtime_error;
@@ -29,8 +29,12 @@ class MissingUploads : public std::runtime_error {
 /// Checks the form of arrays, in time that does not depend on their size. Nothing is copied.
 class ArrayDecoder {
  public:
+  /// Returns the bytes with a digest, or null if the request may not name them.
+  using Finder = std::function<std::shared_ptr<const std::string>(std::string_view field,
+                                                                  const std::string& digest)>;
+
   /// Finds and holds every upload that `request` names at any depth, or throws MissingUploads.
-  ArrayDecoder(const Uploads& uploads, const google::protobuf::Message& request);
+  ArrayDecoder(const Finder& find, const google::protobuf::Message& request);
 
   DenseInput Dense(std::string_view field, const v1::Array& array) const;
   /// Refuses all but a vector with `size` entries, one per `unit`.
@@ -39,7 +43,7 @@ class ArrayDecoder {
   SparseInput Sparse(std::string_view field, const v1::SparseMatrix& matrix) const;
 
  private:
-  void HoldUploads(const Uploads& uploads, const google::protobuf::Message& message,
+  void HoldUploads(const Finder& find, const google::protobuf::Message& message,
                    std::string_view field);
   template <typename Message>
   RawArray Raw(std::string_view field, const Message& array) const;

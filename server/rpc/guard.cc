@@ -1,12 +1,18 @@
 #include "server/rpc/guard.h"
 
-#include <grpcpp/support/status.h>
+#include <grpc/grpc_security_constants.h>
+#include <grpcpp/server_context.h>
 
 #include <algorithm>
+#include <array>
 #include <chrono>
+#include <cmath>
 #include <new>
 
+#include "proto/wire.h"
+#include "server/auth/refusal.h"
 #include "server/rpc/decode_array.h"
+#include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
@@ -39,6 +45,22 @@ grpc::StatusCode ToStatusCode(ErrorCode code) {
       return grpc::RESOURCE_EXHAUSTED;
     case ErrorCode::kCancelled:
       return grpc::CANCELLED;
+    case ErrorCode::kDamaged:
+      return grpc::DATA_LOSS;
+  }
+  return grpc::INTERNAL;
+}
+
+grpc::StatusCode ToStatusCode(Refusal::Reason reason) {
+  switch (reason) {
+    case Refusal::Reason::kUnauthenticated:
+      return grpc::UNAUTHENTICATED;
+    case Refusal::Reason::kPermissionDenied:
+      return grpc::PERMISSION_DENIED;
+    case Refusal::Reason::kNotFound:
+      return grpc::NOT_FOUND;
+    case Refusal::Reason::kTryLater:
+      return grpc::UNAVAILABLE;
   }
   return grpc::INTERNAL;
 }
@@ -48,6 +70,10 @@ grpc::Status CurrentFailure() {
     throw;
   } catch (const Error& error) {
     return {ToStatusCode(error.code()), Tidy(error.what())};
+  } catch (const Refusal& error) {
+    return {ToStatusCode(error.reason()), Tidy(error.what())};
+  } catch (const StoreError& error) {
+    return {grpc::RESOURCE_EXHAUSTED, Tidy(error.what())};
   } catch (const MissingUploads& error) {
     return {grpc::FAILED_PRECONDITION, Tidy(error.what())};
   } catch (const Busy& error) {
@@ -63,28 +89,74 @@ grpc::Status CurrentFailure() {
 
 LogLevel LevelOf(const grpc::Status& status) {
   if (status.ok()) return LogLevel::kInfo;
-  return status.error_code() == grpc::INTERNAL ? LogLevel::kError : LogLevel::kWarning;
+  const bool ours = status.error_code() == grpc::INTERNAL || status.error_code() == grpc::DATA_LOSS;
+  return ours ? LogLevel::kError : LogLevel::kWarning;
+}
+
+const char* NameOf(grpc::StatusCode code) {
+  constexpr std::array kNames = {"OK", "CANCELLED", "UNKNOWN", "INVALID_ARGUMENT",
+      "DEADLINE_EXCEEDED", "NOT_FOUND", "ALREADY_EXISTS", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED",
+      "FAILED_PRECONDITION", "ABORTED", "OUT_OF_RANGE", "UNIMPLEMENTED", "INTERNAL", "UNAVAILABLE",
+      "DATA_LOSS", "UNAUTHENTICATED"};
+  return kNames.at(code);
+}
+
+std::string_view Metadata(const grpc::ServerContext& origin, const char* key) {
+  const auto found = origin.client_metadata().find(key);
+  if (found == origin.client_metadata().end()) return {};
+  return {found->second.data(), found->second.size()};
+}
+
+// Of the client's certificate, which gRPC has verified.
+std::string CommonName(const grpc::ServerContext& origin) {
+  const auto identity = origin.auth_context();
+  if (!identity) return {};
+  const auto names = identity->FindPropertyValues(GRPC_X509_CN_PROPERTY_NAME);
+  return names.size() == 1 ? std::string(names[0].data(), names[0].size()) : "";
+}
+
+bool WantsPrivacy(const grpc::ServerContext& origin) {
+  const std::string_view choice = Metadata(origin, wire::kCacheKey);
+  Require(choice.empty() || choice == "shared" || choice == wire::kPrivateCache,
+          "{}: '{}'; it must be shared or private", wire::kCacheKey, choice);
+  return choice == wire::kPrivateCache;
+}
+
+void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& origin,
+             const grpc::Status& status, double seconds) {
+  const State& state = call.state;
+  const char* outcome = NameOf(status.error_code());
+  if (state.metrics) state.metrics->CountCall(rpc, outcome, call.user.name, seconds);
+  if (!state.options.log) return;
+  LogFields fields = {{"rpc", std::string(rpc)},
+                      {"user", call.user.name},
+                      {"peer", origin.peer()},
+                      {"status", outcome},
+                      {"seconds", std::round(seconds * 1e6) / 1e6}};
+  fields.insert(fields.end(), call.fields.begin(), call.fields.end());
+  if (!status.ok()) fields.emplace_back("error", status.error_message());
+  state.options.log(LevelOf(status), FormatLogLine(LevelOf(status), fields));
 }
 
 }  // namespace
 
-grpc::Status Guard(const ServerOptions& options, std::string_view rpc, const std::string& peer,
-                   const std::function<std::string()>& body) {
+grpc::Status Guard(State& state, std::string_view rpc, const grpc::ServerContext& origin,
+                   const std::function<void(Call&)>& body) {
   const auto start = std::chrono::steady_clock::now();
+  Call call = {state, {.is_cancelled = [&] { return origin.IsCancelled(); }}};
   grpc::Status status;
-  std::string detail;
   try {
-    detail = body();
+    call.user = state.authenticator.Identify(
+        Metadata(origin, wire::kTokenKey),
+        state.options.tls_client_ca.empty() ? std::string() : CommonName(origin));
+    const Admission::Ticket ticket(state.admission, call.user);
+    call.is_private = WantsPrivacy(origin);
+    body(call);
   } catch (...) {
     status = CurrentFailure();
-    detail = "error: " + status.error_message();
   }
-  if (options.log) {
-    const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
-    options.log(LevelOf(status),
-                fmt::format("{} peer={} status={} seconds={:.3f} {}", rpc, peer,
-                            static_cast<int>(status.error_code()), elapsed.count(), detail));
-  }
+  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
+  Account(call, rpc, origin, status, elapsed.count());
   return status;
 }
 

@@ -1,20 +1,20 @@
 #pragma once
 
 #include <functional>
-#include <string>
 #include <string_view>
 
-#include "server/options.h"
+#include "server/rpc/call.h"
 
 namespace grpc {
+class ServerContext;
 class Status;
-}
+}  // namespace grpc
 
 namespace hcov::server {
 
-/// Runs the body of a call, turns whatever it throws into a status, and logs one line, to which
-/// the body's result adds detail.
-grpc::Status Guard(const ServerOptions& options, std::string_view rpc, const std::string& peer,
-                   const std::function<std::string()>& body);
+/// What every RPC goes through. It runs `body` only for a known user within their limits, turns
+/// whatever that throws into a status, counts the call and logs one line.
+grpc::Status Guard(State& state, std::string_view rpc, const grpc::ServerContext& origin,
+                   const std::function<void(Call&)>& body);
 
 }  // namespace hcov::server

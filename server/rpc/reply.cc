@@ -30,7 +30,9 @@ void EncodeSummary(const Solution& solution, v1::SolveSummary& message) {
 
 void EncodeReport(const Report& report, v1::Report& message) {
   message.set_method(static_cast<v1::Method>(report.method));
-  message.set_cache(report.built ? v1::CACHE_OUTCOME_BUILT : v1::CACHE_OUTCOME_MEMORY);
+  message.set_cache(v1::CACHE_OUTCOME_MEMORY);
+  if (report.cache == CacheOutcome::kDisk) message.set_cache(v1::CACHE_OUTCOME_DISK);
+  if (report.cache == CacheOutcome::kBuilt) message.set_cache(v1::CACHE_OUTCOME_BUILT);
   message.set_bytes(report.bytes);
   message.set_error_estimate(report.error_estimate);
   for (const std::string& warning : report.warnings) message.add_warnings(warning);

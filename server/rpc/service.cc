@@ -3,14 +3,16 @@
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
-#include "server/cache/memory.h"
 #include "server/layers/inversion.h"
 #include "server/layers/product.h"
 #include "server/layers/solution.h"
+#include "server/rpc/compute.h"
 #include "server/rpc/decode.h"
+#include "server/rpc/entries.h"
 #include "server/rpc/guard.h"
-#include "server/rpc/monitor.h"
+#include "server/rpc/published.h"
 #include "server/rpc/reply.h"
+#include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
@@ -20,7 +22,7 @@ constexpr double kSolveTolerance = 1e-6;
 constexpr double kInversionTolerance = 1e-4;
 constexpr int kMostDigests = 10000;
 
-// The reply stream of a computing RPC.
+// The reply stream of an RPC.
 template <typename Response>
 class Reply {
  public:
@@ -49,71 +51,69 @@ class Reply {
 
 class Service final : public v1::HcovService::Service {
  public:
-  explicit Service(ServerOptions options)
-      : options_(std::move(options)),
-        cache_(options_.memory > 0 ? options_.memory : machine_memory_) {}
+  explicit Service(State& state) : state_(state) {}
 
-  grpc::Status FindMissing(grpc::ServerContext* call, const v1::FindMissingRequest* request,
+  grpc::Status FindMissing(grpc::ServerContext* origin, const v1::FindMissingRequest* request,
                            v1::FindMissingResponse* response) override {
-    return Guard(options_, "FindMissing", call->peer(), [&] {
+    return Guard(state_, "FindMissing", *origin, [&](Call& call) {
       Require(request->digests_size() <= kMostDigests, "digests: {} of them; the limit is {}",
               request->digests_size(), kMostDigests);
       for (const std::string& digest : request->digests()) {
-        if (!uploads_.Find("digests", digest)) response->add_digests(digest);
+        if (!state_.uploads.Has(call.user, "digests", digest)) response->add_digests(digest);
       }
-      return fmt::format("asked={} missing={}", request->digests_size(), response->digests_size());
+      call.fields = {{"asked", request->digests_size()}, {"missing", response->digests_size()}};
     });
   }
 
-  grpc::Status Upload(grpc::ServerContext* call, grpc::ServerReader<v1::UploadRequest>* reader,
+  grpc::Status Upload(grpc::ServerContext* origin, grpc::ServerReader<v1::UploadRequest>* reader,
                       v1::UploadResponse* /*response*/) override {
-    return Guard(options_, "Upload", call->peer(), [&] {
+    return Guard(state_, "Upload", *origin, [&](Call& call) {
       v1::UploadRequest message;
       Require(reader->Read(&message), "upload: no messages; it must have at least one");
-      const std::string digest = message.digest();
-      const std::int64_t size = message.size();
+      const Uploads::Header header = {message.digest(), message.size(), message.one_off()};
+      call.fields.emplace_back("bytes", header.size);
       bool first = true;
-      uploads_.Receive(digest, size, [&]() -> std::optional<std::string_view> {
+      const auto next = [&]() -> std::optional<std::string_view> {
         if (std::exchange(first, false) || reader->Read(&message)) return message.data();
         return std::nullopt;
-      });
-      return fmt::format("bytes={}", size);
+      };
+      state_.uploads.Receive(call.user, header, next, call.context);
     });
   }
 
-  grpc::Status Prepare(grpc::ServerContext* call, const v1::PrepareRequest* request,
+  grpc::Status Prepare(grpc::ServerContext* origin, const v1::PrepareRequest* request,
                        grpc::ServerWriter<v1::PrepareResponse>* writer) override {
-    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
+    const auto compute = [&](Job& job, const Inputs& inputs) {
       if (request->has_survey()) {
-        const ModelInput model = DecodeModel(arrays, request->model(), kInversionTolerance);
-        PrepareInversion(job, model, DecodeSurvey(arrays, request->survey(), model));
+        const ModelInput model = inputs.Model(kInversionTolerance);
+        PrepareInversion(job, model, DecodeSurvey(inputs.arrays(), request->survey(), model));
       } else {
-        PrepareProduct(job, DecodeModel(arrays, request->model(), kProductTolerance));
+        PrepareProduct(job, inputs.Model(kProductTolerance));
       }
     };
-    return Serve("Prepare", *call, *request, *writer, compute, [](auto& /*reply*/) {});
+    return Serve("Prepare", *origin, *request, *writer, compute, [](auto& /*reply*/) {});
   }
 
-  grpc::Status Matvec(grpc::ServerContext* call, const v1::MatvecRequest* request,
+  grpc::Status Matvec(grpc::ServerContext* origin, const v1::MatvecRequest* request,
                       grpc::ServerWriter<v1::MatvecResponse>* writer) override {
     Matrix y;
-    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
-      const ModelInput model = DecodeModel(arrays, request->model(), kProductTolerance);
-      y = ComputeProduct(job, model, DecodeVectors(arrays, "x", request->x(), model));
+    const auto compute = [&](Job& job, const Inputs& inputs) {
+      const ModelInput model = inputs.Model(kProductTolerance);
+      y = ComputeProduct(job, model, DecodeVectors(inputs.arrays(), "x", request->x(), model));
     };
-    return Serve("Matvec", *call, *request, *writer, compute, [&](auto& reply) {
+    return Serve("Matvec", *origin, *request, *writer, compute, [&](auto& reply) {
       reply.SendArray(&v1::MatvecResponse::mutable_y, y, request->x().shape_size() < 2);
     });
   }
 
-  grpc::Status Solve(grpc::ServerContext* call, const v1::SolveRequest* request,
+  grpc::Status Solve(grpc::ServerContext* origin, const v1::SolveRequest* request,
                      grpc::ServerWriter<v1::SolveResponse>* writer) override {
     Solution solution;
-    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
-      const ModelInput model = DecodeModel(arrays, request->model(), kSolveTolerance);
-      solution = ComputeSolution(job, model, DecodeSolve(arrays, *request, model));
+    const auto compute = [&](Job& job, const Inputs& inputs) {
+      const ModelInput model = inputs.Model(kSolveTolerance);
+      solution = ComputeSolution(job, model, DecodeSolve(inputs.arrays(), *request, model));
     };
-    return Serve("Solve", *call, *request, *writer, compute, [&](auto& reply) {
+    return Serve("Solve", *origin, *request, *writer, compute, [&](auto& reply) {
       if (request->has_rhs()) {
         reply.SendArray(&v1::SolveResponse::mutable_x, solution.result.x,
                         request->rhs().shape_size() < 2);
@@ -124,16 +124,16 @@ class Service final : public v1::HcovService::Service {
     });
   }
 
-  grpc::Status Invert(grpc::ServerContext* call, const v1::InvertRequest* request,
+  grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
                       grpc::ServerWriter<v1::InvertResponse>* writer) override {
     Inversion result;
-    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
-      const ModelInput model = DecodeModel(arrays, request->model(), kInversionTolerance);
-      const SurveyInput survey = DecodeSurvey(arrays, request->survey(), model);
-      result = ComputeInversion(job, model, survey, DecodeData(arrays, *request, model, survey),
+    const auto compute = [&](Job& job, const Inputs& inputs) {
+      const ModelInput model = inputs.Model(kInversionTolerance);
+      const SurveyInput survey = DecodeSurvey(inputs.arrays(), request->survey(), model);
+      result = ComputeInversion(job, model, survey, DecodeData(inputs.arrays(), *request, model, survey),
                                 request->variance());
     };
-    return Serve("Invert", *call, *request, *writer, compute, [&](auto& reply) {
+    return Serve("Invert", *origin, *request, *writer, compute, [&](auto& reply) {
       reply.SendArray(&v1::InvertResponse::mutable_mean, result.mean.mean);
       reply.SendArray(&v1::InvertResponse::mutable_drift, result.mean.drift);
       if (result.variance) {
@@ -148,71 +148,89 @@ class Service final : public v1::HcovService::Service {
   }
 
   grpc::Status PosteriorVariance(
-      grpc::ServerContext* call, const v1::PosteriorVarianceRequest* request,
+      grpc::ServerContext* origin, const v1::PosteriorVarianceRequest* request,
       grpc::ServerWriter<v1::PosteriorVarianceResponse>* writer) override {
     Cached<hcov::PosteriorVariance> result;
-    const auto compute = [&](Job& job, const ArrayDecoder& arrays) {
-      const ModelInput model = DecodeModel(arrays, request->model(), kInversionTolerance);
-      const SurveyInput survey = DecodeSurvey(arrays, request->survey(), model);
+    const auto compute = [&](Job& job, const Inputs& inputs) {
+      const ModelInput model = inputs.Model(kInversionTolerance);
+      const SurveyInput survey = DecodeSurvey(inputs.arrays(), request->survey(), model);
       const std::span<const std::int64_t> missing(request->missing_rows().data(),
                                                   request->missing_rows_size());
       result = ComputeVariance(job, model, survey, DecodePresentRows(missing, survey));
     };
-    return Serve("PosteriorVariance", *call, *request, *writer, compute, [&](auto& reply) {
+    return Serve("PosteriorVariance", *origin, *request, *writer, compute, [&](auto& reply) {
       reply.SendArray(&v1::PosteriorVarianceResponse::mutable_variance, result->variance);
     });
   }
 
- private:
-  using Computation = std::function<void(Job&, const ArrayDecoder&)>;
+  grpc::Status ListEntries(grpc::ServerContext* origin, const v1::ListEntriesRequest* /*request*/,
+                           grpc::ServerWriter<v1::ListEntriesResponse>* writer) override {
+    return Guard(state_, "ListEntries", *origin, [&](Call& call) {
+      server::ListEntries(call, [&](const auto& response) { Reply(*writer).Send(response); });
+    });
+  }
 
+  grpc::Status DescribeEntry(grpc::ServerContext* origin, const v1::DescribeEntryRequest* request,
+                             v1::DescribeEntryResponse* response) override {
+    return Guard(state_, "DescribeEntry", *origin,
+                 [&](Call& call) { server::DescribeEntry(call, request->id(), *response); });
+  }
+
+  grpc::Status PinEntry(grpc::ServerContext* origin, const v1::PinEntryRequest* request,
+                        v1::PinEntryResponse* /*response*/) override {
+    return Guard(state_, "PinEntry", *origin,
+                 [&](Call& call) { server::PinEntry(call, request->id(), !request->unpin()); });
+  }
+
+  grpc::Status EvictEntry(grpc::ServerContext* origin, const v1::EvictEntryRequest* request,
+                          v1::EvictEntryResponse* /*response*/) override {
+    return Guard(state_, "EvictEntry", *origin,
+                 [&](Call& call) { server::EvictEntry(call, request->id()); });
+  }
+
+  grpc::Status PublishModel(grpc::ServerContext* origin, const v1::PublishModelRequest* request,
+                            v1::PublishModelResponse* response) override {
+    return Guard(state_, "PublishModel", *origin, [&](Call& call) {
+      server::PublishModel(call, *request, *response->mutable_model());
+    });
+  }
+
+  grpc::Status ListModels(grpc::ServerContext* origin, const v1::ListModelsRequest* request,
+                          grpc::ServerWriter<v1::ListModelsResponse>* writer) override {
+    return Guard(state_, "ListModels", *origin, [&](Call& call) {
+      server::ListModels(call, request->name(),
+                         [&](const auto& response) { Reply(*writer).Send(response); });
+    });
+  }
+
+  grpc::Status DeleteModel(grpc::ServerContext* origin, const v1::DeleteModelRequest* request,
+                           v1::DeleteModelResponse* /*response*/) override {
+    return Guard(state_, "DeleteModel", *origin,
+                 [&](Call& call) { server::DeleteModel(call, request->name()); });
+  }
+
+ private:
   // What all computing RPCs share: progress while `compute` runs, then results, then the report.
-  template <typename Response, typename SendResults>
-  grpc::Status Serve(std::string_view rpc, grpc::ServerContext& call,
-                     const google::protobuf::Message& request, grpc::ServerWriter<Response>& writer,
-                     const Computation& compute, const SendResults& send_results) {
-    return Guard(options_, rpc, call.peer(), [&] {
+  template <typename Request, typename Response, typename SendResults>
+  grpc::Status Serve(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
+                     grpc::ServerWriter<Response>& writer, const Computation& compute,
+                     const SendResults& send_results) {
+    return Guard(state_, rpc, origin, [&](Call& call) {
       Reply<Response> reply(writer);
-      const Report report =
-          Run(request, compute,
-              {.is_gone = [&] { return call.IsCancelled(); },
-               .send_progress = std::bind_front(&Reply<Response>::SendProgress, &reply)});
+      const Report report = Compute(call, request, request.model(), compute,
+                                    std::bind_front(&Reply<Response>::SendProgress, &reply));
       send_results(reply);
       Response response;
       EncodeReport(report, *response.mutable_report());
       reply.Send(response);
-      return fmt::format("method={} cache={} bytes={} error={:.1e}", MethodName(report.method),
-                         report.built ? "built" : "memory", report.bytes, report.error_estimate);
     });
   }
 
-  Report Run(const google::protobuf::Message& request, const Computation& compute,
-             Monitor::Client client) {
-    const ArrayDecoder arrays(uploads_, request);
-    const std::size_t limit = machine_memory_ / 100 * 93;
-    const Monitor monitor(std::move(client), limit);
-    Job job(cache_, monitor.context());
-    try {
-      compute(job, arrays);
-    } catch (const Error& error) {
-      if (error.code() != ErrorCode::kCancelled || !monitor.ran_out_of_memory()) throw;
-      Fail(ErrorCode::kResourceExhausted,
-           "the server's memory passed {}; loosen the tolerance or use fewer unknowns",
-           FormatBytes(static_cast<double>(limit)));
-    }
-    return job.report();
-  }
-
-  const ServerOptions options_;
-  const std::size_t machine_memory_ = MachineMemory();
-  Cache cache_;
-  const Uploads uploads_{cache_};
+  State& state_;
 };
 
 }  // namespace
 
-std::unique_ptr<grpc::Service> MakeService(const ServerOptions& options) {
-  return std::make_unique<Service>(options);
-}
+std::unique_ptr<grpc::Service> MakeService(State& state) { return std::make_unique<Service>(state); }
 
 }  // namespace hcov::server

@@ -2,15 +2,15 @@
 
 #include <memory>
 
-#include "server/options.h"
-
 namespace grpc {
 class Service;
 }
 
 namespace hcov::server {
 
-/// hcov.v1.HcovService, with a cache of its own.
-std::unique_ptr<grpc::Service> MakeService(const ServerOptions& options);
+struct State;
+
+/// hcov.v1.HcovService. `state` must outlive it.
+std::unique_ptr<grpc::Service> MakeService(State& state);
 
 }  // namespace hcov::server

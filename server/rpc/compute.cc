@@ -1,0 +1,102 @@
+#include "server/rpc/compute.h"
+
+#include "hcov/v1/model.pb.h"
+#include "server/cache/memory.h"
+#include "server/rpc/decode.h"
+#include "server/rpc/entries.h"
+#include "server/rpc/monitor.h"
+#include "server/rpc/published.h"
+#include "server/rpc/state.h"
+
+namespace hcov::server {
+namespace {
+
+v1::Model Resolve(const Publication& publication, const v1::Model& request) {
+  Require(!request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
+              !request.has_scale(),
+          "name: '{}' given with a geometry, kernel, covariance or scale; it takes their place",
+          request.name());
+  v1::Model model;
+  DecodePublication(publication, model);
+  model.set_method(request.method());
+  if (request.has_tolerance()) model.set_tolerance(request.tolerance());
+  return model;
+}
+
+}  // namespace
+
+struct Inputs::Published {
+  Published(State& state, const v1::Model& request, const Context& context)
+      : publication(state.catalog.Get(request.name())),
+        model(Resolve(publication, request)),
+        arrays(
+            [&](std::string_view field, const std::string& digest) {
+              SharedBytes bytes = state.uploads.Load(digest, context);
+              if (bytes) return bytes;
+              // Not MissingUploads, which would show the digest.
+              Fail(ErrorCode::kDamaged,
+                   "name: '{}'; the store has lost its {}, so {} must publish it again",
+                   publication.name, field, publication.owner);
+            },
+            model) {}
+
+  const Publication publication;
+  const v1::Model model;
+  const ArrayDecoder arrays;
+};
+
+Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const v1::Model& model,
+               const Context& context)
+    : model_(model),
+      published_(model.name().empty() ? nullptr
+                                      : std::make_unique<Published>(call.state, model, context)),
+      arrays_(
+          [&](std::string_view field, const std::string& digest) {
+            return call.state.uploads.Find(call.user, field, digest, context);
+          },
+          request) {}
+
+Inputs::~Inputs() = default;
+
+ModelInput Inputs::Model(double default_tolerance) const {
+  return published_ ? DecodeModel(published_->arrays, published_->model, default_tolerance)
+                    : DecodeModel(arrays_, model_, default_tolerance);
+}
+
+Report Schedule(Call& call, const google::protobuf::Message& request, const v1::Model& model,
+                const Computation& work, const ProgressSender& send_progress) {
+  State& state = call.state;
+  const Monitor monitor({.is_gone = call.context.is_cancelled, .send_progress = send_progress},
+                        state.watchdog);
+  const Context& context = monitor.context();
+  Report report;
+  try {
+    state.scheduler.Run(call.user.name, context, [&] {
+      const Inputs inputs(call, request, model, context);
+      Job job(state.cache, state.store.get(), context, RequesterOf(call));
+      work(job, inputs);
+      report = job.report();
+    });
+  } catch (const Error& error) {
+    if (error.code() != ErrorCode::kCancelled || !monitor.ran_out_of_memory()) throw;
+    Fail(ErrorCode::kResourceExhausted,
+         "the server's memory passed {}; loosen the tolerance or use fewer unknowns",
+         FormatBytes(static_cast<double>(state.watchdog.limit())));
+  }
+  return report;
+}
+
+Report Compute(Call& call, const google::protobuf::Message& request, const v1::Model& model,
+               const Computation& work, const ProgressSender& send_progress) {
+  if (!model.name().empty()) LogModelName(call, model.name());
+  Report report = Schedule(call, request, model, work, send_progress);
+  const std::string_view outcome = CacheOutcomeName(report.cache);
+  if (call.state.metrics) call.state.metrics->CountAnswer(outcome);
+  call.fields.insert(call.fields.end(), {{"method", std::string(MethodName(report.method))},
+                                         {"cache", std::string(outcome)},
+                                         {"bytes", static_cast<std::int64_t>(report.bytes)},
+                                         {"error_estimate", report.error_estimate}});
+  return report;
+}
+
+}  // namespace hcov::server

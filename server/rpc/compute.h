@@ -1,0 +1,48 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "server/layers/inputs.h"
+#include "server/rpc/call.h"
+#include "server/rpc/decode_array.h"
+
+namespace hcov::v1 {
+class Model;
+}
+
+namespace hcov::server {
+
+/// Holds the arrays of a request, and of the published model that it names. The two are decoded
+/// apart, so that using a model gives no right to name its digests.
+class Inputs {
+ public:
+  /// `model` is that of `request`, and both must outlive this.
+  Inputs(const Call& call, const google::protobuf::Message& request, const v1::Model& model,
+         const Context& context);
+  ~Inputs();
+
+  const ArrayDecoder& arrays() const { return arrays_; }
+  ModelInput Model(double default_tolerance) const;
+
+ private:
+  struct Published;
+
+  const v1::Model& model_;
+  std::unique_ptr<const Published> published_;
+  ArrayDecoder arrays_;
+};
+
+using Computation = std::function<void(Job&, const Inputs&)>;
+using ProgressSender = std::function<void(const std::string& stage, double fraction)>;
+
+/// Runs the work of a call in its turn, watched for cancellation and for lack of memory.
+Report Schedule(Call& call, const google::protobuf::Message& request, const v1::Model& model,
+                const Computation& work, const ProgressSender& send_progress);
+
+/// The same, for work that ends in an answer, whose report goes to the log and the metrics.
+Report Compute(Call& call, const google::protobuf::Message& request, const v1::Model& model,
+               const Computation& work, const ProgressSender& send_progress);
+
+}  // namespace hcov::server

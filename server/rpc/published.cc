@@ -1,0 +1,133 @@
+#include "server/rpc/published.h"
+
+#include "core/base/validate.h"
+#include "core/kernel/evaluator.h"
+#include "hcov/v1/published.pb.h"
+#include "server/layers/prior.h"
+#include "server/rpc/compute.h"
+#include "server/rpc/state.h"
+
+namespace hcov::server {
+namespace {
+
+// Anything but a tolerance that decoding would refuse.
+constexpr double kAnyTolerance = 0.5;
+constexpr std::size_t kLongestLoggedName = 256;
+
+// So that a mistake is told to the owner, and not to each colleague.
+void CheckValues(Job& job, ModelInput model) {
+  model.method = Method::kDense;  // Spares the choice of a format.
+  if (const KernelInput* field = model.field()) {
+    const KernelEvaluator suits(field->kernel, *PriorLayers(job, model, 0).GetPoints().value);
+  } else {
+    const auto& matrix = std::get<DenseInput>(model.source);
+    const auto room = job.Reserve(matrix.Describe(), matrix.bytes());
+    RequireSymmetric("covariance", matrix.ToMatrix());
+  }
+  if (!model.scale) return;
+  RequireFinite("scale", model.scale->AsVector());
+  Index lowest = 0;
+  const double least = model.scale->AsVector().minCoeff(&lowest);
+  Require(least >= 0, "scale: {} in row {}; it must be at least 0", least, lowest + 1);
+}
+
+// Names the array by digest, with its whole shape, and adds its bytes to `arrays`.
+void Refer(const DenseInput& input, v1::Array& array, Catalog::Arrays& arrays) {
+  array.add_shape(input.rows);
+  array.add_shape(input.columns);
+  array.set_layout(input.row_major ? v1::LAYOUT_ROW_MAJOR : v1::LAYOUT_COLUMN_MAJOR);
+  array.set_digest(input.raw.Digest());
+  arrays[array.digest()] = input.raw.bytes;
+}
+
+v1::Model ByDigest(const v1::Model& request, const ModelInput& input, Catalog::Arrays& arrays) {
+  v1::Model model;
+  if (const KernelInput* field = input.field()) {
+    model.set_kernel(request.kernel());
+    v1::Geometry& geometry = *model.mutable_geometry();
+    geometry.set_lonlat(request.geometry().lonlat());
+    if (field->geometry.grid() != nullptr) {
+      *geometry.mutable_grid() = request.geometry().grid();
+    } else {
+      Refer(std::get<DenseInput>(field->geometry.locations), *geometry.mutable_points(), arrays);
+    }
+  } else {
+    Refer(std::get<DenseInput>(input.source), *model.mutable_covariance(), arrays);
+  }
+  if (input.scale) Refer(*input.scale, *model.mutable_scale(), arrays);
+  model.DiscardUnknownFields();
+  return model;
+}
+
+void EncodeListing(const Publication& publication, bool durable, v1::PublishedModel& listing) {
+  v1::Model model;
+  DecodePublication(publication, model);
+  listing.set_name(publication.name);
+  listing.set_owner(publication.owner);
+  listing.set_bytes(publication.bytes);
+  listing.set_durable(durable);
+  listing.set_kernel(model.kernel());
+  const v1::Geometry& geometry = model.geometry();
+  listing.set_lonlat(geometry.lonlat());
+  if (geometry.has_grid()) {
+    *listing.mutable_grid() = geometry.grid();
+    listing.set_dimension(geometry.grid().axes_size());
+    listing.set_unknowns(1);
+    for (const auto& axis : geometry.grid().axes()) {
+      listing.set_unknowns(listing.unknowns() * axis.cells());
+    }
+  } else if (geometry.has_points()) {
+    listing.set_unknowns(geometry.points().shape().at(0));
+    listing.set_dimension(static_cast<int>(geometry.points().shape().at(1)));
+  } else {
+    listing.set_unknowns(model.covariance().shape().at(0));
+  }
+}
+
+}  // namespace
+
+void PublishModel(Call& call, const v1::PublishModelRequest& request, v1::PublishedModel& listing) {
+  LogModelName(call, request.name());
+  const v1::Model& model = request.model();
+  Require(model.name().empty(), "model: named '{}'; one to publish must be given in full",
+          model.name());
+  Require(model.method() == v1::METHOD_UNSPECIFIED && !model.has_tolerance(),
+          "model: a method or a tolerance; those who use a published model choose them");
+  Catalog& catalog = call.state.catalog;
+  const auto publish = [&](Job& job, const Inputs& inputs) {
+    const ModelInput input = inputs.Model(kAnyTolerance);
+    CheckValues(job, input);
+    Catalog::Arrays arrays;
+    const std::string description = ByDigest(model, input, arrays).SerializeAsString();
+    EncodeListing(catalog.Put(call.user, request.name(), description, arrays, job.context()),
+                  catalog.is_durable(), listing);
+  };
+  Schedule(call, request, model, publish, [](const std::string&, double) {});
+}
+
+void ListModels(const Call& call, const std::string& name,
+                const std::function<void(const v1::ListModelsResponse&)>& send) {
+  const Catalog& catalog = call.state.catalog;
+  for (const Publication& found : name.empty() ? catalog.List() : std::vector{catalog.Get(name)}) {
+    v1::ListModelsResponse response;
+    EncodeListing(found, catalog.is_durable(), *response.mutable_model());
+    send(response);
+  }
+}
+
+void DeleteModel(Call& call, const std::string& name) {
+  LogModelName(call, name);
+  call.state.catalog.Delete(call.user, name);
+}
+
+void DecodePublication(const Publication& publication, v1::Model& model) {
+  if (model.ParseFromString(publication.description)) return;
+  Fail(ErrorCode::kDamaged, "name: '{}'; its record is unreadable, so {} must publish it again",
+       publication.name, publication.owner);
+}
+
+void LogModelName(Call& call, const std::string& name) {
+  call.fields.emplace_back("model", name.substr(0, kLongestLoggedName));
+}
+
+}  // namespace hcov::server
