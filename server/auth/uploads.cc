@@ -61,14 +61,10 @@ void Uploads::Receive(const User& user, const Header& header, const Source& next
          size, FormatBytes(static_cast<double>(user.quota.uploaded_bytes)));
   }
   ExpireOneOffs();
-  SharedBytes bytes;
-  {
-    const auto room =
-        cache_.Reserve(fmt::format("upload: {} bytes", size), static_cast<double>(size), context);
-    // Even bytes that the server holds must all arrive: they are the proof of the claim.
-    bytes = ReadAll(header, next);
-  }
-  bytes = Keep(cache_, header.digest, bytes);
+  const auto room =
+      cache_.Reserve(fmt::format("upload: {} bytes", size), static_cast<double>(size), context);
+  // Even bytes that the server holds must all arrive: they are the proof of the claim.
+  const SharedBytes bytes = Keep(cache_, header.digest, ReadAll(header, next));
   Grant(user, {header.digest, size, header.one_off});
   if (store_ == nullptr || header.one_off) return;
   store_->PutLater(ArrayKey(header.digest), bytes);

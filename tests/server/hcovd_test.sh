@@ -16,6 +16,12 @@ expect_status() {
 expect_status 2 --no-such-flag
 expect_status 2 --listen 127.0.0.1
 expect_status 2 --listen 127.0.0.1:70000
+expect_status 2 --listen 127.0.0.1:0 --memory lots
+expect_status 2 --listen 127.0.0.1:0 --tls-cert "$0"
+expect_status 2 --listen 127.0.0.1:0 --tokens "$0"
+# Refused at start-up, before a socket is opened: no TLS, with and without authentication.
+expect_status 2 --listen 0.0.0.0:0
+expect_status 2 --listen 0.0.0.0:0 --tokens /dev/null
 
 coproc server { exec "$hcovd" --listen 127.0.0.1:0; }
 pid=$!
