@@ -1,5 +1,4 @@
 #include <grpc/support/log.h>
-#include <malloc.h>
 #include <semaphore.h>
 
 #include <CLI/App.hpp>
@@ -43,12 +42,6 @@ void CatchSignals() {
   std::signal(SIGXFSZ, SIG_IGN);  // A limit on file sizes is then just a full disk.
 }
 
-// Touching fresh pages costs more than a warm call's copies, so keep freed operands for reuse.
-void KeepFreedMemory() {
-  mallopt(M_MMAP_THRESHOLD, 32 << 20);
-  mallopt(M_TRIM_THRESHOLD, 128 << 20);
-}
-
 void WriteLine(LogLevel /*level*/, const std::string& line) {
   std::fputs((line + '\n').c_str(), stderr);
 }
@@ -61,7 +54,6 @@ void LogForGrpc(gpr_log_func_args* event) {
 }
 
 void Serve(const ServerOptions& options, std::chrono::duration<double> grace) {
-  KeepFreedMemory();
   CatchSignals();
   gpr_set_log_function(LogForGrpc);
   Server server(options);

@@ -50,10 +50,11 @@ void CheckExposure(const ServerOptions& options) {
   if (has_tls && has_users) return;
   const char* lack = has_users ? "TLS" : "authentication";
   if (!has_tls && !has_users) lack = "TLS and authentication";
-  Require(options.allow_insecure,
-          "listen: '{}' without {}; beyond loopback it needs --tls-cert and --tls-key, and --tokens "
-          "or --tls-client-ca, or else --allow-insecure",
-          options.listen, lack);
+  Require(
+      options.allow_insecure,
+      "listen: '{}' without {}; beyond loopback it needs --tls-cert and --tls-key, and --tokens "
+      "or --tls-client-ca, or else --allow-insecure",
+      options.listen, lack);
   LogMessage(options, LogLevel::kWarning,
              fmt::format("listening on {} without {}", options.listen, lack));
 }

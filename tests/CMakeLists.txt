@@ -26,5 +26,6 @@ target_compile_options(hcov_test_service PRIVATE ${HCOV_WARNINGS} -O1)
 target_link_libraries(hcov_test_service
   PUBLIC hcov_client hcov_server hcov_test_reference GTest::gtest PRIVATE hcov_proto)
 hcov_add_test(server_test server hcov_test_service hcov_server_cache hcov_server_store hcov_proto hcov_wire)
+hcov_add_test(users_test users hcov_server hcov_server_auth hcov_proto hcov_wire)
 hcov_add_test(client_test client/cpp hcov_test_service)
 add_test(NAME hcovd COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/server/hcovd_test.sh $<TARGET_FILE:hcovd>)

@@ -11,10 +11,10 @@ namespace hcov::server {
 
 std::size_t ParseSize(std::string_view field, std::string_view text) {
   using Unit = std::pair<std::string_view, double>;
-  constexpr std::array kUnits = {
-      Unit{"", 1},         Unit{"B", 1},        Unit{"kB", 1e3},    Unit{"KB", 1e3},
-      Unit{"MB", 1e6},     Unit{"GB", 1e9},     Unit{"TB", 1e12},   Unit{"KiB", 0x1p10},
-      Unit{"MiB", 0x1p20}, Unit{"GiB", 0x1p30}, Unit{"TiB", 0x1p40}};
+  constexpr std::array kUnits = {Unit{"", 1},         Unit{"B", 1},        Unit{"kB", 1e3},
+                                 Unit{"KB", 1e3},     Unit{"MB", 1e6},     Unit{"GB", 1e9},
+                                 Unit{"TB", 1e12},    Unit{"KiB", 0x1p10}, Unit{"MiB", 0x1p20},
+                                 Unit{"GiB", 0x1p30}, Unit{"TiB", 0x1p40}};
   double number = 0;
   const auto parsed = std::from_chars(text.data(), text.data() + text.size(), number);
   std::string_view suffix = text.substr(parsed.ptr - text.data());

@@ -36,16 +36,14 @@ class Readings final : public prometheus::Collectable {
 
 struct Metrics::Parts {
   std::shared_ptr<prometheus::Registry> registry = std::make_shared<prometheus::Registry>();
-  prometheus::Family<prometheus::Counter>& requests =
-      prometheus::BuildCounter()
-          .Name("hcov_requests_total")
-          .Help("Calls that have ended")
-          .Register(*registry);
-  prometheus::Family<prometheus::Histogram>& seconds =
-      prometheus::BuildHistogram()
-          .Name("hcov_request_seconds")
-          .Help("How long calls took")
-          .Register(*registry);
+  prometheus::Family<prometheus::Counter>& requests = prometheus::BuildCounter()
+                                                          .Name("hcov_requests_total")
+                                                          .Help("Calls that have ended")
+                                                          .Register(*registry);
+  prometheus::Family<prometheus::Histogram>& seconds = prometheus::BuildHistogram()
+                                                           .Name("hcov_request_seconds")
+                                                           .Help("How long calls took")
+                                                           .Register(*registry);
   prometheus::Family<prometheus::Counter>& answers =
       prometheus::BuildCounter()
           .Name("hcov_answers_total")

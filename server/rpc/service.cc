@@ -130,8 +130,9 @@ class Service final : public v1::HcovService::Service {
     const auto compute = [&](Job& job, const Inputs& inputs) {
       const ModelInput model = inputs.Model(kInversionTolerance);
       const SurveyInput survey = DecodeSurvey(inputs.arrays(), request->survey(), model);
-      result = ComputeInversion(job, model, survey, DecodeData(inputs.arrays(), *request, model, survey),
-                                request->variance());
+      result =
+          ComputeInversion(job, model, survey, DecodeData(inputs.arrays(), *request, model, survey),
+                           request->variance());
     };
     return Serve("Invert", *origin, *request, *writer, compute, [&](auto& reply) {
       reply.SendArray(&v1::InvertResponse::mutable_mean, result.mean.mean);
@@ -231,6 +232,8 @@ class Service final : public v1::HcovService::Service {
 
 }  // namespace
 
-std::unique_ptr<grpc::Service> MakeService(State& state) { return std::make_unique<Service>(state); }
+std::unique_ptr<grpc::Service> MakeService(State& state) {
+  return std::make_unique<Service>(state);
+}
 
 }  // namespace hcov::server

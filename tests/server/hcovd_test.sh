@@ -19,9 +19,11 @@ expect_status 2 --listen 127.0.0.1:70000
 expect_status 2 --listen 127.0.0.1:0 --memory lots
 expect_status 2 --listen 127.0.0.1:0 --tls-cert "$0"
 expect_status 2 --listen 127.0.0.1:0 --tokens "$0"
-# Refused at start-up, before a socket is opened: no TLS, with and without authentication.
-expect_status 2 --listen 0.0.0.0:0
-expect_status 2 --listen 0.0.0.0:0 --tokens /dev/null
+# Refused at start-up, before a socket is opened: no TLS, with and without authentication. The
+# impossible store would stop, with status 1, a server that got past the refusal.
+expect_status 1 --listen 127.0.0.1:0 --store /dev/null/store
+expect_status 2 --listen 0.0.0.0:0 --store /dev/null/store
+expect_status 2 --listen 0.0.0.0:0 --store /dev/null/store --tokens /dev/null
 
 coproc server { exec "$hcovd" --listen 127.0.0.1:0; }
 pid=$!

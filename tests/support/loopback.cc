@@ -19,7 +19,12 @@ Loopback::Loopback(std::size_t memory, const std::string& address)
 std::shared_ptr<grpc::Channel> Loopback::StockChannel() const {
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
-  return grpc::CreateCustomChannel(address(), grpc::InsecureChannelCredentials(), arguments);
+  auto channel =
+      grpc::CreateCustomChannel(address(), grpc::InsecureChannelCredentials(), arguments);
+  // A first attempt to connect fails now and then, and a stock stub does not retry.
+  EXPECT_TRUE(
+      channel->WaitForConnected(std::chrono::system_clock::now() + std::chrono::minutes(1)));
+  return channel;
 }
 
 int Loopback::CountLogged(std::string_view text) const {

@@ -121,6 +121,8 @@ class Team : public ::testing::TestWithParam<bool> {
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
     channel_ = grpc::CreateCustomChannel(server_->address(), grpc::InsecureChannelCredentials(),
                                          arguments);
+    EXPECT_TRUE(
+        channel_->WaitForConnected(std::chrono::system_clock::now() + std::chrono::minutes(1)));
   }
 
   static const google::protobuf::ServiceDescriptor& Service() {

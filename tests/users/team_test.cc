@@ -18,8 +18,8 @@ using ::testing::Pointwise;
 
 const std::string kPoints = Bytes({0, 10});
 const std::string kDigest = wire::Digest(kPoints);
-const std::string kModel = "model { geometry { points { digest: '" + kDigest +
-                           "' } } kernel: 'exponential(length=10)' } ";
+const std::string kModel =
+    "model { geometry { points { digest: '" + kDigest + "' } } kernel: 'exponential(length=10)' } ";
 const std::string kNamed = "model { name: 'site' } ";
 const std::string kX = "x { values: [1, 0] }";
 const std::string kSurvey =
