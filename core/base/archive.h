@@ -19,9 +19,9 @@ static_assert(std::endian::native == std::endian::little, "archives are little-e
 
 /// What can be saved as its bytes: it has no padding and no pointer.
 template <typename T>
-concept PlainValue =
-    std::is_floating_point_v<T> || (std::has_unique_object_representations_v<T> &&
-                                    !std::is_pointer_v<T> && !std::is_same_v<T, bool>);
+concept PlainValue = std::is_floating_point_v<T> ||
+    (std::has_unique_object_representations_v<T> && !std::is_pointer_v<T> &&
+     !std::is_same_v<T, bool>);
 
 /// Throws kDamaged, naming the part of the archive that makes no sense, unless it is `intact`.
 void RequireIntact(bool intact, std::string_view part);
@@ -37,6 +37,11 @@ bool AreBelow(const Container& indices, Index limit) {
   bool below = true;
   for (const Index index : indices) below &= index >= 0 && index < limit;
   return below;
+}
+
+template <typename Dense>
+bool HasShape(const Dense& matrix, Index rows, Index columns) {
+  return matrix.rows() == rows && matrix.cols() == columns;
 }
 
 /// Where an archive goes. Many pieces are small, so an implementation should buffer.
@@ -56,7 +61,7 @@ class Writer {
 
   /// A count, then the values of a std::vector, std::span or Buffer.
   template <typename Container>
-    requires PlainValue<typename Container::value_type>
+  requires PlainValue<typename Container::value_type>
   void WriteValues(const Container& values) {
     Write<Index>(values.size());
     WriteBytes(values.data(), BytesOf(values));
@@ -96,8 +101,7 @@ class Reader {
 
   /// Into a std::vector or a Buffer.
   template <typename Container>
-    requires PlainValue<typename Container::value_type>
-  Container ReadValues() {
+  requires PlainValue<typename Container::value_type> Container ReadValues() {
     Container values(ReadCount(sizeof(typename Container::value_type)));
     ReadBytes(values.data(), BytesOf(values));
     return values;

@@ -186,6 +186,17 @@ QrFactor::QrFactor(Matrix a)
                       Stride(factor_), scales_.data(), work.data(), Int(work.size()));
 }
 
+QrFactor::QrFactor(Reader& reader, Index rows, Index columns)
+    : factor_(reader.ReadMatrix<Matrix>()), scales_(reader.ReadMatrix<Vector>()) {
+  RequireIntact(HasShape(factor_, rows, columns) && scales_.size() == std::min(rows, columns),
+                "reflections");
+}
+
+void QrFactor::Save(Writer& writer) const {
+  writer.WriteMatrix(factor_);
+  writer.WriteMatrix(scales_);
+}
+
 Matrix QrFactor::R() const {
   return factor_.topRows(scales_.size()).triangularView<Eigen::Upper>();
 }

@@ -69,6 +69,9 @@ class QrFactor {
  public:
   QrFactor() = default;
   explicit QrFactor(Matrix a);
+  /// Reads the factor of a matrix of this shape.
+  QrFactor(Reader& reader, Index rows, Index columns);
+  void Save(Writer& writer) const;
 
   /// The first min(rows, columns) rows of R.
   Matrix R() const;

@@ -5,6 +5,7 @@
 #include <limits>
 #include <utility>
 
+#include "core/base/archive.h"
 #include "core/base/random.h"
 #include "core/inference/identifiability.h"
 #include "core/solver/krylov.h"
@@ -115,7 +116,8 @@ class IterativePosterior::Iterate {
   const Covariance& prior_;
   const Context& context_;
   // The progress of one product among hundreds says nothing.
-  const Context quiet_ = {.is_cancelled = context_.is_cancelled};
+  const Context quiet_ = {.is_cancelled = context_.is_cancelled,
+                          .memory_limit = context_.memory_limit};
   Vector y_;
   Vector weights_;
   Vector deviation_;
@@ -134,13 +136,8 @@ IterativePosterior::IterativePosterior(const Entries& exact,
       drift_(std::move(drift)),
       present_(std::move(present)),
       probes_(SampleProbes(exact, *measurement_, context)) {
+  SeeDrift();
   const SparseMatrix& h = *measurement_;
-  CheckSurvey(h, noise_, drift_, present_);
-  row_sums_.setZero(h.rows());
-  row_sums_(present_) = AbsoluteRowSums(h)(present_);
-  seen_ = Multiply(h, drift_.basis());
-  CheckDriftIsSeen(drift_, seen_(present_, Eigen::all), row_sums_(present_));
-
   const Vector variances = noise_.Variances(h.rows());
   const double precision =
       (row_sums_.array() > 0).select(row_sums_.array().square() / variances.array(), 0).sum();
@@ -151,6 +148,34 @@ IterativePosterior::IterativePosterior(const Entries& exact,
                            1e-11 * (signal.variance > 0 ? signal.variance : 1));
   Vector row_scales = RowScales(h, variances, row_sums_, present_, signal);
   whitener_ = Whitener(std::move(row_scales), seen_, std::move(signal.factor), context);
+}
+
+IterativePosterior::IterativePosterior(Reader& reader,
+                                       std::shared_ptr<const SparseMatrix> measurement, Noise noise,
+                                       Drift drift, Indices present)
+    : measurement_(std::move(measurement)),
+      noise_(std::move(noise)),
+      drift_(std::move(drift)),
+      present_(std::move(present)),
+      probes_(LoadProbes(reader, *measurement_)),
+      enough_noise_(reader.Read<double>()) {
+  SeeDrift();
+  whitener_ = Whitener(reader, seen_);
+}
+
+void IterativePosterior::Save(Writer& writer) const {
+  SaveProbes(probes_, writer);
+  writer.Write(enough_noise_);
+  whitener_.Save(writer);
+}
+
+void IterativePosterior::SeeDrift() {
+  const SparseMatrix& h = *measurement_;
+  CheckSurvey(h, noise_, drift_, present_);
+  row_sums_.setZero(h.rows());
+  row_sums_(present_) = AbsoluteRowSums(h)(present_);
+  seen_ = Multiply(h, drift_.basis());
+  CheckDriftIsSeen(drift_, seen_(present_, Eigen::all), row_sums_(present_));
 }
 
 Index IterativePosterior::UsefulRank(Index rows) { return std::min(kMostRank, 4 * rows); }

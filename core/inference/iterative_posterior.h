@@ -19,6 +19,10 @@ class IterativePosterior {
   IterativePosterior(const Entries& exact, std::shared_ptr<const SparseMatrix> measurement,
                      Noise noise, Drift drift, Indices present, Index most_rank,
                      const Context& context);
+  /// For LoadIterativePosterior and SaveIterativePosterior.
+  IterativePosterior(Reader& reader, std::shared_ptr<const SparseMatrix> measurement, Noise noise,
+                     Drift drift, Indices present);
+  void Save(Writer& writer) const;
 
   /// The largest rank that pays for so many rows of H.
   static Index UsefulRank(Index rows);
@@ -38,6 +42,7 @@ class IterativePosterior {
  private:
   class Iterate;
 
+  void SeeDrift();
   double Amplification(const Covariance& prior, const Context& context) const;
 
   std::shared_ptr<const SparseMatrix> measurement_;

@@ -48,6 +48,22 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
       std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
 }
 
+Posterior::Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise,
+                     Drift drift, Indices present)
+    : projection_(std::move(projection)),
+      noise_(std::move(noise)),
+      drift_(std::move(drift)),
+      present_(std::move(present)) {
+  const SparseMatrix& h = projection_->measurement();
+  CheckSurvey(h, noise_, drift_, present_);
+  system_ = std::make_unique<SaddleSystem>(reader, std::ssize(present_), drift_.terms());
+  const Vector row_sums = AbsoluteRowSums(h)(present_);
+  errors_ =
+      std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
+}
+
+void Posterior::Save(Writer& writer) const { system_->Save(writer); }
+
 Posterior::~Posterior() = default;
 
 PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
@@ -80,7 +96,7 @@ Vector Posterior::UncheckedVariance(const Context& context) const {
   const SparseMatrix& h = projection_->measurement();
   const Matrix& x = drift_.basis();
   const Index terms = drift_.terms();
-  const SaddleSystem::QuadraticForm form = system_->Form();
+  const SaddleSystem::QuadraticForm form = system_->Form(context);
   Matrix mix = Matrix::Zero(h.rows(), form.mix.cols());
   mix(present_, Eigen::all) = form.mix;
 

@@ -33,6 +33,10 @@ class Posterior {
   /// cannot identify and repeated rows without noise; throws kNumerical if the system is singular.
   Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
             Indices present, const Context& context);
+  /// For LoadPosterior and SavePosterior.
+  Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise, Drift drift,
+            Indices present);
+  void Save(Writer& writer) const;
   ~Posterior();
 
   /// `observations` has an entry per row of H. `prior_mean` is s₀; empty stands for zero.

@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 
+#include "core/base/archive.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
@@ -80,6 +81,22 @@ Probes SampleProbes(const Entries& exact, const SparseMatrix& measurement, const
     probes.unknowns.push_back(i);
   }
   probes.exact = ExactCrossCovariance(exact, probes.unknowns, measurement, weights, context);
+  return probes;
+}
+
+void SaveProbes(const Probes& probes, Writer& writer) {
+  writer.WriteValues(probes.unknowns);
+  writer.Write(probes.spread);
+  writer.WriteMatrix(probes.exact);
+}
+
+Probes LoadProbes(Reader& reader, const SparseMatrix& measurement) {
+  Probes probes = {reader.ReadValues<Indices>(), reader.Read<Index>(), reader.ReadMatrix<Matrix>()};
+  const Index count = std::ssize(probes.unknowns);
+  RequireIntact(AreBelow(probes.unknowns, measurement.cols()) &&
+                    IsWithin(0, probes.spread, count) &&
+                    HasShape(probes.exact, count, measurement.rows()),
+                "probes");
   return probes;
 }
 

@@ -5,6 +5,9 @@
 
 namespace hcov {
 
+class Reader;
+class Writer;
+
 /// Σⱼ |H(j, i)| for each unknown i. Refuses an H that is not finite, or has other columns than one
 /// per unknown.
 Vector ColumnWeights(const SparseMatrix& measurement, Index unknowns);
@@ -22,5 +25,8 @@ struct Probes {
 
 /// Refuses what ColumnWeights does.
 Probes SampleProbes(const Entries& exact, const SparseMatrix& measurement, const Context& context);
+
+void SaveProbes(const Probes& probes, Writer& writer);
+Probes LoadProbes(Reader& reader, const SparseMatrix& measurement);
 
 }  // namespace hcov

@@ -14,6 +14,10 @@ class Projection {
   /// Refuses an H that is not finite, or whose columns are not the prior's unknowns.
   Projection(std::shared_ptr<const Covariance> prior,
              std::shared_ptr<const SparseMatrix> measurement, const Context& context);
+  /// For LoadProjection and SaveProjection.
+  Projection(Reader& reader, std::shared_ptr<const Covariance> prior,
+             std::shared_ptr<const SparseMatrix> measurement);
+  void Save(Writer& writer) const;
 
   const Covariance& prior() const { return *prior_; }
   const SparseMatrix& measurement() const { return *measurement_; }

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "core/base/archive.h"
+
 namespace hcov {
 
 SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const Context& context)
@@ -26,7 +28,7 @@ SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const
     rotated_.bottomRightCorner(free_size(), free_size()) = factor;
   } else {
     factor = FreeBlock();
-    indefinite_ = IndefiniteFactor(std::move(factor));
+    indefinite_ = IndefiniteFactor(std::move(factor), context);
     reciprocal_condition = indefinite_.ReciprocalCondition(norm);
   }
   if (!(reciprocal_condition > kSingularCondition)) {
@@ -35,6 +37,26 @@ SaddleSystem::SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const
          "others. Give them a noise variance of at least {:.0e}, or choose a rougher kernel",
          1e-11 * norm / row_scales_.cwiseAbs2().minCoeff());
   }
+}
+
+SaddleSystem::SaddleSystem(Reader& reader, Index rows, Index columns)
+    : row_scales_(reader.ReadMatrix<Vector>()),
+      qr_(reader, rows, columns),
+      t_transposed_(qr_.R().transpose()),
+      rotated_(reader.ReadMatrix<Matrix>()),
+      definite_(reader.ReadFlag()),
+      indefinite_(reader) {
+  RequireIntact(row_scales_.size() == rows && HasShape(rotated_, rows, rows) &&
+                    indefinite_.size() == (definite_ ? 0 : free_size()),
+                "factored system");
+}
+
+void SaddleSystem::Save(Writer& writer) const {
+  writer.WriteMatrix(row_scales_);
+  qr_.Save(writer);
+  writer.WriteMatrix(rotated_);
+  writer.WriteFlag(definite_);
+  indefinite_.Save(writer);
 }
 
 SaddleSystem::Solution SaddleSystem::Solve(ConstMatrixRef y, ConstMatrixRef g) const {
@@ -63,12 +85,13 @@ SaddleSystem::Solution SaddleSystem::Solve(ConstMatrixRef y, ConstMatrixRef g) c
 
 // With C the Cholesky factor: mix₁ = D Q₁ T⁻ᵀ, mix₂ = D Q₂ C⁻ᵀ, shift = mix₂ᵀ Ψ mix₁ and
 // drift_form = mix₁ᵀ Ψ mix₁.
-SaddleSystem::QuadraticForm SaddleSystem::Form() const {
+SaddleSystem::QuadraticForm SaddleSystem::Form(const Context& context) const {
   const Index p = terms();
   QuadraticForm form;
   form.mix = Matrix::Identity(rotated_.rows(), rotated_.rows());
   SolveLower(t_transposed_, Transpose::kNo, form.mix.topLeftCorner(p, p));
-  SolveLower(FreeBlock(), Transpose::kYes, form.mix.bottomRightCorner(free_size(), free_size()));
+  SolveLower(FreeBlock(), Transpose::kYes, form.mix.bottomRightCorner(free_size(), free_size()),
+             context);
   const Matrix inverse_t = form.mix.topLeftCorner(p, p);
   form.shift = rotated_.bottomLeftCorner(free_size(), p) * inverse_t;
   SolveLower(FreeBlock(), Transpose::kNo, form.shift);

@@ -12,6 +12,9 @@ class SaddleSystem {
   /// F must have full column rank. `row_scales` is the diagonal of D, which should bring the
   /// entries of Ψ to about 1. Throws kNumerical if the system is singular.
   SaddleSystem(Matrix psi, const Matrix& f, Vector row_scales, const Context& context);
+  /// Reads a system whose F has this shape.
+  SaddleSystem(Reader& reader, Index rows, Index columns);
+  void Save(Writer& writer) const;
 
   struct Solution {
     Matrix weights;       ///< ξ
@@ -29,7 +32,7 @@ class SaddleSystem {
     Matrix shift;
     Matrix drift_form;
   };
-  QuadraticForm Form() const;
+  QuadraticForm Form(const Context& context) const;
 
   std::size_t bytes() const;
 

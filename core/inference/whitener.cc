@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "core/base/archive.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 
@@ -28,6 +29,22 @@ Whitener::Whitener(Vector row_scales, const Matrix& seen, Matrix signal_factor,
     shrink_.noalias() -= shares * seen_.basis().transpose();
   }
   Diagonalize(context);
+}
+
+Whitener::Whitener(Reader& reader, const Matrix& seen)
+    : row_scales_(reader.ReadMatrix<Vector>()),
+      shrink_(reader.ReadMatrix<Matrix>()),
+      rank_(reader.Read<Index>()) {
+  RequireIntact(row_scales_.size() == seen.rows() && IsWithin(0, rank_, shrink_.rows()) &&
+                    (rank_ == 0 || shrink_.cols() == seen.rows()),
+                "preconditioner");
+  seen_ = Drift::Table(row_scales_.asDiagonal() * seen);
+}
+
+void Whitener::Save(Writer& writer) const {
+  writer.WriteMatrix(row_scales_);
+  writer.WriteMatrix(shrink_);
+  writer.Write(rank_);
 }
 
 // With Uᵀ U = Z Λ Zᵀ and V = U Z Λ^(−1/2): (I + U Uᵀ)^(−1/2) = I − V (I − (I + Λ)^(−1/2)) Vᵀ.

@@ -5,6 +5,9 @@
 
 namespace hcov {
 
+class Reader;
+class Writer;
+
 /// A matrix W whose columns span the null space of Fᵀ, with Wᵀ Ψ W close to the identity there. It
 /// is the inverse square root of a diagonal D plus a low-rank signal U Uᵀ. So Wᵀ Ψ W z = Wᵀ y, with
 /// ξ = W z, is the saddle-point system, preconditioned, and its residual has nearly the Ψ⁻¹ norm.
@@ -14,6 +17,8 @@ class Whitener {
   /// `row_scales` is D^(−1/2), and zero for a missing observation. `seen` is F, and
   /// `signal_factor` is Uᵀ.
   Whitener(Vector row_scales, const Matrix& seen, Matrix signal_factor, const Context& context);
+  Whitener(Reader& reader, const Matrix& seen);
+  void Save(Writer& writer) const;
 
   /// Wᵀ y.
   Vector Whiten(ConstVectorRef y) const { return Balance(row_scales_.cwiseProduct(y)); }

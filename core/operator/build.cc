@@ -36,7 +36,10 @@ std::shared_ptr<const Covariance> BuildCompressed(
       nested ? NestedLeafSize(entries->evaluator(), entries->size(), options.tolerance)
              : kHierarchicalLeafSize;
   const auto tree = std::make_shared<const ClusterTree>(
-      entries->frame_points(), options.leaf_size > 0 ? options.leaf_size : usual_leaf_size);
+      entries->frame_points(), options.leaf_size > 0 ? options.leaf_size : usual_leaf_size,
+      context);
+  const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
+                               options.few_products};
   const double row_norm = entries->TypicalRowNorm();
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =
@@ -49,8 +52,10 @@ std::shared_ptr<const Covariance> BuildCompressed(
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {
     std::unique_ptr<Covariance> covariance =
-        nested ? BuildNested(entries, tree, method, aim * row_norm, options.few_products, context)
-               : BuildHierarchical(entries, tree, {method == Method::kHodlr, aim * row_norm, kinks},
+        nested ? BuildNested(entries, tree, shape, aim * row_norm, context)
+               : BuildHierarchical(entries, tree,
+                                   {method == Method::kHodlr, aim * row_norm, kinks,
+                                    DefaultFactorMemory(context), options.tolerance},
                                    context);
     covariance->MeasureAccuracy(context);
     const double error = covariance->accuracy().relative;

@@ -1,11 +1,10 @@
 #include "core/operator/dense.h"
 
 #include "core/base/linalg.h"
+#include "core/operator/footprint.h"
 
 namespace hcov {
 namespace {
-
-constexpr Index kLargestStored = 11'585;
 
 class StoredEntries final : public Entries {
  public:
@@ -55,7 +54,10 @@ class DenseCovariance final : public Covariance {
 
 std::unique_ptr<Covariance> BuildDense(const std::shared_ptr<const Entries>& entries,
                                        const Context& context) {
-  if (entries->size() > kLargestStored) return std::make_unique<DenseCovariance>(entries, nullptr);
+  if (StorageAllowance({Method::kDense, entries->size()}, entries->bytes(), context.memory_limit) ==
+      0) {
+    return std::make_unique<DenseCovariance>(entries, nullptr);
+  }
   return std::make_unique<DenseCovariance>(
       entries, std::make_shared<StoredEntries>(entries->Whole(context)));
 }

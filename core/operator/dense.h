@@ -6,7 +6,8 @@
 
 namespace hcov {
 
-/// Every entry: stored if that takes at most 1 GiB, and else evaluated in each product.
+/// Every entry: stored if that is within 1 GiB and the memory limit, else evaluated in each
+/// product.
 std::unique_ptr<Covariance> BuildDense(const std::shared_ptr<const Entries>& entries,
                                        const Context& context);
 

@@ -2,11 +2,13 @@
 
 #include <algorithm>
 #include <atomic>
+#include <limits>
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/geometry/lattice.h"
 #include "core/operator/circulant.h"
+#include "core/operator/footprint.h"
 
 namespace hcov {
 namespace {
@@ -56,17 +58,29 @@ class FftCovariance final : public Covariance {
     return exact().bytes() + circulant_.bytes() + BytesOf(lattice_.node_of_point);
   }
 
+  double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
+    return 8 * static_cast<double>(Workers(columns, memory_limit) * ScratchValues());
+  }
+
  private:
   struct Scratch {
     Circulant::Workspace workspace;
     Vector on_nodes;
   };
 
+  // A spectrum along x, the values on the nodes, and rows on their way through a transform.
+  Index ScratchValues() const { return 3 * lattice_.size() + 8 * lattice_.axes[0].nodes; }
+
+  Index Workers(Index columns, std::size_t memory_limit) const {
+    const Index values = WorkspaceAllowance(std::numeric_limits<Index>::max(), memory_limit);
+    return std::min(std::clamp<Index>(values / ScratchValues(), 1, ThreadCount()), columns);
+  }
+
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
     Matrix y = LargeMatrix(x.rows(), x.cols());
     // Each worker keeps its scratch from column to column; idle threads help within a column.
     std::atomic<Index> next = 0;
-    ParallelFor(std::min<Index>(ThreadCount(), x.cols()), [&](Index /*worker*/) {
+    ParallelFor(Workers(x.cols(), context.memory_limit), [&](Index /*worker*/) {
       Scratch scratch;
       for (Index column = next++; column < x.cols(); column = next++) {
         ApplyToColumn(x.col(column).data(), y.col(column).data(), scratch, context);

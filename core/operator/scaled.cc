@@ -43,6 +43,13 @@ class ScaledCovariance final : public Covariance {
   Method method() const override { return inner_.method(); }
   std::size_t bytes() const override { return exact().bytes(); }
 
+  void Describe(StructureBuilder& structure) const override { inner_.Describe(structure); }
+
+  double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
+    const double scaled_operand = 8 * static_cast<double>(size()) * static_cast<double>(columns);
+    return scaled_operand + inner_.WorkspaceBytes(columns, memory_limit);
+  }
+
   // For one factor throughout, the relative error is that of the inner operator.
   void InheritAccuracy(double variance) {
     set_accuracy({inner_.accuracy().relative, variance * inner_.accuracy().absolute});

@@ -1,5 +1,6 @@
 #include "core/solver/dense_factor.h"
 
+#include "core/base/archive.h"
 #include "core/base/linalg.h"
 #include "core/solver/system.h"
 
@@ -10,11 +11,11 @@ class DenseCholesky final : public SymmetricFactorization {
  public:
   explicit DenseCholesky(Matrix lower) : lower_(std::move(lower)) {}
 
-  Matrix Forward(ConstMatrixRef b, const Context& /*context*/) const override {
-    return Solved(Transpose::kNo, b);
+  Matrix Forward(ConstMatrixRef b, const Context& context) const override {
+    return Solved(Transpose::kNo, b, context);
   }
-  Matrix Backward(ConstMatrixRef z, const Context& /*context*/) const override {
-    return Solved(Transpose::kYes, z);
+  Matrix Backward(ConstMatrixRef z, const Context& context) const override {
+    return Solved(Transpose::kYes, z, context);
   }
   Matrix Correlate(ConstMatrixRef z, const Context& /*context*/) const override {
     return lower_.triangularView<Eigen::Lower>() * z;
@@ -23,9 +24,12 @@ class DenseCholesky final : public SymmetricFactorization {
   bool is_definite() const override { return true; }
   std::size_t bytes() const override { return BytesOf(lower_); }
 
+  InverseLayout layout() const override { return InverseLayout::kCholesky; }
+  void Save(Writer& writer) const override { writer.WriteMatrix(lower_); }
+
  private:
-  Matrix Solved(Transpose transpose, Matrix b) const {
-    SolveLower(lower_, transpose, b);
+  Matrix Solved(Transpose transpose, Matrix b, const Context& context) const {
+    SolveLower(lower_, transpose, b, context);
     return b;
   }
 
@@ -38,9 +42,9 @@ class DenseIndefinite final : public Factorization {
   DenseIndefinite(IndefiniteFactor factor, Vector scales)
       : factor_(std::move(factor)), scales_(std::move(scales)) {}
 
-  Matrix Solve(ConstMatrixRef b, const Context& /*context*/) const override {
+  Matrix Solve(ConstMatrixRef b, const Context& context) const override {
     Matrix x = b.array().colwise() / scales_.array();
-    factor_.Solve(x);
+    factor_.Solve(x, context);
     return x.array().colwise() / scales_.array();
   }
   double log_determinant() const override {
@@ -48,6 +52,12 @@ class DenseIndefinite final : public Factorization {
   }
   bool is_definite() const override { return false; }
   std::size_t bytes() const override { return factor_.bytes(); }
+
+  InverseLayout layout() const override { return InverseLayout::kIndefinite; }
+  void Save(Writer& writer) const override {
+    factor_.Save(writer);
+    writer.WriteMatrix(scales_);
+  }
 
  private:
   IndefiniteFactor factor_;
@@ -79,6 +89,7 @@ std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context
   if (!(scales.array() > 0).all()) FailAsSingular(norm);
   matrix.array().colwise() /= scales.array();
   matrix.array().rowwise() /= scales.transpose().array();
+  context.ThrowIfCancelled();
   const double scaled_norm = OneNorm(matrix);
 
   Matrix lower = matrix;
@@ -89,8 +100,21 @@ std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context
     return std::make_unique<DenseCholesky>(std::move(lower));
   }
   lower.resize(0, 0);
-  IndefiniteFactor factor(std::move(matrix));
+  IndefiniteFactor factor(std::move(matrix), context);
   if (!(factor.ReciprocalCondition(scaled_norm) > kSingularCondition)) FailAsSingular(norm);
+  return std::make_unique<DenseIndefinite>(std::move(factor), std::move(scales));
+}
+
+std::unique_ptr<Factorization> LoadDenseCholesky(Reader& reader) {
+  auto lower = reader.ReadMatrix<Matrix>();
+  RequireIntact(lower.rows() == lower.cols(), "dense factor");
+  return std::make_unique<DenseCholesky>(std::move(lower));
+}
+
+std::unique_ptr<Factorization> LoadDenseIndefinite(Reader& reader) {
+  IndefiniteFactor factor(reader);
+  auto scales = reader.ReadMatrix<Vector>();
+  RequireIntact(scales.size() == factor.size(), "dense factor");
   return std::make_unique<DenseIndefinite>(std::move(factor), std::move(scales));
 }
 

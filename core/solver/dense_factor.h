@@ -10,6 +10,10 @@ namespace hcov {
 /// definite. Throws kNumerical if it is numerically singular.
 std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context);
 
+/// Read what the two kinds of factor save.
+std::unique_ptr<Factorization> LoadDenseCholesky(Reader& reader);
+std::unique_ptr<Factorization> LoadDenseIndefinite(Reader& reader);
+
 /// Divides by the absolute value of the diagonal, where that is not zero.
 std::unique_ptr<Preconditioner> InvertDiagonal(const Vector& diagonal);
 

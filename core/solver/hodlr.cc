@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 
+#include "core/base/archive.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/operator/hierarchical/budget.h"
@@ -54,6 +55,50 @@ struct Part {
   }
 };
 
+void SavePart(const Part& part, Writer& writer) {
+  writer.Write(part.begin);
+  writer.Write(part.size);
+  writer.Write(part.first_half);
+  for (const Reflections& half : part.reflections) {
+    writer.WriteMatrix(half.y);
+    writer.WriteMatrix(half.t);
+  }
+  writer.WriteValues(part.core_rows);
+  writer.WriteMatrix(part.core_inverse);
+  writer.Write(part.log_determinant);
+}
+
+Part LoadPart(Reader& reader, Index size) {
+  Part part = {.begin = reader.Read<Index>(),
+               .size = reader.Read<Index>(),
+               .first_half = reader.Read<int>()};
+  for (Reflections& half : part.reflections)
+    half = {reader.ReadMatrix<Matrix>(), reader.ReadMatrix<Matrix>()};
+  part.core_rows = reader.ReadValues<Indices>();
+  part.core_inverse = reader.ReadMatrix<Matrix>();
+  part.log_determinant = reader.Read<double>();
+  const Index core = part.first_half == 0 ? part.size : std::ssize(part.core_rows);
+  RequireIntact(part.size > 0 && IsWithin(part.begin, part.size, size) &&
+                    AreBelow(part.core_rows, part.size) && HasShape(part.core_inverse, core, core),
+                "cores");
+  return part;
+}
+
+void CheckHalves(const std::vector<Part>& parts, const Part& part) {
+  if (part.first_half == 0) return;
+  RequireIntact(IsWithin(part.first_half, 2, std::ssize(parts)), "tree");
+  Index begin = part.begin;
+  for (const int half : {0, 1}) {
+    const Part& child = parts[part.first_half + half];
+    const auto& [y, t] = part.reflections.at(half);
+    RequireIntact(child.begin == begin && (y.cols() == 0 || y.rows() == child.size) &&
+                      HasShape(t, y.cols(), y.cols()),
+                  "reflections");
+    begin += child.size;
+  }
+  RequireIntact(begin == part.begin + part.size, "tree");
+}
+
 // b = W⁻¹ b, or W⁻ᵀ b, on the rows of a part.
 void Whiten(const std::vector<Part>& parts, int id, Transpose transpose, MatrixRef b,
             const Context& context) {
@@ -100,6 +145,15 @@ class HodlrFactor final : public Factorization {
   bool is_definite() const override { return signs_.minCoeff() > 0; }
   double log_determinant() const override { return log_determinant_; }
   std::size_t bytes() const override { return bytes_ + BytesOf(order_) + BytesOf(signs_); }
+
+  InverseLayout layout() const override { return InverseLayout::kHodlr; }
+
+  void Save(Writer& writer) const override {
+    writer.WriteValues(order_);
+    writer.WriteMatrix(signs_);
+    writer.Write(std::ssize(parts_));
+    for (const Part& part : parts_) SavePart(part, writer);
+  }
 
   Matrix Solve(ConstMatrixRef b, const Context& context) const override {
     return Backward(Forward(b, context), context);
@@ -172,10 +226,10 @@ class Builder {
       : system_(system),
         context_(context),
         row_tolerance_(row_tolerance),
-        tree_(system.kernel->frame_points(), leaf_size),
+        tree_(system.kernel->frame_points(), leaf_size, context),
         blocks_per_row_(WeakBlocksPerRow(tree_)),
         compressor_(tree_, system.kernel->evaluator(), system.factors),
-        budget_(DefaultFactorMemory(), system.size(),
+        budget_(DefaultFactorMemory(context), system.size(),
                 "the HODLR solver suits points along a curve, so in up to 3 dimensions choose "
                 "method h2; otherwise solve iteratively, without the log-determinant"),
         diagonal_(system.size()) {
@@ -350,6 +404,23 @@ class Builder {
 std::unique_ptr<Factorization> FactorHodlr(const KernelSystem& system, double row_tolerance,
                                            Index leaf_size, const Context& context) {
   return Builder(system, row_tolerance, leaf_size > 0 ? leaf_size : kLeafSize, context).Build();
+}
+
+std::unique_ptr<Factorization> LoadHodlrFactor(Reader& reader, const Context& context) {
+  constexpr std::size_t kLeastPartBytes = 14 * sizeof(Index);
+  const auto order = reader.ReadValues<Indices>();
+  auto signs = reader.ReadMatrix<Vector>();
+  const Index size = signs.size();
+  std::vector<Part> parts(reader.ReadCount(kLeastPartBytes));
+  for (Part& part : parts) {
+    context.ThrowIfCancelled();
+    part = LoadPart(reader, size);
+  }
+  RequireIntact(
+      std::ssize(order) == size && AreBelow(order, size) && !parts.empty() && parts[0].size == size,
+      "tree");
+  for (const Part& part : parts) CheckHalves(parts, part);
+  return std::make_unique<HodlrFactor>(std::move(parts), order, std::move(signs));
 }
 
 }  // namespace hcov

@@ -7,6 +7,7 @@
 #include <span>
 #include <vector>
 
+#include "core/base/archive.h"
 #include "core/base/linalg.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
@@ -89,6 +90,31 @@ class Patch {
     }
   }
 
+  Patch(Reader& reader, Index size)
+      : panels_(reader.ReadValues<std::vector<Panel>>()),
+        rows_(reader.ReadValues<Indices>()),
+        members_(reader.ReadValues<std::vector<std::int32_t>>()),
+        values_(reader.ReadValues<Buffer<double>>()) {
+    Index members = 0;
+    Index values = 0;
+    for (const Panel& panel : panels_) {
+      RequireIntact(IsWithin(0, panel.columns, kGroupSize) && IsWithin(0, panel.points, kWidest),
+                    "neighbourhoods");
+      members += panel.points;
+      values += panel.columns * panel.width();
+    }
+    RequireIntact(members == std::ssize(members_) && values == values_.size() &&
+                      AreBelow(rows_, size) && AreBelow(members_, std::ssize(rows_)),
+                  "neighbourhoods");
+  }
+
+  void Save(Writer& writer) const {
+    writer.WriteValues(panels_);
+    writer.WriteValues(rows_);
+    writer.WriteValues(members_);
+    writer.WriteValues(values_);
+  }
+
   const Indices& rows() const { return rows_; }
 
   // This patch's share of U Uᵀ b, in the order of rows().
@@ -153,7 +179,7 @@ class Patch {
 
 class InverseCholesky final : public Preconditioner {
  public:
-  InverseCholesky(const KernelSystem& system, const Context& context) {
+  InverseCholesky(const KernelSystem& system, const Context& context) : size_(system.size()) {
     Indices coupled;
     for (Index i = 0; i < system.size(); ++i) {
       (system.factors[i] != 0 ? coupled : isolated_).push_back(i);
@@ -175,6 +201,29 @@ class InverseCholesky final : public Preconditioner {
       context.Report("preconditioning",
                      static_cast<double>(done += count) / static_cast<double>(groups.size()));
     });
+  }
+
+  InverseCholesky(Reader& reader, const Context& context)
+      : size_(reader.ReadCount(sizeof(Index))),  // Each unknown is listed at least once.
+        isolated_(reader.ReadValues<Indices>()),
+        isolated_noise_(reader.ReadMatrix<Vector>()),
+        patches_(reader.ReadCount(4 * sizeof(Index))) {
+    RequireIntact(AreBelow(isolated_, size_) && isolated_noise_.size() == std::ssize(isolated_),
+                  "isolated points");
+    for (Patch& patch : patches_) {
+      context.ThrowIfCancelled();
+      patch = Patch(reader, size_);
+    }
+  }
+
+  InverseLayout layout() const override { return InverseLayout::kInverseCholesky; }
+
+  void Save(Writer& writer) const override {
+    writer.Write(size_);
+    writer.WriteValues(isolated_);
+    writer.WriteMatrix(isolated_noise_);
+    writer.Write(std::ssize(patches_));
+    for (const Patch& patch : patches_) patch.Save(writer);
   }
 
   Matrix Solve(ConstMatrixRef b, const Context& context) const override {
@@ -209,6 +258,7 @@ class InverseCholesky final : public Preconditioner {
   }
 
  private:
+  Index size_;
   Indices isolated_;  // Points with a factor of zero, which see only their own noise.
   Vector isolated_noise_;
   std::vector<Patch> patches_;
@@ -219,6 +269,10 @@ class InverseCholesky final : public Preconditioner {
 std::unique_ptr<Preconditioner> BuildInverseCholesky(const KernelSystem& system,
                                                      const Context& context) {
   return std::make_unique<InverseCholesky>(system, context);
+}
+
+std::unique_ptr<Preconditioner> LoadInverseCholesky(Reader& reader, const Context& context) {
+  return std::make_unique<InverseCholesky>(reader, context);
 }
 
 }  // namespace hcov

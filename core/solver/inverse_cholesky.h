@@ -12,4 +12,7 @@ namespace hcov {
 std::unique_ptr<Preconditioner> BuildInverseCholesky(const KernelSystem& system,
                                                      const Context& context);
 
+/// Reads what such a preconditioner saves.
+std::unique_ptr<Preconditioner> LoadInverseCholesky(Reader& reader, const Context& context);
+
 }  // namespace hcov

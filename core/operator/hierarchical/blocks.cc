@@ -4,6 +4,7 @@
 #include <atomic>
 #include <tuple>
 
+#include "core/base/archive.h"
 #include "core/base/parallel.h"
 
 namespace hcov {
@@ -13,9 +14,6 @@ namespace {
 constexpr Index kMostStrongCrosses = 256;
 // Dense blocks side by side are joined up to this many entries, which stay in cache.
 constexpr Index kMostJoinedEntries = 16384;
-// Dense blocks beyond the larger of these two are evaluated in each product.
-constexpr Index kLeastStoredEntries = Index{32} << 20;
-constexpr Index kStoredEntriesPerPoint = 256;
 
 using Blocks = std::vector<HierarchicalBlock>;
 
@@ -62,9 +60,7 @@ class Builder {
     blocks_per_row_ =
         std::max(1.0, static_cast<double>(sides) / static_cast<double>(tree_.Population(0)));
     while (!far.empty()) far = Compress(far);
-    blocks_ = JoinDense(std::move(blocks_));
-    StoreDense();
-    return std::move(blocks_);
+    return JoinDense(std::move(blocks_));
   }
 
  private:
@@ -135,23 +131,6 @@ class Builder {
     return parts;
   }
 
-  void StoreDense() {
-    std::vector<HierarchicalBlock*> stored;
-    Index room = std::max(kLeastStoredEntries, kStoredEntriesPerPoint * tree_.points().rows());
-    for (HierarchicalBlock& block : blocks_) {
-      if (block.factors || block.cost() > room) continue;
-      room -= block.cost();
-      stored.push_back(&block);
-    }
-    const PointView points(tree_.points());
-    ParallelFor(std::ssize(stored), [&](Index i) {
-      context_.ThrowIfCancelled();
-      HierarchicalBlock& block = *stored[i];
-      block.entries = compressor_.kernel().Block(points.Slice(block.first_row, block.rows),
-                                                 points.Slice(block.first_column, block.columns));
-    });
-  }
-
   const ClusterTree& tree_;
   const HierarchicalOptions& options_;
   const Context& context_;
@@ -167,6 +146,58 @@ std::vector<HierarchicalBlock> BuildBlocks(const ClusterTree& tree, const Kernel
                                            const HierarchicalOptions& options,
                                            const Context& context) {
   return Builder(tree, kernel, options, context).Build();
+}
+
+void StoreDenseBlocks(Blocks& blocks, const ClusterTree& tree, const KernelEvaluator& kernel,
+                      std::size_t bytes, const Context& context) {
+  std::vector<HierarchicalBlock*> stored;
+  auto room = static_cast<Index>(bytes / sizeof(double));
+  for (HierarchicalBlock& block : blocks) {
+    if (block.factors || block.cost() > room) continue;
+    room -= block.cost();
+    stored.push_back(&block);
+  }
+  const PointView points(tree.points());
+  ParallelFor(std::ssize(stored), [&](Index i) {
+    context.ThrowIfCancelled();
+    HierarchicalBlock& block = *stored[i];
+    block.entries = kernel.Block(points.Slice(block.first_row, block.rows),
+                                 points.Slice(block.first_column, block.columns));
+  });
+}
+
+void SaveBlocks(const Blocks& blocks, Writer& writer) {
+  writer.Write(std::ssize(blocks));
+  for (const HierarchicalBlock& block : blocks) {
+    for (const Index value : {block.first_row, block.rows, block.first_column, block.columns}) {
+      writer.Write(value);
+    }
+    writer.WriteFlag(block.factors.has_value());
+    if (!block.factors) continue;
+    writer.WriteMatrix(block.factors->left);
+    writer.WriteMatrix(block.factors->right);
+  }
+}
+
+Blocks LoadBlocks(Reader& reader, const ClusterTree& tree, const Context& context) {
+  Blocks blocks(reader.ReadCount(4 * sizeof(Index)));
+  const Index size = tree.points().rows();
+  for (HierarchicalBlock& block : blocks) {
+    context.ThrowIfCancelled();
+    for (Index* value : {&block.first_row, &block.rows, &block.first_column, &block.columns}) {
+      *value = reader.Read<Index>();
+    }
+    RequireIntact(IsWithin(block.first_row, block.rows, size) &&
+                      IsWithin(block.first_column, block.columns, size),
+                  "blocks");
+    if (!reader.ReadFlag()) continue;
+    LowRank factors = {reader.ReadMatrix<Matrix>(), reader.ReadMatrix<Matrix>()};
+    RequireIntact(
+        factors.left.rows() == block.rows && HasShape(factors.right, block.columns, factors.rank()),
+        "factors");
+    block.factors = std::move(factors);
+  }
+  return blocks;
 }
 
 }  // namespace hcov

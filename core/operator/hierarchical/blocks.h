@@ -14,6 +14,8 @@ struct HierarchicalOptions {
   double row_tolerance = 0;
   Kinks kinks = {};
   std::size_t factor_memory = DefaultFactorMemory();
+  /// The operator's own, which sizes the room for dense blocks.
+  double tolerance = 1e-6;
 };
 
 /// A block of the kernel, less its nugget, between two ranges of a tree's distinct points. It
@@ -31,9 +33,18 @@ struct HierarchicalBlock {
   Index cost() const { return factors ? factors->rank() * (rows + columns) : rows * columns; }
 };
 
-/// The blocks that are not zero, ordered by their first row.
+/// The blocks that are not zero, ordered by their first row. None has its entries yet.
 std::vector<HierarchicalBlock> BuildBlocks(const ClusterTree& tree, const KernelEvaluator& kernel,
                                            const HierarchicalOptions& options,
                                            const Context& context);
+
+/// Evaluates the entries of as many dense blocks as fit in `bytes`.
+void StoreDenseBlocks(std::vector<HierarchicalBlock>& blocks, const ClusterTree& tree,
+                      const KernelEvaluator& kernel, std::size_t bytes, const Context& context);
+
+/// All but the entries of dense blocks.
+void SaveBlocks(const std::vector<HierarchicalBlock>& blocks, Writer& writer);
+std::vector<HierarchicalBlock> LoadBlocks(Reader& reader, const ClusterTree& tree,
+                                          const Context& context);
 
 }  // namespace hcov

@@ -47,7 +47,8 @@ double ForecastSum(const std::vector<double>& ranks, Index reached, Index size) 
 
 }  // namespace
 
-std::size_t DefaultFactorMemory() {
+std::size_t DefaultFactorMemory(const Context& context) {
+  if (context.memory_limit > 0) return context.memory_limit;
   auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
   for (const char* file : {"memory.max", "memory/memory.limit_in_bytes"}) {
     std::size_t limit = 0;

@@ -7,8 +7,8 @@
 
 namespace hcov {
 
-/// Half of the memory of the machine, or of its container.
-std::size_t DefaultFactorMemory();
+/// Half of the memory of the machine, or of its container, unless the context has a limit.
+std::size_t DefaultFactorMemory(const Context& context = {});
 
 /// Counts the memory of low-rank factors, which only the build itself reveals, and ends the build
 /// with kResourceExhausted before the system does. Safe to share between threads.

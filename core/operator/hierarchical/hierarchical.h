@@ -15,4 +15,10 @@ std::unique_ptr<Covariance> BuildHierarchical(const std::shared_ptr<const Kernel
                                               const HierarchicalOptions& options,
                                               const Context& context);
 
+/// Reads the tree and the factors, and evaluates the dense blocks anew.
+std::unique_ptr<Covariance> LoadHierarchical(Reader& reader,
+                                             const std::shared_ptr<const KernelEntries>& entries,
+                                             Method method, const Accuracy& accuracy,
+                                             const Context& context);
+
 }  // namespace hcov

@@ -52,7 +52,7 @@ class NestedBases::Builder {
       for (const Interpolation& each : found) active -= each.coefficients.rows();
       Keep(first, found);
     }
-    bases_.points_ = Locations({0, std::ssize(sources_)});
+    bases_.LocateSkeletons(tree_, std::ssize(sources_));
     for (Slot slot = 0; slot < blocks_.slot_count(); ++slot) {
       const Range range = bases_.RangeOf(slot);
       if (range.size == 0) continue;
@@ -128,13 +128,7 @@ class NestedBases::Builder {
     std::fill_n(coefficients, kRowUnit, 0.0);
   }
 
-  Range Inputs(int id) const {
-    const ClusterTree::Node& node = tree_.node(id);
-    if (node.is_leaf()) return {node.begin, node.size};
-    const Range first = bases_.transfer(node.first_child).skeleton;
-    const Range last = bases_.transfer(node.first_child + node.children - 1).skeleton;
-    return {first.begin, last.begin + last.size - first.begin};
-  }
+  Range Inputs(int id) const { return bases_.InputsOf(tree_, id); }
 
   Eigen::Map<const Vector> Weights(Range range) const {
     return {weights_.data() + range.begin, range.size};
@@ -167,6 +161,14 @@ NestedBases::NestedBases(const Admissibility& admissibility, const BlockPartitio
                          const Context& context)
     : transfers_(admissibility.tree().node_count()), multiplicities_(blocks.slot_count()) {
   Builder(*this, admissibility, blocks, kernel, row_tolerance, context).Run();
+}
+
+Range NestedBases::InputsOf(const ClusterTree& tree, int id) const {
+  const ClusterTree::Node& node = tree.node(id);
+  if (node.is_leaf()) return {node.begin, node.size};
+  const Range first = transfer(node.first_child).skeleton;
+  const Range last = transfer(node.first_child + node.children - 1).skeleton;
+  return {first.begin, last.begin + last.size - first.begin};
 }
 
 std::size_t NestedBases::bytes() const {

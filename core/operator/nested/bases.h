@@ -39,6 +39,7 @@ class NestedBases {
   /// `row_tolerance` is the 2-norm error allowed in a row of the matrix, on average.
   NestedBases(const Admissibility& admissibility, const BlockPartition& blocks,
               const KernelEvaluator& kernel, double row_tolerance, const Context& context);
+  NestedBases(const ClusterTree& tree, Reader& reader, const Context& context);
   NestedBases(const NestedBases&) = delete;
   NestedBases& operator=(const NestedBases&) = delete;
 
@@ -55,6 +56,7 @@ class NestedBases {
   double Multiplicity(Slot slot) const { return multiplicities_[slot]; }
 
   std::size_t bytes() const;
+  void Save(Writer& writer) const;
 
  private:
   class Builder;
@@ -64,8 +66,12 @@ class NestedBases {
     Buffer<double> coefficients;
   };
 
+  /// Needs the skeletons of the node's children.
+  Range InputsOf(const ClusterTree& tree, int id) const;
+  void LocateSkeletons(const ClusterTree& tree, Index extended);
+
   std::vector<Transfer> transfers_;
-  std::vector<LevelStorage> levels_;
+  std::vector<LevelStorage> levels_;  // From the leaves up.
   std::vector<float> multiplicities_;
   Matrix points_;
 };

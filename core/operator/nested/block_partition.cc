@@ -4,6 +4,7 @@
 #include <numeric>
 #include <utility>
 
+#include "core/base/archive.h"
 #include "core/base/parallel.h"
 
 namespace hcov {
@@ -37,7 +38,8 @@ void Classify(const Admissibility& admissibility, int coarse, int fine, std::vec
 }
 
 // Each block once, in several lists.
-std::vector<std::vector<Pair>> ListBlocks(const Admissibility& admissibility) {
+std::vector<std::vector<Pair>> ListBlocks(const Admissibility& admissibility,
+                                          const Context& context) {
   constexpr std::size_t kEnoughTasks = 256;
   std::vector<std::vector<Pair>> blocks(1);
   std::vector<Pair> tasks = {{0, 0}};
@@ -48,6 +50,7 @@ std::vector<std::vector<Pair>> ListBlocks(const Admissibility& admissibility) {
   }
   blocks.resize(tasks.size() + 1);
   ParallelFor(std::ssize(tasks), [&](Index task) {
+    context.ThrowIfCancelled();
     for (std::vector<Pair> pending = {tasks[task]}; !pending.empty();) {
       const auto [a, b] = pending.back();
       pending.pop_back();
@@ -59,11 +62,12 @@ std::vector<std::vector<Pair>> ListBlocks(const Admissibility& admissibility) {
 
 }  // namespace
 
-BlockPartition::BlockPartition(const Admissibility& admissibility)
+BlockPartition::BlockPartition(const Admissibility& admissibility, const Context& context)
     : first_partner_(2 * admissibility.tree().node_count() + 1, 0) {
-  const auto blocks = ListBlocks(admissibility);
+  const auto blocks = ListBlocks(admissibility, context);
   const auto for_each_direction = [&](const auto& visit) {
     for (const auto& list : blocks) {
+      context.ThrowIfCancelled();
       for (const auto& [a, b] : list) {
         visit(a, b);
         if (a != b) visit(b, a);
@@ -78,6 +82,20 @@ BlockPartition::BlockPartition(const Admissibility& admissibility)
   ParallelFor(slot_count(), [&](Index slot) {
     std::sort(partners_.begin() + first_partner_[slot], partners_.begin() + next[slot]);
   });
+}
+
+BlockPartition::BlockPartition(const ClusterTree& tree, Reader& reader)
+    : partners_(reader.ReadValues<std::vector<Slot>>()),
+      first_partner_(reader.ReadValues<Indices>()) {
+  RequireIntact(slot_count() == 2 * tree.node_count() && first_partner_[0] == 0 &&
+                    first_partner_.back() == std::ssize(partners_) &&
+                    std::ranges::is_sorted(first_partner_) && AreBelow(partners_, slot_count()),
+                "blocks");
+}
+
+void BlockPartition::Save(Writer& writer) const {
+  writer.WriteValues(partners_);
+  writer.WriteValues(first_partner_);
 }
 
 }  // namespace hcov

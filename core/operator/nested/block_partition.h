@@ -17,7 +17,9 @@ constexpr bool IsSkeleton(Slot slot) { return slot % 2 == 1; }
 /// The matrix cut into blocks, each between two slots. Near and far blocks differ in nothing else.
 class BlockPartition {
  public:
-  explicit BlockPartition(const Admissibility& admissibility);
+  BlockPartition(const Admissibility& admissibility, const Context& context);
+  BlockPartition(const ClusterTree& tree, Reader& reader);
+  void Save(Writer& writer) const;
 
   int slot_count() const { return static_cast<int>(first_partner_.size()) - 1; }
   /// The slots that this one shares a block with, ascending; it may be among them.

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/base/parallel.h"
+#include "core/operator/footprint.h"
 
 namespace hcov {
 namespace {
@@ -12,11 +13,15 @@ using Transfer = NestedBases::Transfer;
 constexpr Index kRowsInPiece = 1 << 13;
 constexpr Index kNodesInPiece = 64;
 
+Index WorkspaceRows(const NestedMatrix& matrix, const Panels& panels) {
+  return matrix.bases.extended_size() + panels.output_size();
+}
+
 // Wide enough to pay for reading the panels, within a bound on workspace.
-Index BlockWidth(Index vectors, Index rows) {
-  if (vectors == 1) return 1;
-  constexpr Index kWorkspaceValues = Index{96} << 20;
-  const Index widest = std::clamp<Index>(kWorkspaceValues / rows / 8 * 8, 8, 48);
+Index BlockWidth(Index vectors, Index rows, std::size_t memory_limit) {
+  if (vectors <= 1) return 1;
+  const Index values = WorkspaceAllowance(std::max(Index{96} << 20, 8 * rows), memory_limit);
+  const Index widest = std::clamp<Index>(values / rows / 8 * 8, kRowUnit, 48);
   const Index passes = (vectors + widest - 1) / widest;
   return RoundUp((vectors + passes - 1) / passes, kRowUnit);
 }
@@ -155,9 +160,15 @@ void SpreadToInputs(const Transfer& transfer, const double* skeleton, double* in
                {skeleton, width}, {inputs, width, transfer.rest_order()}, into);
 }
 
+double NestedWorkspaceBytes(const NestedMatrix& matrix, const Panels& panels, Index columns,
+                            std::size_t memory_limit) {
+  const Index rows = WorkspaceRows(matrix, panels);
+  return 8 * static_cast<double>(rows * BlockWidth(columns, rows, memory_limit));
+}
+
 Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrixRef x,
                    const Context& context) {
-  const Index width = BlockWidth(x.cols(), matrix.bases.extended_size() + panels.output_size());
+  const Index width = BlockWidth(x.cols(), WorkspaceRows(matrix, panels), context.memory_limit);
   Pass pass(matrix, panels, width);
   Matrix y = LargeMatrix(x.rows(), x.cols());
   for (Index first = 0; first < x.cols(); first += width) {

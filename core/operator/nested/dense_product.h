@@ -10,6 +10,10 @@ namespace hcov {
 Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrixRef x,
                    const Context& context);
 
+/// What ApplyNested takes besides x and its result.
+double NestedWorkspaceBytes(const NestedMatrix& matrix, const Panels& panels, Index columns,
+                            std::size_t memory_limit);
+
 /// Sets a node's inputs to what its skeleton's values interpolate to, or adds that. Rows hold
 /// `width` values, a multiple of kRowUnit.
 void SpreadToInputs(const NestedBases::Transfer& transfer, const double* skeleton, double* inputs,

@@ -3,67 +3,100 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/base/archive.h"
 #include "core/operator/far_field.h"
 #include "core/operator/nested/dense_product.h"
 #include "core/operator/nested/sparse_product.h"
+#include "core/operator/structure.h"
 
 namespace hcov {
 namespace {
 
-// Beyond this, blocks are evaluated again in each product.
-std::size_t StorageLimit(Index points, bool few_products) {
-  if (few_products) return std::size_t{64} << 20;
-  return std::max<std::size_t>(std::size_t{768} << 20, std::size_t{1100} * points);
-}
-
 class NestedCovariance final : public Covariance {
  public:
   NestedCovariance(const std::shared_ptr<const KernelEntries>& entries,
-                   const std::shared_ptr<const ClusterTree>& tree,
-                   const Admissibility& admissibility, double row_tolerance, bool few_products,
-                   const Context& context)
-      : Covariance(entries),
-        method_(admissibility.weak() ? Method::kHss : Method::kH2),
-        matrix_(tree, entries->evaluator(), admissibility, row_tolerance, context),
-        panels_(*tree, matrix_.blocks, matrix_.bases, matrix_.kernel,
-                {.rounding_tolerance = 0.3 * row_tolerance * std::sqrt(static_cast<double>(size())),
-                 .storage_limit = StorageLimit(size(), few_products)},
-                context) {}
+                   std::unique_ptr<const NestedMatrix> matrix, const OperatorShape& shape,
+                   double row_tolerance, const Accuracy& accuracy, const Context& context)
+      : Covariance(entries, accuracy),
+        shape_(shape),
+        row_tolerance_(row_tolerance),
+        matrix_(std::move(matrix)),
+        panels_(*matrix_->tree, matrix_->blocks, matrix_->bases, matrix_->kernel,
+                PanelOptions(context.memory_limit), context) {}
 
-  Method method() const override { return method_; }
-
+  Method method() const override { return shape_.method; }
   std::size_t bytes() const override {
-    return exact().bytes() + matrix_.tree->bytes() + matrix_.blocks.bytes() +
-           matrix_.bases.bytes() + panels_.bytes();
+    return exact().bytes() + matrix_->bytes() + panels_.bytes();
+  }
+  Index rounded_entries() const { return panels_.rounded_entries(); }
+
+  double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
+    return NestedWorkspaceBytes(*matrix_, panels_, columns, memory_limit);
+  }
+
+  void Describe(StructureBuilder& structure) const override {
+    const ClusterTree& tree = *matrix_->tree;
+    structure.SetSize(tree.points().rows());
+    for (Slot slot = 0; slot < matrix_->blocks.slot_count(); ++slot) {
+      const ClusterTree::Node& rows = tree.node(NodeOf(slot));
+      const Index rank = matrix_->bases.RangeOf(slot).size;
+      if (IsSkeleton(slot) && rank > 0) structure.AddRank(rows.level, rank);
+      for (const Slot partner : matrix_->blocks.Partners(slot)) {
+        if (partner < slot) continue;
+        const ClusterTree::Node& columns = tree.node(NodeOf(partner));
+        const bool far = IsSkeleton(slot) || IsSkeleton(partner);
+        structure.AddBlock(
+            {rows.begin, rows.size, columns.begin, columns.size,
+             far ? std::min(rank, matrix_->bases.RangeOf(partner).size) : Structure::kDense});
+      }
+    }
+  }
+
+  bool can_save() const override { return true; }
+
+  void Save(Writer& writer) const override {
+    writer.Write(shape_.tolerance);
+    writer.WriteFlag(shape_.few_products);
+    writer.Write(row_tolerance_);
+    writer.Write(rounded_entries());
+    matrix_->Save(writer);
   }
 
  private:
+  Panels::Options PanelOptions(std::size_t memory_limit) const {
+    // The plan of the panels takes about four times as much as the list of blocks.
+    const std::size_t held = exact().bytes() + matrix_->bytes() + 4 * matrix_->blocks.bytes();
+    return {.rounding_tolerance = 0.3 * row_tolerance_ * std::sqrt(static_cast<double>(size())),
+            .storage_limit = StorageAllowance(shape_, held, memory_limit)};
+  }
+
   // Whether the vectors miss enough of the leaves for the sparse passes to pay.
   bool IsSparse(const SparseMatrix& vectors) const {
     return vectors.nonZeros() <= vectors.rows() * size() / 8;
   }
 
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
-    return ApplyNested(matrix_, panels_, x, context);
+    return ApplyNested(*matrix_, panels_, x, context);
   }
 
   Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                    const Context& context) const override {
-    if (IsSparse(left) && IsSparse(right)) return ProjectNested(matrix_, left, right, context);
+    if (IsSparse(left) && IsSparse(right)) return ProjectNested(*matrix_, left, right, context);
     return Covariance::DoProject(left, right, context);
   }
 
   void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
                       const Context& context) const override {
     if (IsSparse(right)) {
-      VisitNested(matrix_, right, mix, visit, context);
+      VisitNested(*matrix_, right, mix, visit, context);
     } else {
       Covariance::DoVisitProduct(right, mix, visit, context);
     }
   }
 
-  Method method_;
-  NestedMatrix matrix_;
+  OperatorShape shape_;
+  double row_tolerance_;
+  std::unique_ptr<const NestedMatrix> matrix_;
   Panels panels_;
 };
 
@@ -79,12 +112,34 @@ Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double toleran
 
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        Method method, double row_tolerance, bool few_products,
+                                        const OperatorShape& shape, double row_tolerance,
                                         const Context& context) {
   const Admissibility admissibility =
-      AdmissibilityFor(*tree, entries->evaluator(), method == Method::kHss);
-  return std::make_unique<NestedCovariance>(entries, tree, admissibility, row_tolerance,
-                                            few_products, context);
+      AdmissibilityFor(*tree, entries->evaluator(), shape.method == Method::kHss);
+  auto matrix = std::make_unique<const NestedMatrix>(tree, entries->evaluator(), admissibility,
+                                                     row_tolerance, context);
+  return std::make_unique<NestedCovariance>(entries, std::move(matrix), shape, row_tolerance,
+                                            Accuracy{}, context);
+}
+
+std::unique_ptr<Covariance> LoadNested(Reader& reader,
+                                       const std::shared_ptr<const KernelEntries>& entries,
+                                       Method method, const Accuracy& accuracy,
+                                       const Context& context) {
+  const OperatorShape shape = {.method = method,
+                               .size = entries->size(),
+                               .dimension = entries->evaluator().dimension(),
+                               .tolerance = reader.Read<double>(),
+                               .few_products = reader.ReadFlag()};
+  RequireIntact(shape.tolerance > 0 && shape.tolerance < 1, "tolerance");
+  const auto row_tolerance = reader.Read<double>();
+  const auto rounded_entries = reader.Read<Index>();
+  auto covariance = std::make_unique<NestedCovariance>(
+      entries, std::make_unique<const NestedMatrix>(*entries, reader, context), shape,
+      row_tolerance, accuracy, context);
+  // With more room, more is stored in single precision than the saved accuracy accounts for.
+  if (covariance->rounded_entries() > rounded_entries) covariance->MeasureAccuracy(context);
+  return covariance;
 }
 
 }  // namespace hcov

@@ -4,17 +4,24 @@
 
 #include "core/geometry/cluster_tree.h"
 #include "core/operator/covariance.h"
+#include "core/operator/footprint.h"
 
 namespace hcov {
 
 /// A leaf size at which near and far blocks cost about the same.
 Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double tolerance);
 
-/// An H² matrix, or with `method` kHss its weakly admissible form, whose rows err by about
+/// An H² matrix, or for the method kHss its weakly admissible form, whose rows err by about
 /// `row_tolerance` in the 2-norm. `tree` is on the entries' frame points.
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
-                                        Method method, double row_tolerance, bool few_products,
+                                        const OperatorShape& shape, double row_tolerance,
                                         const Context& context);
+
+/// Reads the tree, the blocks and the bases, and evaluates the blocks' entries anew.
+std::unique_ptr<Covariance> LoadNested(Reader& reader,
+                                       const std::shared_ptr<const KernelEntries>& entries,
+                                       Method method, const Accuracy& accuracy,
+                                       const Context& context);
 
 }  // namespace hcov

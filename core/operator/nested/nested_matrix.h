@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "core/geometry/cluster_tree.h"
+#include "core/operator/entries.h"
 #include "core/operator/nested/bases.h"
 #include "core/operator/nested/block_partition.h"
 
@@ -16,8 +17,24 @@ struct NestedMatrix {
       : tree(std::move(shared_tree)),
         kernel(full_kernel.WithoutNugget()),
         nugget(full_kernel.nugget()),
-        blocks(admissibility),
+        blocks(admissibility, context),
         bases(admissibility, blocks, kernel, row_tolerance, context) {}
+
+  /// Reads what Save wrote.
+  NestedMatrix(const KernelEntries& entries, Reader& reader, const Context& context)
+      : tree(std::make_shared<const ClusterTree>(entries.frame_points(), reader)),
+        kernel(entries.evaluator().WithoutNugget()),
+        nugget(entries.evaluator().nugget()),
+        blocks(*tree, reader),
+        bases(*tree, reader, context) {}
+
+  void Save(Writer& writer) const {
+    tree->Save(writer);
+    blocks.Save(writer);
+    bases.Save(writer);
+  }
+
+  std::size_t bytes() const { return tree->bytes() + blocks.bytes() + bases.bytes(); }
 
   std::shared_ptr<const ClusterTree> tree;
   KernelEvaluator kernel;

@@ -33,6 +33,8 @@ class Panels {
   void Apply(const double* x, double* y, Index width, const Context& context) const;
 
   std::size_t bytes() const;
+  /// The entries that are rounded to single precision.
+  Index rounded_entries() const { return singles_.size(); }
 
  private:
   enum class Storage : std::uint8_t { kNone, kSingle, kDouble };

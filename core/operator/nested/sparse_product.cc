@@ -5,6 +5,7 @@
 
 #include "core/base/parallel.h"
 #include "core/base/small_products.h"
+#include "core/operator/footprint.h"
 #include "core/operator/nested/dense_product.h"
 #include "core/operator/nested/sparse_sources.h"
 
@@ -129,9 +130,9 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SparseMatrix& left,
   const SparseSources sources(matrix, right, 0, right.rows(), context);
   // No two tasks add to one number, so sums need no lock and their order never varies. Splitting
   // the slots takes a copy of the result per task; splitting the rows evaluates blocks repeatedly.
-  constexpr Index kValuesInCopies = Index{16} << 20;
+  const Index values_in_copies = WorkspaceAllowance(Index{16} << 20, context.memory_limit);
   const Index parts =
-      std::clamp<Index>(kValuesInCopies / (left.rows() * right.rows()), 1, ThreadCount());
+      std::clamp<Index>(values_in_copies / (left.rows() * right.rows()), 1, ThreadCount());
   std::vector<RowMatrix> products(parts);
   for (RowMatrix& product : products) product.setZero(left.rows(), right.rows());
   const Index tasks = std::min((ThreadCount() + parts - 1) / parts, left.rows());

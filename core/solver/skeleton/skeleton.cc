@@ -143,8 +143,18 @@ class Factorizer {
         round[i] = EliminateCell(scheduled[i], std::move(skeletons[i]));
       });
       std::erase_if(round, [](const Elimination& step) { return step.redundant.empty(); });
-      if (!round.empty()) rounds_.push_back(std::move(round));
+      if (!round.empty()) Keep(std::move(round));
     }
+  }
+
+  void Keep(Round round) {
+    for (const Elimination& step : round) bytes_ += step.bytes();
+    rounds_.push_back(std::move(round));
+    if (context_.memory_limit == 0 || bytes_ <= context_.memory_limit) return;
+    Fail(ErrorCode::kResourceExhausted,
+         "the factorization outgrows the {:.3g} GiB of memory that a build may take; loosen the "
+         "tolerance, or solve iteratively, without the log-determinant",
+         static_cast<double>(context_.memory_limit) / 0x1p30);
   }
 
   void ChooseProxies(int level, const std::vector<Cell>& cells) {
@@ -238,6 +248,7 @@ class Factorizer {
   std::optional<Proxies> proxies_;
   double proxy_scale_ = 1;  // The weight of one of the caller's points, far away.
   std::vector<Round> rounds_;
+  std::size_t bytes_ = 0;
 };
 
 }  // namespace
@@ -247,7 +258,7 @@ std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& syst
                                                         const Context& context) {
   const Matrix& points = system.kernel->frame_points();
   const Index usual_leaf = points.cols() <= 2 ? 56 : 128;
-  const ClusterTree tree(points, options.leaf_size > 0 ? options.leaf_size : usual_leaf);
+  const ClusterTree tree(points, options.leaf_size > 0 ? options.leaf_size : usual_leaf, context);
   return std::make_unique<SkeletonFactor>(tree.order(),
                                           (system.factors.array() > 0).select(system.factors, 1),
                                           Factorizer(system, tree, options, context).Run());

@@ -19,9 +19,13 @@ struct SkeletonOptions {
 };
 
 /// Factors A by eliminating, cell by cell from the leaves up, all but the skeleton of each (Minden,
-/// Ho, Damle and Ying 2017). A may be indefinite. Throws kNumerical if it appears singular.
+/// Ho, Damle and Ying 2017). A may be indefinite. Throws kNumerical if it appears singular, and
+/// kResourceExhausted if the factor outgrows the context's memory limit.
 std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& system,
                                                         const SkeletonOptions& options,
                                                         const Context& context);
+
+/// Reads what such a factorization saves.
+std::unique_ptr<SymmetricFactorization> LoadSkeletonFactor(Reader& reader, const Context& context);
 
 }  // namespace hcov

@@ -194,8 +194,10 @@ void SkeletonFactor::Sweep(Step step, bool reversed, RowMatrix& values,
                            const Context& context) const {
   for (std::size_t i = 0; i < rounds_.size(); ++i) {
     const Round& round = rounds_[reversed ? rounds_.size() - 1 - i : i];
-    context.ThrowIfCancelled();
-    ParallelFor(std::ssize(round), [&](Index j) { step(round[j], values); });
+    ParallelFor(std::ssize(round), [&](Index j) {
+      if (j % 64 == 0) context.ThrowIfCancelled();
+      step(round[j], values);
+    });
   }
 }
 

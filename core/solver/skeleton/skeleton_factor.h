@@ -25,6 +25,9 @@ class SkeletonFactor final : public SymmetricFactorization {
   bool is_definite() const override { return definite_; }
   std::size_t bytes() const override { return bytes_; }
 
+  InverseLayout layout() const override { return InverseLayout::kSkeleton; }
+  void Save(Writer& writer) const override;
+
  private:
   using Step = void (*)(const Elimination&, RowMatrix&);
 
