@@ -1,11 +1,16 @@
 find_package(GTest REQUIRED)
 include(GoogleTest)
 
+set(test_options ${HCOV_WARNINGS})
+if(NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  list(APPEND test_options -O1)
+endif()
+
 # hcov_add_test(NAME DIRECTORY libraries...): one test program from the sources below DIRECTORY.
 function(hcov_add_test name directory)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${directory}/*.cc)
   add_executable(${name} ${sources})
-  target_compile_options(${name} PRIVATE ${HCOV_WARNINGS} -O1)
+  target_compile_options(${name} PRIVATE ${test_options})
   target_link_libraries(${name} PRIVATE ${ARGN} GTest::gmock GTest::gtest_main)
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST PROPERTIES TIMEOUT 600)
 endfunction()
@@ -22,10 +27,14 @@ target_compile_definitions(hcov_core_test PRIVATE
 hcov_add_test(formats_test client/formats hcov_formats)
 
 add_library(hcov_test_service STATIC support/loopback.cc support/scenario.cc)
-target_compile_options(hcov_test_service PRIVATE ${HCOV_WARNINGS} -O1)
+target_compile_options(hcov_test_service PRIVATE ${test_options})
 target_link_libraries(hcov_test_service
   PUBLIC hcov_client hcov_server hcov_test_reference GTest::gtest PRIVATE hcov_proto)
 hcov_add_test(server_test server hcov_test_service hcov_server_cache hcov_server_store hcov_proto hcov_wire)
 hcov_add_test(users_test users hcov_server hcov_server_auth hcov_proto hcov_wire)
 hcov_add_test(client_test client/cpp hcov_test_service)
 add_test(NAME hcovd COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/server/hcovd_test.sh $<TARGET_FILE:hcovd>)
+
+# The part of server_test that scripts/sanitize runs.
+add_executable(bad_input_test EXCLUDE_FROM_ALL server/bad_input_test.cc)
+target_link_libraries(bad_input_test PRIVATE "$<TARGET_PROPERTY:server_test,LINK_LIBRARIES>")
