@@ -25,6 +25,7 @@ hcov_add_test(hcov_core_test core hcov_core hcov_test_reference hwy::hwy rapidch
 target_compile_definitions(hcov_core_test PRIVATE
   HWY_DISABLED_TARGETS=HWY_SSSE3 HCOV_DATA_DIR="${PROJECT_SOURCE_DIR}/../shared/data")
 hcov_add_test(formats_test client/formats hcov_formats)
+hcov_add_test(scheduling_test scheduling hcov_server_jobs)
 
 add_library(hcov_test_service STATIC support/loopback.cc support/scenario.cc)
 target_compile_options(hcov_test_service PRIVATE ${test_options})

@@ -209,10 +209,10 @@ bool Cache::StopLargestBuild() {
       FormatBytes(static_cast<double>(largest->bytes)), FormatBytes(static_cast<double>(budget_)));
   const bool alone = large_workers == (IsSmall(largest->bytes) ? 0 : 1);
   largest->flight->reason_stopped =
-      alone ? std::make_exception_ptr(
-                  Error(ErrorCode::kResourceExhausted,
-                        message + "; loosen the tolerance or use fewer unknowns"))
-            : std::make_exception_ptr(Busy(message + " beside other work; try again later"));
+      alone
+          ? std::make_exception_ptr(Error(ErrorCode::kResourceExhausted,
+                                          message + "; loosen the tolerance or use fewer unknowns"))
+          : std::make_exception_ptr(Busy(message + " beside other work; try again later"));
   largest->flight->stopped = true;
   return true;
 }

@@ -87,7 +87,8 @@ std::size_t Cache::RoomForEntries(std::size_t wanted) const {
 bool Cache::TryTake(Worker& worker, std::size_t bytes, Lock& lock) {
   if (bytes == 0) return true;
   // Work that has to wait anyway must not empty the cache.
-  if (reserved_ + bytes > working_limit_ || !shelf_.MayShrinkTo(RoomForEntries(bytes))) return false;
+  if (reserved_ + bytes > working_limit_ || !shelf_.MayShrinkTo(RoomForEntries(bytes)))
+    return false;
   EvictDownTo([&] { return RoomForEntries(bytes); }, lock);
   if (shelf_.bytes() + reserved_ + bytes > working_limit_) return false;
   reserved_ += bytes;

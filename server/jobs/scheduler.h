@@ -35,7 +35,8 @@ class Scheduler {
   ~Scheduler();
 
   /// Calls `work` on this thread, once the limits allow. A free place goes to the user with the
-  /// fewest running requests. Throws Busy if the queue is full, and kCancelled if `context` says so.
+  /// fewest running requests. Throws Busy if the queue is full, and kCancelled if `context` says
+  /// so.
   void Run(const std::string& user, const Context& context, const std::function<void()>& work);
 
   SchedulerCounters counters() const;

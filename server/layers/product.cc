@@ -1,10 +1,38 @@
 #include "server/layers/product.h"
 
+#include <algorithm>
+
 #include "core/base/validate.h"
 #include "core/operator/tighten.h"
+#include "server/jobs/merger.h"
 #include "server/layers/prior.h"
 
 namespace hcov::server {
+namespace {
+
+// The operand as it was sent, its column-major copy, and the result.
+double OperandBytes(const DenseInput& x) { return 3 * x.bytes(); }
+
+Matrix Multiply(const Job& job, const Covariance& covariance, const DenseInput& input,
+                ConstMatrixRef x) {
+  const auto workspace = [&](Index columns) {
+    return covariance.WorkspaceBytes(columns, job.context().memory_limit);
+  };
+  // FFT takes a block a column at a time, so merging would only make calls wait for each other.
+  if (x.cols() != 1 || covariance.method() == Method::kFft) {
+    const auto room = job.Reserve(input.Describe(), OperandBytes(input) + workspace(x.cols()));
+    return covariance.Apply(x, job.context());
+  }
+  // Each call pays for its column of both blocks, and for its share of the narrowest block's
+  // workspace, so that a block never has to wait for memory.
+  const auto room = job.Reserve(input.Describe(), OperandBytes(input) + 2 * input.bytes() +
+                                                      std::max(workspace(1), workspace(2) / 2));
+  static Merger merger;
+  return merger.Apply(&covariance, std::bind_front(&Covariance::Apply, &covariance), x,
+                      job.context());
+}
+
+}  // namespace
 
 void PrepareProduct(Job& job, const ModelInput& model) {
   const PriorLayers prior(job, model, 0);
@@ -14,9 +42,7 @@ void PrepareProduct(Job& job, const ModelInput& model) {
 }
 
 Matrix ComputeProduct(Job& job, const ModelInput& model, const DenseInput& x) {
-  // A column-major copy, the result, and both in the operator's own order.
-  const double workspace = 4 * x.bytes();
-  job.cache().RequireFits(x.Describe(), workspace);
+  job.cache().RequireFits(x.Describe(), OperandBytes(x));
   Matrix storage;
   const auto operand = x.AsMatrix(storage);
   RequireFinite(x.field, operand);
@@ -27,8 +53,7 @@ Matrix ComputeProduct(Job& job, const ModelInput& model, const DenseInput& x) {
   const auto attempt = [&](double operator_tolerance) {
     const double decade = prior.ChooseDecade(operator_tolerance);
     const Cached<Covariance> covariance = prior.GetCovariance(decade);
-    const auto room = job.cache().Reserve(x.Describe(), workspace);
-    y = covariance->Apply(operand, job.context());
+    y = Multiply(job, *covariance.value, x, operand);
     bytes = covariance.total_bytes();
     return Attempt{covariance->ProductError(operand, y), decade};
   };

@@ -1,0 +1,158 @@
+#include "server/jobs/merger.h"
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+
+#include "core/base/memory.h"
+
+namespace hcov::server {
+namespace {
+
+constexpr std::chrono::milliseconds kPollPeriod(20);
+
+}  // namespace
+
+// The merger's mutex guards both of these, but for the atomic count and a finished product.
+struct Merger::Call {
+  enum class State : std::uint8_t { kQueued, kLeading, kBeingRead, kInBlock, kDone };
+
+  ConstMatrixRef x;
+  State state = State::kQueued;
+  std::shared_ptr<Block> block = nullptr;
+  Index column = 0;
+  std::condition_variable wake = {};
+};
+
+struct Merger::Block {
+  std::vector<Call*> calls;  // By column, the leader first; null once a call has withdrawn.
+  std::atomic<int> followers = 0;
+  Matrix product;  // Stays empty after a failure.
+};
+
+Matrix Merger::Apply(const void* identity, const Multiply& multiply, ConstMatrixRef x,
+                     const Context& context) {
+  Call call = {x};
+  std::list<Call*> place = {&call};
+  Lock lock(mutex_);
+  const auto [lane, idle] = lanes_.try_emplace(identity);
+  lane->second.splice(lane->second.end(), place);
+  if (idle) call.state = Call::State::kLeading;
+  Await(identity, call, context, lock);
+  if (call.state == Call::State::kLeading) {
+    Matrix alone = Lead(identity, multiply, context, lock);
+    if (!call.block) return alone;
+  }
+  lock.unlock();
+  context.ThrowIfCancelled();
+  // One column can spoil a block, so each finds out by itself whether it was the one.
+  if (call.block->product.cols() == 0) return multiply(x, context);
+  return call.block->product.col(call.column);
+}
+
+void Merger::Await(const void* identity, Call& call, const Context& context, Lock& lock) {
+  const auto can_go_on = [&] {
+    return call.state == Call::State::kLeading || call.state == Call::State::kDone;
+  };
+  try {
+    while (!call.wake.wait_for(lock, kPollPeriod, can_go_on)) {
+      lock.unlock();
+      context.ThrowIfCancelled();
+      lock.lock();
+    }
+  } catch (...) {
+    if (!lock) lock.lock();
+    call.wake.wait(lock, [&] { return call.state != Call::State::kBeingRead; });
+    Withdraw(identity, call);
+    throw;
+  }
+}
+
+void Merger::Withdraw(const void* identity, Call& call) {
+  if (call.block) {
+    call.block->calls[call.column] = nullptr;
+    --call.block->followers;
+    return;
+  }
+  lanes_.at(identity).remove(&call);
+  if (call.state == Call::State::kLeading) HandOver(identity);
+}
+
+// Returns the product if the call was alone; otherwise the product is in the call's block.
+Matrix Merger::Lead(const void* identity, const Multiply& multiply, const Context& context,
+                    Lock& lock) {
+  std::list<Call*>& lane = lanes_.at(identity);
+  Call& leader = *lane.front();
+  lane.pop_front();
+  Matrix alone;
+  try {
+    if (lane.empty()) {
+      lock.unlock();
+      alone = multiply(leader.x, context);
+      lock.lock();
+    } else {
+      const auto block = std::make_shared<Block>();
+      block->calls.reserve(kWidestBlock);
+      block->calls.push_back(&leader);
+      for (; !lane.empty() && block->calls.size() < kWidestBlock; lane.pop_front()) {
+        block->calls.push_back(lane.front());
+      }
+      MultiplyBlock(block, multiply, context, lock);
+    }
+  } catch (...) {
+    if (!lock) lock.lock();
+    HandOver(identity);
+    throw;
+  }
+  HandOver(identity);
+  return alone;
+}
+
+void Merger::MultiplyBlock(const std::shared_ptr<Block>& block, const Multiply& multiply,
+                           const Context& context, Lock& lock) {
+  const auto announce = [&](Call::State state) {
+    for (Call* call : block->calls) {
+      if (call == nullptr) continue;
+      call->state = state;
+      call->wake.notify_one();
+    }
+  };
+  const Index width = std::ssize(block->calls);
+  for (Index j = 0; j < width; ++j) {
+    block->calls[j]->block = block;
+    block->calls[j]->column = j;
+    block->calls[j]->state = Call::State::kBeingRead;
+  }
+  block->followers = static_cast<int>(width) - 1;
+  lock.unlock();
+  try {
+    Matrix x = LargeMatrix(block->calls[0]->x.rows(), width);
+    for (Index j = 0; j < width; ++j) x.col(j) = block->calls[j]->x;
+    lock.lock();
+    announce(Call::State::kInBlock);
+    lock.unlock();
+    Context shared = context;
+    shared.is_cancelled = [&] {
+      return block->followers == 0 && context.is_cancelled && context.is_cancelled();
+    };
+    block->product = multiply(x, shared);
+  } catch (...) {
+    // The empty product tells each call to try alone.
+  }
+  lock.lock();
+  announce(Call::State::kDone);
+}
+
+void Merger::HandOver(const void* identity) {
+  const auto lane = lanes_.find(identity);
+  if (lane->second.empty()) {
+    lanes_.erase(lane);
+    return;
+  }
+  lane->second.front()->state = Call::State::kLeading;
+  lane->second.front()->wake.notify_one();
+}
+
+}  // namespace hcov::server
