@@ -14,7 +14,7 @@ namespace {
 std::string ColumnMajorDigest(const DenseInput& input, Job& job) {
   if (!input.row_major) return input.raw.Digest();
   const auto transpose_and_hash = [&] {
-    const auto room = job.cache().Reserve(input.Describe(), input.bytes());
+    const auto room = job.Reserve(input.Describe(), input.bytes());
     const Matrix matrix = input.ToMatrix();
     return MakeCached(wire::Digest(wire::AsBytes(matrix.data(), matrix.size())));
   };

@@ -75,8 +75,8 @@ bool PrefersIteration(const Job& job, const ModelInput& model, const SurveyInput
 
 PosteriorMean CheckedMean(const Job& job, Index unknowns,
                           const std::function<PosteriorMean()>& solve) {
-  const auto room = job.cache().Reserve(fmt::format("model: {} unknowns", unknowns),
-                                        64 * static_cast<double>(unknowns));
+  const auto room =
+      job.Reserve(fmt::format("model: {} unknowns", unknowns), 64 * static_cast<double>(unknowns));
   PosteriorMean mean = solve();
   Require(mean.mean.allFinite(),
           "observations: the posterior mean overflows; rescale them or the prior mean");
@@ -88,6 +88,7 @@ Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observ
   const PriorLayers& prior = layers.prior();
   const double tolerance = prior.model().tolerance;
   Inversion answer;
+  answer.direct = false;
   std::size_t bytes = 0;
   const auto attempt = [&](double operator_tolerance) {
     const double decade = prior.ChooseDecade(operator_tolerance);

@@ -13,6 +13,7 @@ struct Inversion {
   PosteriorMean mean;
   std::vector<std::string> drift_names;
   Cached<PosteriorVariance> variance;  ///< Empty unless asked for.
+  bool direct = true;
 };
 
 /// Builds what an inversion for the mean, with no missing observation, would begin with.

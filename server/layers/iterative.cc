@@ -1,5 +1,7 @@
 #include "server/layers/iterative.h"
 
+#include "core/inference/serialize.h"
+
 namespace hcov::server {
 namespace {
 
@@ -11,7 +13,7 @@ Index AffordableRank(const Job& job, Index rows, Index unknowns) {
   Index rank = IterativePosterior::UsefulRank(rows);
   for (; rank > kLeastRank; rank = rank * 3 / 4) {
     const double bytes = IterativePosterior::PeakBytes(rows, 0, rank);
-    if (bytes <= kMostBytes && Fits(job, 3 * bytes)) break;
+    if (bytes <= kMostBytes && job.Fits(3 * bytes)) break;
   }
   job.cache().RequireFits(DescribeSystem(rows, unknowns),
                           IterativePosterior::PeakBytes(rows, unknowns, rank));
@@ -30,18 +32,28 @@ IterativeLayers::IterativeLayers(Job& job, const ModelInput& model, const Survey
 
 Cached<IterativePosterior> IterativeLayers::GetPosterior(double decade) const {
   const Key key = MakeKey("iterative posterior", prior_.matrix_key(), survey_.KeyWith(present_));
-  return job_.Build<IterativePosterior>(key, [&] {
+  const EntryInfo info =
+      prior_.Describe("preconditioner", fmt::format("{} observations", survey_.rows()), 0);
+  return job_.Get<IterativePosterior>(key, info, [&] {
     const Cached<Noise> noise = survey_.GetNoise();
     Drift drift = survey_.MakeDrift();
     const Cached<SparseMatrix> measurement = survey_.GetMeasurement();
     const Cached<Covariance> covariance = prior_.GetCovariance(decade);
-    const auto room =
-        job_.cache().Reserve(DescribeSystem(survey_.rows(), covariance->size()),
-                             IterativePosterior::PeakBytes(survey_.rows(), covariance->size(),
-                                                           most_rank_ + 3 * drift.terms()));
-    const auto posterior = std::make_shared<const IterativePosterior>(
-        covariance->exact(), measurement.value, *noise.value, std::move(drift), present_,
-        most_rank_, job_.context());
+    const auto build = [&] {
+      return std::make_shared<const IterativePosterior>(covariance->exact(), measurement.value,
+                                                        *noise.value, std::move(drift), present_,
+                                                        most_rank_, job_.context());
+    };
+    const auto load = [&](Reader& reader) {
+      return LoadIterativePosterior(reader, measurement.value, *noise.value, drift, present_);
+    };
+    const auto posterior = job_.LoadOrBuild<IterativePosterior>(
+        key, {.what = DescribeSystem(survey_.rows(), covariance->size()),
+              .build_bytes = IterativePosterior::PeakBytes(survey_.rows(), covariance->size(),
+                                                           most_rank_ + 3 * drift.terms()),
+              .build = build,
+              .load = load,
+              .save = SaveIterativePosterior});
     return Cached<IterativePosterior>{posterior, posterior->bytes(), measurement.total_bytes()};
   });
 }

@@ -1,5 +1,10 @@
 #include "server/layers/posterior.h"
 
+#include <cmath>
+#include <utility>
+
+#include "core/inference/serialize.h"
+
 namespace hcov::server {
 namespace {
 
@@ -20,11 +25,41 @@ Index CheckedRows(const Job& job, const ModelInput& model, const SurveyInput& su
   return survey.rows;
 }
 
+// H Q Hᵀ serves only with an operator that has the same error as the one it came from, which may
+// since have been dropped and rebuilt. The measured error tells one operator from another.
+void WriteSignature(const Covariance& covariance, Writer& writer) {
+  writer.Write(covariance.accuracy().relative);
+}
+
+bool MatchesSignature(const Covariance& covariance, Reader& reader) {
+  const auto saved = reader.Read<double>();
+  return std::abs(covariance.accuracy().relative - saved) <= 1e-4 * saved + 1e-15;
+}
+
+void SaveSigned(const Projection& projection, Writer& writer) {
+  WriteSignature(projection.prior(), writer);
+  SaveProjection(projection, writer);
+}
+
+void SaveSigned(const Posterior& posterior, Writer& writer) {
+  WriteSignature(posterior.projection().prior(), writer);
+  SavePosterior(posterior, writer);
+}
+
+void SaveVariance(const PosteriorVariance& variance, Writer& writer) {
+  writer.WriteMatrix(variance.variance);
+  writer.Write(variance.error_estimate);
+}
+
+std::shared_ptr<const PosteriorVariance> LoadVariance(Reader& reader) {
+  return MakeCached(PosteriorVariance{reader.ReadMatrix<Vector>(), reader.Read<double>()}).value;
+}
+
 }  // namespace
 
 bool PosteriorLayers::FitInMemory(const Job& job, const ModelInput& model,
                                   const SurveyInput& survey) {
-  return Fits(job, SystemBytes(survey.rows, model.size()));
+  return job.Fits(SystemBytes(survey.rows, model.size()));
 }
 
 PosteriorLayers::PosteriorLayers(Job& job, const ModelInput& model, const SurveyInput& survey,
@@ -39,8 +74,10 @@ PosteriorLayers::PosteriorLayers(Job& job, const ModelInput& model, const Survey
 std::optional<double> PosteriorLayers::TightestCached(std::string_view kind, const Key& key,
                                                       double tolerance) const {
   const std::vector<double> decades = prior_.Decades(tolerance);
-  for (auto decade = decades.rbegin(); decade != decades.rend(); ++decade) {
-    if (job_.cache().Find(MakeKey(kind, key, *decade))) return *decade;
+  for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
+    for (auto decade = decades.rbegin(); decade != decades.rend(); ++decade) {
+      if (job_.Has(MakeKey(kind, key, *decade), place)) return *decade;
+    }
   }
   return std::nullopt;
 }
@@ -56,47 +93,96 @@ double PosteriorLayers::ChooseDecade(double tolerance) const {
   return prior_.ChooseDecade(tolerance);
 }
 
+EntryInfo PosteriorLayers::Describe(std::string kind, double decade) const {
+  return prior_.Describe(std::move(kind), fmt::format("{} observations", survey_.rows()), decade);
+}
+
 Cached<Projection> PosteriorLayers::GetProjection(double decade) const {
-  return job_.Build<Projection>(MakeKey("projection", projection_key_, decade), [&] {
+  const Key key = MakeKey("projection", projection_key_, decade);
+  return job_.Get<Projection>(key, Describe("projection", decade), [&] {
     const Cached<SparseMatrix> measurement = survey_.GetMeasurement();
     const Cached<Covariance> covariance = prior_.GetCovariance(decade);
-    const auto room = job_.cache().Reserve(DescribeSystem(survey_.rows(), covariance->size()),
-                                           SystemBytes(survey_.rows(), covariance->size()) +
-                                               2 * static_cast<double>(measurement.bytes));
-    const auto projection =
-        std::make_shared<const Projection>(covariance.value, measurement.value, job_.context());
+    const auto build = [&] {
+      return std::make_shared<const Projection>(covariance.value, measurement.value,
+                                                job_.context());
+    };
+    const auto load = [&](Reader& reader) {
+      return MatchesSignature(*covariance.value, reader)
+                 ? LoadProjection(reader, covariance.value, measurement.value)
+                 : nullptr;
+    };
+    const auto projection = job_.LoadOrBuild<Projection>(
+        key, {.what = DescribeSystem(survey_.rows(), covariance->size()),
+              .build_bytes = SystemBytes(survey_.rows(), covariance->size()) +
+                             2 * static_cast<double>(measurement.bytes) +
+                             static_cast<double>(covariance->WorkspaceBytes(
+                                 survey_.rows(), job_.context().memory_limit)),
+              .build = build,
+              .load = load,
+              .save = SaveSigned});
     return Cached<Projection>{projection, projection->bytes(),
                               covariance.total_bytes() + measurement.total_bytes()};
   });
 }
 
 Cached<Posterior> PosteriorLayers::GetPosterior(double decade) const {
-  return job_.Build<Posterior>(MakeKey("posterior", key_, decade), [&] {
+  prior_.MarkUsed(decade);
+  job_.MarkUsed(MakeKey("projection", projection_key_, decade));
+  const Key key = MakeKey("posterior", key_, decade);
+  return job_.Get<Posterior>(key, Describe("posterior", decade), [&] {
     // These come first so that bad input is refused before the costly part.
     const Cached<Noise> noise = survey_.GetNoise();
     Drift drift = survey_.MakeDrift();
     const Cached<Projection> projection = GetProjection(decade);
-    const auto room = job_.cache().Reserve(DescribeSystem(survey_.rows(), prior_.model().size()),
-                                           SystemBytes(survey_.rows() + drift.terms(), 0));
-    const auto posterior = std::make_shared<const Posterior>(
-        projection.value, *noise.value, std::move(drift), present_, job_.context());
+    const auto build = [&] {
+      return std::make_shared<const Posterior>(projection.value, *noise.value, std::move(drift),
+                                               present_, job_.context());
+    };
+    const auto load = [&](Reader& reader) {
+      return MatchesSignature(projection->prior(), reader)
+                 ? LoadPosterior(reader, projection.value, *noise.value, drift, present_,
+                                 job_.context())
+                 : nullptr;
+    };
+    const double bytes = SystemBytes(survey_.rows() + drift.terms(), 0);
+    const auto posterior = job_.LoadOrBuild<Posterior>(
+        key, {.what = DescribeSystem(survey_.rows(), prior_.model().size()),
+              .build_bytes = bytes,
+              .load_bytes = bytes,
+              .build = build,
+              .load = load,
+              .save = SaveSigned});
     return Cached<Posterior>{posterior, posterior->bytes(), projection.total_bytes()};
   });
 }
 
 Cached<PosteriorVariance> PosteriorLayers::GetVariance(const Posterior& posterior,
                                                        double decade) const {
-  for (const double other : prior_.Decades(kLoosest)) {
-    auto cached = job_.cache().Find(MakeKey("variance", key_, other)).As<PosteriorVariance>();
-    if (cached && cached->error_estimate <= prior_.model().tolerance) return cached;
+  for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
+    for (const double other : prior_.Decades(kLoosest)) {
+      if (!job_.Has(MakeKey("variance", key_, other), place)) continue;
+      auto cached = GetVarianceIn(other, nullptr);
+      if (cached && cached->error_estimate <= prior_.model().tolerance) return cached;
+    }
   }
-  return job_.Build<PosteriorVariance>(MakeKey("variance", key_, decade), [&] {
+  return GetVarianceIn(decade, &posterior);
+}
+
+Cached<PosteriorVariance> PosteriorLayers::GetVarianceIn(double decade,
+                                                         const Posterior* posterior) const {
+  const Key key = MakeKey("variance", key_, decade);
+  return job_.Get<PosteriorVariance>(key, Describe("variance", decade), [&] {
     const Index size = prior_.model().size();
-    const auto room = job_.cache().Reserve(DescribeSystem(survey_.rows(), size),
-                                           SystemBytes(survey_.rows(), size) / 2);
-    PosteriorVariance variance = posterior.Variance(job_.context());
-    const std::size_t bytes = BytesOf(variance.variance);
-    return MakeCached(std::move(variance), bytes);
+    Recipe<PosteriorVariance> recipe = {
+        .what = DescribeSystem(survey_.rows(), size), .load = LoadVariance, .save = SaveVariance};
+    if (posterior != nullptr) {
+      recipe.build_bytes = SystemBytes(survey_.rows(), size) / 2 +
+                           static_cast<double>(posterior->projection().prior().WorkspaceBytes(
+                               survey_.rows(), job_.context().memory_limit));
+      recipe.build = [&] { return MakeCached(posterior->Variance(job_.context())).value; };
+    }
+    const auto variance = job_.LoadOrBuild(key, recipe);
+    return Cached<PosteriorVariance>{variance, variance ? BytesOf(variance->variance) : 0};
   });
 }
 

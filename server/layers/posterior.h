@@ -20,7 +20,7 @@ class PosteriorLayers {
   /// Names the posterior, in whatever decade.
   const Key& key() const { return key_; }
 
-  /// Where to begin: the tightest posterior in the cache, or else a guess from the inputs.
+  /// Where to begin: the tightest posterior in memory or on disk, or else a guess from the inputs.
   double FirstTolerance() const;
   /// The decade that meets an operator tolerance with the least building.
   double ChooseDecade(double tolerance) const;
@@ -31,6 +31,9 @@ class PosteriorLayers {
 
  private:
   Cached<Projection> GetProjection(double decade) const;
+  /// Without a posterior, empty unless it is in memory or on disk.
+  Cached<PosteriorVariance> GetVarianceIn(double decade, const Posterior* posterior) const;
+  EntryInfo Describe(std::string kind, double decade) const;
   std::optional<double> TightestCached(std::string_view kind, const Key& key,
                                        double tolerance) const;
 

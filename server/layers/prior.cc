@@ -1,10 +1,11 @@
 #include "server/layers/prior.h"
 
-#include <algorithm>
-#include <cmath>
+#include <utility>
 
 #include "core/base/validate.h"
 #include "core/operator/build.h"
+#include "core/operator/footprint.h"
+#include "core/operator/serialize.h"
 #include "core/operator/tighten.h"
 
 namespace hcov::server {
@@ -20,22 +21,6 @@ Key PointsKey(const GeometryInput& geometry, Job& job) {
 double PointsBytes(const GeometryInput& geometry) {
   const auto dimension = static_cast<double>(geometry.dimension());
   return 8 * (static_cast<double>(geometry.size()) + dimension) * (2 * dimension + 3);
-}
-
-// The peak of a build. Ranks are not known beforehand, so the figures of compressed formats are
-// typical ones; those of HODLR and HSS are for the curves that they suit.
-double OperatorBytes(const GeometryInput& geometry, Method method) {
-  const auto size = static_cast<double>(geometry.size());
-  const double dimension = std::min(3.0, static_cast<double>(geometry.dimension()));
-  double per_point = 400 * dimension;
-  // A larger dense operator is evaluated in each product, not stored.
-  if (method == Method::kDense) per_point = 8 * size * size <= 0x1p30 ? 8 * size : 64;
-  if (method == Method::kFft) per_point = 24 * std::exp2(dimension);
-  // Without nested bases, each level of the tree has its own.
-  const double levels = std::max(1.0, std::log2(size / 64));
-  if (method == Method::kH) per_point = std::min(8 * size, 100 * dimension * dimension * levels);
-  if (method == Method::kHodlr) per_point = std::min(8 * size, 500 + 150 * levels);
-  return PointsBytes(geometry) + size * per_point;
 }
 
 std::string DescribeOperator(Index size, Method method) {
@@ -56,7 +41,8 @@ PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
     : job_(job), model_(model) {
   if (const KernelInput* field = model.field()) {
     points_key_ = PointsKey(field->geometry, job);
-    source_key_ = MakeKey("kernel", points_key_, field->kernel.Normalized().ToString());
+    description_ = field->kernel.Normalized().ToString();
+    source_key_ = MakeKey("kernel", points_key_, description_);
     method_ = ResolveMethod(measurements);
     // Small operators are worth more shared between products and inversions.
     few_products_ = measurements > 0 && method_ == Method::kH2 && model.size() > 50'000;
@@ -81,7 +67,7 @@ Method PriorLayers::ResolveMethod(Index measurements) const {
   const auto choose = [&] {
     // Spare the memory of the points if not even the leanest format would fit.
     job_.cache().RequireFits(DescribeOperator(model_.size(), Method::kAuto),
-                             OperatorBytes(model_.field()->geometry, Method::kFft));
+                             OperatorBytes(Method::kFft, 0));
     return MakeCached(ChooseMethod(*GetPoints().value, model_.field()->kernel, measurements));
   };
   return *job_.Derive<Method>(MakeKey("method", source_key_, measurements), choose).value;
@@ -93,16 +79,38 @@ std::vector<double> PriorLayers::Decades(double tolerance) const {
 
 double PriorLayers::ChooseDecade(double tolerance) const {
   const std::vector<double> decades = Decades(tolerance);
-  for (const double decade : decades) {
-    if (job_.cache().Find(MakeKey("operator", unscaled_key_, decade))) return decade;
+  for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
+    for (const double decade : decades) {
+      if (job_.Has(OperatorKey(decade), place)) return decade;
+    }
   }
   return decades.front();
+}
+
+EntryInfo PriorLayers::Describe(std::string kind, std::string_view detail, double tolerance) const {
+  return {
+      .kind = std::move(kind),
+      .description = detail.empty() ? description_ : fmt::format("{}; {}", description_, detail),
+      .method = method_,
+      .unknowns = model_.size(),
+      .tolerance = tolerance};
+}
+
+double PriorLayers::OperatorBytes(Method method, double decade) const {
+  const GeometryInput& geometry = model_.field()->geometry;
+  const bool on_sphere = geometry.system != CoordinateSystem::kCartesian;
+  OperatorShape shape = {.method = method,
+                         .size = geometry.size(),
+                         .dimension = on_sphere ? 3 : static_cast<int>(geometry.dimension()),
+                         .few_products = few_products_};
+  if (decade > 0) shape.tolerance = decade;
+  return PointsBytes(geometry) + EstimateOperatorBytes(shape, job_.context().memory_limit);
 }
 
 Cached<Points> PriorLayers::GetPoints() const {
   return job_.Derive<Points>(points_key_, [&] {
     const GeometryInput& geometry = model_.field()->geometry;
-    const auto room = job_.cache().Reserve(
+    const auto room = job_.Reserve(
         fmt::format("model: {} points in {} dimensions", geometry.size(), geometry.dimension()),
         PointsBytes(geometry));
     Points points = geometry.grid() ? Points(*geometry.grid(), geometry.system)
@@ -119,29 +127,46 @@ Vector PriorLayers::Scale() const {
   return model_.scale->AsVector();
 }
 
+std::shared_ptr<const Covariance> PriorLayers::MakeFromKernel(double decade) const {
+  const std::string what = DescribeOperator(model_.size(), method_);
+  const double bytes = OperatorBytes(method_, decade);
+  job_.cache().RequireFits(what, bytes);
+  const Cached<Points> points = GetPoints();
+  const Kernel kernel = model_.field()->kernel.Normalized();
+  CovarianceOptions options = {.method = method_, .few_products = few_products_};
+  if (!is_exact()) options.tolerance = decade;
+  const Context context = job_.ContextFor(bytes - PointsBytes(model_.field()->geometry));
+  return job_.LoadOrBuild<Covariance>(
+      OperatorKey(decade),
+      {.what = what,
+       .build_bytes = bytes,
+       .load_bytes = bytes,
+       .build = [&] { return BuildCovariance(*points.value, kernel, options, context); },
+       .load = [&](Reader& from) { return LoadCovariance(from, *points.value, kernel, context); },
+       .save = SaveCovariance,
+       .is_worth_saving = IsWorthSaving});
+}
+
+std::shared_ptr<const Covariance> PriorLayers::MakeFromMatrix() const {
+  const auto& matrix = std::get<DenseInput>(model_.source);
+  return job_.LoadOrBuild<Covariance>(
+      OperatorKey(0),
+      {.what = matrix.Describe(),
+       .build_bytes = 2 * matrix.bytes(),
+       .build = [&] { return ExplicitCovariance(matrix.ToMatrix(), job_.context()); },
+       .is_worth_saving = [](const Covariance&) { return false; }});
+}
+
 Cached<Covariance> PriorLayers::GetUnscaled(double decade) const {
-  return job_.Build<Covariance>(MakeKey("operator", unscaled_key_, decade), [&] {
-    std::shared_ptr<const Covariance> built;
-    if (const KernelInput* field = model_.field()) {
-      const std::string what = DescribeOperator(model_.size(), method_);
-      const double bytes = OperatorBytes(field->geometry, method_);
-      job_.cache().RequireFits(what, bytes);
-      const Cached<Points> points = GetPoints();
-      const auto room = job_.cache().Reserve(what, bytes);
-      CovarianceOptions options = {.method = method_, .few_products = few_products_};
-      if (!is_exact()) options.tolerance = decade;
-      built = BuildCovariance(*points.value, field->kernel.Normalized(), options, job_.context());
-    } else {
-      const auto& matrix = std::get<DenseInput>(model_.source);
-      const auto room = job_.cache().Reserve(matrix.Describe(), 2 * matrix.bytes());
-      built = ExplicitCovariance(matrix.ToMatrix(), job_.context());
-    }
-    return Cached<Covariance>{built, built->bytes()};
+  return job_.Get<Covariance>(OperatorKey(decade), Describe("operator", "", decade), [&] {
+    const auto covariance = model_.field() ? MakeFromKernel(decade) : MakeFromMatrix();
+    return Cached<Covariance>{covariance, covariance->bytes()};
   });
 }
 
 Cached<Covariance> PriorLayers::GetCovariance(double decade) const {
   if (variance_ == 1 && !model_.scale) return GetUnscaled(decade);
+  MarkUsed(decade);
   return job_.Derive<Covariance>(MakeKey("scaled operator", key_, decade), [&] {
     Vector scale = Scale();
     const Cached<Covariance> unscaled = GetUnscaled(decade);

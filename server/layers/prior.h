@@ -31,8 +31,14 @@ class PriorLayers {
 
   /// The decades that meet an operator tolerance, loosest first.
   std::vector<double> Decades(double tolerance) const;
-  /// The loosest of those in which the operator is cached; failing that, the loosest.
+  /// The loosest of those in which the operator is in memory, or else on disk; failing that, the
+  /// loosest.
   double ChooseDecade(double tolerance) const;
+
+  /// Lists an entry that rests on this model.
+  EntryInfo Describe(std::string kind, std::string_view detail, double tolerance) const;
+  /// Keeps the operator's file from ageing while the operator is used through another entry.
+  void MarkUsed(double decade) const { job_.MarkUsed(OperatorKey(decade)); }
 
   Cached<Covariance> GetCovariance(double decade) const;
   /// Only for a model with a kernel.
@@ -42,6 +48,10 @@ class PriorLayers {
 
  private:
   Method ResolveMethod(Index measurements) const;
+  Key OperatorKey(double decade) const { return MakeKey("operator", unscaled_key_, decade); }
+  double OperatorBytes(Method method, double decade) const;
+  std::shared_ptr<const Covariance> MakeFromKernel(double decade) const;
+  std::shared_ptr<const Covariance> MakeFromMatrix() const;
   Cached<Covariance> GetUnscaled(double decade) const;
 
   Job& job_;
@@ -49,6 +59,7 @@ class PriorLayers {
   Method method_ = Method::kDense;
   bool few_products_ = false;
   double variance_ = 1;  ///< Kept out of the operator, so that a change of it costs no build.
+  std::string description_ = "explicit matrix";
   Key points_key_;
   Key source_key_;
   Key matrix_key_;

@@ -1,9 +1,11 @@
 #include "server/layers/solution.h"
 
 #include <exception>
+#include <optional>
 
 #include "core/base/validate.h"
 #include "core/operator/tighten.h"
+#include "core/solver/serialize.h"
 #include "server/layers/noise.h"
 #include "server/layers/prior.h"
 
@@ -32,9 +34,11 @@ class CachedSources final : public SolveSources {
 
   CheckedInverse GetInverse(Inverse kind, double quality, double bytes,
                             const InverseBuilder& build) override {
-    Cached<CheckedInverse> entry = Find(kind, quality);
+    Cached<CheckedInverse> entry;
     try {
-      if (!entry) entry = Build(kind, quality, bytes, build);
+      // `build` makes only the quality asked for, so it cannot stand in for a damaged finer one.
+      if (const auto found = FindQuality(kind, quality)) entry = Get(kind, *found, 0, nullptr);
+      if (!entry) entry = Get(kind, quality, bytes, build);
     } catch (const NoInverse&) {
       return {};
     }
@@ -45,13 +49,14 @@ class CachedSources final : public SolveSources {
     return checked;
   }
 
-  /// The loosest inverse of this quality or a smaller one; empty if there is none.
-  Cached<CheckedInverse> Find(Inverse kind, double quality) const {
-    for (const double decade : DecadesFrom(quality)) {
-      const Cache::Entry entry = job_.cache().Find(KeyFor(kind, decade));
-      if (entry) return entry.As<CheckedInverse>();
+  /// The loosest quality, from this one down, of an inverse in memory, or else on disk.
+  std::optional<double> FindQuality(Inverse kind, double quality) const {
+    for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
+      for (const double decade : DecadesFrom(quality)) {
+        if (job_.Has(KeyFor(kind, decade), place)) return decade;
+      }
     }
-    return {};
+    return std::nullopt;
   }
 
   /// Of the entries last handed out.
@@ -62,17 +67,28 @@ class CachedSources final : public SolveSources {
     return MakeKey("inverse", system_, InverseName(kind), RoundToDecade(quality));
   }
 
-  Cached<CheckedInverse> Build(Inverse kind, double quality, double bytes,
-                               const InverseBuilder& build) const {
-    return job_.Build<CheckedInverse>(KeyFor(kind, quality), [&] {
-      const auto room = job_.cache().Reserve(
-          fmt::format("model: {} unknowns to solve by {}", prior_.model().size(),
-                      kind == Inverse::kDense ? "dense factorization" : InverseName(kind)),
-          bytes);
-      CheckedInverse checked = build(job_.context());
-      if (!checked.inverse) throw NoInverse();
-      const std::size_t held = checked.inverse->bytes();
-      return MakeCached(std::move(checked), held);
+  // Without `build`, empty unless it is in memory or on disk.
+  Cached<CheckedInverse> Get(Inverse kind, double quality, double bytes,
+                             const InverseBuilder& build) const {
+    const std::string_view name =
+        kind == Inverse::kDense ? "dense factorization" : InverseName(kind);
+    Recipe<CheckedInverse> recipe = {
+        .what = fmt::format("model: {} unknowns to solve by {}", prior_.model().size(), name),
+        .build_bytes = bytes,
+        .load = [&](Reader& from) { return MakeCached(LoadInverse(from, job_.context())).value; },
+        .save = SaveInverse,
+        .is_worth_saving = IsWorthSaving};
+    if (build) {
+      recipe.build = [&] {
+        CheckedInverse checked = build(job_.ContextFor(bytes));
+        if (!checked.inverse) throw NoInverse();
+        return MakeCached(std::move(checked)).value;
+      };
+    }
+    const Key key = KeyFor(kind, quality);
+    return job_.Get<CheckedInverse>(key, prior_.Describe("inverse", name, quality), [&] {
+      const auto checked = job_.LoadOrBuild(key, recipe);
+      return Cached<CheckedInverse>{checked, checked ? checked->inverse->bytes() : 0};
     });
   }
 
@@ -85,7 +101,7 @@ class CachedSources final : public SolveSources {
 
 // Iterating is chosen to save a factorization, which is no saving once there is one.
 bool UseCachedFactorization(const CachedSources& sources, SolvePlan& plan) {
-  if (!plan.fallback || !sources.Find(*plan.fallback, kLoosestDirectQuality)) return false;
+  if (!plan.fallback || !sources.FindQuality(*plan.fallback, kLoosestDirectQuality)) return false;
   // The plan stays iterative, so that it asks for no better quality than is there.
   plan.inverse = *plan.fallback;
   plan.fallback.reset();
@@ -101,7 +117,7 @@ Solution ComputeSolution(Job& job, const ModelInput& model, const SolveInput& in
       input.rhs ? input.rhs->Describe() : fmt::format("model: {} unknowns", model.size());
   const double workspace = (input.rhs ? 10 * input.rhs->bytes() : 0) +
                            (input.noise.array ? 3 * input.noise.array->bytes() : 0);
-  const auto room = job.cache().Reserve(what, workspace);
+  const auto room = job.Reserve(what, workspace);
   Matrix storage(model.size(), 0);
   const auto rhs = input.rhs ? input.rhs->AsMatrix(storage)
                              : Eigen::Map<const Matrix>(storage.data(), model.size(), 0);

@@ -37,22 +37,22 @@ double CountCrossings(const Grid& grid, const Matrix& endpoints) {
   return crossings;
 }
 
-std::shared_ptr<const SparseMatrix> MakeMeasurement(const SurveyInput& survey, Cache& cache) {
+std::shared_ptr<const SparseMatrix> MakeMeasurement(const SurveyInput& survey, const Job& job) {
   if (const auto* sparse = std::get_if<SparseInput>(&survey.measurement)) {
-    const auto room = cache.Reserve(fmt::format("operator: {} values", sparse->values.size()),
-                                    kBytesPerEntry * static_cast<double>(sparse->values.size()));
+    const auto room = job.Reserve(fmt::format("operator: {} values", sparse->values.size()),
+                                  kBytesPerEntry * static_cast<double>(sparse->values.size()));
     return ToSparse(*sparse);
   }
   if (const auto* dense = std::get_if<DenseInput>(&survey.measurement)) {
     const auto room =
-        cache.Reserve(dense->Describe(), kBytesPerEntry * static_cast<double>(dense->raw.size()));
+        job.Reserve(dense->Describe(), kBytesPerEntry * static_cast<double>(dense->raw.size()));
     return ToSparse(*dense);
   }
   const auto& rays = std::get<RaysInput>(survey.measurement);
   const Matrix endpoints = rays.endpoints.ToMatrix();
   const double crossings = CountCrossings(rays.grid, endpoints);
-  const auto room = cache.Reserve(fmt::format("rays: about {:.0f} cells crossed", crossings),
-                                  kBytesPerEntry * crossings);
+  const auto room = job.Reserve(fmt::format("rays: about {:.0f} cells crossed", crossings),
+                                kBytesPerEntry * crossings);
   return std::make_shared<const SparseMatrix>(TraceRays(rays.grid, endpoints));
 }
 
@@ -67,15 +67,6 @@ double CountTerms(const DriftInput& drift, const ModelInput& model) {
 
 std::string DescribeSystem(Index observations, Index unknowns) {
   return fmt::format("operator: {} observations of {} unknowns", observations, unknowns);
-}
-
-bool Fits(const Job& job, double bytes) {
-  try {
-    job.cache().RequireFits("", bytes);
-    return true;
-  } catch (const Error&) {
-    return false;
-  }
 }
 
 SurveyLayers::SurveyLayers(Job& job, const PriorLayers& prior, const SurveyInput& survey)
@@ -94,7 +85,7 @@ Key SurveyLayers::KeyWith(const Indices& present) const {
 
 Cached<SparseMatrix> SurveyLayers::GetMeasurement() const {
   return job_.Derive<SparseMatrix>(measurement_key_, [&] {
-    const auto measurement = MakeMeasurement(survey_, job_.cache());
+    const auto measurement = MakeMeasurement(survey_, job_);
     return Cached<SparseMatrix>{measurement, SparseBytes(*measurement)};
   });
 }
@@ -102,8 +93,8 @@ Cached<SparseMatrix> SurveyLayers::GetMeasurement() const {
 Cached<Noise> SurveyLayers::GetNoise() const {
   return job_.Derive<Noise>(noise_key_, [&] {
     const std::size_t bytes = survey_.noise.array ? survey_.noise.array->raw.bytes.size() : 0;
-    const auto room = job_.cache().Reserve(fmt::format("noise: for {} observations", rows()),
-                                           3 * static_cast<double>(bytes));
+    const auto room = job_.Reserve(fmt::format("noise: for {} observations", rows()),
+                                   3 * static_cast<double>(bytes));
     Noise noise = ToNoise(survey_.noise);
     noise.CheckIsCovariance();
     return MakeCached(std::move(noise), bytes);

@@ -10,9 +10,6 @@ namespace hcov::server {
 /// Names the size of an inversion in a refusal.
 std::string DescribeSystem(Index observations, Index unknowns);
 
-/// Whether work of this size can ever fit in the job's memory.
-bool Fits(const Job& job, double bytes);
-
 /// The cache entries that check and convert a survey's H, R and drift.
 class SurveyLayers {
  public:
