@@ -161,9 +161,9 @@ void Job::Conclude(Method method, std::size_t bytes, double error, double tolera
   // Rounding the answer to doubles leaves this much, even where the sampled rows agree exactly.
   error = std::max(error, 0x1p-53);
   // What is quicker to build than to read is never saved, and must not hide that the rest was.
-  if (built_cheaply_ && report_.cache == CacheOutcome::kMemory)
+  if (built_cheaply_ && report_.cache == CacheOutcome::kMemory) {
     report_.cache = CacheOutcome::kBuilt;
-  report_.built = report_.cache == CacheOutcome::kBuilt;
+  }
   report_.method = method;
   report_.bytes = bytes;
   report_.error_estimate = error;

@@ -33,7 +33,6 @@ std::string StoredEntryKey(const Key& key);
 struct Report {
   Method method = Method::kAuto;
   CacheOutcome cache = CacheOutcome::kMemory;
-  bool built = false;
   std::size_t bytes = 0;
   double error_estimate = 0;
   std::vector<std::string> warnings;
@@ -73,7 +72,6 @@ class Job {
   /// `store` is null for none.
   Job(Cache& cache, Store* store, const Context& context, Requester requester)
       : cache_(cache), store_(store), context_(&context), requester_(std::move(requester)) {}
-  Job(Cache& cache, const Context& context) : Job(cache, nullptr, context, {}) {}
 
   Cache& cache() const { return cache_; }
   /// Within a build, the context of all the requests that wait for it.
