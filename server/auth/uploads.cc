@@ -1,5 +1,6 @@
 #include "server/auth/uploads.h"
 
+#include "core/base/archive.h"
 #include "proto/wire.h"
 #include "server/cache/memory.h"
 #include "server/store/store.h"
@@ -67,7 +68,10 @@ void Uploads::Receive(const User& user, const Header& header, const Source& next
   const SharedBytes bytes = Keep(cache_, header.digest, ReadAll(header, next));
   Grant(user, {header.digest, size, header.one_off});
   if (store_ == nullptr || header.one_off) return;
-  store_->PutLater(ArrayKey(header.digest), bytes);
+  // The token tells calls that lack memory to wait for the write, rather than give up.
+  store_->PutLater(ArrayKey(header.digest), bytes,
+                   [view = std::string_view(*bytes), token = cache_.BackgroundToken()](
+                       Writer& writer) { writer.WriteBytes(view.data(), view.size()); });
   store_->PutLater(ClaimKey(user.name, header.digest), std::make_shared<const std::string>());
 }
 
