@@ -5,7 +5,11 @@ add_executable(direct_sums reference/direct_sums.cc)
 target_compile_options(direct_sums PRIVATE ${HCOV_WARNINGS} -O3 -ffast-math)
 target_link_libraries(direct_sums PRIVATE OpenMP::OpenMP_CXX)
 
-add_custom_target(bench_programs DEPENDS direct_sums)
+add_executable(service_bench service.cc)
+target_compile_options(service_bench PRIVATE ${HCOV_WARNINGS})
+target_link_libraries(service_bench PRIVATE hcov_allocator hcov_client hcov_core)
+
+add_custom_target(bench_programs DEPENDS direct_sums service_bench)
 
 # Only scripts/bench installs this peer and builds its driver.
 find_library(HMAT_LIBRARY hmat)

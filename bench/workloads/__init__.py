@@ -6,6 +6,7 @@ from bench.measure import Setup
 from bench.report import Row
 from bench.workloads import (
     many_rays,
+    service,
     w1_grid_inversion,
     w2_scattered_inversion,
     w5_circle_solve,
@@ -19,4 +20,5 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W6": w6_plane_solve.run,
     "W6M": w6_plane_solve.run_million,
     "R1": many_rays.run,
+    "S1": service.run,
 }

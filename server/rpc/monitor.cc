@@ -10,10 +10,10 @@ constexpr std::chrono::milliseconds kPeriod(50);
 
 }  // namespace
 
-Monitor::Monitor(Client client, Watchdog* watchdog)
+Monitor::Monitor(Client client, Watchdog& watchdog)
     : client_(std::move(client)), watchdog_(watchdog) {
   // An operator, a product with it and an inverse must fit together.
-  if (watchdog_) context_.memory_limit = watchdog_->budget() / 2;
+  context_.memory_limit = watchdog_.budget() / 2;
   context_.is_cancelled = [this] { return gone_ || out_of_memory_; };
   context_.on_progress = [this](std::string_view stage, double fraction) {
     const std::lock_guard lock(mutex_);
@@ -28,11 +28,11 @@ Monitor::Monitor(Client client, Watchdog* watchdog)
       out_of_memory_ = true;
     }
   });
-  if (watchdog_) watchdog_->BeginCall();
+  watchdog_.BeginCall();
 }
 
 Monitor::~Monitor() {
-  if (watchdog_) watchdog_->EndCall();
+  watchdog_.EndCall();
   {
     const std::lock_guard lock(mutex_);
     done_ = true;
@@ -51,7 +51,7 @@ void Monitor::Watch() {
     lock.unlock();
 
     if (!done && client_.is_gone()) gone_ = true;
-    if (!done && watchdog_ && watchdog_->is_exhausted()) out_of_memory_ = true;
+    if (!done && watchdog_.is_exhausted()) out_of_memory_ = true;
     if (unsent && !gone_) client_.send_progress(stage, fraction);
   }
 }

@@ -24,8 +24,7 @@ class Monitor {
     std::function<void(const std::string& stage, double fraction)> send_progress;
   };
 
-  Monitor(Client client, Watchdog& watchdog) : Monitor(std::move(client), &watchdog) {}
-  Monitor(Client client, std::size_t /*unused*/) : Monitor(std::move(client), nullptr) {}
+  Monitor(Client client, Watchdog& watchdog);
   Monitor(const Monitor&) = delete;
   Monitor& operator=(const Monitor&) = delete;
   ~Monitor();
@@ -34,11 +33,10 @@ class Monitor {
   bool ran_out_of_memory() const { return out_of_memory_; }
 
  private:
-  Monitor(Client client, Watchdog* watchdog);
   void Watch();
 
   const Client client_;
-  Watchdog* const watchdog_;
+  Watchdog& watchdog_;
   Context context_;
   std::atomic<bool> gone_ = false;
   std::atomic<bool> out_of_memory_ = false;
