@@ -18,11 +18,14 @@ bool Disk::IsDroppable(const std::string& path) const {
 }
 
 Disk::Outcome Disk::Read(const std::string& path, const Visitor& visit) {
+  bool opened = false;
   try {
     const std::optional<File> file = File::Open(path);
+    opened = file.has_value();
     return file ? ReadOpened(*file, visit) : Outcome::kAbsent;
   } catch (const StoreError& error) {
-    // The fault may be the disk's or the network's, and may pass, so the file stays.
+    // The fault may be the disk's or the network's, and may pass, so user data stays.
+    if (opened && IsDroppable(path)) TryRemove(path);
     Log(error.what());
     return Outcome::kUnreadable;
   }

@@ -40,13 +40,13 @@ class Problem:
         return f"matvec {self.model} --method {method} --x {self.name}-x.npy"
 
     def matvec_by_name(self):
-        return f"matvec --model {self.name} --x {self.name}-x.npy"
+        return f"matvec --model {self.name} --method h2 --x {self.name}-x.npy"
 
     def solve(self, method="h2"):
         return f"solve {self.model} --method {method} --rhs {self.name}-x.npy --noise 0.1"
 
     def publish(self):
-        return f"cache publish --name {self.name} {self.model} --method h2"
+        return f"cache publish --name {self.name} {self.model}"
 
     def check_product(self, run):
         """Returns where the answer came from."""
@@ -191,14 +191,12 @@ def test_the_budget_drops_entries_but_no_published_model(hcovd):
     first, server = Problem(), hcovd(STORE)
     server.hcov(first.publish(), out=None)
     server.hcov(first.matvec_by_name())
-    server.stop()
-    budget = int(2.5 * sum(file.stat().st_size for file in Path("store").glob("*/*")))
-    server.start(f"{STORE} --store-size {budget}")
+    server.restart(f"{STORE} --store-size 1MiB")
     for seed in range(1, 6):
         last = Problem(seed)
         server.hcov(last.matvec())
     server.restart()
-    assert sum(file.stat().st_size for file in Path("store").glob("*/*")) <= budget
+    assert sum(file.stat().st_size for file in Path("store").glob("*/*")) <= 2**20
     assert last.check_product(server.hcov(last.matvec())) == "disk"
     assert first.check_product(server.hcov(first.matvec_by_name())) == "built"
 
