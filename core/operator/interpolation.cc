@@ -13,7 +13,12 @@ namespace {
 
 // Below this share of the matrix's norm, what is left is the rounding of its entries.
 constexpr double kRoundingFloor = 4e-16;
-constexpr Index kEntriesWorthThreads = 1 << 18;
+// A matrix this large leaves the cache, and takes its pivots in batches from a window of columns.
+constexpr Index kLargeEntries = 1 << 17;
+constexpr Index kWindow = 64;
+constexpr Index kBatch = 24;
+// A pivot from the window must have this share of the squared norm of the best outside it.
+constexpr double kPivotShare = 0.05;
 
 // Gram-Schmidt with column pivoting. Unlike LAPACK's pivoted QR it stops at the rank, and it
 // recomputes the norms that it pivots on, so it stays right down to rounding.
@@ -59,33 +64,14 @@ class PivotedQr {
   std::vector<std::int32_t> TakeOrder() { return std::move(order_); }
   double SquaredResidual() const { return Remainders().sum(); }
 
-  void Step() {
-    // Two passes that vectorize beat one that does not.
-    Index pivot = std::find(norms_ + rank_, norms_ + columns_, Remainders().maxCoeff()) - norms_;
-    pivot = std::min(pivot, columns_ - 1);
-    const double scale = 1 / std::sqrt(norms_[pivot]);
-    double* chosen = Column(pivot);
-    double* displaced = Column(rank_);
-    for (Index i = 0; i < rows_; ++i) {
-      std::swap(chosen[i * kStripWidth], displaced[i * kStripWidth]);
-      q_[i] = displaced[i * kStripWidth] * scale;
-    }
-    for (Index i = 0; i < rank_; ++i) std::swap(R(i)[pivot], R(i)[rank_]);
-    std::swap(order_[pivot], order_[rank_]);
-
-    const Index start = rank_ / kStripWidth * kStripWidth;
-    const auto sweep = [&](Index begin, Index count) {
-      for (Index j = start + begin; j < start + begin + count; j += kStripWidth) {
-        SweepStrip(Column(j), rows_, q_, R(rank_) + j, norms_ + j);
-      }
-    };
-    if (rows_ * (padded_ - start) < kEntriesWorthThreads) {
-      sweep(0, padded_ - start);
+  // Takes at least one pivot, and no more than bring the squared residual down to `allowed`.
+  void Advance(double allowed) {
+    const Index left = columns_ - rank_;
+    if (rows_ * left < kLargeEntries || left < 3 * kWindow) {
+      Step(columns_);
     } else {
-      ParallelPieces(padded_ - start, 8 * kStripWidth, sweep);
+      StepBatch(allowed);
     }
-    std::fill_n(R(rank_) + padded_, kRowUnit, 0.0);
-    ++rank_;
   }
 
   // Overwrites R₁₂ with R₁₁⁻¹ R₁₂, which expresses the other columns in the chosen ones.
@@ -104,6 +90,86 @@ class PivotedQr {
   double* R(Index row) { return r_ + row * r_stride_; }
 
  private:
+  void Swap(Index a, Index b) {
+    double* first = Column(a);
+    double* second = Column(b);
+    for (Index i = 0; i < rows_; ++i) std::swap(first[i * kStripWidth], second[i * kStripWidth]);
+    for (Index i = 0; i < rank_; ++i) std::swap(R(i)[a], R(i)[b]);
+    std::swap(order_[a], order_[b]);
+    std::swap(norms_[a], norms_[b]);
+  }
+
+  double LargestNorm(Index begin, Index end) const {
+    return Eigen::Map<const Vector>(norms_ + begin, end - begin).maxCoeff();
+  }
+
+  // One step, on the columns before `end`.
+  void Step(Index end) {
+    // Two passes that vectorize beat one that does not.
+    Swap(rank_, std::find(norms_ + rank_, norms_ + end - 1, LargestNorm(rank_, end)) - norms_);
+    const double scale = 1 / std::sqrt(norms_[rank_]);
+    const double* pivot = Column(rank_);
+    for (Index i = 0; i < rows_; ++i) q_[i] = pivot[i * kStripWidth] * scale;
+    for (Index j = rank_ / kStripWidth * kStripWidth; j < end; j += kStripWidth) {
+      SweepStrip(Column(j), rows_, q_, R(rank_) + j, norms_ + j);
+    }
+    std::fill_n(R(rank_) + padded_, kRowUnit, 0.0);
+    ++rank_;
+  }
+
+  // Brings the longest columns into the window.
+  void FillWindow(Index end) {
+    std::vector<double> sorted(norms_ + rank_, norms_ + columns_);
+    const auto cut = sorted.end() - (end - rank_);
+    std::nth_element(sorted.begin(), cut, sorted.end());
+    Index outside = end;
+    for (Index inside = rank_; inside < end; ++inside) {
+      if (norms_[inside] >= *cut) continue;
+      while (outside < columns_ && norms_[outside] < *cut) ++outside;
+      if (outside == columns_) return;
+      Swap(inside, outside);
+    }
+  }
+
+  // The pivots of a batch are of like size, so their vectors are orthogonal enough to be taken out
+  // of the other columns all at once.
+  void StepBatch(double allowed) {
+    const Index first = rank_;
+    const Index end = RoundUp(rank_ + kWindow, kStripWidth);
+    FillWindow(end);
+    const double least = kPivotShare * LargestNorm(rank_, columns_);
+    Matrix vectors(rows_, kBatch);
+    do {
+      Step(end);
+      vectors.col(rank_ - first - 1) = Eigen::Map<const Vector>(q_, rows_);
+    } while (rank_ < std::min(first + kBatch, rows_) && LargestNorm(rank_, end) > least);
+
+    const Index batch = rank_ - first;
+    const Matrix negated = -vectors.leftCols(batch);
+    ParallelPieces(padded_ - end, kStripWidth, [&](Index offset, Index /*count*/) {
+      const Index j = end + offset;
+      double* strip = Column(j);
+      MultiplyRows(batch, rows_, kStripWidth, {vectors.data(), rows_, 1}, {strip, kStripWidth},
+                   {R(first) + j, r_stride_}, Into::kReplace);
+      MultiplyRows(rows_, batch, kStripWidth, {negated.data(), 1, rows_}, {R(first) + j, r_stride_},
+                   {strip, kStripWidth}, Into::kAdd);
+      using Row = Eigen::Array<double, 1, kStripWidth>;
+      Row norms = Row::Zero();
+      for (Index i = 0; i < rows_; ++i)
+        norms += Eigen::Map<const Row>(strip + i * kStripWidth).square();
+      Eigen::Map<Row>(norms_ + j) = norms;
+    });
+
+    // Gives back the last pivots if they were not needed. Their share returns to the norms, but not
+    // to the columns, so no step may follow.
+    while (rank_ > first + 1) {
+      const Eigen::Map<const Vector> taken(R(rank_ - 1) + rank_ - 1, columns_ - rank_ + 1);
+      if (SquaredResidual() + taken.squaredNorm() > 0.99 * allowed) break;
+      norms_[--rank_] = 0;
+      Eigen::Map<Vector>(norms_ + rank_, taken.size()) += taken.cwiseAbs2();
+    }
+  }
+
   Eigen::Map<const Vector> Remainders() const { return {norms_ + rank_, columns_ - rank_}; }
   double* Column(Index j) { return strips_ + (j - j % kStripWidth) * rows_ + j % kStripWidth; }
 
@@ -135,8 +201,8 @@ Interpolation InterpolateColumns(ConstRowMatrixRef a, ConstVectorRef column_weig
   const double allowed =
       std::max(tolerance * tolerance, kRoundingFloor * kRoundingFloor * qr.SquaredResidual());
   while (qr.rank() < std::min(a.rows(), a.cols()) && qr.SquaredResidual() > allowed) {
-    if (a.size() > kEntriesWorthThreads) context.ThrowIfCancelled();
-    qr.Step();
+    if (a.size() > kLargeEntries) context.ThrowIfCancelled();
+    qr.Advance(allowed);
   }
   qr.BackSubstitute();
 
