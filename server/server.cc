@@ -70,6 +70,16 @@ std::shared_ptr<grpc::ServerCredentials> Credentials(const ServerOptions& option
   return grpc::SslServerCredentials(tls);
 }
 
+// Reflection cannot ask for a token, and each of its streams holds one of the bounded threads.
+class WithoutReflection final : public grpc::ServerBuilderOption {
+ public:
+  void UpdateArguments(grpc::ChannelArguments* /*arguments*/) override {}
+  void UpdatePlugins(std::vector<std::unique_ptr<grpc::ServerBuilderPlugin>>* plugins) override {
+    const std::string name = grpc::reflection::ProtoServerReflectionPlugin().name();
+    std::erase_if(*plugins, [&](const auto& plugin) { return plugin->name() == name; });
+  }
+};
+
 void SetLimits(const ServerOptions& options, grpc::ServerBuilder& builder) {
   builder.SetMaxReceiveMessageSize(kLargestRequestBytes);
   grpc::ResourceQuota threads;
@@ -110,6 +120,7 @@ Server::Server(const ServerOptions& options) {
   grpc::ServerBuilder builder;
   builder.RegisterService(service_.get());
   SetLimits(options, builder);
+  if (!options.tokens.empty()) builder.SetOption(std::make_unique<WithoutReflection>());
   int port = 0;
   if (!options.listen.empty()) builder.AddListeningPort(options.listen, credentials, &port);
   server_ = builder.BuildAndStart();

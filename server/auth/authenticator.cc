@@ -39,8 +39,8 @@ User Authenticator::Identify(std::string_view authorization, std::string_view co
     return {std::string(common_name)};
   }
   const std::string_view prefix = wire::kTokenPrefix;
-  if (authorization.size() <= prefix.size() ||
-      strncasecmp(authorization.data(), prefix.data(), prefix.size()) != 0) {
+  const std::string scheme(authorization.substr(0, prefix.size()));
+  if (strcasecmp(scheme.c_str(), wire::kTokenPrefix) != 0) {
     Unauthenticated("token: not given; this server needs one, as 'authorization: Bearer TOKEN'");
   }
   std::unique_lock lock(mutex_);

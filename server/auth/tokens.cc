@@ -32,10 +32,10 @@ void CheckName(std::string_view name) {
 template <typename Number>
 Number ParsePositive(std::string_view field, std::string_view text) {
   Number number = 0;
-  const char* end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, number);
-  Require(parsed.ec == std::errc() && parsed.ptr == end && number > 0 && std::isfinite(number),
-          "{}: '{}'; it must be a number above 0", field, text);
+  const auto parsed = std::from_chars(text.begin(), text.end(), number);
+  Require(
+      parsed.ec == std::errc() && parsed.ptr == text.end() && number > 0 && std::isfinite(number),
+      "{}: '{}'; it must be a number above 0", field, text);
   return number;
 }
 

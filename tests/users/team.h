@@ -101,7 +101,7 @@ class Team : public ::testing::TestWithParam<bool> {
     Restart();
   }
 
-  ~Team() override {
+  void TearDown() override {
     server_.reset();
     std::filesystem::remove_all(folder_);
   }

@@ -107,10 +107,10 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
   EXPECT_THAT(Log(), Not(HasSubstr(token.substr(5, 20))));
 }
 
-TEST_P(Users, HealthAndReflectionNeedNoToken) {
+TEST_P(Users, HealthNeedsNoTokenAndReflectionIsOff) {
   EXPECT_THAT(Exchange({}, "/grpc.health.v1.Health/Check", "").replies, ElementsAre("\x08\x01"));
   const char* reflection = "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo";
-  EXPECT_THAT(Exchange({}, reflection, "\x3a\x01*").replies, ElementsAre(HasSubstr("HcovService")));
+  EXPECT_EQ(Exchange({}, reflection, "\x3a\x01*").code, grpc::UNIMPLEMENTED);
 }
 
 TEST_P(Users, NoRpcTakesAnotherUsersDigest) {
