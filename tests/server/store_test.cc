@@ -77,7 +77,7 @@ class StoreTest : public testing::Test {
     std::string pattern = testing::TempDir() + "hcov-store-XXXXXX";
     root_ = mkdtemp(pattern.data());
   }
-  ~StoreTest() override { fs::remove_all(root_); }
+  void TearDown() override { fs::remove_all(root_); }
 
   StoreOptions Options(std::uint64_t budget = 0) {
     return {.directory = root_, .budget = budget, .log = [this](std::string_view line) {
