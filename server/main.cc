@@ -1,5 +1,7 @@
 #include <grpc/support/log.h>
 #include <semaphore.h>
+#include <spdlog/logger.h>
+#include <spdlog/sinks/stdout_sinks.h>
 
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
@@ -7,7 +9,6 @@
 #include <algorithm>
 #include <atomic>
 #include <csignal>
-#include <cstdio>
 #include <iostream>
 
 #include "core/base/error.h"
@@ -43,7 +44,13 @@ void CatchSignals() {
 }
 
 void WriteLine(LogLevel /*level*/, const std::string& line) {
-  std::fputs((line + '\n').c_str(), stderr);
+  // Never destroyed, since gRPC's threads may log while the program exits.
+  static spdlog::logger* const logger = [] {
+    auto* made = new spdlog::logger("hcovd", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+    made->set_pattern("%v");  // A line has its own time and level.
+    return made;
+  }();
+  logger->log(spdlog::level::info, spdlog::string_view_t(line));
 }
 
 // So that standard error holds nothing but JSON.
