@@ -1,6 +1,7 @@
 #include "core/operator/footprint.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 namespace hcov {
@@ -14,27 +15,41 @@ bool IsNested(const OperatorShape& shape) {
   return shape.method == Method::kH2 || shape.method == Method::kHss;
 }
 
-// How ranks and leaves grow with the digits asked for; 1 at a tolerance of 1e-6.
-double RankGrowth(const OperatorShape& shape) {
-  const double digits = std::max(-std::log10(shape.tolerance), 3.0);
-  return std::pow(digits / 6, shape.dimension >= 3 ? 2 : 1);
+// Of the points, as ranks see it. HODLR and HSS are meant for curves, in whatever space.
+int Dimension(const OperatorShape& shape) {
+  if (shape.method == Method::kHodlr) return 1;
+  return std::clamp(shape.dimension, 1, shape.method == Method::kHss ? 2 : 3);
 }
 
-// The check that ends a build: four probes, their products, and the workspace for those.
-double CheckBytes(const OperatorShape& shape) { return 8 * kMebibyte + 240 * Count(shape); }
+// Picks the figure for a line, a plane or a volume.
+double ByDimension(const OperatorShape& shape, const std::array<double, 3>& figures) {
+  return figures.at(Dimension(shape) - 1);
+}
 
-// The tree, and the bases, factors or spectrum, with what it takes to find them.
+// How bases and blocks grow with the digits asked for; 1 at a tolerance of 1e-6.
+double RankGrowth(const OperatorShape& shape) {
+  const double digits = std::max(-std::log10(shape.tolerance), 3.0);
+  return std::pow(digits / 6, Dimension(shape) == 1 ? 1 : 2);
+}
+
+// What a build frees again: the workspace of its search, and that of the check on four probes.
+double TransientBytes(const OperatorShape& shape) {
+  if (IsExact(shape.method)) return 8 * kMebibyte + 160 * Count(shape);
+  return 24 * kMebibyte +
+         Count(shape) * (240 + ByDimension(shape, {0, 30, 700}) * RankGrowth(shape));
+}
+
+// The tree, and the bases, factors or spectrum.
 double EssentialBytesPerPoint(const OperatorShape& shape) {
-  const double dimension = std::min(shape.dimension, 3);
   const double frame = 8.0 * shape.dimension;
   if (shape.method == Method::kDense) return frame;
-  if (shape.method == Method::kFft) return frame + 16 * std::exp2(dimension);
-  const double tree = 2 * frame + 32;
-  if (IsNested(shape)) return tree + (dimension == 3 ? 1200 : 150 * dimension) * RankGrowth(shape);
+  if (shape.method == Method::kFft) return frame + ByDimension(shape, {48, 48, 96});
+  const double tree = 2 * frame + 48;
+  if (IsNested(shape)) return tree + ByDimension(shape, {80, 240, 1900}) * RankGrowth(shape);
   // Without nested bases, each level of the tree has its own.
   const double levels = std::max(1.0, std::log2(Count(shape) / 64));
-  const double per_level = shape.method == Method::kH ? 100 * dimension * dimension : 150;
-  return tree + std::min(8 * Count(shape), per_level * levels * RankGrowth(shape));
+  const double per_level = ByDimension(shape, {150, 500, 2100}) * RankGrowth(shape);
+  return tree + std::min(8 * Count(shape), per_level * levels);
 }
 
 // What a format stores when memory is no concern.
@@ -51,7 +66,8 @@ double MostStorage(const OperatorShape& shape) {
 double PlannedStorage(const OperatorShape& shape) {
   if (IsExact(shape.method)) return MostStorage(shape);
   const double per_point =
-      (shape.dimension >= 3 ? 24'000 : 4'000) * std::max(1.0, RankGrowth(shape));
+      IsNested(shape) ? ByDimension(shape, {1000, 2600, 24'000}) * std::max(0.4, RankGrowth(shape))
+                      : ByDimension(shape, {1000, 2600, 8000});
   return std::min(MostStorage(shape), Count(shape) * std::min(per_point, 8 * Count(shape) + 512));
 }
 
@@ -61,14 +77,15 @@ double EstimateOperatorBytes(const OperatorShape& shape, std::size_t memory_limi
   const double essential = Count(shape) * EssentialBytesPerPoint(shape);
   const std::size_t limit = memory_limit > 0 ? memory_limit : ~std::size_t{0};
   const auto held = static_cast<std::size_t>(std::min(essential, 0x1p63));
-  return essential + CheckBytes(shape) + static_cast<double>(StorageAllowance(shape, held, limit));
+  return essential + TransientBytes(shape) +
+         static_cast<double>(StorageAllowance(shape, held, limit));
 }
 
 std::size_t StorageAllowance(const OperatorShape& shape, std::size_t held,
                              std::size_t memory_limit) {
   if (memory_limit == 0) return static_cast<std::size_t>(MostStorage(shape));
   const double room =
-      static_cast<double>(memory_limit) - static_cast<double>(held) - CheckBytes(shape);
+      static_cast<double>(memory_limit) - static_cast<double>(held) - TransientBytes(shape);
   const double planned = PlannedStorage(shape);
   // A dense matrix is stored whole or not at all.
   if (shape.method == Method::kDense && room < planned) return 0;
