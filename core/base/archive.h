@@ -19,9 +19,9 @@ static_assert(std::endian::native == std::endian::little, "archives are little-e
 
 /// What can be saved as its bytes: it has no padding and no pointer.
 template <typename T>
-concept PlainValue = std::is_floating_point_v<T> ||
-    (std::has_unique_object_representations_v<T> && !std::is_pointer_v<T> &&
-     !std::is_same_v<T, bool>);
+concept PlainValue =
+    std::is_floating_point_v<T> || (std::has_unique_object_representations_v<T> &&
+                                    !std::is_pointer_v<T> && !std::is_same_v<T, bool>);
 
 /// Throws kDamaged, naming the part of the archive that makes no sense, unless it is `intact`.
 void RequireIntact(bool intact, std::string_view part);
@@ -61,7 +61,7 @@ class Writer {
 
   /// A count, then the values of a std::vector, std::span or Buffer.
   template <typename Container>
-  requires PlainValue<typename Container::value_type>
+    requires PlainValue<typename Container::value_type>
   void WriteValues(const Container& values) {
     Write<Index>(values.size());
     WriteBytes(values.data(), BytesOf(values));
@@ -101,7 +101,8 @@ class Reader {
 
   /// Into a std::vector or a Buffer.
   template <typename Container>
-  requires PlainValue<typename Container::value_type> Container ReadValues() {
+    requires PlainValue<typename Container::value_type>
+  Container ReadValues() {
     Container values(ReadCount(sizeof(typename Container::value_type)));
     ReadBytes(values.data(), BytesOf(values));
     return values;

@@ -86,10 +86,7 @@ TEST(UnsavedInverse, IsTheDiagonal) {
 TEST(MemoryLimit, EndsAFactorizationThatExceedsIt) {
   for (const Inverse kind : {Inverse::kHodlr, Inverse::kStrongSkeleton}) {
     EXPECT_TRUE(FailsWith(ErrorCode::kResourceExhausted,
-                          [&] {
-                            Build({"", kind}, 600, {.memory_limit = 50'000});
-                          },
-                          {"GiB"}));
+                          [&] { Build({"", kind}, 600, {.memory_limit = 50'000}); }, {"GiB"}));
   }
 }
 
