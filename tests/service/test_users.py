@@ -78,7 +78,7 @@ def test_mutual_tls_names_the_user(hcovd, problem, certificates):
     assert "client's certificate" in refusal(server, f"{line} --tls-cert eve.pem --tls-key eve.key")
     assert "together" in refusal(server, f"{line} --tls-cert ann.pem", status=2)
     assert "ann.key" in refusal(server, f"{line} --tls-cert ann.pem --tls-key ann.key.x", status=2)
-    assert "certificate" in refusal(server, f"{line} --tls-cert ann.pem --tls-key eve.key")
+    assert "not match" in refusal(server, f"{line} --tls-cert ann.pem --tls-key eve.key")
     problem.check(server.hcov(f"{line} --tls-cert ann.pem --tls-key ann.key"))
     assert [record["user"] for record in logged(server, "Matvec")] == ["ann"]
 

@@ -36,6 +36,9 @@ bool IsTransient(const grpc::Status& status) {
 
 // gRPC puts the cause last, behind the layers that passed it on.
 std::string Cause(const std::string& message) {
+  if (message.starts_with("empty address list")) {
+    return "no connection can be set up, as when a TLS file is damaged or a key does not match";
+  }
   constexpr std::string_view kMark = "last error: ";
   const std::size_t mark = message.find(kMark);
   if (mark == std::string::npos) return message;

@@ -35,7 +35,7 @@ void DrawBlock(Canvas& canvas, const Box& box, std::optional<Index> rank,
   if (std::min(box.width, box.height) < 4) return;
   for (int x = box.left; x < box.right(); ++x) canvas.Blend(x, box.top, kWhite, 0.55);
   for (int y = box.top + 1; y < box.bottom(); ++y) canvas.Blend(box.left, y, kWhite, 0.55);
-  if (!rank || std::min(box.width, box.height) < 44) return;
+  if (!rank || std::min(box.width, box.height) < 68) return;
   const int x = box.left + box.width / 2;
   const int y = box.top + box.height / 2;
   canvas.Fill({x - 17, y - 9, 35, 19}, kWhite);
