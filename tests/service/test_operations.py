@@ -141,7 +141,9 @@ def test_a_result_that_is_cut_off_starts_afresh(hcovd, hcov):
         address = f"127.0.0.1:{listener.getsockname()[1]}"
         run = hcov(f"matvec --grid 0:8:8 --kernel exponential --x x.npy --server {address}")
     assert x.nbytes * 0.7 <= cut.result() < x.nbytes
-    assert dense.relative_error(run["y"], dense.exponential(dense.centres([(0, 8, 8)]), 1) @ x) < 1e-12
+    assert (
+        dense.relative_error(run["y"], dense.exponential(dense.centres([(0, 8, 8)]), 1) @ x) < 1e-12
+    )
 
 
 def test_a_timeout_ends_the_command_and_the_servers_work(hcovd, endless):

@@ -1,13 +1,17 @@
 #include "client/cpp/client.h"
 
 #include <gmock/gmock.h>
+#include <unistd.h>
 
 #include <atomic>
+#include <filesystem>
+#include <fstream>
 #include <optional>
 #include <thread>
 #include <utility>
 
 #include "client/cpp/text.h"
+#include "server/auth/tokens.h"
 #include "server/embedded.h"
 #include "tests/support/loopback.h"
 #include "tests/support/scenario.h"
@@ -85,22 +89,27 @@ TEST(Client, PrintableKeepsLettersAndEscapesTheRest) {
 }
 
 TEST(Client, UploadsAgainWhatIsDroppedBeforeItsUse) {
-  const Loopback server(8 << 20);
+  const server::NewToken ann = server::MakeToken("ann", /*is_admin=*/false);
+  const std::string tokens = ::testing::TempDir() + "hcov-tokens-" + std::to_string(getpid());
+  std::ofstream(tokens) << ann.line << " uploads=50kB\n";
+  const server::Server server({.listen = "127.0.0.1:0", .tokens = tokens});
+  std::filesystem::remove(tokens);
+  const client::Client client(server.address(), {.token = ann.token});
   const Index size = 3000;
   const client::Model model = {.points = Vector::LinSpaced(size, 0, 1),
                                .kernel = "nugget",
                                .scale = Vector::Constant(size, 3),
                                .method = "fft"};
-  // Between this request's two uploads, another client's large one pushes the first out.
+  // Between this request's two uploads, a third pushes the first out of the quota.
   int uploads = 0;
   const auto crowd_out = [&](std::string_view stage, double /*fraction*/) {
     if (stage != "uploading" || ++uploads != 2) return;
-    ErrorOf([&] { server.NewClient().Prepare({.covariance = Matrix::Ones(600000, 1)}); });
+    ErrorOf([&] { client.Prepare({.covariance = Matrix::Ones(5000, 1)}); });
   };
   const Matrix x = RandomMatrix(size, 1, 3);
-  const auto result = server.NewClient().Matvec(model, x, {.on_progress = crowd_out});
+  const auto result = client.Matvec(model, x, {.on_progress = crowd_out});
   EXPECT_LE(RelativeError(result.y, 9 * x), 1e-12);
-  EXPECT_EQ(server.CountLogged("upload these digests"), 1);
+  EXPECT_GE(uploads, 3);
 }
 
 TEST(Client, AnOperandBeyondTheInlineLimitGoesAsAnUpload) {
