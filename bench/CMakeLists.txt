@@ -5,7 +5,8 @@ add_executable(direct_sums reference/direct_sums.cc)
 target_compile_options(direct_sums PRIVATE ${HCOV_WARNINGS} -O3 -ffast-math)
 target_link_libraries(direct_sums PRIVATE OpenMP::OpenMP_CXX)
 
-add_executable(service_bench service.cc)
+# The library is timed with the allocator settings of the server.
+add_executable(service_bench service.cc ../server/reuse_large_blocks.cc)
 target_compile_options(service_bench PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(service_bench PRIVATE hcov_allocator hcov_client hcov_core)
 

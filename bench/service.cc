@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <atomic>
 #include <chrono>
 #include <cmath>
 #include <cstdio>
@@ -21,7 +22,7 @@ namespace {
 
 constexpr int kClients = 16;
 constexpr int kProductsPerClient = 6;
-constexpr int kTimedProducts = 15;
+constexpr int kTimedProducts = 25;
 constexpr Index kSmallPoints = 1000;
 constexpr Index kCheckedRows = 200;
 constexpr double kLength = 0.1;
@@ -97,20 +98,24 @@ void TimeOneClient(const Problem& problem, const client::Client& server) {
 }
 
 void TimeManyClients(const Problem& problem, const std::string& address) {
-  const auto be_client = [&](int column) {
+  const auto be_client = [&](int column, int products) {
     const client::Client server(address);
-    Vector errors(kProductsPerClient);
+    Vector errors(products);
     for (double& error : errors) error = problem.MultiplyAndCheck(server, column);
     return errors.maxCoeff<Eigen::PropagateNaN>();
   };
-  Samples all;
-  all.Take([&] {
+  const auto be_all_clients = [&](int products) {
     std::vector<std::future<double>> clients(kClients);
-    for (int i = 0; i < kClients; ++i) clients[i] = std::async(std::launch::async, be_client, i);
+    for (int i = 0; i < kClients; ++i) {
+      clients[i] = std::async(std::launch::async, be_client, i, products);
+    }
     Vector errors(kClients);
     for (int i = 0; i < kClients; ++i) errors[i] = clients[i].get();
     return errors.maxCoeff<Eigen::PropagateNaN>();
-  });
+  };
+  be_all_clients(2);  // To warm up.
+  Samples all;
+  all.Take([&] { return be_all_clients(kProductsPerClient); });
   all.Print("many", 0, kClients * kProductsPerClient);
 }
 
@@ -128,11 +133,20 @@ void TimeSmallRequests(Index size, const client::Client& server) {
   small.MultiplyAndCheck(server, 0);
   time_until("idle", [](int count) { return count == 300; });
 
-  const Problem large(size / 4, 3, 0);
-  auto build = std::async(std::launch::async, [&] { server.Prepare(large.model()); });
-  time_until("building", [&](int) {
-    return build.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+  // At full size this takes minutes, so it is cancelled once there are enough samples.
+  const Problem large(size, 3, 0);
+  std::atomic<bool> enough = false;
+  auto build = std::async(std::launch::async, [&] {
+    try {
+      server.Prepare(large.model(), {.is_cancelled = [&] { return enough.load(); }});
+    } catch (const client::Error&) {
+      if (!enough) throw;
+    }
   });
+  time_until("building", [&](int count) {
+    return count == 1000 || build.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+  });
+  enough = true;
   build.get();
 }
 

@@ -7,11 +7,16 @@
 #include <exception>
 
 #include "core/base/memory.h"
+#include "core/base/parallel.h"
 
 namespace hcov::server {
 namespace {
 
 constexpr std::chrono::milliseconds kPollPeriod(20);
+constexpr Index kRowsInPiece = 1 << 16;
+// Without a wait, clients fall into two groups that take turns, one of them often a single client.
+constexpr int kBlockTimePerWait = 3;
+constexpr std::chrono::milliseconds kLongestWait(400);
 
 }  // namespace
 
@@ -37,12 +42,16 @@ Matrix Merger::Apply(const void* identity, const Multiply& multiply, ConstMatrix
   Call call = {x};
   std::list<Call*> place = {&call};
   Lock lock(mutex_);
-  const auto [lane, idle] = lanes_.try_emplace(identity);
-  lane->second.splice(lane->second.end(), place);
-  if (idle) call.state = Call::State::kLeading;
-  Await(identity, call, context, lock);
+  std::erase_if(lanes_, [now = Clock::now()](const auto& other) {
+    return !other.second.busy && other.second.latest_start < now;
+  });
+  Lane& lane = lanes_[identity];
+  lane.calls.splice(lane.calls.end(), place);
+  if (!lane.busy) HandOver(lane);
+  if (lane.calls.size() == lane.expected) lane.calls.front()->wake.notify_one();
+  Await(lane, call, context, lock);
   if (call.state == Call::State::kLeading) {
-    Matrix alone = Lead(identity, multiply, context, lock);
+    Matrix alone = Lead(lane, multiply, context, lock);
     if (!call.block) return alone;
   }
   lock.unlock();
@@ -52,7 +61,7 @@ Matrix Merger::Apply(const void* identity, const Multiply& multiply, ConstMatrix
   return call.block->product.col(call.column);
 }
 
-void Merger::Await(const void* identity, Call& call, const Context& context, Lock& lock) {
+void Merger::Await(Lane& lane, Call& call, const Context& context, Lock& lock) {
   const auto can_go_on = [&] {
     return call.state == Call::State::kLeading || call.state == Call::State::kDone;
   };
@@ -65,30 +74,31 @@ void Merger::Await(const void* identity, Call& call, const Context& context, Loc
   } catch (...) {
     if (!lock) lock.lock();
     call.wake.wait(lock, [&] { return call.state != Call::State::kBeingRead; });
-    Withdraw(identity, call);
+    Withdraw(lane, call);
     throw;
   }
 }
 
-void Merger::Withdraw(const void* identity, Call& call) {
+void Merger::Withdraw(Lane& lane, Call& call) {
   if (call.block) {
     call.block->calls[call.column] = nullptr;
     --call.block->followers;
     return;
   }
-  lanes_.at(identity).remove(&call);
-  if (call.state == Call::State::kLeading) HandOver(identity);
+  lane.calls.remove(&call);
+  if (call.state == Call::State::kLeading) HandOver(lane);
 }
 
 // Returns the product if the call was alone; otherwise the product is in the call's block.
-Matrix Merger::Lead(const void* identity, const Multiply& multiply, const Context& context,
-                    Lock& lock) {
-  std::list<Call*>& lane = lanes_.at(identity);
-  Call& leader = *lane.front();
-  lane.pop_front();
+Matrix Merger::Lead(Lane& lane, const Multiply& multiply, const Context& context, Lock& lock) {
+  std::list<Call*>& calls = lane.calls;
+  Call& leader = *calls.front();
+  leader.wake.wait_until(lock, lane.latest_start, [&] { return calls.size() >= lane.expected; });
+  lane.expected = 0;
+  calls.pop_front();
   Matrix alone;
   try {
-    if (lane.empty()) {
+    if (calls.empty()) {
       lock.unlock();
       alone = multiply(leader.x, context);
       lock.lock();
@@ -96,17 +106,22 @@ Matrix Merger::Lead(const void* identity, const Multiply& multiply, const Contex
       const auto block = std::make_shared<Block>();
       block->calls.reserve(kWidestBlock);
       block->calls.push_back(&leader);
-      for (; !lane.empty() && block->calls.size() < kWidestBlock; lane.pop_front()) {
-        block->calls.push_back(lane.front());
+      for (; !calls.empty() && block->calls.size() < kWidestBlock; calls.pop_front()) {
+        block->calls.push_back(calls.front());
       }
+      const Clock::time_point start = Clock::now();
       MultiplyBlock(block, multiply, context, lock);
+      const Clock::time_point end = Clock::now();
+      lane.expected = std::min(kWidestBlock, calls.size() + block->calls.size());
+      lane.latest_start =
+          end + std::min<Clock::duration>((end - start) / kBlockTimePerWait, kLongestWait);
     }
   } catch (...) {
     if (!lock) lock.lock();
-    HandOver(identity);
+    HandOver(lane);
     throw;
   }
-  HandOver(identity);
+  HandOver(lane);
   return alone;
 }
 
@@ -129,7 +144,11 @@ void Merger::MultiplyBlock(const std::shared_ptr<Block>& block, const Multiply& 
   lock.unlock();
   try {
     Matrix x = LargeMatrix(block->calls[0]->x.rows(), width);
-    for (Index j = 0; j < width; ++j) x.col(j) = block->calls[j]->x;
+    ParallelPieces(x.rows(), kRowsInPiece, [&](Index begin, Index count) {
+      for (Index j = 0; j < width; ++j) {
+        x.col(j).segment(begin, count) = block->calls[j]->x.col(0).segment(begin, count);
+      }
+    });
     lock.lock();
     announce(Call::State::kInBlock);
     lock.unlock();
@@ -145,14 +164,11 @@ void Merger::MultiplyBlock(const std::shared_ptr<Block>& block, const Multiply& 
   announce(Call::State::kDone);
 }
 
-void Merger::HandOver(const void* identity) {
-  const auto lane = lanes_.find(identity);
-  if (lane->second.empty()) {
-    lanes_.erase(lane);
-    return;
-  }
-  lane->second.front()->state = Call::State::kLeading;
-  lane->second.front()->wake.notify_one();
+void Merger::HandOver(Lane& lane) {
+  lane.busy = !lane.calls.empty();
+  if (!lane.busy) return;
+  lane.calls.front()->state = Call::State::kLeading;
+  lane.calls.front()->wake.notify_one();
 }
 
 }  // namespace hcov::server

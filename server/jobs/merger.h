@@ -1,5 +1,6 @@
 #pragma once
 
+#include <chrono>
 #include <functional>
 #include <list>
 #include <memory>
@@ -14,7 +15,8 @@ namespace hcov::server {
 
 /// Turns concurrent products of one operator with single vectors into products with blocks, which
 /// read the operator once. A product starts at once if its operator is idle; those that arrive
-/// meanwhile make up the next block, on the thread of the oldest. Thread-safe.
+/// meanwhile make up the next block, on the thread of the oldest. Only just after a block does a
+/// product wait a little, for that block's clients to come back. Thread-safe.
 class Merger {
  public:
   using Multiply = std::function<Matrix(ConstMatrixRef x, const Context&)>;
@@ -29,18 +31,26 @@ class Merger {
  private:
   struct Call;
   struct Block;
+  using Clock = std::chrono::steady_clock;
   using Lock = std::unique_lock<std::mutex>;
 
-  void Await(const void* identity, Call& call, const Context& context, Lock& lock);
-  void Withdraw(const void* identity, Call& call);
-  Matrix Lead(const void* identity, const Multiply& multiply, const Context& context, Lock& lock);
-  void MultiplyBlock(const std::shared_ptr<Block>& block, const Multiply& multiply,
-                     const Context& context, Lock& lock);
-  void HandOver(const void* identity);
+  struct Lane {
+    std::list<Call*> calls;  ///< Those in no block yet, oldest first.
+    bool busy = false;
+    /// The next product starts with this many calls, or at that time.
+    std::size_t expected = 0;
+    Clock::time_point latest_start;
+  };
+
+  static void Await(Lane& lane, Call& call, const Context& context, Lock& lock);
+  static void Withdraw(Lane& lane, Call& call);
+  static Matrix Lead(Lane& lane, const Multiply& multiply, const Context& context, Lock& lock);
+  static void MultiplyBlock(const std::shared_ptr<Block>& block, const Multiply& multiply,
+                            const Context& context, Lock& lock);
+  static void HandOver(Lane& lane);
 
   std::mutex mutex_;
-  /// For each busy operator, the calls that are in no block yet, oldest first.
-  std::unordered_map<const void*, std::list<Call*>> lanes_;
+  std::unordered_map<const void*, Lane> lanes_;
 };
 
 }  // namespace hcov::server

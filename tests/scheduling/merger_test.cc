@@ -59,6 +59,16 @@ TEST_F(Merging, CallsThatArriveMeanwhileMakeOneBlock) {
   EXPECT_EQ(widest_, 3);
 }
 
+TEST_F(Merging, AClientOfTheLastBlockIsNotLeftWaitingForTheOthers) {
+  Start({1, 2, 3});
+  RunUpToTheBlock();
+  std::this_thread::sleep_for(std::chrono::milliseconds(150));
+  allowed_ = 100;
+  EXPECT_EQ(requests_[1].Outcome(), "done");
+  Check(4, {});
+  EXPECT_EQ(started_, 3);
+}
+
 TEST_F(Merging, AnotherOperatorDoesNotWait) {
   Start({1});
   const auto negate = [](ConstMatrixRef x, const Context&) -> Matrix { return -x; };

@@ -71,7 +71,9 @@ def test_five_budgets_of_models_stay_within_one(hcovd):
     with ThreadPoolExecutor(6) as clients:
         while built < 5 * GIB:
             built += sum(clients.map(ask, [next(lengths) for _ in range(6)]))
-    assert Server(server.address, server.process.pid).peak_bytes() < 1.3 * GIB
+    peak = Server(server.address, server.process.pid).peak_bytes()
+    print(f"built {built / GIB:.2f} GiB with a peak of {peak / GIB:.2f} GiB")
+    assert peak < 1.3 * GIB
 
 
 def test_work_that_can_never_fit_is_refused_with_its_estimate(hcovd):
