@@ -46,7 +46,7 @@ void RequireAscii(const std::string& kernel) {
 
 }  // namespace
 
-const std::string& CheckedText(const std::string& field, const std::string& text) {
+std::string CheckedText(const std::string& field, const std::string& text) {
   if (!IsUtf8(text)) {
     throw Error(ErrorCode::kInvalidArgument,
                 field + ": '" + Printable(text) + "'; it must be UTF-8");

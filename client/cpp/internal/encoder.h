@@ -23,7 +23,7 @@ namespace hcov::client {
 int ParseSolver(const std::string& name);
 
 /// Returns `text`, or refuses it if a protobuf string cannot hold it.
-const std::string& CheckedText(const std::string& field, const std::string& text);
+std::string CheckedText(const std::string& field, const std::string& text);
 
 struct Upload {
   std::string_view bytes;

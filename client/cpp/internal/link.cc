@@ -23,7 +23,7 @@ bool UsesTls(const ClientOptions& options) {
   return options.tls || !options.tls_ca.empty() || !options.tls_cert.empty();
 }
 
-const ClientOptions& Checked(const ClientOptions& options) {
+ClientOptions Checked(const ClientOptions& options) {
   // gRPC aborts on metadata that is not plain ASCII.
   Require(options.token.size() <= kLongestToken &&
               std::ranges::all_of(options.token, [](char c) { return c > ' ' && c <= '~'; }),
