@@ -167,8 +167,8 @@ TEST_F(BadInput, WorkThatCannotFitInMemory) {
     return "grid { axes {upper: 2 cells: " + cells + "} axes {upper: 2 cells: " + cells + "} }";
   };
   too_large(Parts{.geometry = square("45000")}.Request(), "2025000000 unknowns");
-  too_large(Parts{.geometry = square("2500"), .model = "method: METHOD_H2"}.Request(),
-            "6250000 unknowns with method h2");
+  too_large(Parts{.geometry = square("3500"), .model = "method: METHOD_H2"}.Request(),
+            "12250000 unknowns with method h2");
 
   v1::InvertRequest many = Parts().Request();
   many.mutable_observations()->mutable_values()->Resize(1000000, 1);

@@ -154,16 +154,23 @@ TEST_F(Reuse, ASingularSystemFailsEachTimeAndSpoilsNothing) {
 }
 
 TEST(Eviction, CostsTimeButNotCorrectness) {
-  const Loopback server(16 << 20);
+  const Loopback server(32 << 20);
   const client::Client client = server.NewClient();
   const Matrix x = RandomMatrix(600, 1, 4);
-  for (const int seed : {1, 2, 3, 4, 5, 1}) {
-    const client::Model model = {
-        .points = RandomMatrix(600, 2, seed), .kernel = "exponential", .method = "dense"};
-    const auto [y, report] = client.Matvec(model, x);
-    EXPECT_EQ(report.cache, "built");
-    EXPECT_LE(RelativeError(y, ReferenceCovariance(model) * x), 1e-6);
-  }
+  const auto count_builds = [&] {
+    int builds = 0;
+    for (int seed = 1; seed <= 20; ++seed) {
+      const client::Model model = {
+          .points = RandomMatrix(600, 2, seed), .kernel = "exponential", .method = "dense"};
+      const auto [y, report] = client.Matvec(model, x);
+      builds += report.cache == "built" ? 1 : 0;
+      EXPECT_LE(RelativeError(y, ReferenceCovariance(model) * x), 1e-6);
+    }
+    return builds;
+  };
+  EXPECT_EQ(count_builds(), 20);
+  // Which models stay depends on their cost, but no more than eleven of 2.7 MiB can.
+  EXPECT_GE(count_builds(), 9);
 }
 
 }  // namespace

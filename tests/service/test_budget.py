@@ -1,7 +1,6 @@
 """Shared builds, the memory budget and cancellation, against a real hcovd."""
 
 import os
-import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -100,7 +99,7 @@ def test_a_cancelled_build_stops(hcovd, ending):
     client = server.spawn(line + (" --timeout 2" if ending == "deadline" else ""))
     if ending == "interrupt":
         wait_until(lambda: processor_seconds(server) > 2)
-        client.process.send_signal(signal.SIGINT)
+        client.process.terminate()  # A shell's background jobs inherit an ignored SIGINT.
     client.finish(status=None)
     assert client.process.returncode != 0
 
