@@ -17,6 +17,10 @@ class Survey;
 
 namespace hcov::server {
 
+/// The default tolerances of products, solves and eigenvalues, and of posteriors and samples.
+inline constexpr double kAlgebraTolerance = 1e-6;
+inline constexpr double kInferenceTolerance = 1e-4;
+
 ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
                        double default_tolerance);
 

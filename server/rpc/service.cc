@@ -3,51 +3,22 @@
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
-#include "server/layers/inversion.h"
-#include "server/layers/product.h"
-#include "server/layers/solution.h"
-#include "server/rpc/compute.h"
-#include "server/rpc/decode.h"
 #include "server/rpc/entries.h"
 #include "server/rpc/guard.h"
+#include "server/rpc/inversion.h"
+#include "server/rpc/products.h"
 #include "server/rpc/published.h"
-#include "server/rpc/reply.h"
 #include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
 
-constexpr double kProductTolerance = 1e-6;
-constexpr double kSolveTolerance = 1e-6;
-constexpr double kInversionTolerance = 1e-4;
 constexpr int kMostDigests = 10000;
 
-// The reply stream of an RPC.
 template <typename Response>
-class Reply {
- public:
-  explicit Reply(grpc::ServerWriter<Response>& writer) : writer_(writer) {}
-
-  void SendProgress(const std::string& stage, double fraction) {
-    Response response;
-    response.mutable_progress()->set_stage(stage);
-    response.mutable_progress()->set_fraction(fraction);
-    writer_.Write(response);
-  }
-
-  void Send(const Response& response) {
-    if (!writer_.Write(response)) Fail(ErrorCode::kCancelled, "cancelled");
-  }
-
-  void SendArray(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
-                 bool as_vector = true) {
-    Response response;
-    SendChunks(values, as_vector, *(response.*event)(), [&] { Send(response); });
-  }
-
- private:
-  grpc::ServerWriter<Response>& writer_;
-};
+Reply<Response> ReplyTo(grpc::ServerWriter<Response>& writer) {
+  return Reply<Response>([&writer](const Response& response) { return writer.Write(response); });
+}
 
 class Service final : public v1::HcovService::Service {
  public:
@@ -83,91 +54,34 @@ class Service final : public v1::HcovService::Service {
 
   grpc::Status Prepare(grpc::ServerContext* origin, const v1::PrepareRequest* request,
                        grpc::ServerWriter<v1::PrepareResponse>* writer) override {
-    const auto compute = [&](Job& job, const Inputs& inputs) {
-      if (request->has_survey()) {
-        const ModelInput model = inputs.Model(kInversionTolerance);
-        PrepareInversion(job, model, DecodeSurvey(inputs.arrays(), request->survey(), model));
-      } else {
-        PrepareProduct(job, inputs.Model(kProductTolerance));
-      }
-    };
-    return Serve("Prepare", *origin, *request, *writer, compute, [](auto& /*reply*/) {});
+    return Stream("Prepare", *origin, *request, *writer, ServePrepare);
   }
 
   grpc::Status Matvec(grpc::ServerContext* origin, const v1::MatvecRequest* request,
                       grpc::ServerWriter<v1::MatvecResponse>* writer) override {
-    Matrix y;
-    const auto compute = [&](Job& job, const Inputs& inputs) {
-      const ModelInput model = inputs.Model(kProductTolerance);
-      y = ComputeProduct(job, model, DecodeVectors(inputs.arrays(), "x", request->x(), model));
-    };
-    return Serve("Matvec", *origin, *request, *writer, compute, [&](auto& reply) {
-      reply.SendArray(&v1::MatvecResponse::mutable_y, y, request->x().shape_size() < 2);
-    });
+    return Stream("Matvec", *origin, *request, *writer, ServeMatvec);
   }
 
   grpc::Status Solve(grpc::ServerContext* origin, const v1::SolveRequest* request,
                      grpc::ServerWriter<v1::SolveResponse>* writer) override {
-    Solution solution;
-    const auto compute = [&](Job& job, const Inputs& inputs) {
-      const ModelInput model = inputs.Model(kSolveTolerance);
-      solution = ComputeSolution(job, model, DecodeSolve(inputs.arrays(), *request, model));
-    };
-    return Serve("Solve", *origin, *request, *writer, compute, [&](auto& reply) {
-      if (request->has_rhs()) {
-        reply.SendArray(&v1::SolveResponse::mutable_x, solution.result.x,
-                        request->rhs().shape_size() < 2);
-      }
-      v1::SolveResponse response;
-      EncodeSummary(solution, *response.mutable_summary());
-      reply.Send(response);
-    });
+    return Stream("Solve", *origin, *request, *writer, ServeSolve);
   }
 
   grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
                       grpc::ServerWriter<v1::InvertResponse>* writer) override {
-    Inversion result;
-    const auto compute = [&](Job& job, const Inputs& inputs) {
-      const ModelInput model = inputs.Model(kInversionTolerance);
-      const SurveyInput survey = DecodeSurvey(inputs.arrays(), request->survey(), model);
-      result =
-          ComputeInversion(job, model, survey, DecodeData(inputs.arrays(), *request, model, survey),
-                           request->variance());
-    };
-    return Serve("Invert", *origin, *request, *writer, compute, [&](auto& reply) {
-      reply.SendArray(&v1::InvertResponse::mutable_mean, result.mean.mean);
-      reply.SendArray(&v1::InvertResponse::mutable_drift, result.mean.drift);
-      if (result.variance) {
-        reply.SendArray(&v1::InvertResponse::mutable_variance, result.variance->variance);
-      }
-      v1::InvertResponse response;
-      v1::InversionSummary& summary = *response.mutable_summary();
-      for (const std::string& name : result.drift_names) summary.add_drift_names(name);
-      summary.set_rms_misfit(result.mean.rms_misfit);
-      reply.Send(response);
-    });
+    return Stream("Invert", *origin, *request, *writer, ServeInvert);
   }
 
   grpc::Status PosteriorVariance(
       grpc::ServerContext* origin, const v1::PosteriorVarianceRequest* request,
       grpc::ServerWriter<v1::PosteriorVarianceResponse>* writer) override {
-    Cached<hcov::PosteriorVariance> result;
-    const auto compute = [&](Job& job, const Inputs& inputs) {
-      const ModelInput model = inputs.Model(kInversionTolerance);
-      const SurveyInput survey = DecodeSurvey(inputs.arrays(), request->survey(), model);
-      const std::span<const std::int64_t> missing(request->missing_rows().data(),
-                                                  request->missing_rows_size());
-      result = ComputeVariance(job, model, survey, DecodePresentRows(missing, survey));
-    };
-    return Serve("PosteriorVariance", *origin, *request, *writer, compute, [&](auto& reply) {
-      reply.SendArray(&v1::PosteriorVarianceResponse::mutable_variance, result->variance);
-    });
+    return Stream("PosteriorVariance", *origin, *request, *writer, ServePosteriorVariance);
   }
 
   grpc::Status ListEntries(grpc::ServerContext* origin, const v1::ListEntriesRequest* /*request*/,
                            grpc::ServerWriter<v1::ListEntriesResponse>* writer) override {
     return Guard(state_, "ListEntries", *origin, [&](Call& call) {
-      server::ListEntries(call, [&](const auto& response) { Reply(*writer).Send(response); });
+      server::ListEntries(call, [&](const auto& response) { ReplyTo(*writer).Send(response); });
     });
   }
 
@@ -200,7 +114,7 @@ class Service final : public v1::HcovService::Service {
                           grpc::ServerWriter<v1::ListModelsResponse>* writer) override {
     return Guard(state_, "ListModels", *origin, [&](Call& call) {
       server::ListModels(call, request->name(),
-                         [&](const auto& response) { Reply(*writer).Send(response); });
+                         [&](const auto& response) { ReplyTo(*writer).Send(response); });
     });
   }
 
@@ -211,20 +125,11 @@ class Service final : public v1::HcovService::Service {
   }
 
  private:
-  // What all computing RPCs share: progress while `compute` runs, then results, then the report.
-  template <typename Request, typename Response, typename SendResults>
-  grpc::Status Serve(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
-                     grpc::ServerWriter<Response>& writer, const Computation& compute,
-                     const SendResults& send_results) {
-    return Guard(state_, rpc, origin, [&](Call& call) {
-      Reply<Response> reply(writer);
-      const Report report = Compute(call, request, request.model(), compute,
-                                    std::bind_front(&Reply<Response>::SendProgress, &reply));
-      send_results(reply);
-      Response response;
-      EncodeReport(report, *response.mutable_report());
-      reply.Send(response);
-    });
+  template <typename Request, typename Response>
+  grpc::Status Stream(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
+                      grpc::ServerWriter<Response>& writer,
+                      void (*serve)(Call&, const Request&, const Reply<Response>&)) {
+    return Guard(state_, rpc, origin, [&](Call& call) { serve(call, request, ReplyTo(writer)); });
   }
 
   State& state_;

@@ -3,16 +3,13 @@
 #include <grpcpp/client_context.h>
 
 #include <chrono>
-#include <cstdint>
 #include <functional>
 #include <thread>
 
 #include "client/cpp/internal/link.h"
+#include "client/cpp/internal/transport.h"
 
 namespace hcov::client {
-
-/// Whether a request may be sent again when the connection was lost and its fate is unknown.
-enum class Repeat : std::uint8_t { kSafe, kUnsafe };
 
 /// One call of the Client: all its RPCs, under one deadline and one allowance for waiting.
 class Call {

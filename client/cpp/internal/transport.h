@@ -1,0 +1,83 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "client/cpp/error.h"
+#include "client/cpp/internal/encoder.h"
+#include "client/cpp/internal/results.h"
+#include "client/cpp/options.h"
+
+namespace google::protobuf {
+class MessageLite;
+}
+
+// Calls an RPC by its name, so that only one file has to compile gRPC's templates.
+
+namespace hcov::client {
+
+struct Link;
+using Message = google::protobuf::MessageLite;
+
+/// Whether a request may be sent again when the connection was lost and its fate is unknown.
+enum class Repeat : std::uint8_t { kSafe, kUnsafe };
+
+/// One call to make. The uploads of `encoder` go first, wherever the server lacks them.
+struct Invocation {
+  const char* rpc;
+  const Message& message;
+  const Encoder& encoder = {};
+  const CallOptions& options = {};
+  Repeat repeat = Repeat::kSafe;
+};
+
+void CallUnary(Link& link, const Invocation& invocation, Message& response);
+
+/// Reads each reply into `event`, and calls `on_event`. `on_start` precedes each attempt.
+void CallStreaming(Link& link, const Invocation& invocation, Message& event,
+                   const std::function<void()>& on_start, const std::function<void()>& on_event);
+
+template <typename Response>
+Response Ask(Link& link, const Invocation& invocation) {
+  Response response;
+  CallUnary(link, invocation, response);
+  return response;
+}
+
+/// What `decode` makes of each reply.
+template <typename Response, typename Decode>
+auto List(Link& link, const Invocation& invocation, const Decode& decode) {
+  Response item;
+  std::vector<decltype(decode(item))> items;
+  CallStreaming(
+      link, request, item, [&] { items.clear(); }, [&] { items.push_back(decode(item)); });
+  return items;
+}
+
+/// Runs a computing RPC, and gives `on_result` each event that is neither progress nor the report.
+/// `results` are what that fills; each attempt starts them afresh.
+template <typename Response, typename OnResult, typename... Results>
+Report Compute(Link& link, const Invocation& invocation, const OnResult& on_result,
+               Results&... results) {
+  Response event;
+  std::optional<Report> report;
+  const auto on_start = [&] {
+    report.reset();
+    ((results = Results()), ...);
+  };
+  CallStreaming(link, invocation, event, on_start, [&] {
+    if (event.has_report()) {
+      report = DecodeReport(event.report());
+    } else if (!event.has_progress()) {
+      on_result(event);
+    } else if (invocation.options.on_progress) {
+      invocation.options.on_progress(event.progress().stage(), event.progress().fraction());
+    }
+  });
+  if (!report) throw Error(ErrorCode::kInternal, "the server sent no report");
+  return *std::move(report);
+}
+
+}  // namespace hcov::client

@@ -1,0 +1,55 @@
+#include "client/cpp/client.h"
+#include "client/cpp/internal/transport.h"
+#include "hcov/v1/inversion.pb.h"
+
+namespace hcov::client {
+
+InvertResult Client::Invert(const Model& model, const Survey& survey,
+                            const Eigen::Ref<const Vector>& observations,
+                            const InvertOptions& options, const CallOptions& call) const {
+  Encoder encoder;
+  v1::InvertRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  encoder.Encode(survey, *request.mutable_survey());
+  encoder.Encode(options.prior_mean, *request.mutable_prior_mean());
+  const Eigen::Ref<const Matrix> column = observations;
+  encoder.EncodeOperand(column, *request.mutable_observations());
+  request.set_variance(options.variance);
+  request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
+
+  Assembler<Vector> mean;
+  Assembler<Vector> drift;
+  Assembler<Vector> variance;
+  v1::InversionSummary summary;
+  const auto collect = [&](const auto& event) {
+    if (event.has_mean()) mean.Add(event.mean());
+    if (event.has_drift()) drift.Add(event.drift());
+    if (event.has_variance()) variance.Add(event.variance());
+    if (event.has_summary()) summary = event.summary();
+  };
+  Report report = Compute<v1::InvertResponse>(*link_, {"Invert", request, encoder, call}, collect,
+                                              mean, drift, variance);
+  report.rms_misfit = summary.rms_misfit();
+  report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
+  return {mean.Take(), drift.Take(), options.variance ? variance.Take() : Vector(),
+          std::move(report)};
+}
+
+VarianceResult Client::PosteriorVariance(const Model& model, const Survey& survey,
+                                         const std::vector<Index>& missing_rows,
+                                         const CallOptions& call) const {
+  Encoder encoder;
+  v1::PosteriorVarianceRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  encoder.Encode(survey, *request.mutable_survey());
+  request.mutable_missing_rows()->Add(missing_rows.begin(), missing_rows.end());
+  Assembler<Vector> variance;
+  const auto collect = [&](const auto& event) {
+    if (event.has_variance()) variance.Add(event.variance());
+  };
+  Report report = Compute<v1::PosteriorVarianceResponse>(
+      *link_, {"PosteriorVariance", request, encoder, call}, collect, variance);
+  return {variance.Take(), std::move(report)};
+}
+
+}  // namespace hcov::client

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <functional>
+#include <string>
+#include <utility>
+
+#include "server/rpc/compute.h"
+#include "server/rpc/reply.h"
+
+namespace hcov::server {
+
+/// The reply stream of an RPC.
+template <typename Response>
+class Reply {
+ public:
+  /// `write` returns false once the client has gone.
+  explicit Reply(std::function<bool(const Response&)> write) : write_(std::move(write)) {}
+
+  void SendProgress(const std::string& stage, double fraction) const {
+    Response response;
+    response.mutable_progress()->set_stage(stage);
+    response.mutable_progress()->set_fraction(fraction);
+    write_(response);
+  }
+
+  void Send(const Response& response) const {
+    if (!write_(response)) Fail(ErrorCode::kCancelled, "cancelled");
+  }
+
+  void SendArray(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
+                 bool as_vector = true) const {
+    Response response;
+    SendChunks(values, as_vector, *(response.*event)(), [&] { Send(response); });
+  }
+
+  void SendReport(const Report& report) const {
+    Response response;
+    EncodeReport(report, *response.mutable_report());
+    Send(response);
+  }
+
+ private:
+  std::function<bool(const Response&)> write_;
+};
+
+/// Runs the work of a computing RPC on the request's model, and streams its progress.
+template <typename Request, typename Response>
+Report Compute(Call& call, const Request& request, const Reply<Response>& reply,
+               const Computation& work) {
+  return Compute(call, request, request.model(), work,
+                 std::bind_front(&Reply<Response>::SendProgress, &reply));
+}
+
+}  // namespace hcov::server
