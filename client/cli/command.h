@@ -54,6 +54,10 @@ struct Command {
 Command MatvecCommand();
 Command SolveCommand();
 Command InvertCommand();
+Command KalmanCommand();
+Command FilterCommand();
+Command KleCommand();
+Command SampleCommand();
 Command RaysCommand();
 Command CacheCommand();
 

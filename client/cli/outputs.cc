@@ -103,7 +103,7 @@ void Outputs::Finish(client::Report report, const Inputs& inputs) {
   warnings.insert(warnings.begin(), inputs.warnings().begin(), inputs.warnings().end());
   warnings.insert(warnings.end(), warnings_.begin(), warnings_.end());
   const std::chrono::duration<double> total = std::chrono::steady_clock::now() - start_;
-  const std::string json = ReportJson(report, total.count(), folder_.names());
+  const std::string json = ReportJson(report, fields_, total.count(), folder_.names());
   WriteFile(folder_.Stage("report.json"), json);
   folder_.Commit();
 

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "client/cli/model_options.h"
-#include "client/cpp/report.h"
+#include "client/cli/report.h"
 #include "client/formats/plot/scale.h"
 #include "client/formats/result_folder.h"
 
@@ -35,6 +35,11 @@ class Outputs {
   /// Warns if the folder holds a result of this name, which this run does not replace.
   void WarnIfStale(const std::string& name);
 
+  /// Adds a field to report.json.
+  void Record(std::string name, ReportValue value) {
+    fields_.emplace_back(std::move(name), std::move(value));
+  }
+
   void Summarize(const std::string& label, const std::string& text);
   /// Adds method, cache, error and time to the summary.
   void Summarize(const client::Report& report);
@@ -47,6 +52,7 @@ class Outputs {
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
   std::string format_;
   ResultFolder folder_;
+  ReportFields fields_;
   std::string summary_;
   std::vector<std::string> warnings_;
 };

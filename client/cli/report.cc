@@ -30,7 +30,7 @@ Json ToJson(const client::CacheEntry& entry) {
 
 }  // namespace
 
-std::string ReportJson(const client::Report& report, double total_seconds,
+std::string ReportJson(const client::Report& report, const ReportFields& fields, double total_seconds,
                        const std::vector<std::string>& files) {
   Json json;
   json["method"] = report.method;
@@ -51,6 +51,9 @@ std::string ReportJson(const client::Report& report, double total_seconds,
     json["solver"] = report.solver;
     json["preconditioner"] = report.preconditioner;
     json["iterations"] = report.iterations;
+  }
+  for (const auto& [name, value] : fields) {
+    json[name] = std::visit([](const auto& held) { return Json(held); }, value);
   }
   json["files"] = files;
   return Dump(json, /*for_terminal=*/false);

@@ -1,6 +1,9 @@
 #pragma once
 
+#include <cstdint>
 #include <string>
+#include <utility>
+#include <variant>
 #include <vector>
 
 #include "client/cpp/cache.h"
@@ -8,8 +11,13 @@
 
 namespace hcov::cli {
 
+/// What a command adds to report.json, by name.
+using ReportValue =
+    std::variant<double, std::int64_t, std::string, std::vector<double>, std::vector<std::string>>;
+using ReportFields = std::vector<std::pair<std::string, ReportValue>>;
+
 /// The text of report.json.
-std::string ReportJson(const client::Report& report, double total_seconds,
+std::string ReportJson(const client::Report& report, const ReportFields& fields, double total_seconds,
                        const std::vector<std::string>& files);
 
 /// What `hcov cache` prints with --json.

@@ -1,11 +1,14 @@
 #pragma once
 
+#include <cstdint>
 #include <memory>
 #include <string>
+#include <variant>
 #include <vector>
 
 #include "client/cpp/cache.h"
 #include "client/cpp/error.h"
+#include "client/cpp/filter.h"
 #include "client/cpp/model.h"
 #include "client/cpp/options.h"
 #include "client/cpp/report.h"
@@ -18,17 +21,33 @@ namespace hcov::client {
 
 struct Link;
 
+/// The same model and seed give the same draws, and a larger count adds to them.
+struct Draws {
+  Index count = 0;
+  std::uint64_t seed = 0;
+};
+
 struct InvertOptions {
   PriorMean prior_mean = 0.0;
   bool variance = false;  ///< Also return the posterior variance.
   /// Or "direct", or "iterative", which suits very many observations and gives no variance.
   std::string solver = "auto";
+  Draws draws = {};  ///< Conditional realizations.
 };
 
 struct SolveOptions {
   Noise noise = 0.0;             ///< Added to Q. It may be negative.
   bool log_determinant = false;  ///< Also report log |det(Q + noise)|.
   std::string solver = "auto";   ///< Or "direct" or "iterative".
+};
+
+struct EigenmodeOptions {
+  /// Give one of these two: how many modes, or the share of the variance that they must capture.
+  Index count = 0;
+  double energy = 0;
+  /// And at most one of these two: quadrature weights, or a mass matrix.
+  Array weights = {};
+  std::variant<Array, SparseArray> mass = {};
 };
 
 struct MatvecResult {
@@ -45,6 +64,21 @@ struct InvertResult {
   Vector mean;
   Vector drift;     ///< Coefficients, in the order of report.drift_names.
   Vector variance;  ///< Empty unless asked for.
+  Matrix samples;   ///< A column per draw.
+  Report report;
+};
+
+struct EigenmodeResult {
+  Vector eigenvalues;         ///< Descending.
+  Matrix modes;               ///< A column each, M-orthonormal.
+  Vector residuals;           ///< The M-norm of Q M φ − λ φ, over the largest eigenvalue.
+  double captured = 0;        ///< The share of the total variance.
+  double total_variance = 0;  ///< The trace of Q M.
+  Report report;
+};
+
+struct SampleResult {
+  Matrix samples;  ///< A column per draw.
   Report report;
 };
 
@@ -84,6 +118,34 @@ class Client {
   VarianceResult PosteriorVariance(const Model& model, const Survey& survey,
                                    const std::vector<Index>& missing_rows = {},
                                    const CallOptions& call = {}) const;
+
+  /// The leading eigenpairs of Q M φ = λ φ.
+  EigenmodeResult Eigenmodes(const Model& model, const EigenmodeOptions& options,
+                             const CallOptions& call = {}) const;
+
+  /// Draws from N(s₀, Q).
+  SampleResult Sample(const Model& model, const Draws& draws, const PriorMean& prior_mean = 0.0,
+                      const CallOptions& call = {}) const;
+
+  /// Runs a Kalman filter over `series`, a row per step with NaN where missing, and keeps nothing.
+  FilterResult RunFilter(const Model& model, const FilterSetup& setup,
+                         const Eigen::Ref<const Matrix>& series, const FilterOutputs& outputs = {},
+                         const CallOptions& call = {}) const;
+
+  /// Makes a filter that lives on the server, and that only this user can see.
+  FilterResult CreateFilter(const std::string& name, const Model& model, const FilterSetup& setup,
+                            const CallOptions& call = {}) const;
+  /// `step` numbers the first row of `series`, from 1, and must be the filter's next. A repeat of
+  /// the last call takes no step; any other number throws kConflict.
+  FilterResult StepFilter(const std::string& name, Index step,
+                          const Eigen::Ref<const Matrix>& series, const StepOptions& options = {},
+                          const CallOptions& call = {}) const;
+  /// The fields now, or forecast by `ahead` steps. The filter stays where it is.
+  FilterResult ReadFilter(const std::string& name, const FilterOutputs& outputs = {},
+                          Index ahead = 0, const CallOptions& call = {}) const;
+  std::vector<FilterSummary> ListFilters() const;
+  FilterSummary FindFilter(const std::string& name) const;
+  void DeleteFilter(const std::string& name) const;
 
   /// The entries that this user can see, most recently used first.
   std::vector<CacheEntry> ListEntries() const;

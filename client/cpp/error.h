@@ -16,7 +16,8 @@ enum class ErrorCode : std::uint8_t {
   kDeadlineExceeded,
   kUnauthenticated,   ///< The token is missing or wrong.
   kPermissionDenied,  ///< The model or entry is not this user's alone to change.
-  kNotFound,          ///< No such published model, or no such entry that this user can see.
+  kNotFound,          ///< No such published model or filter, or no entry that this user can see.
+  kConflict,          ///< A filter's name is taken, or a step is not its next.
 };
 
 /// The one exception that the client throws on purpose.

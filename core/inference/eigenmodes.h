@@ -1,0 +1,32 @@
+#pragma once
+
+#include <limits>
+
+#include "core/base/sparse.h"
+#include "core/operator/covariance.h"
+
+namespace hcov {
+
+struct EigenmodeOptions {
+  /// Exactly one of these two is positive: how many modes, or the share of the variance to capture.
+  Index count = 0;
+  double energy = 0;
+  /// Of the eigenvalues, relative to the largest.
+  double tolerance = 1e-6;
+};
+
+/// The leading eigenpairs of Q M φ = λ φ.
+struct Eigenmodes {
+  Vector values;              ///< Descending.
+  Matrix modes;               ///< A column each, M-orthonormal, with a fixed sign.
+  Vector residuals;           ///< The M-norm of Q M φ − λ φ, over the largest eigenvalue.
+  double total_variance = 0;  ///< The trace of Q M.
+  /// Of the eigenvalues relative to the largest, with the operator's own error.
+  double error_estimate = std::numeric_limits<double>::infinity();
+};
+
+/// `mass` is M, symmetric and positive definite; null stands for the identity.
+Eigenmodes FindEigenmodes(const Covariance& covariance, const SparseMatrix* mass,
+                          const EigenmodeOptions& options, const Context& context);
+
+}  // namespace hcov
