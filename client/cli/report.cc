@@ -30,8 +30,8 @@ Json ToJson(const client::CacheEntry& entry) {
 
 }  // namespace
 
-std::string ReportJson(const client::Report& report, const ReportFields& fields, double total_seconds,
-                       const std::vector<std::string>& files) {
+std::string ReportJson(const client::Report& report, const ReportFields& fields,
+                       double total_seconds, const std::vector<std::string>& files) {
   Json json;
   json["method"] = report.method;
   json["cache"] = report.cache;

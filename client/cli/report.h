@@ -17,8 +17,8 @@ using ReportValue =
 using ReportFields = std::vector<std::pair<std::string, ReportValue>>;
 
 /// The text of report.json.
-std::string ReportJson(const client::Report& report, const ReportFields& fields, double total_seconds,
-                       const std::vector<std::string>& files);
+std::string ReportJson(const client::Report& report, const ReportFields& fields,
+                       double total_seconds, const std::vector<std::string>& files);
 
 /// What `hcov cache` prints with --json.
 std::string EntriesJson(const std::vector<client::CacheEntry>& entries);

@@ -31,7 +31,10 @@ InvertResult Client::Invert(const Model& model, const Survey& survey,
                                               mean, drift, variance);
   report.rms_misfit = summary.rms_misfit();
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
-  return {mean.Take(), drift.Take(), options.variance ? variance.Take() : Vector(),
+  return {mean.Take(),
+          drift.Take(),
+          options.variance ? variance.Take() : Vector(),
+          {},
           std::move(report)};
 }
 

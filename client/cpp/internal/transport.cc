@@ -1,6 +1,7 @@
 #include "client/cpp/internal/transport.h"
 
 #include <grpcpp/channel.h>
+#include <grpcpp/impl/client_unary_call.h>
 
 #include "client/cpp/internal/call.h"
 #include "hcov/v1/service.grpc.pb.h"

@@ -52,7 +52,7 @@ auto List(Link& link, const Invocation& invocation, const Decode& decode) {
   Response item;
   std::vector<decltype(decode(item))> items;
   CallStreaming(
-      link, request, item, [&] { items.clear(); }, [&] { items.push_back(decode(item)); });
+      link, invocation, item, [&] { items.clear(); }, [&] { items.push_back(decode(item)); });
   return items;
 }
 
