@@ -4,7 +4,6 @@
 #include <malloc.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <array>
 #include <fstream>
 
@@ -13,27 +12,12 @@ extern "C" [[gnu::weak]] int mallctl(const char* name, void* old_value, std::siz
                                      void* new_value, std::size_t new_size);
 
 namespace hcov::server {
-namespace {
-
-std::size_t PagesToBytes(std::size_t pages) { return pages * sysconf(_SC_PAGESIZE); }
-
-}  // namespace
-
-std::size_t MachineMemory() {
-  std::size_t memory = PagesToBytes(sysconf(_SC_PHYS_PAGES));
-  for (const char* path :
-       {"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"}) {
-    std::size_t limit = 0;
-    if (std::ifstream(path) >> limit) memory = std::min(memory, limit);
-  }
-  return memory;
-}
 
 std::size_t ResidentMemory() {
   std::size_t mapped = 0;
   std::size_t resident = 0;
   std::ifstream("/proc/self/statm") >> mapped >> resident;
-  return PagesToBytes(resident);
+  return resident * sysconf(_SC_PAGESIZE);
 }
 
 void ReleaseFreedMemory() {

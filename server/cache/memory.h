@@ -5,9 +5,6 @@
 
 namespace hcov::server {
 
-/// Physical memory, or the container's limit if that is lower.
-std::size_t MachineMemory();
-
 /// The physical memory that this process holds.
 std::size_t ResidentMemory();
 

@@ -4,6 +4,7 @@
 #include <chrono>
 #include <new>
 
+#include "core/base/machine.h"
 #include "server/cache/memory.h"
 
 namespace hcov::server {

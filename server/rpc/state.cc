@@ -1,5 +1,6 @@
 #include "server/rpc/state.h"
 
+#include "core/base/machine.h"
 #include "server/cache/memory.h"
 #include "server/metrics/log.h"
 

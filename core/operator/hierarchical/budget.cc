@@ -1,13 +1,11 @@
 #include "core/operator/hierarchical/budget.h"
 
-#include <unistd.h>
-
 #include <algorithm>
 #include <cmath>
-#include <fstream>
 #include <numbers>
 #include <numeric>
 
+#include "core/base/machine.h"
 #include "core/base/parallel.h"
 
 namespace hcov {
@@ -48,15 +46,7 @@ double ForecastSum(const std::vector<double>& ranks, Index reached, Index size) 
 }  // namespace
 
 std::size_t DefaultFactorMemory(const Context& context) {
-  if (context.memory_limit > 0) return context.memory_limit;
-  auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
-  for (const char* file : {"memory.max", "memory/memory.limit_in_bytes"}) {
-    std::size_t limit = 0;
-    if (std::ifstream(std::string("/sys/fs/cgroup/") + file) >> limit) {
-      memory = std::min(memory, limit);
-    }
-  }
-  return memory / 2;
+  return context.memory_limit > 0 ? context.memory_limit : MachineMemory() / 2;
 }
 
 void FactorBudget::Spend(std::size_t bytes) {
