@@ -36,15 +36,28 @@ std::string ToContent(const Publication& publication) {
   return fmt::format("{}\n{}\n{}", publication.owner, publication.bytes, publication.description);
 }
 
-Publication FromRecord(const Record& record) {
+// Nothing if the record does not hold a publication.
+std::optional<Publication> FromRecord(const Record& record) {
   Publication publication = {record.name};
   std::istringstream content(record.content);
   std::getline(content, publication.owner);
-  if (!(content >> publication.bytes) || content.get() != '\n') {
-    Fail(ErrorCode::kDamaged, "name: '{}'; its record is not a published model", record.name);
-  }
+  if (!(content >> publication.bytes) || content.get() != '\n') return std::nullopt;
   publication.description = record.content.substr(content.tellg());
   return publication;
+}
+
+Store::Permission ControlOfRecord(const User& user, const std::string& name) {
+  return [&user, &name](const Record* record) {
+    if (user.is_admin) return;
+    const auto publication = record != nullptr ? FromRecord(*record) : std::nullopt;
+    if (!publication) {
+      throw Refusal(Refusal::Reason::kPermissionDenied,
+                    fmt::format("name: '{}'; its record is damaged and its owner unknown, so only "
+                                "an admin can replace or delete it",
+                                name));
+    }
+    RequireControl(user, *publication);
+  };
 }
 
 }  // namespace
@@ -53,21 +66,29 @@ Publication Catalog::Get(const std::string& name) const {
   CheckName(name);
   if (store_ != nullptr) {
     try {
-      if (const std::optional<Record> record = store_->GetRecord(name)) return FromRecord(*record);
+      const std::optional<Record> record = store_->GetRecord(name);
+      if (!record) NotFound(name);
+      if (const std::optional<Publication> publication = FromRecord(*record)) return *publication;
     } catch (const StoreError& error) {
-      throw Error(ErrorCode::kDamaged, error.what());
+      // The store has logged the path.
+      Fail(ErrorCode::kDamaged, "name: '{}'; {}", name, error.cause());
     }
-  } else {
-    const std::lock_guard lock(mutex_);
-    if (const auto found = in_memory_.find(name); found != in_memory_.end()) return found->second;
+    Fail(ErrorCode::kDamaged,
+         "name: '{}'; its record is not a published model, so an admin must replace or delete it",
+         name);
   }
-  NotFound(name);
+  const std::lock_guard lock(mutex_);
+  const auto found = in_memory_.find(name);
+  if (found == in_memory_.end()) NotFound(name);
+  return found->second;
 }
 
 std::vector<Publication> Catalog::List() const {
   std::vector<Publication> all;
   if (store_ != nullptr) {
-    for (const Record& record : store_->ListRecords()) all.push_back(FromRecord(record));
+    for (const Record& record : store_->ListRecords()) {
+      if (auto publication = FromRecord(record)) all.push_back(std::move(*publication));
+    }
   } else {
     const std::lock_guard lock(mutex_);
     for (const auto& [name, publication] : in_memory_) all.push_back(publication);
@@ -92,8 +113,7 @@ Publication Catalog::Put(const User& user, const std::string& name, std::string 
     std::vector<Store::HeldBlob> blobs;
     for (const auto& [digest, bytes] : arrays) blobs.push_back({ArrayKey(digest), bytes});
     // Another server may have taken the name since the list was read.
-    store_->PutRecord(name, ToContent(added), blobs,
-                      [&](const Record& existing) { RequireControl(user, FromRecord(existing)); });
+    store_->PutRecord(name, ToContent(added), blobs, ControlOfRecord(user, name));
   } else {
     for (const auto& [digest, bytes] : arrays) {
       added.held.push_back(uploads_.Share(digest, bytes, context));
@@ -137,8 +157,7 @@ void Catalog::Delete(const User& user, const std::string& name) {
   CheckName(name);
   const std::lock_guard change(change_mutex_);
   if (store_ != nullptr) {
-    const auto may_delete = [&](const Record& record) { RequireControl(user, FromRecord(record)); };
-    if (!store_->DeleteRecord(name, may_delete)) NotFound(name);
+    if (!store_->DeleteRecord(name, ControlOfRecord(user, name))) NotFound(name);
   } else {
     RequireControl(user, Get(name));
     const std::lock_guard lock(mutex_);

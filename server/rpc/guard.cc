@@ -65,7 +65,8 @@ grpc::StatusCode ToStatusCode(Refusal::Reason reason) {
   return grpc::INTERNAL;
 }
 
-grpc::Status CurrentFailure() {
+// What only the operator may see goes to `log`.
+grpc::Status CurrentFailure(LogFields& log) {
   try {
     throw;
   } catch (const Error& error) {
@@ -73,7 +74,8 @@ grpc::Status CurrentFailure() {
   } catch (const Refusal& error) {
     return {ToStatusCode(error.reason()), Tidy(error.what())};
   } catch (const StoreError& error) {
-    return {grpc::RESOURCE_EXHAUSTED, Tidy(error.what())};
+    log.emplace_back("detail", std::string(error.what()));
+    return {grpc::RESOURCE_EXHAUSTED, Tidy(error.cause())};
   } catch (const MissingUploads& error) {
     return {grpc::FAILED_PRECONDITION, Tidy(error.what())};
   } catch (const Busy& error) {
@@ -166,7 +168,7 @@ grpc::Status Guard(State& state, std::string_view rpc, const grpc::ServerContext
     call.is_private = WantsPrivacy(origin);
     body(call);
   } catch (...) {
-    status = CurrentFailure();
+    status = CurrentFailure(call.fields);
   }
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
   Account(call, rpc, origin, status, elapsed.count());

@@ -61,7 +61,10 @@ Disk::Outcome Disk::ReadOpened(const File& file, const Visitor& visit) {
 void Disk::Write(const std::string& folder, std::string_view key, const Store::Saver& save,
                  const Store::IsCancelled& is_cancelled) {
   const std::string path = PathIn(folder, key);
-  if (IsFromNewerVersion(path)) throw StoreError(path + " is from a newer version");
+  if (IsFromNewerVersion(path)) {
+    throw StoreError("the server's store has a file from a newer version in the way",
+                     path + " is from a newer version");
+  }
   // An operator may have emptied the store by deleting a folder.
   layout_.MakeFolders();
   // This comes before making room, so that a disk that takes no writes loses nothing.

@@ -37,7 +37,8 @@ void DiskBudget::MakeRoom(std::uint64_t bytes) {
       DropDownTo(limit_ - wanted, std::move(droppable));
     }
     if (used_ + wanted > limit_) {
-      throw StoreError(fmt::format("no room for {} bytes: {} holds {} and has room for {} in all",
+      throw StoreError(fmt::format("the server's store is full: no room for {} bytes more", wanted),
+                       fmt::format("no room for {} bytes: {} holds {} and has room for {} in all",
                                    wanted, layout_.root, used(), limit()));
     }
   }

@@ -26,9 +26,17 @@ namespace {
 constexpr mode_t kFileMode = 0660;
 constexpr mode_t kFolderMode = 0770;
 
-[[noreturn]] void FailTo(std::string_view action, const std::string& path) {
-  const std::string cause = std::generic_category().message(errno);
-  throw StoreError(fmt::format("cannot {} {}: {}", action, path, cause));
+std::string_view Condition(int error) {
+  if (error == ENOSPC || error == EDQUOT || error == EFBIG) return "is full";
+  if (error == EROFS) return "is read-only";
+  if (error == EACCES || error == EPERM) return "is read-only or locked";
+  return "has failed";
+}
+
+[[noreturn]] void FailTo(std::string_view action, const std::string& path, int error = errno) {
+  const std::string reason = std::generic_category().message(error);
+  throw StoreError(fmt::format("the server's store {} ({})", Condition(error), reason),
+                   fmt::format("cannot {} {}: {}", action, path, reason));
 }
 
 template <typename Call>
@@ -148,9 +156,7 @@ std::vector<FileStatus> ListFiles(const std::string& folder) {
       FailTo("examine", entry->path());
     }
   }
-  if (error && error != std::errc::no_such_file_or_directory) {
-    throw StoreError(fmt::format("cannot list {}: {}", folder, error.message()));
-  }
+  if (error && error != std::errc::no_such_file_or_directory) FailTo("list", folder, error.value());
   return files;
 }
 
@@ -163,8 +169,7 @@ void MakeFolder(const std::string& folder) {
     const int cause = errno;
     // Another server may have been quicker.
     if (std::filesystem::is_directory(folder, error)) return;
-    errno = cause;
-    FailTo("create the folder", folder);
+    FailTo("create the folder", folder, cause);
   }
   SyncFolder(parent);
 }
@@ -175,8 +180,7 @@ void SyncFolder(const std::string& folder) {
   // EINVAL comes from file systems that have no such step.
   const int cause = fsync(descriptor) == 0 ? 0 : errno;
   close(descriptor);
-  errno = cause;
-  if (cause != 0 && cause != EINVAL) FailTo("write", folder);
+  if (cause != 0 && cause != EINVAL) FailTo("write", folder, cause);
 }
 
 bool RemoveFile(const std::string& path) {

@@ -25,13 +25,20 @@ Outcome ReadRecord(Disk& disk, const std::string& path, Record& record) {
   });
 }
 
-// A damaged record has no known owner, and replacing or deleting it is the way to mend the store.
+[[noreturn]] void FailToRead(const std::string& path, Outcome outcome) {
+  std::string fault = "cannot be read";
+  if (outcome == Outcome::kNewer) fault = "is from a newer version";
+  if (outcome == Outcome::kDamaged) fault = "is damaged, so an admin must replace or delete it";
+  throw StoreError("the model's record in the server's store " + fault, path + " " + fault);
+}
+
+// Replacing or deleting a damaged record is the way to mend the store.
 void RequirePermission(Disk& disk, const std::string& path, const Store::Permission& permission) {
   Record existing;
   const Outcome outcome = ReadRecord(disk, path, existing);
-  if (outcome == Outcome::kNewer) throw StoreError(path + " is from a newer version");
-  if (outcome == Outcome::kUnreadable) throw StoreError(path + " cannot be read");
-  if (outcome == Outcome::kRead && permission) permission(existing);
+  if (outcome == Outcome::kNewer || outcome == Outcome::kUnreadable) FailToRead(path, outcome);
+  if (outcome == Outcome::kAbsent || !permission) return;
+  permission(outcome == Outcome::kRead ? &existing : nullptr);
 }
 
 // Needs the lock. While any record is unreadable, nobody knows what it holds, so all blobs stay.
@@ -102,9 +109,7 @@ std::optional<Record> GetRecord(Disk& disk, const std::string& name) {
   const Outcome outcome = ReadRecord(disk, path, record);
   if (outcome == Outcome::kRead) return record;
   if (outcome == Outcome::kAbsent) return std::nullopt;
-  if (outcome == Outcome::kDamaged) throw StoreError(path + " is damaged; publish it again");
-  throw StoreError(path +
-                   (outcome == Outcome::kNewer ? " is from a newer version" : " cannot be read"));
+  FailToRead(path, outcome);
 }
 
 std::vector<Record> ListRecords(Disk& disk) {

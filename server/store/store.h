@@ -27,7 +27,17 @@ struct StoreOptions {
 /// The disk cannot keep a promise: it is full or read-only, or a record is unreadable.
 class StoreError : public std::runtime_error {
  public:
-  using std::runtime_error::runtime_error;
+  /// `detail` becomes what(), which is for the operator and may hold paths.
+  StoreError(const std::string& cause, const std::string& detail)
+      : std::runtime_error(detail), cause_(cause) {}
+  /// For a cause that needs no more detail.
+  explicit StoreError(const std::string& cause) : StoreError(cause, cause) {}
+
+  /// For clients: it holds no path.
+  const char* cause() const { return cause_.what(); }
+
+ private:
+  std::runtime_error cause_;  ///< Unlike a string, it is copied without throwing.
 };
 
 struct StoreCounters {
@@ -62,9 +72,9 @@ class Store {
     std::string key;
     std::string_view bytes;
   };
-  /// Sees the record that is about to be replaced or deleted, and throws to refuse. No server can
-  /// change the record meanwhile. It must not call the store.
-  using Permission = std::function<void(const Record& existing)>;
+  /// Sees the record that is about to be replaced or deleted, or null if that is damaged, and
+  /// throws to refuse. No server can change the record meanwhile. It must not call the store.
+  using Permission = std::function<void(const Record* existing)>;
 
   /// Creates the folder. Throws StoreError if it neither exists nor can be made.
   explicit Store(StoreOptions options);

@@ -221,7 +221,7 @@ TEST_F(StoreTest, ARecordThatCannotBeKeptIsRefusedAndLeavesTheOldOne) {
   store.PutRecord("name", "old", {{"old array", "values"}});
   const std::string large = Pattern(2 * kMiB);
   EXPECT_THROW(store.PutRecord("name", "new", {{"small", "1"}, {"large", large}}), StoreError);
-  const auto refuse = [](const Record& old) { throw std::logic_error(old.content); };
+  const auto refuse = [](const Record* old) { throw std::logic_error(old->content); };
   EXPECT_THROW(store.PutRecord("name", "new", {}, refuse), std::logic_error);
   EXPECT_THROW(store.DeleteRecord("name", refuse), std::logic_error);
   const Record record = store.GetRecord("name").value_or(Record{});

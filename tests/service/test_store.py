@@ -14,6 +14,7 @@ import pytest
 
 from tests.cli import dense
 from tests.programs import ROOT, wait_until
+from tests.service.team import as_user, listed, logged, write_tokens
 
 SIZE = 1500
 KERNEL = "--kernel exponential(length=0.5,variance=2)"
@@ -201,15 +202,58 @@ def test_the_budget_drops_entries_but_no_published_model(hcovd):
     assert first.check_product(server.hcov(first.matvec_by_name())) == "built"
 
 
-def assert_only_publishing_fails(server, published):
+def refusal(server, line, env=None):
+    """The message of a command that must fail, and show no path of the store."""
+    client = server.spawn(f"{line} --retry 0", out=None, env=env)
+    message = client.finish(None).stderr
+    assert client.process.returncode != 0
+    assert "/" not in message
+    return message
+
+
+@pytest.mark.parametrize("remedy", ["replace", "delete"])
+def test_only_an_admin_mends_a_damaged_model(hcovd, remedy):
+    ann, bob, root = as_user("ann"), as_user("bob"), as_user("root")
+    users = write_tokens({"ann": "user", "bob": "user", "root": "admin"})
+    problem, server = Problem(), hcovd(f"{STORE} {users}")
+    withdraw = f"cache unpublish --name {problem.name}"
+    server.hcov(problem.publish(), out=None, env=ann)
+    [record] = stored(problem.name, "records")
+    flip_a_byte(record)
+    damaged = record.read_bytes()
+
+    assert "is damaged, so an admin" in refusal(server, f"{problem.matvec_by_name()} --out y", bob)
+    assert f"{record} is damaged" in server.log
+    for user in [ann, bob]:
+        for line in [problem.publish(), withdraw]:
+            assert "only an admin can replace or delete it" in refusal(server, line, user)
+    assert record.read_bytes() == damaged
+    assert logged(server, "DeleteModel")[-1]["status"] == "PERMISSION_DENIED"
+
+    if remedy == "replace":
+        server.hcov(problem.publish(), out=None, env=root)
+    else:
+        server.hcov(withdraw, out=None, env=root)
+        server.hcov(problem.publish(), out=None, env=ann)
+    [model] = listed(server, "models", bob)
+    assert model["owner"] == ("root" if remedy == "replace" else "ann")
+    problem.check_product(server.hcov(problem.matvec_by_name(), env=bob))
+
+
+def test_a_store_at_its_budget_refuses_to_publish(hcovd):
+    server = hcovd(f"--store {Path.cwd()}/store --store-size 8KiB")
+    assert "the server's store is full" in refusal(server, Problem().publish())
+    assert f"{Path.cwd()}/store holds" in logged(server, "PublishModel")[-1]["detail"]
+
+
+def assert_only_publishing_fails(server, published, cause):
     problem = Problem(1)
     assert published.check_product(server.hcov(published.matvec_by_name())) == "disk"
     assert problem.check_product(server.hcov(problem.matvec())) == "built"
     assert problem.check_product(server.hcov(problem.matvec())) == "memory"
     wait_until(lambda: "not saved" in server.log)
-    publishing = server.spawn(f"{problem.publish()} --retry 0", out=None)
-    publishing.finish(None)
-    assert publishing.process.returncode != 0
+    assert f"the server's store is {cause}" in refusal(server, problem.publish())
+    assert "cannot write store/" in logged(server, "PublishModel")[-1]["detail"]
     assert problem.name not in server.hcov("cache models", out=None).stdout
     assert server.stop() == 0
     assert not list(Path("store/tmp").iterdir())
@@ -229,7 +273,7 @@ def test_a_full_disk(hcovd, published):
     server = hcovd(STORE)
     # Writes fail part of the way through, as on a full disk. The log is shorter than this.
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (16_000, 16_000))
-    assert_only_publishing_fails(server, published)
+    assert_only_publishing_fails(server, published, "full")
 
 
 def obey_permissions():
@@ -246,7 +290,7 @@ def test_a_read_only_disk(hcovd, published, monkeypatch):
     )
     if subprocess.call(["test", "-w", "store"]) == 0:
         pytest.skip("cannot give up the right to write everywhere")
-    assert_only_publishing_fails(hcovd(STORE), published)
+    assert_only_publishing_fails(hcovd(STORE), published, "read-only")
 
 
 def test_two_servers_share_a_store(hcovd):
