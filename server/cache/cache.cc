@@ -198,7 +198,7 @@ bool Cache::StopLargestBuild() {
   const Worker* largest = nullptr;
   int large_workers = 0;
   for (const auto& [thread, worker] : workers_) {
-    if (worker.blocked || worker.bytes == 0) continue;
+    if (worker.blocked || worker.bytes == ReceivedBy(thread)) continue;
     if (!IsSmall(worker.bytes)) ++large_workers;
     if (worker.flight == nullptr || worker.flight->stopped) continue;
     if (largest == nullptr || worker.bytes > largest->bytes) largest = &worker;

@@ -56,6 +56,20 @@ class Cache {
     std::thread::id thread_ = std::this_thread::get_id();
   };
 
+  /// Counts a request's own message, which is in memory already, for as long as this lives. It
+  /// evicts to make room but never waits, since waiting would free nothing; other work waits for
+  /// it. Throws as RequireFits. It must enclose all the builds and reservations of its thread.
+  class [[nodiscard]] Received {
+   public:
+    Received(Cache& cache, std::string_view what, std::size_t bytes);
+    Received(const Received&) = delete;
+    Received& operator=(const Received&) = delete;
+    ~Received();
+
+   private:
+    Cache& cache_;
+  };
+
   /// Of `memory`, pins may take half, entries at rest three quarters, and with work nine tenths.
   explicit Cache(std::size_t memory);
 
@@ -126,6 +140,7 @@ class Cache {
 
   Worker& Enter();
   void Leave(std::thread::id thread);
+  std::size_t ReceivedBy(std::thread::id thread) const;
   void Release(std::thread::id thread, std::size_t bytes);
   void RequireFitsBeside(std::string_view what, double bytes, std::size_t own) const;
   std::size_t RoomForEntries(std::size_t wanted) const;
@@ -145,6 +160,9 @@ class Cache {
   Shelf shelf_;
   std::unordered_map<Key, std::shared_ptr<Flight>> flights_;
   std::unordered_map<std::thread::id, Worker> workers_;
+  /// Part of `reserved_`. Apart from the workers, as a request that waits for its turn or for a
+  /// slow client must not pass for work that will soon make room.
+  std::unordered_map<std::thread::id, std::size_t> received_;
   std::list<Waiter*> queue_;  ///< Oldest first.
   std::size_t reserved_ = 0;
   CacheCounters totals_;

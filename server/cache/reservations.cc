@@ -32,12 +32,34 @@ struct Cache::Waiter {
 
 Cache::Worker& Cache::Enter() {
   Worker& worker = workers_[std::this_thread::get_id()];
-  ++worker.holds;
+  if (worker.holds++ == 0) worker.bytes = ReceivedBy(std::this_thread::get_id());
   return worker;
+}
+
+std::size_t Cache::ReceivedBy(std::thread::id thread) const {
+  const auto message = received_.find(thread);
+  return message == received_.end() ? 0 : message->second;
 }
 
 void Cache::Leave(std::thread::id thread) {
   if (--workers_.at(thread).holds == 0) workers_.erase(thread);
+}
+
+Cache::Received::Received(Cache& cache, std::string_view what, std::size_t bytes) : cache_(cache) {
+  Lock lock(cache.mutex_);
+  cache.RequireFitsBeside(what, static_cast<double>(bytes), 0);
+  // Where work has taken the room, emptying the cache would not give it back.
+  if (cache.shelf_.MayShrinkTo(cache.RoomForEntries(bytes))) {
+    cache.EvictDownTo([&] { return cache.RoomForEntries(bytes); }, lock);
+  }
+  cache.received_.emplace(std::this_thread::get_id(), bytes);
+  cache.reserved_ += bytes;
+}
+
+Cache::Received::~Received() {
+  const Lock lock(cache_.mutex_);
+  cache_.reserved_ -= cache_.received_.extract(std::this_thread::get_id()).mapped();
+  cache_.room_changed_.notify_all();
 }
 
 void Cache::RequireFits(std::string_view what, double bytes) const {
@@ -146,7 +168,9 @@ void Cache::GiveWayIfChosen(std::string_view what, const Waiter& waiter) {
   if (chosen != &waiter) return;
   const std::string message = DescribeShortage(what, waiter.bytes);
   // With no other work under way, what is in use is what this request itself holds.
-  if (workers_.size() == 1) throw Error(ErrorCode::kResourceExhausted, message);
+  if (workers_.size() == 1 && IsSmall(reserved_ - waiter.worker.bytes)) {
+    throw Error(ErrorCode::kResourceExhausted, message);
+  }
   throw Busy(message + "; try again later");
 }
 

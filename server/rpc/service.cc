@@ -15,6 +15,11 @@ namespace {
 
 constexpr int kMostDigests = 10000;
 
+// Inline arrays lie in the request until the call ends.
+Cache::Received CountMemoryOf(const google::protobuf::Message& request, Cache& cache) {
+  return {cache, "request: with its inline arrays", request.SpaceUsedLong()};
+}
+
 template <typename Response>
 Reply<Response> ReplyTo(grpc::ServerWriter<Response>& writer) {
   return Reply<Response>([&writer](const Response& response) { return writer.Write(response); });
@@ -106,6 +111,7 @@ class Service final : public v1::HcovService::Service {
   grpc::Status PublishModel(grpc::ServerContext* origin, const v1::PublishModelRequest* request,
                             v1::PublishModelResponse* response) override {
     return Guard(state_, "PublishModel", *origin, [&](Call& call) {
+      const auto counted = CountMemoryOf(*request, state_.cache);
       server::PublishModel(call, *request, *response->mutable_model());
     });
   }
@@ -129,7 +135,10 @@ class Service final : public v1::HcovService::Service {
   grpc::Status Stream(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
                       grpc::ServerWriter<Response>& writer,
                       void (*serve)(Call&, const Request&, const Reply<Response>&)) {
-    return Guard(state_, rpc, origin, [&](Call& call) { serve(call, request, ReplyTo(writer)); });
+    return Guard(state_, rpc, origin, [&](Call& call) {
+      const auto counted = CountMemoryOf(request, state_.cache);
+      serve(call, request, ReplyTo(writer));
+    });
   }
 
   State& state_;

@@ -113,11 +113,14 @@ class Team : public ::testing::TestWithParam<bool> {
       log_ += line + '\n';
     };
     server_.emplace(server::ServerOptions{.listen = "127.0.0.1:0",
+                                          .memory = memory_,
                                           .log = log,
                                           .store = GetParam() ? folder_ / "store" : "",
                                           .tokens = folder_ / "tokens"});
     grpc::ChannelArguments arguments;
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+    // A fixed window, so that a reply that is not read holds up its call.
+    arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
     channel_ = grpc::CreateCustomChannel(server_->address(), grpc::InsecureChannelCredentials(),
                                          arguments);
@@ -188,6 +191,7 @@ class Team : public ::testing::TestWithParam<bool> {
 
   const std::filesystem::path folder_ =
       std::filesystem::path(::testing::TempDir()) / ("hcov_team_" + std::to_string(getpid()));
+  std::size_t memory_ = 0;  ///< The budget from the next restart on.
   std::map<std::string, std::string> tokens_;
   std::mutex mutex_;
   std::string log_;
