@@ -1,10 +1,11 @@
-// jemalloc returns blocks of 8 MiB or more to the system as soon as they are freed, and touching
-// fresh pages costs a warm product more than its copies do. Linking this file keeps them for a few
-// seconds instead, unless the watchdog needs them back.
+// jemalloc returns 8 MiB or more of adjacent free memory to the system at once, and touching fresh
+// pages costs a warm product more than its copies do. Linking this file keeps such memory for some
+// seconds instead, unless the watchdog needs it back.
 
 #include <sys/types.h>
 
 #include <cstdlib>
+#include <limits>
 #include <string>
 
 // Null unless the program is linked with jemalloc.
@@ -13,19 +14,35 @@ extern "C" [[gnu::weak]] int mallctl(const char* name, void* old_value, std::siz
 
 namespace {
 
+// Only speed depends on these settings, so a failure is let pass.
+template <typename T>
+void Set(const std::string& name, T value) {
+  mallctl(name.c_str(), nullptr, nullptr, &value, sizeof value);
+}
+
+unsigned Get(const char* name) {
+  unsigned value = 0;
+  std::size_t size = sizeof value;
+  mallctl(name, &value, &size, nullptr, 0);
+  return value;
+}
+
 bool ReuseLargeBlocks() {
   if (mallctl == nullptr) return false;
-  // Such blocks have an arena of their own, which comes into being with the first.
-  void* block = std::malloc(std::size_t{16} << 20);
-  unsigned arena = 0;
-  std::size_t size = sizeof arena;
-  const bool found = block != nullptr && mallctl("arenas.lookup", &arena, &size,
-                                                 static_cast<void*>(&block), sizeof block) == 0;
+  // An arena takes settings only once it has been used. The last is for large blocks.
+  const unsigned last = Get("opt.narenas");
+  const unsigned own = Get("thread.arena");
+  for (unsigned arena = 0; arena < last; ++arena) Set("thread.arena", arena);
+  Set("thread.arena", own);
+  void* volatile block = std::malloc(std::size_t{16} << 20);
   std::free(block);
-  ssize_t milliseconds = 5000;
-  const std::string setting = "arena." + std::to_string(arena) + ".dirty_decay_ms";
-  return found &&
-         mallctl(setting.c_str(), nullptr, nullptr, &milliseconds, sizeof milliseconds) == 0;
+
+  for (unsigned arena = 0; arena <= last; ++arena) {
+    const std::string prefix = "arena." + std::to_string(arena);
+    Set(prefix + ".dirty_decay_ms", ssize_t{10000});
+    Set(prefix + ".oversize_threshold", std::numeric_limits<std::size_t>::max());
+  }
+  return true;
 }
 
 [[maybe_unused]] const bool kReusesLargeBlocks = ReuseLargeBlocks();

@@ -10,8 +10,8 @@
 namespace hcov::server {
 namespace {
 
-// The operand as it was sent, its column-major copy, and the result.
-double OperandBytes(const DenseInput& x) { return 3 * x.bytes(); }
+// The operand's column-major copy, and the result. The request and uploads are counted elsewhere.
+double OperandBytes(const DenseInput& x) { return 2 * x.bytes(); }
 
 Matrix Multiply(const Job& job, const Covariance& covariance, const DenseInput& input,
                 ConstMatrixRef x) {

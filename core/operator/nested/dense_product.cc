@@ -34,8 +34,9 @@ class Pass {
         tree_(*matrix.tree),
         panels_(panels),
         width_(width),
-        x_(matrix.bases.extended_size() * width),
-        y_(panels.output_size() * width) {}
+        workspace_(WorkspaceRows(matrix, panels) * width),
+        x_(workspace_.data()),
+        y_(Row(x_, matrix.bases.extended_size())) {}
 
   void Run(ConstMatrixRef x, MatrixRef y, const Context& context) {
     Load(x);
@@ -50,7 +51,7 @@ class Pass {
         Values(y_, begin, own) = matrix_.nugget * Values(x_, begin, own);
       }
     });
-    panels_.Apply(x_.data(), y_.data(), width_, context);
+    panels_.Apply(x_, y_, width_, context);
     for (int level = 0; level < tree_.levels(); ++level) ForLevel(level, context, &Pass::Spread);
     ParallelPieces(y.rows(), kRowsInPiece, [&](Index begin, Index count) {
       for (Index i = begin; i < begin + count; ++i) {
@@ -61,8 +62,8 @@ class Pass {
   }
 
  private:
-  double* Row(Buffer<double>& values, Index row) const { return values.data() + row * width_; }
-  Eigen::Map<Vector> Values(Buffer<double>& values, Index begin, Index count) const {
+  double* Row(double* values, Index row) const { return values + row * width_; }
+  Eigen::Map<Vector> Values(double* values, Index begin, Index count) const {
     return {Row(values, begin), count * width_};
   }
 
@@ -139,8 +140,9 @@ class Pass {
   const ClusterTree& tree_;
   const Panels& panels_;
   Index width_;
-  Buffer<double> x_;
-  Buffer<double> y_;
+  Buffer<double> workspace_;  // In one piece, which the allocator can give to any narrower pass.
+  double* x_;
+  double* y_;
 };
 
 }  // namespace
