@@ -31,7 +31,7 @@ int main(int argc, char** argv) {
   setenv("GRPC_VERBOSITY", "NONE", /*replace=*/0);  // NOLINT(concurrency-mt-unsafe)
   try {
     cli::RunCommandLine({cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(),
-                         cli::RaysCommand(), cli::CacheCommand()},
+                         cli::KleCommand(), cli::RaysCommand(), cli::CacheCommand()},
                         argc, argv);
     return 0;
   } catch (const hcov::Error& error) {

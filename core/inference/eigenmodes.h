@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <limits>
 
 #include "core/base/sparse.h"
@@ -23,10 +24,20 @@ struct Eigenmodes {
   double total_variance = 0;  ///< The trace of Q M.
   /// Of the eigenvalues relative to the largest, with the operator's own error.
   double error_estimate = std::numeric_limits<double>::infinity();
+  /// False if the iteration ran out of steps, which a tighter operator would not mend.
+  bool converged = true;
 };
 
-/// `mass` is M, symmetric and positive definite; null stands for the identity.
+/// Refuses options that do not suit a matrix of this order.
+void CheckEigenmodeOptions(const EigenmodeOptions& options, Index size);
+
+/// The least memory that finding so many modes takes, besides the operator's.
+double EigenmodeBytes(Index size, Index count);
+
+/// `mass` is M, symmetric and positive definite (see eigenmodes_mass.h); null stands for the
+/// identity. `reserve` is told the whole memory needed for a number of modes, before it is taken.
 Eigenmodes FindEigenmodes(const Covariance& covariance, const SparseMatrix* mass,
-                          const EigenmodeOptions& options, const Context& context);
+                          const EigenmodeOptions& options, const Context& context,
+                          const std::function<void(Index count, double bytes)>& reserve = nullptr);
 
 }  // namespace hcov

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
+#include "server/rpc/eigenmodes.h"
 #include "server/rpc/entries.h"
 #include "server/rpc/guard.h"
 #include "server/rpc/inversion.h"
@@ -75,6 +76,11 @@ class Service final : public v1::HcovService::Service {
   grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
                       grpc::ServerWriter<v1::InvertResponse>* writer) override {
     return Stream("Invert", *origin, *request, *writer, ServeInvert);
+  }
+
+  grpc::Status Eigenmodes(grpc::ServerContext* origin, const v1::EigenmodesRequest* request,
+                          grpc::ServerWriter<v1::EigenmodesResponse>* writer) override {
+    return Stream("Eigenmodes", *origin, *request, *writer, ServeEigenmodes);
   }
 
   grpc::Status PosteriorVariance(

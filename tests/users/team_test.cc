@@ -29,6 +29,7 @@ const std::string kSurvey =
 std::map<std::string, std::string> RequestsWith(const std::string& model) {
   return {{"Prepare", model},
           {"Matvec", model + kX},
+          {"Eigenmodes", model + "count: 1"},
           {"Solve", model + "rhs { values: [1, 0] }"},
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
           {"PosteriorVariance", model + kSurvey},

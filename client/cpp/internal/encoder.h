@@ -34,6 +34,8 @@ struct Upload {
 /// must outlive it.
 class Encoder {
  public:
+  void Encode(const Array& array, v1::Array& message);
+  void Encode(const SparseArray& array, v1::SparseMatrix& message);
   void Encode(const Model& model, v1::Model& message);
   void Encode(const Survey& survey, v1::Survey& message);
   void Encode(const Noise& noise, v1::Noise& message);
@@ -45,8 +47,6 @@ class Encoder {
   const std::map<std::string, Upload>& uploads() const { return uploads_; }
 
  private:
-  void Encode(const Array& array, v1::Array& message);
-  void Encode(const SparseArray& array, v1::SparseMatrix& message);
   template <typename Message>
   void Attach(const Blob& blob, Message& message);
 
