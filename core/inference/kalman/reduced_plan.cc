@@ -1,0 +1,129 @@
+#include "core/inference/kalman/reduced_plan.h"
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+#include "core/base/linalg.h"
+#include "core/inference/kalman/reduced_probes.h"
+#include "core/inference/kalman/reduced_rehearsal.h"
+
+namespace hcov {
+namespace {
+
+constexpr double kNegligibleMode = 1e-9;
+constexpr double kNotableEscape = 0.25 * kTransitionMeanTolerance;
+constexpr Index kChainWidth = 8;
+// How far from uniform the weight of a reshaped remainder is taken to be. A weight that ramps up
+// from zero, as it does downstream of an inflow, is 0.58 of its average away.
+constexpr double kReshapingError = 0.6;
+
+// Appends what is new in these directions, and returns it.
+Matrix Extend(Matrix& basis, Matrix directions) {
+  for (Index j = 0; j < directions.cols(); ++j) directions.col(j).stableNormalize();
+  // The second pass restores the orthogonality that normalizing small remainders loses.
+  for (int pass = 0; pass < 2 && directions.cols() > 0; ++pass) {
+    directions = ProjectOut(basis, directions);
+    Matrix gram = directions.transpose() * directions;
+    const Vector values = DecomposeSymmetric(gram);
+    const Index kept = (values.array() > 1e-12 * std::max(1.0, values.maxCoeff())).count();
+    if (kept == 0) return Matrix::Zero(basis.rows(), 0);
+    const Matrix mix =
+        gram.rightCols(kept) * values.tail(kept).cwiseSqrt().cwiseInverse().asDiagonal();
+    directions = directions * mix;
+  }
+  basis.conservativeResize(Eigen::NoChange, basis.cols() + directions.cols());
+  basis.rightCols(directions.cols()) = directions;
+  return directions;
+}
+
+// Hᵀ makes the observations blind to the rest of the space; Q Hᵀ holds the first step's gain.
+Matrix SensorBasis(const Dynamics& dynamics, const Context& context) {
+  const Matrix sensors = Matrix(*dynamics.measurement).transpose();
+  Matrix basis(dynamics.size(), 0);
+  Extend(basis, sensors);
+  Extend(basis, dynamics.process->Apply(sensors, context));
+  if (basis.cols() == 0) Extend(basis, Matrix::Ones(dynamics.size(), 1));
+  return basis;
+}
+
+// Block Krylov chains of F, each started from random directions of the basis so far.
+void FollowTransition(const Dynamics& dynamics, Index count, const Context& context,
+                      Matrix& basis) {
+  Random random(3);
+  const Index limit = basis.cols() + count;
+  Matrix front;
+  while (basis.cols() + kChainWidth <= limit) {
+    context.ThrowIfCancelled();
+    const bool fresh = front.cols() == 0;
+    if (fresh) front = basis * RandomSigns(basis.cols(), kChainWidth, random);
+    front = Extend(basis, Multiply(*dynamics.transition, front));
+    if (fresh && front.cols() == 0) return;
+  }
+}
+
+bool Escapes(const ReducedPlan* plan) {
+  return plan != nullptr && plan->fine->outside().escaped.maxCoeff() > kNotableEscape;
+}
+
+}  // namespace
+
+double ReducedPlan::VarianceError(const Vector& variance, const Vector& coarse_variance, Index step,
+                                  double initial_scale) const {
+  const Outside& outside = fine->outside();
+  const double reshaped =
+      kReshapingError * outside.reshaped.Accumulated(step, initial_scale) * fine->left_out().norm();
+  const double gap = std::max((variance - coarse_variance).norm(), reshaped);
+  return RelativeGap(gap, variance.norm()) + outside.Escaped(step);
+}
+
+ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context) {
+  return {std::make_shared<const ReducedSpace>(dynamics, context)};
+}
+
+Index PlannedRank(const Dynamics& dynamics, const ReducedPlan* previous, Index modes) {
+  if (previous == nullptr) return 2 * dynamics.measurement->rows() + modes;
+  return previous->fine->rank() + modes / 2 + (Escapes(previous) ? modes / 2 : 0);
+}
+
+ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previous,
+                             const Vector& values, const Matrix& modes, const Context& context) {
+  context.Report("sizing the basis", 0);
+  Matrix basis = previous != nullptr ? previous->fine->basis() : SensorBasis(dynamics, context);
+  const Index first = previous != nullptr ? values.size() / 2 : 0;
+  const Index useful = (values.array() > kNegligibleMode * values(0)).count();
+  if (useful > first) Extend(basis, modes.middleCols(first, useful - first));
+  // Once Q has no more modes to give, only F can tell the two bases apart.
+  const Index chained = Escapes(previous) ? first : std::min(first, values.size() - useful);
+  FollowTransition(dynamics, chained, context, basis);
+
+  ReducedPlan plan{std::make_shared<const ReducedSpace>(dynamics, std::move(basis), context)};
+  if (previous == nullptr) {
+    plan.mean_error = plan.variance_error = std::numeric_limits<double>::infinity();
+  } else {
+    plan.coarse = previous->fine;
+    Rehearse(dynamics, context, plan);
+  }
+  return plan;
+}
+
+void SaveReducedPlan(const ReducedPlan& plan, Writer& writer) {
+  writer.WriteFlag(plan.fine->is_whole());
+  if (plan.fine->is_whole()) return;
+  plan.fine->Save(writer);
+  writer.WriteFlag(plan.coarse != nullptr);
+  if (plan.coarse) plan.coarse->Save(writer);
+  writer.Write(plan.mean_error);
+  writer.Write(plan.variance_error);
+}
+
+ReducedPlan LoadReducedPlan(const Dynamics& dynamics, Reader& reader, const Context& context) {
+  if (reader.ReadFlag()) return PlanWholeSpace(dynamics, context);
+  ReducedPlan plan{std::make_shared<const ReducedSpace>(dynamics, reader)};
+  if (reader.ReadFlag()) plan.coarse = std::make_shared<const ReducedSpace>(dynamics, reader);
+  plan.mean_error = reader.Read<double>();
+  plan.variance_error = reader.Read<double>();
+  return plan;
+}
+
+}  // namespace hcov
