@@ -241,8 +241,10 @@ def test_only_an_admin_mends_a_damaged_model(hcovd, remedy):
 
 
 def test_a_store_at_its_budget_refuses_to_publish(hcovd):
-    server = hcovd(f"--store {Path.cwd()}/store --store-size 8KiB")
-    assert "the server's store is full" in refusal(server, Problem().publish())
+    server = hcovd(f"--store {Path.cwd()}/store --store-size 1MiB")
+    publish = "cache publish --name large --points large.npy --kernel exponential"
+    np.save("large.npy", np.arange(200_000.0))
+    assert "the server's store is full" in refusal(server, publish)
     assert f"{Path.cwd()}/store holds" in logged(server, "PublishModel")[-1]["detail"]
 
 
