@@ -5,16 +5,8 @@
 namespace hcov::client {
 namespace {
 
-template <typename Request>
-Request NamingModel(const std::string& name) {
-  Request request;
-  request.set_name(CheckedText("name", name));
-  return request;
-}
-
 std::vector<PublishedModel> ModelsNamed(Link& link, const std::string& name) {
-  return List<v1::ListModelsResponse>(link,
-                                      {"ListModels", NamingModel<v1::ListModelsRequest>(name)},
+  return List<v1::ListModelsResponse>(link, {"ListModels", Naming<v1::ListModelsRequest>(name)},
                                       [](const auto& item) { return DecodeModel(item.model()); });
 }
 
@@ -23,7 +15,7 @@ std::vector<PublishedModel> ModelsNamed(Link& link, const std::string& name) {
 PublishedModel Client::PublishModel(const std::string& name, const Model& model,
                                     const CallOptions& call) const {
   Encoder encoder;
-  auto request = NamingModel<v1::PublishModelRequest>(name);
+  auto request = Naming<v1::PublishModelRequest>(name);
   encoder.Encode(model, *request.mutable_model());
   return DecodeModel(
       Ask<v1::PublishModelResponse>(*link_, {"PublishModel", request, encoder, call}).model());
@@ -39,7 +31,7 @@ PublishedModel Client::FindModel(const std::string& name) const {
 }
 
 void Client::DeleteModel(const std::string& name) const {
-  const auto request = NamingModel<v1::DeleteModelRequest>(name);
+  const auto request = Naming<v1::DeleteModelRequest>(name);
   Ask<v1::DeleteModelResponse>(
       *link_, {.rpc = "DeleteModel", .message = request, .repeat = Repeat::kUnsafe});
 }

@@ -5,19 +5,13 @@
 
 #include "server/auth/refusal.h"
 #include "server/auth/text.h"
-#include "server/cache/memory.h"
 #include "server/store/store.h"
 
 namespace hcov::server {
 namespace {
 
-constexpr std::size_t kLongestName = 200;
-constexpr std::size_t kMostPerOwner = 1000;
-
-void CheckName(const std::string& name) {
-  Require(IsName(name, kLongestName),
-          "name: '{}'; it must have 1 to {} bytes and no control characters", name, kLongestName);
-}
+// The names of other records, such as filters, have control characters.
+bool IsModelName(std::string_view name) { return IsName(name, name.size()); }
 
 [[noreturn]] void NotFound(const std::string& name) {
   throw Refusal(Refusal::Reason::kNotFound,
@@ -86,7 +80,7 @@ Publication Catalog::Get(const std::string& name) const {
 std::vector<Publication> Catalog::List() const {
   std::vector<Publication> all;
   if (store_ != nullptr) {
-    for (const Record& record : store_->ListRecords()) {
+    for (const Record& record : store_->ListRecords(IsModelName)) {
       if (auto publication = FromRecord(record)) all.push_back(std::move(*publication));
     }
   } else {
@@ -97,10 +91,10 @@ std::vector<Publication> Catalog::List() const {
 }
 
 Publication Catalog::Put(const User& user, const std::string& name, std::string description,
-                         const Arrays& arrays, const Context& context) {
+                         const HeldArrays& arrays, const Context& context) {
   CheckName(name);
   Publication added = {name, user.name, description.size(), std::move(description)};
-  for (const auto& [digest, bytes] : arrays) added.bytes += bytes.size();
+  added.bytes += TotalBytes(arrays);
 
   const std::lock_guard change(change_mutex_);
   const std::vector<Publication> all = List();
@@ -110,14 +104,10 @@ Publication Catalog::Put(const User& user, const std::string& name, std::string 
   }
   CheckRoom(user, added, all);
   if (store_ != nullptr) {
-    std::vector<Store::HeldBlob> blobs;
-    for (const auto& [digest, bytes] : arrays) blobs.push_back({ArrayKey(digest), bytes});
     // Another server may have taken the name since the list was read.
-    store_->PutRecord(name, ToContent(added), blobs, ControlOfRecord(user, name));
+    store_->PutRecord(name, ToContent(added), ToBlobs(arrays), ControlOfRecord(user, name));
   } else {
-    for (const auto& [digest, bytes] : arrays) {
-      added.held.push_back(uploads_.Share(digest, bytes, context));
-    }
+    added.held = ShareAll(uploads_, arrays, context);
     const std::lock_guard lock(mutex_);
     in_memory_.insert_or_assign(name, added);
   }
@@ -126,31 +116,13 @@ Publication Catalog::Put(const User& user, const std::string& name, std::string 
 
 void Catalog::CheckRoom(const User& user, const Publication& added,
                         const std::vector<Publication>& all) const {
-  std::size_t total = added.bytes;
-  std::size_t owned = added.bytes;
-  std::size_t count = 1;
+  Usage usage("model", "published models");
+  usage.Add(added.bytes, true);
   for (const Publication& other : all) {
-    if (other.name == added.name) continue;
-    total += other.bytes;
-    if (other.owner != added.owner) continue;
-    owned += other.bytes;
-    ++count;
+    if (other.name != added.name) usage.Add(other.bytes, other.owner == added.owner);
   }
-  const auto format = [](std::size_t bytes) { return FormatBytes(static_cast<double>(bytes)); };
-  if (added.owner == user.name && owned > user.quota.published_bytes) {
-    Fail(ErrorCode::kResourceExhausted,
-         "model: it brings this user's published models to {}; the quota is {}", format(owned),
-         format(user.quota.published_bytes));
-  }
-  if (count > kMostPerOwner) {
-    Fail(ErrorCode::kResourceExhausted, "model: one too many; a user can publish {}",
-         kMostPerOwner);
-  }
-  if (store_ == nullptr && total > memory_limit_) {
-    Fail(ErrorCode::kResourceExhausted,
-         "model: it brings all published models to {}; without a store the limit is {}",
-         format(total), format(memory_limit_));
-  }
+  usage.RequireWithin(added.owner == user.name ? user.quota.published_bytes : Quota::kUnlimited,
+                      store_ ? Quota::kUnlimited : memory_limit_);
 }
 
 void Catalog::Delete(const User& user, const std::string& name) {

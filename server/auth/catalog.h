@@ -8,8 +8,8 @@
 #include <string_view>
 #include <vector>
 
-#include "server/auth/uploads.h"
 #include "server/auth/user.h"
+#include "server/auth/user_data.h"
 
 namespace hcov::server {
 
@@ -27,8 +27,6 @@ struct Publication {
 /// since another server may have changed them. Thread-safe.
 class Catalog {
  public:
-  using Arrays = std::map<std::string, std::string_view>;  ///< By digest.
-
   /// `store` is null for none; all publications together may then take `memory_limit`.
   Catalog(Uploads& uploads, Store* store, std::size_t memory_limit)
       : uploads_(uploads), store_(store), memory_limit_(memory_limit) {}
@@ -38,7 +36,7 @@ class Catalog {
   /// These throw a Refusal for an unknown name, or one that is not the user's to change.
   Publication Get(const std::string& name) const;
   Publication Put(const User& user, const std::string& name, std::string description,
-                  const Arrays& arrays, const Context& context);
+                  const HeldArrays& arrays, const Context& context);
   void Delete(const User& user, const std::string& name);
 
   std::vector<Publication> List() const;

@@ -47,10 +47,13 @@ void SetQuota(std::string_view setting, Quota& quota) {
     quota.uploaded_bytes = ParseSize(key, value);
   } else if (key == "published") {
     quota.published_bytes = ParseSize(key, value);
+  } else if (key == "filters") {
+    quota.filter_bytes = ParseSize(key, value);
   } else if (key == "calls") {
     quota.calls = ParsePositive<int>(key, value);
   } else {
-    Require(key == "rate", "a quota must be uploads=SIZE, published=SIZE, calls=N or rate=N");
+    Require(key == "rate",
+            "a quota must be uploads=SIZE, published=SIZE, filters=SIZE, calls=N or rate=N");
     quota.rate = ParsePositive<double>(key, value);
   }
 }

@@ -11,6 +11,7 @@ struct Quota {
 
   std::size_t uploaded_bytes = kUnlimited;
   std::size_t published_bytes = kUnlimited;
+  std::size_t filter_bytes = kUnlimited;
   /// At once.
   int calls = 64;
   /// Calls a second, which is also the largest burst.

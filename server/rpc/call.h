@@ -21,4 +21,10 @@ struct Call {
   LogFields fields = {};
 };
 
+/// Adds to the call's line in the log a name that the request gives, which may be of any length.
+inline void LogName(Call& call, const char* key, const std::string& name) {
+  constexpr std::size_t kLongestLoggedName = 256;
+  call.fields.emplace_back(key, name.substr(0, kLongestLoggedName));
+}
+
 }  // namespace hcov::server

@@ -58,6 +58,8 @@ Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const
 
 Inputs::~Inputs() = default;
 
+const v1::Model& Inputs::source() const { return published_ ? published_->model : model_; }
+
 ModelInput Inputs::Model(double default_tolerance) const {
   return published_ ? DecodeModel(published_->arrays, published_->model, default_tolerance)
                     : DecodeModel(arrays_, model_, default_tolerance);
@@ -88,7 +90,7 @@ Report Schedule(Call& call, const google::protobuf::Message& request, const v1::
 
 Report Compute(Call& call, const google::protobuf::Message& request, const v1::Model& model,
                const Computation& work, const ProgressSender& send_progress) {
-  if (!model.name().empty()) LogModelName(call, model.name());
+  if (!model.name().empty()) LogName(call, "model", model.name());
   Report report = Schedule(call, request, model, work, send_progress);
   const std::string_view outcome = CacheOutcomeName(report.cache);
   if (call.state.metrics) call.state.metrics->CountAnswer(outcome);

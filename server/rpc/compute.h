@@ -25,6 +25,8 @@ class Inputs {
 
   const ArrayDecoder& arrays() const { return arrays_; }
   ModelInput Model(double default_tolerance) const;
+  /// The message that Model decodes: the request's own, or the published one that it names.
+  const v1::Model& source() const;
 
  private:
   struct Published;

@@ -93,18 +93,6 @@ void DecodeMeasurement(const ArrayDecoder& arrays, const v1::Survey& survey,
   }
 }
 
-NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index rows,
-                       std::string_view unit) {
-  if (noise.has_variances()) {
-    return {.array = arrays.Column("noise", noise.variances(), rows, unit)};
-  }
-  if (!noise.has_covariance()) return {.variance = noise.variance()};
-  const DenseInput matrix = arrays.Dense("noise", noise.covariance());
-  Require(matrix.rows == rows && matrix.columns == rows,
-          "{}; it must have a row and a column per {}, {}", matrix.Describe(), unit, rows);
-  return {.array = matrix, .is_full = true};
-}
-
 DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift,
                        const ModelInput& model) {
   if (drift.has_table()) return {.table = DecodeVectors(arrays, "drift", drift.table(), model)};
@@ -155,18 +143,32 @@ DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, con
   return input;
 }
 
+NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index rows,
+                       std::string_view unit) {
+  if (noise.has_variances()) {
+    return {.array = arrays.Column("noise", noise.variances(), rows, unit)};
+  }
+  if (!noise.has_covariance()) return {.variance = noise.variance()};
+  const DenseInput matrix = arrays.Dense("noise", noise.covariance());
+  Require(matrix.rows == rows && matrix.columns == rows,
+          "{}; it must have a row and a column per {}, {}", matrix.Describe(), unit, rows);
+  return {.array = matrix, .is_full = true};
+}
+
+std::variant<double, DenseInput> DecodePriorMean(const ArrayDecoder& arrays,
+                                                 const v1::PriorMean& mean,
+                                                 const ModelInput& model) {
+  if (mean.has_values()) return arrays.Column("prior_mean", mean.values(), model.size(), "unknown");
+  Require(std::isfinite(mean.constant()), "prior_mean: {}; it must be finite", mean.constant());
+  return mean.constant();
+}
+
 DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& request,
                      const ModelInput& model, const SurveyInput& survey) {
   const DenseInput observations =
       arrays.Column("observations", request.observations(), survey.rows, "row of the operator");
-  const Solver solver = DecodeSolver(request.solver());
-  const v1::PriorMean& mean = request.prior_mean();
-  if (mean.has_values()) {
-    return {observations, arrays.Column("prior_mean", mean.values(), model.size(), "unknown"),
-            solver};
-  }
-  Require(std::isfinite(mean.constant()), "prior_mean: {}; it must be finite", mean.constant());
-  return {observations, mean.constant(), solver};
+  return {observations, DecodePriorMean(arrays, request.prior_mean(), model),
+          DecodeSolver(request.solver())};
 }
 
 SolveInput DecodeSolve(const ArrayDecoder& arrays, const v1::SolveRequest& request,

@@ -9,6 +9,8 @@
 namespace hcov::v1 {
 class InvertRequest;
 class Model;
+class Noise;
+class PriorMean;
 class SolveRequest;
 class Survey;
 }  // namespace hcov::v1
@@ -30,6 +32,14 @@ SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
 /// Vectors with a row per unknown.
 DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, const v1::Array& array,
                          const ModelInput& model);
+
+/// For so many rows, each of which is a `unit`.
+NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index rows,
+                       std::string_view unit);
+
+std::variant<double, DenseInput> DecodePriorMean(const ArrayDecoder& arrays,
+                                                 const v1::PriorMean& mean,
+                                                 const ModelInput& model);
 
 DataInput DecodeData(const ArrayDecoder& arrays, const v1::InvertRequest& request,
                      const ModelInput& model, const SurveyInput& survey);

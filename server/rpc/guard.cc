@@ -59,6 +59,8 @@ grpc::StatusCode ToStatusCode(Refusal::Reason reason) {
       return grpc::PERMISSION_DENIED;
     case Refusal::Reason::kNotFound:
       return grpc::NOT_FOUND;
+    case Refusal::Reason::kConflict:
+      return grpc::ABORTED;
     case Refusal::Reason::kTryLater:
       return grpc::UNAVAILABLE;
   }

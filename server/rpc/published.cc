@@ -4,6 +4,7 @@
 #include "core/kernel/evaluator.h"
 #include "hcov/v1/published.pb.h"
 #include "server/layers/prior.h"
+#include "server/rpc/by_digest.h"
 #include "server/rpc/compute.h"
 #include "server/rpc/state.h"
 
@@ -12,7 +13,6 @@ namespace {
 
 // Anything but a tolerance that decoding would refuse.
 constexpr double kAnyTolerance = 0.5;
-constexpr std::size_t kLongestLoggedName = 256;
 
 // So that a mistake is told to the owner, and not to each colleague.
 void CheckValues(Job& job, ModelInput model) {
@@ -29,34 +29,6 @@ void CheckValues(Job& job, ModelInput model) {
   Index lowest = 0;
   const double least = model.scale->AsVector().minCoeff(&lowest);
   Require(least >= 0, "scale: {} in row {}; it must be at least 0", least, lowest + 1);
-}
-
-// Names the array by digest, with its whole shape, and adds its bytes to `arrays`.
-void Refer(const DenseInput& input, v1::Array& array, Catalog::Arrays& arrays) {
-  array.add_shape(input.rows);
-  array.add_shape(input.columns);
-  array.set_layout(input.row_major ? v1::LAYOUT_ROW_MAJOR : v1::LAYOUT_COLUMN_MAJOR);
-  array.set_digest(input.raw.Digest());
-  arrays[array.digest()] = input.raw.bytes;
-}
-
-v1::Model ByDigest(const v1::Model& request, const ModelInput& input, Catalog::Arrays& arrays) {
-  v1::Model model;
-  if (const KernelInput* field = input.field()) {
-    model.set_kernel(request.kernel());
-    v1::Geometry& geometry = *model.mutable_geometry();
-    geometry.set_lonlat(request.geometry().lonlat());
-    if (field->geometry.grid() != nullptr) {
-      *geometry.mutable_grid() = request.geometry().grid();
-    } else {
-      Refer(std::get<DenseInput>(field->geometry.locations), *geometry.mutable_points(), arrays);
-    }
-  } else {
-    Refer(std::get<DenseInput>(input.source), *model.mutable_covariance(), arrays);
-  }
-  if (input.scale) Refer(*input.scale, *model.mutable_scale(), arrays);
-  model.DiscardUnknownFields();
-  return model;
 }
 
 void EncodeListing(const Publication& publication, bool durable, v1::PublishedModel& listing) {
@@ -87,7 +59,7 @@ void EncodeListing(const Publication& publication, bool durable, v1::PublishedMo
 }  // namespace
 
 void PublishModel(Call& call, const v1::PublishModelRequest& request, v1::PublishedModel& listing) {
-  LogModelName(call, request.name());
+  LogName(call, "model", request.name());
   const v1::Model& model = request.model();
   Require(model.name().empty(), "model: named '{}'; one to publish must be given in full",
           model.name());
@@ -97,7 +69,7 @@ void PublishModel(Call& call, const v1::PublishModelRequest& request, v1::Publis
   const auto publish = [&](Job& job, const Inputs& inputs) {
     const ModelInput input = inputs.Model(kAnyTolerance);
     CheckValues(job, input);
-    Catalog::Arrays arrays;
+    HeldArrays arrays;
     const std::string description = ByDigest(model, input, arrays).SerializeAsString();
     EncodeListing(catalog.Put(call.user, request.name(), description, arrays, job.context()),
                   catalog.is_durable(), listing);
@@ -116,7 +88,7 @@ void ListModels(const Call& call, const std::string& name,
 }
 
 void DeleteModel(Call& call, const std::string& name) {
-  LogModelName(call, name);
+  LogName(call, "model", name);
   call.state.catalog.Delete(call.user, name);
 }
 
@@ -124,10 +96,6 @@ void DecodePublication(const Publication& publication, v1::Model& model) {
   if (model.ParseFromString(publication.description)) return;
   Fail(ErrorCode::kDamaged, "name: '{}'; its record is unreadable, so {} must publish it again",
        publication.name, publication.owner);
-}
-
-void LogModelName(Call& call, const std::string& name) {
-  call.fields.emplace_back("model", name.substr(0, kLongestLoggedName));
 }
 
 }  // namespace hcov::server

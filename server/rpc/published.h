@@ -26,6 +26,4 @@ void DeleteModel(Call& call, const std::string& name);
 /// The model as it was published, with every array named by its digest.
 void DecodePublication(const Publication& publication, v1::Model& model);
 
-void LogModelName(Call& call, const std::string& name);
-
 }  // namespace hcov::server

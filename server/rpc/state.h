@@ -6,6 +6,7 @@
 #include "server/auth/admission.h"
 #include "server/auth/authenticator.h"
 #include "server/auth/catalog.h"
+#include "server/auth/filter_registry.h"
 #include "server/auth/uploads.h"
 #include "server/cache/cache.h"
 #include "server/jobs/scheduler.h"
@@ -32,6 +33,7 @@ struct State {
   Scheduler scheduler;
   Uploads uploads{cache, store.get()};
   Catalog catalog{uploads, store.get(), cache.budget() / 4};
+  FilterRegistry filters{cache, uploads, store.get(), cache.budget() / 4};
   std::unique_ptr<Metrics> metrics;  ///< Null for none.
 };
 

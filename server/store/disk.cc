@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "core/base/error.h"
+#include "server/store/bytes.h"
 
 namespace hcov::server::store {
 

@@ -52,16 +52,6 @@ std::uint64_t ReadHeaderChecksum(const File& file, std::string& bytes) {
   return checksum;
 }
 
-class CountingWriter final : public Writer {
- public:
-  std::uint64_t count() const { return count_; }
-
- private:
-  void DoWrite(const void* /*data*/, std::size_t bytes) override { count_ += bytes; }
-
-  std::uint64_t count_ = 0;
-};
-
 // Each checksum seeds the next, so a chunk passes only in its own place in its own file.
 class ChunkWriter final : public Writer {
  public:
@@ -181,12 +171,6 @@ void VerifyContent(const File& file, const Header& header) {
   ChunkReader reader(file, header, nullptr);
   while (!reader.NextChunk().empty()) {
   }
-}
-
-std::uint64_t MeasureContent(const Store::Saver& save) {
-  CountingWriter writer;
-  save(writer);
-  return writer.count();
 }
 
 std::uint64_t FileBytes(std::string_view key, std::uint64_t content_bytes) {

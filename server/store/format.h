@@ -29,7 +29,6 @@ void ReadContent(const File& file, const Header& header, const Store::Loader& lo
 /// Follows ReadHeader. Throws kDamaged unless all of the content passes.
 void VerifyContent(const File& file, const Header& header);
 
-std::uint64_t MeasureContent(const Store::Saver& save);
 std::uint64_t FileBytes(std::string_view key, std::uint64_t content_bytes);
 
 /// `content_bytes` is what MeasureContent gave.

@@ -4,32 +4,32 @@
 #include <set>
 #include <utility>
 
-#include "core/base/archive.h"
+#include "server/store/bytes.h"
 
 namespace hcov::server::store {
 namespace {
 
 using Outcome = Disk::Outcome;
 
-Outcome ReadRecord(Disk& disk, const std::string& path, Record& record) {
-  return disk.Read(path, [&](const File& file, const Header& header) {
-    record.name = header.key;
-    ReadContent(file, header, [&](Reader& reader) {
-      record.held_keys.resize(reader.ReadCount(sizeof(Index)));
-      for (std::string& key : record.held_keys) {
-        key.resize(reader.ReadCount(1));
-        reader.ReadBytes(key.data(), key.size());
-      }
-      record.content = ReadRemainingBytes(reader);
-    });
+void ReadRecord(const File& file, const Header& header, Record& record) {
+  record.name = header.key;
+  ReadContent(file, header, [&](Reader& reader) {
+    record.held_keys.resize(reader.ReadCount(sizeof(Index)));
+    for (std::string& key : record.held_keys) key = ReadText(reader);
+    record.content = ReadRemainingBytes(reader);
   });
+}
+
+Outcome ReadRecord(Disk& disk, const std::string& path, Record& record) {
+  return disk.Read(
+      path, [&](const File& file, const Header& header) { ReadRecord(file, header, record); });
 }
 
 [[noreturn]] void FailToRead(const std::string& path, Outcome outcome) {
   std::string fault = "cannot be read";
   if (outcome == Outcome::kNewer) fault = "is from a newer version";
-  if (outcome == Outcome::kDamaged) fault = "is damaged, so an admin must replace or delete it";
-  throw StoreError("the model's record in the server's store " + fault, path + " " + fault);
+  if (outcome == Outcome::kDamaged) fault = "is damaged; restore it from a backup, or delete it";
+  throw StoreError("its record in the server's store " + fault, path + " " + fault);
 }
 
 // Replacing or deleting a damaged record is the way to mend the store.
@@ -79,6 +79,16 @@ void Hold(Disk& disk, const Store::HeldBlob& blob) {
   disk.Write(layout.held, blob.key, SaveBytes(blob.bytes));
 }
 
+// Needs the lock, and the blobs must be safe before the record that promises them exists.
+void WriteRecord(Disk& disk, const std::string& name, std::string_view content,
+                 const std::vector<std::string>& held_keys) {
+  disk.Write(disk.layout().records, name, [&](Writer& writer) {
+    writer.Write(std::ssize(held_keys));
+    for (const std::string& key : held_keys) writer.WriteValues(key);
+    writer.WriteBytes(content.data(), content.size());
+  });
+}
+
 }  // namespace
 
 void PutRecord(Disk& disk, const std::string& name, std::string_view content,
@@ -88,19 +98,38 @@ void PutRecord(Disk& disk, const std::string& name, std::string_view content,
   const File lock = File::Lock(layout.lock);
   RequirePermission(disk, PathIn(layout.records, name), may_replace);
   try {
-    // The blobs are safe before the record that promises them exists.
-    for (const Store::HeldBlob& blob : blobs) Hold(disk, blob);
+    std::vector<std::string> keys;
+    for (const Store::HeldBlob& blob : blobs) {
+      Hold(disk, blob);
+      keys.push_back(blob.key);
+    }
     SyncFolder(layout.held);
-    disk.Write(layout.records, name, [&](Writer& writer) {
-      writer.Write(std::ssize(blobs));
-      for (const Store::HeldBlob& blob : blobs) writer.WriteValues(blob.key);
-      writer.WriteBytes(content.data(), content.size());
-    });
+    WriteRecord(disk, name, content, keys);
   } catch (...) {
     Tidy(disk);
     throw;
   }
   Tidy(disk);
+}
+
+bool SwapBlob(Disk& disk, const std::string& name, std::string_view content,
+              const std::string& old_key, const Store::HeldBlob& blob) {
+  const Layout& layout = disk.layout();
+  const File lock = File::Lock(layout.lock);
+  std::optional<Record> record = GetRecord(disk, name);
+  if (!record) return false;
+  const auto place = std::ranges::find(record->held_keys, old_key);
+  if (place == record->held_keys.end()) return false;
+  *place = blob.key;
+  try {
+    disk.Write(layout.held, blob.key, SaveBytes(blob.bytes));
+    WriteRecord(disk, name, content, record->held_keys);
+  } catch (...) {
+    Tidy(disk);
+    throw;
+  }
+  TryRemove(PathIn(layout.held, old_key));
+  return true;
 }
 
 std::optional<Record> GetRecord(Disk& disk, const std::string& name) {
@@ -112,11 +141,15 @@ std::optional<Record> GetRecord(Disk& disk, const std::string& name) {
   FailToRead(path, outcome);
 }
 
-std::vector<Record> ListRecords(Disk& disk) {
+std::vector<Record> ListRecords(Disk& disk, const Store::NameTest& wanted) {
   std::vector<Record> records;
   for (const FileStatus& file : ListFiles(disk.layout().records)) {
-    Record record;
-    if (ReadRecord(disk, file.path, record) == Outcome::kRead) records.push_back(std::move(record));
+    disk.Read(file.path, [&](const File& opened, const Header& header) {
+      if (wanted && !wanted(header.key)) return;
+      Record record;
+      ReadRecord(opened, header, record);
+      records.push_back(std::move(record));
+    });
   }
   std::ranges::sort(records, {}, &Record::name);
   return records;

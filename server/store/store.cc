@@ -135,11 +135,25 @@ void Store::PutRecord(const std::string& name, std::string_view content,
   }
 }
 
+bool Store::SwapBlob(const std::string& name, std::string_view content, const std::string& old_key,
+                     const HeldBlob& blob) {
+  try {
+    return store::SwapBlob(parts_->disk, name, content, old_key, blob);
+  } catch (const StoreError&) {
+    parts_->disk.CountFailedWrite();
+    throw;
+  }
+}
+
+void Store::SyncRecords() { store::SyncFolder(parts_->disk.layout().records); }
+
 std::optional<Record> Store::GetRecord(const std::string& name) {
   return store::GetRecord(parts_->disk, name);
 }
 
-std::vector<Record> Store::ListRecords() { return store::ListRecords(parts_->disk); }
+std::vector<Record> Store::ListRecords(const NameTest& wanted) {
+  return store::ListRecords(parts_->disk, wanted);
+}
 
 bool Store::DeleteRecord(const std::string& name, const Permission& may_delete) {
   return store::DeleteRecord(parts_->disk, name, may_delete);

@@ -51,7 +51,7 @@ struct StoreCounters {
   std::uint64_t dropped = 0;  ///< Files removed to make room.
 };
 
-/// User data under a name, such as a published model. It is never dropped.
+/// User data under a name, such as a published model or a filter. It is never dropped.
 struct Record {
   std::string name;
   std::string content;
@@ -75,6 +75,7 @@ class Store {
   /// Sees the record that is about to be replaced or deleted, or null if that is damaged, and
   /// throws to refuse. No server can change the record meanwhile. It must not call the store.
   using Permission = std::function<void(const Record* existing)>;
+  using NameTest = std::function<bool(std::string_view name)>;
 
   /// Creates the folder. Throws StoreError if it neither exists nor can be made.
   explicit Store(StoreOptions options);
@@ -105,10 +106,17 @@ class Store {
   /// Returns once the record and its blobs are on disk, or throws StoreError.
   void PutRecord(const std::string& name, std::string_view content,
                  const std::vector<HeldBlob>& blobs, const Permission& may_replace = nullptr);
+  /// Compare-and-swap: if the record holds `old_key`, gives it this content and `blob` in place of
+  /// that one, which is removed, so no other record may hold it. Otherwise returns false. As
+  /// durable as PutRecord, but it reads neither the record's other blobs nor other records.
+  bool SwapBlob(const std::string& name, std::string_view content, const std::string& old_key,
+                const HeldBlob& blob);
+  /// Makes durable the records that can be read now, whose writers may not have got so far.
+  void SyncRecords();
   /// Nothing if there is none. Throws StoreError if it is damaged or from a newer version.
   std::optional<Record> GetRecord(const std::string& name);
-  /// The readable ones, by name.
-  std::vector<Record> ListRecords();
+  /// The readable ones, by name. Of those that are not `wanted` it reads only the names.
+  std::vector<Record> ListRecords(const NameTest& wanted = nullptr);
   /// False if there is none. Its blobs become droppable, unless another record holds them.
   bool DeleteRecord(const std::string& name, const Permission& may_delete = nullptr);
 

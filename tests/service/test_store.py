@@ -222,7 +222,7 @@ def test_only_an_admin_mends_a_damaged_model(hcovd, remedy):
     flip_a_byte(record)
     damaged = record.read_bytes()
 
-    assert "is damaged, so an admin" in refusal(server, f"{problem.matvec_by_name()} --out y", bob)
+    assert "is damaged; restore it" in refusal(server, f"{problem.matvec_by_name()} --out y", bob)
     assert f"{record} is damaged" in server.log
     for user in [ann, bob]:
         for line in [problem.publish(), withdraw]:
@@ -284,7 +284,7 @@ def obey_permissions():
     ctypes.CDLL(None).prctl(drop_from_bounding_set, override_permissions, 0, 0, 0)
 
 
-def test_a_read_only_disk(hcovd, published, monkeypatch):
+def make_store_read_only(monkeypatch):
     for path in [Path("store"), *Path("store").rglob("*")]:
         path.chmod(0o500)
     monkeypatch.setattr(
@@ -292,6 +292,10 @@ def test_a_read_only_disk(hcovd, published, monkeypatch):
     )
     if subprocess.call(["test", "-w", "store"]) == 0:
         pytest.skip("cannot give up the right to write everywhere")
+
+
+def test_a_read_only_disk(hcovd, published, monkeypatch):
+    make_store_read_only(monkeypatch)
     assert_only_publishing_fails(hcovd(STORE), published, "read-only")
 
 

@@ -139,6 +139,8 @@ void Call::Throw(const grpc::Status& status) const {
       throw Error(ErrorCode::kResourceExhausted, message);
     case grpc::NOT_FOUND:
       throw Error(ErrorCode::kNotFound, message);
+    case grpc::ABORTED:
+      throw Error(ErrorCode::kConflict, message);
     case grpc::PERMISSION_DENIED:
       throw Error(ErrorCode::kPermissionDenied, "permission denied: " + message);
     case grpc::UNAUTHENTICATED:

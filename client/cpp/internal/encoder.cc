@@ -21,16 +21,6 @@ void SetShape(Index rows, Index columns, v1::Array& message) {
   message.set_layout(v1::LAYOUT_COLUMN_MAJOR);
 }
 
-int ParseEnum(const std::string& field, const std::string& name, int last,
-              std::string (*name_of)(int)) {
-  std::string names;
-  for (int value = 0; value <= last; ++value) {
-    if (name_of(value) == name) return value;
-    names += (names.empty() ? "" : ", ") + name_of(value);
-  }
-  throw Error(ErrorCode::kInvalidArgument, field + ": '" + name + "'; it must be one of " + names);
-}
-
 v1::Trend EncodeTrend(Trend trend) {
   return static_cast<v1::Trend>(v1::TREND_NONE + static_cast<int>(trend));
 }
@@ -52,6 +42,16 @@ std::string CheckedText(const std::string& field, const std::string& text) {
                 field + ": '" + Printable(text) + "'; it must be UTF-8");
   }
   return text;
+}
+
+int ParseEnum(const std::string& field, const std::string& name, int last,
+              std::string (*name_of)(int)) {
+  std::string names;
+  for (int value = 0; value <= last; ++value) {
+    if (name_of(value) == name) return value;
+    names += (names.empty() ? "" : ", ") + name_of(value);
+  }
+  throw Error(ErrorCode::kInvalidArgument, field + ": '" + name + "'; it must be one of " + names);
 }
 
 int ParseSolver(const std::string& name) {
@@ -116,15 +116,26 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
   if (model.tolerance) message.set_tolerance(*model.tolerance);
 }
 
-void Encoder::Encode(const Survey& survey, v1::Survey& message) {
-  if (const auto* rays = std::get_if<Rays>(&survey.measurement)) {
-    Encode(rays->endpoints, *message.mutable_rays());
-  } else if (const auto* sparse = std::get_if<SparseArray>(&survey.measurement)) {
-    if (*sparse) Encode(*sparse, *message.mutable_matrix()->mutable_sparse());
-  } else if (const auto& dense = std::get<Array>(survey.measurement)) {
-    Encode(dense, *message.mutable_matrix()->mutable_dense());
+void Encoder::Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix& message) {
+  if (const auto* sparse = std::get_if<SparseArray>(&matrix)) {
+    if (*sparse) Encode(*sparse, *message.mutable_sparse());
+  } else if (const auto& dense = std::get<Array>(matrix)) {
+    Encode(dense, *message.mutable_dense());
   }
+}
 
+void Encoder::Encode(const MeasurementOperator& measurement, v1::Survey& message) {
+  if (const auto* rays = std::get_if<Rays>(&measurement)) {
+    Encode(rays->endpoints, *message.mutable_rays());
+  } else if (const auto* sparse = std::get_if<SparseArray>(&measurement)) {
+    Encode(*sparse, *message.mutable_matrix());
+  } else {
+    Encode(std::get<Array>(measurement), *message.mutable_matrix());
+  }
+}
+
+void Encoder::Encode(const Survey& survey, v1::Survey& message) {
+  Encode(survey.measurement, message);
   Encode(survey.noise, *message.mutable_noise());
   if (const auto* table = std::get_if<Array>(&survey.drift)) {
     Encode(*table, *message.mutable_drift()->mutable_table());

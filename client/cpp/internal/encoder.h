@@ -10,6 +10,7 @@
 
 namespace hcov::v1 {
 class Array;
+class Matrix;
 class Model;
 class Noise;
 class PriorMean;
@@ -19,11 +20,22 @@ class Survey;
 
 namespace hcov::client {
 
+/// The value from 0 to `last` that has this name.
+int ParseEnum(const std::string& field, const std::string& name, int last,
+              std::string (*name_of)(int));
 /// The value of v1::Solver that has this name.
 int ParseSolver(const std::string& name);
 
 /// Returns `text`, or refuses it if a protobuf string cannot hold it.
 std::string CheckedText(const std::string& field, const std::string& text);
+
+/// A request about the published model or filter of this name.
+template <typename Request>
+Request Naming(const std::string& name) {
+  Request request;
+  request.set_name(CheckedText("name", name));
+  return request;
+}
 
 struct Upload {
   std::string_view bytes;
@@ -38,6 +50,9 @@ class Encoder {
   void Encode(const SparseArray& array, v1::SparseMatrix& message);
   void Encode(const Model& model, v1::Model& message);
   void Encode(const Survey& survey, v1::Survey& message);
+  void Encode(const MeasurementOperator& measurement, v1::Survey& message);
+  /// Leaves the message empty for an array that holds nothing.
+  void Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix& message);
   void Encode(const Noise& noise, v1::Noise& message);
   void Encode(const PriorMean& mean, v1::PriorMean& message);
   /// For values that are used once: they go inline and unhashed unless they are too large.

@@ -98,16 +98,20 @@ EntryDetails DecodeDetails(const v1::DescribeEntryResponse& message) {
   return details;
 }
 
-PublishedModel DecodeModel(const v1::PublishedModel& message) {
+std::vector<GridAxis> DecodeGrid(const v1::Grid& message) {
   std::vector<GridAxis> grid;
-  for (const v1::GridAxis& axis : message.grid().axes()) {
+  for (const v1::GridAxis& axis : message.axes()) {
     grid.push_back({axis.lower(), axis.upper(), axis.cells()});
   }
+  return grid;
+}
+
+PublishedModel DecodeModel(const v1::PublishedModel& message) {
   return {.name = message.name(),
           .owner = message.owner(),
           .unknowns = message.unknowns(),
           .kernel = message.kernel(),
-          .grid = std::move(grid),
+          .grid = DecodeGrid(message.grid()),
           .lonlat = message.lonlat(),
           .bytes = message.bytes(),
           .durable = message.durable()};

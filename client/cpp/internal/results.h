@@ -10,6 +10,7 @@ namespace hcov::v1 {
 class ArrayChunk;
 class CacheEntry;
 class DescribeEntryResponse;
+class Grid;
 class PublishedModel;
 class Report;
 class SolveSummary;
@@ -35,6 +36,7 @@ Report DecodeReport(const v1::Report& message);
 void DecodeSummary(const v1::SolveSummary& summary, Report& report);
 CacheEntry DecodeEntry(const v1::CacheEntry& message);
 EntryDetails DecodeDetails(const v1::DescribeEntryResponse& message);
+std::vector<GridAxis> DecodeGrid(const v1::Grid& message);
 PublishedModel DecodeModel(const v1::PublishedModel& message);
 
 /// The names that users know values of v1::Method and v1::Solver by.

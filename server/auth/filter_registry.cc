@@ -1,0 +1,202 @@
+#include "server/auth/filter_registry.h"
+
+#include <random>
+#include <utility>
+
+#include "server/auth/refusal.h"
+#include "server/store/bytes.h"
+
+namespace hcov::server {
+namespace {
+
+constexpr std::uint64_t kRecordVersion = 1;
+constexpr std::string_view kStatePrefix = "state/";
+
+// No name of a user or of a published model has a newline, so these cannot be mistaken for either.
+std::string RecordName(const User& user, const std::string& name) {
+  return fmt::format("filter\n{}\n{}", user.name, name);
+}
+
+std::string StateKey(const FilterRecord& record) {
+  return std::string(kStatePrefix) + record.revision;
+}
+
+void Revise(FilterRecord& record, const std::string& state) {
+  std::random_device random;
+  record.revision = fmt::format("{:08x}{:08x}{:08x}{:08x}", random(), random(), random(), random());
+  record.state_bytes = state.size();
+}
+
+std::string ToContent(const FilterRecord& record) {
+  return SaveToBytes([&](Writer& writer) {
+    writer.Write(kRecordVersion);
+    writer.Write(record.setup_bytes);
+    writer.Write(record.state_bytes);
+    writer.WriteValues(record.revision);
+    writer.WriteValues(record.last_request);
+    writer.WriteValues(record.summary);
+    writer.WriteValues(record.description);
+  });
+}
+
+// Nothing if it is from a newer version.
+std::optional<FilterRecord> FromRecord(const Record& stored) {
+  BytesReader reader(stored.content);
+  if (reader.Read<std::uint64_t>() > kRecordVersion) return std::nullopt;
+  FilterRecord record = {stored.name.substr(stored.name.rfind('\n') + 1)};
+  record.setup_bytes = reader.Read<std::uint64_t>();
+  record.state_bytes = reader.Read<std::uint64_t>();
+  record.revision = ReadText(reader);
+  record.last_request = ReadText(reader);
+  record.summary = ReadText(reader);
+  record.description = ReadText(reader);
+  return record;
+}
+
+FilterRecord RequireReadable(const Record& stored, const std::string& name) {
+  if (std::optional<FilterRecord> record = FromRecord(stored)) return *std::move(record);
+  Fail(ErrorCode::kDamaged, "name: '{}'; a newer version of hcov wrote this filter", name);
+}
+
+void RequireRevision(const std::optional<FilterRecord>& current, const std::string& revision) {
+  if (!current || current->revision != revision) throw FilterChanged();
+}
+
+[[noreturn]] void NotFound(const std::string& name) {
+  throw Refusal(Refusal::Reason::kNotFound,
+                fmt::format("name: '{}'; this user has no such filter", name));
+}
+
+}  // namespace
+
+std::optional<FilterRecord> FilterRegistry::Find(const User& user, const std::string& name) const {
+  CheckName(name);
+  if (store_ == nullptr) {
+    const std::lock_guard lock(mutex_);
+    const auto found = in_memory_.find(RecordName(user, name));
+    return found != in_memory_.end() ? std::optional(found->second) : std::nullopt;
+  }
+  try {
+    const std::optional<Record> stored = store_->GetRecord(RecordName(user, name));
+    return stored ? std::optional(RequireReadable(*stored, name)) : std::nullopt;
+  } catch (const StoreError& error) {
+    // The store has logged the path.
+    Fail(ErrorCode::kDamaged, "name: '{}'; {}", name, error.cause());
+  }
+}
+
+FilterRecord FilterRegistry::Get(const User& user, const std::string& name) const {
+  if (std::optional<FilterRecord> record = Find(user, name)) return *std::move(record);
+  NotFound(name);
+}
+
+std::vector<FilterRecord> FilterRegistry::List(const User& user) const {
+  const auto is_owned = [prefix = RecordName(user, "")](std::string_view name) {
+    return name.starts_with(prefix);
+  };
+  std::vector<FilterRecord> owned;
+  if (store_ != nullptr) {
+    for (const Record& stored : store_->ListRecords(is_owned)) {
+      if (auto record = FromRecord(stored)) owned.push_back(*std::move(record));
+    }
+  } else {
+    const std::lock_guard lock(mutex_);
+    for (const auto& [name, record] : in_memory_) {
+      if (is_owned(name)) owned.push_back(record);
+    }
+  }
+  return owned;
+}
+
+void FilterRegistry::Delete(const User& user, const std::string& name) {
+  CheckName(name);
+  const std::lock_guard change(change_mutex_);
+  if (store_ == nullptr) {
+    const std::lock_guard lock(mutex_);
+    if (in_memory_.erase(RecordName(user, name)) == 0) NotFound(name);
+    return;
+  }
+  std::string state_key;
+  const auto note = [&](const Record* old) {
+    if (old != nullptr) state_key = StateKey(RequireReadable(*old, name));
+  };
+  if (!store_->DeleteRecord(RecordName(user, name), note)) NotFound(name);
+  // Unlike the arrays, it can never be of use again.
+  if (!state_key.empty()) store_->Remove(state_key);
+}
+
+SharedBytes FilterRegistry::LoadState(const User& user, const FilterRecord& record) const {
+  if (store_ == nullptr) return record.state;
+  if (SharedBytes state = store_->LoadBytes(StateKey(record))) return state;
+  RequireRevision(Find(user, record.name), record.revision);
+  Fail(ErrorCode::kDamaged,
+       "name: '{}'; the store has lost its state; restore it from a backup, or delete the filter",
+       record.name);
+}
+
+FilterRecord FilterRegistry::Create(const User& user, FilterRecord record, const HeldArrays& arrays,
+                                    std::string state, const Context& context) {
+  CheckName(record.name);
+  record.setup_bytes = record.description.size() + TotalBytes(arrays);
+  Revise(record, state);
+  const std::lock_guard change(change_mutex_);
+  if (Find(user, record.name)) throw FilterChanged();
+  CheckRoom(user, record);
+  if (store_ == nullptr) {
+    record.held = ShareAll(uploads_, arrays, context);
+    KeepInMemory(user, record, std::move(state));
+    return record;
+  }
+  std::vector<Store::HeldBlob> blobs = ToBlobs(arrays);
+  blobs.push_back({StateKey(record), state});
+  store_->PutRecord(RecordName(user, record.name), ToContent(record), blobs,
+                    [](const Record* /*existing*/) { throw FilterChanged(); });
+  return record;
+}
+
+FilterRecord FilterRegistry::Advance(const User& user, FilterRecord record, std::string state) {
+  const FilterRecord old = record;
+  Revise(record, state);
+  const std::lock_guard change(change_mutex_);
+  RequireRevision(Find(user, record.name), old.revision);
+  // Lowering a quota does not stop a filter that no longer grows.
+  const bool is_limited = store_ == nullptr || user.quota.filter_bytes != Quota::kUnlimited;
+  if (is_limited && record.bytes() > old.bytes()) CheckRoom(user, record);
+  if (store_ == nullptr) {
+    KeepInMemory(user, record, std::move(state));
+  } else if (!store_->SwapBlob(RecordName(user, record.name), ToContent(record), StateKey(old),
+                               {StateKey(record), state})) {
+    throw FilterChanged();
+  }
+  return record;
+}
+
+void FilterRegistry::Sync() const {
+  if (store_ != nullptr) store_->SyncRecords();
+}
+
+void FilterRegistry::CheckRoom(const User& user, const FilterRecord& changed) const {
+  Usage usage("filter", "filters");
+  usage.Add(changed.bytes(), true);
+  for (const FilterRecord& other : List(user)) {
+    if (other.name != changed.name) usage.Add(other.bytes(), true);
+  }
+  const std::string prefix = RecordName(user, "");
+  const std::lock_guard lock(mutex_);
+  for (const auto& [name, other] : in_memory_) {
+    if (!name.starts_with(prefix)) usage.Add(other.bytes(), false);
+  }
+  usage.RequireWithin(user.quota.filter_bytes, store_ ? Quota::kUnlimited : memory_limit_);
+}
+
+void FilterRegistry::KeepInMemory(const User& user, FilterRecord& record, std::string state) {
+  record.state = std::make_shared<const std::string>(std::move(state));
+  // The cache counts an evicted value for exactly as long as something holds it.
+  const Key key = MakeKey("filter state", record.revision);
+  cache_.Insert(key, {record.state, record.state_bytes});
+  cache_.Evict(key);
+  const std::lock_guard lock(mutex_);
+  in_memory_.insert_or_assign(RecordName(user, record.name), record);
+}
+
+}  // namespace hcov::server

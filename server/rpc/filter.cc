@@ -1,0 +1,284 @@
+#include "server/rpc/filter.h"
+
+#include "server/auth/refusal.h"
+#include "server/rpc/decode.h"
+#include "server/rpc/filter_messages.h"
+#include "server/rpc/state.h"
+#include "server/store/bytes.h"
+
+namespace hcov::server {
+namespace {
+
+struct Outcome {
+  FilterAnswer answer;
+  v1::FilterSummary summary;
+};
+
+FilterAnswer ComputeFilter(Job& job, const FilterInput& input, const FilterWork& work) {
+  return input.algorithm == FilterAlgorithm::kRandomWalk ? ComputeWalk(job, input, work)
+                                                         : ComputeTransition(job, input, work);
+}
+
+FilterWork Asking(const v1::FilterOutputs& outputs, const FilterSteps* steps = nullptr) {
+  return {.steps = steps, .mean = outputs.mean(), .variance = outputs.variance()};
+}
+
+v1::FilterSummary Summarize(const v1::Model& model, const FilterInput& input, const Filter& state,
+                            Index step) {
+  v1::FilterSummary summary;
+  summary.set_step(step);
+  summary.set_unknowns(input.model.size());
+  summary.set_observations(input.survey.rows);
+  summary.set_algorithm(static_cast<v1::FilterAlgorithm>(input.algorithm));
+  summary.set_rank(state.rank());
+  summary.set_truncation(state.truncation());
+  if (model.geometry().has_grid()) *summary.mutable_grid() = model.geometry().grid();
+  return summary;
+}
+
+template <typename Message>
+Message ParseKept(const std::string& bytes, const FilterRecord& record) {
+  Message message;
+  if (message.ParseFromString(bytes)) return message;
+  Fail(ErrorCode::kDamaged, "name: '{}'; its record is unreadable, so delete the filter",
+       record.name);
+}
+
+v1::FilterSummary SummaryOf(const Call& call, const FilterRecord& record) {
+  auto summary = ParseKept<v1::FilterSummary>(record.summary, record);
+  summary.set_name(record.name);
+  summary.set_bytes(record.bytes());
+  summary.set_durable(call.state.filters.is_durable());
+  return summary;
+}
+
+// A filter of the registry, with its state and all that it rests on in memory.
+class OpenFilter {
+ public:
+  OpenFilter(const Call& call, Job& job, FilterRecord found)
+      : record(std::move(found)),
+        summary(SummaryOf(call, record)),
+        description(ParseKept<v1::CreateFilterRequest>(record.description, record)),
+        job_(job),
+        room_(job.Reserve(fmt::format("name: '{}'", record.name),
+                          record.state ? 0 : static_cast<double>(record.state_bytes))),
+        saved_(call.state.filters.LoadState(call.user, record)),
+        arrays_(
+            [&](std::string_view field, const std::string& digest) {
+              if (SharedBytes bytes = call.state.uploads.Load(digest, job.context())) return bytes;
+              const auto current = call.state.filters.Find(call.user, record.name);
+              if (!current || current->revision != record.revision) throw FilterChanged();
+              // Not MissingUploads, which would show the digest of a published model's array.
+              Fail(ErrorCode::kDamaged,
+                   "name: '{}'; the store has lost its {}; restore it from a backup, or delete "
+                   "the filter",
+                   record.name, field);
+            },
+            description),
+        input_(DecodeFilter(arrays_, description.setup(),
+                            DecodeModel(arrays_, description.model(), kInferenceTolerance))) {}
+
+  const FilterInput& input() const { return input_; }
+
+  FilterAnswer Compute(FilterWork work) const {
+    BytesReader reader(*saved_);
+    // Before any data the setup says it all, and the first steps may still refine what it rests on.
+    if (summary.step() > 0) work.saved = &reader;
+    return ComputeFilter(job_, input_, work);
+  }
+
+  const FilterRecord record;
+  const v1::FilterSummary summary;
+  const v1::CreateFilterRequest description;
+
+ private:
+  Job& job_;
+  const Cache::Reservation room_;
+  const SharedBytes saved_;
+  const ArrayDecoder arrays_;
+  const FilterInput input_;
+};
+
+// Hands `commit` the bytes of a state, unless the client has gone.
+FilterRecord Commit(const Call& call, const Job& job, const Filter& state,
+                    const std::function<FilterRecord(std::string)>& commit) {
+  const Store::Saver save = [&](Writer& writer) { state.Save(writer); };
+  const std::uint64_t size = MeasureContent(save);
+  const auto room =
+      job.Reserve(fmt::format("filter: a state of {} bytes", size), static_cast<double>(size));
+  std::string bytes = SaveToBytes(save);
+  job.context().ThrowIfCancelled();
+  call.context.ThrowIfCancelled();
+  return commit(std::move(bytes));
+}
+
+// Calls do not lock a filter while they compute. One that finds it changed starts again, and then
+// sees what the other call did.
+template <typename Request, typename Response>
+Report ComputeOnFilter(Call& call, const Request& request, const v1::Model& model,
+                       const Reply<Response>& reply, const Computation& work) {
+  LogName(call, "filter", request.name());
+  const LogFields fields = call.fields;
+  while (true) {
+    try {
+      return Compute(call, request, model, work,
+                     std::bind_front(&Reply<Response>::SendProgress, &reply));
+    } catch (const FilterChanged&) {
+      call.context.ThrowIfCancelled();
+      call.fields = fields;
+    }
+  }
+}
+
+template <typename Response>
+void SendSummary(const Reply<Response>& reply, const v1::FilterSummary& summary) {
+  Response response;
+  *response.mutable_summary() = summary;
+  reply.Send(response);
+}
+
+template <typename Response>
+void SendOutcome(const Reply<Response>& reply, const v1::FilterOutputs& outputs,
+                 const Outcome& outcome, const Report& report) {
+  if (outputs.mean()) reply.SendArray(&Response::mutable_mean, outcome.answer.mean);
+  if (outputs.variance()) reply.SendArray(&Response::mutable_variance, outcome.answer.variance);
+  SendSummary(reply, outcome.summary);
+  reply.SendReport(report);
+}
+
+v1::FilterSummary Create(const Call& call, Job& job, const Inputs& inputs,
+                         const v1::CreateFilterRequest& request) {
+  FilterRegistry& filters = call.state.filters;
+  const std::optional<FilterRecord> existing = filters.Find(call.user, request.name());
+  const FilterInput input =
+      DecodeFilter(inputs.arrays(), request.setup(), inputs.Model(kInferenceTolerance));
+  HeldArrays arrays;
+  const v1::CreateFilterRequest description = DescribeFilter(inputs.source(), input, arrays);
+  FilterRecord record = {request.name(), description.SerializeAsString()};
+  if (existing) {
+    if (existing->description != record.description) {
+      throw Refusal(Refusal::Reason::kConflict,
+                    fmt::format("name: '{}'; this user has a filter of that name with another "
+                                "model or setup, so delete it or choose another name",
+                                record.name));
+    }
+    const OpenFilter filter(call, job, *existing);
+    filter.Compute({});
+    filters.Sync();
+    return filter.summary;
+  }
+  const FilterAnswer answer = ComputeFilter(job, input, {});
+  record.summary = Summarize(description.model(), input, *answer.state, 0).SerializeAsString();
+  return SummaryOf(call, Commit(call, job, *answer.state, [&](std::string state) {
+                     return filters.Create(call.user, record, arrays, std::move(state),
+                                           job.context());
+                   }));
+}
+
+void RequireNext(Index step, Index last) {
+  if (step == last + 1) return;
+  throw Refusal(
+      Refusal::Reason::kConflict,
+      fmt::format("step: {}; the filter is at step {}, so it must be {}{}", step, last, last + 1,
+                  step >= 1 && step <= last ? ", or repeat the last request exactly" : ""));
+}
+
+Outcome Step(const Call& call, Job& job, const Inputs& inputs,
+             const v1::StepFilterRequest& request) {
+  FilterRegistry& filters = call.state.filters;
+  const OpenFilter filter(call, job, filters.Get(call.user, request.name()));
+  SeriesInput series(job, inputs.arrays(), request.series(), request.survey(), filter.input());
+  Require(series.size() > 0, "series: 0 rows; it must have at least one step");
+  const std::string digest = series.Digest(request.step());
+  if (digest == filter.record.last_request) {
+    filters.Sync();
+    return {filter.Compute(Asking(request.outputs())), filter.summary};
+  }
+  RequireNext(request.step(), filter.summary.step());
+
+  const FilterSteps steps = series.steps();
+  FilterAnswer answer = filter.Compute(Asking(request.outputs(), &steps));
+  FilterRecord next = filter.record;
+  next.last_request = digest;
+  next.summary = Summarize(filter.description.model(), filter.input(), *answer.state,
+                           filter.summary.step() + series.size())
+                     .SerializeAsString();
+  next = Commit(call, job, *answer.state, [&](std::string state) {
+    return filters.Advance(call.user, next, std::move(state));
+  });
+  return {std::move(answer), SummaryOf(call, next)};
+}
+
+}  // namespace
+
+void ServeRunFilter(Call& call, const v1::RunFilterRequest& request,
+                    const Reply<v1::RunFilterResponse>& reply) {
+  Outcome outcome;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const FilterInput input =
+        DecodeFilter(inputs.arrays(), request.setup(), inputs.Model(kInferenceTolerance));
+    SeriesInput series(job, inputs.arrays(), request.series(), {}, input);
+    const FilterSteps steps = series.steps();
+    outcome.answer =
+        ComputeFilter(job, input, Asking(request.outputs(), series.size() > 0 ? &steps : nullptr));
+    outcome.summary = Summarize(inputs.source(), input, *outcome.answer.state, series.size());
+    outcome.answer.state.reset();
+  });
+  SendOutcome(reply, request.outputs(), outcome, report);
+}
+
+void ServeCreateFilter(Call& call, const v1::CreateFilterRequest& request,
+                       const Reply<v1::CreateFilterResponse>& reply) {
+  v1::FilterSummary summary;
+  const Report report = ComputeOnFilter(
+      call, request, request.model(), reply,
+      [&](Job& job, const Inputs& inputs) { summary = Create(call, job, inputs, request); });
+  SendSummary(reply, summary);
+  reply.SendReport(report);
+}
+
+void ServeStepFilter(Call& call, const v1::StepFilterRequest& request,
+                     const Reply<v1::StepFilterResponse>& reply) {
+  Outcome outcome;
+  call.fields.emplace_back("step", request.step());
+  const Report report =
+      ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs& inputs) {
+        outcome = Step(call, job, inputs, request);
+        // A client that is slow to read must not keep what the state rests on from eviction.
+        outcome.answer.state.reset();
+      });
+  SendOutcome(reply, request.outputs(), outcome, report);
+}
+
+void ServeReadFilter(Call& call, const v1::ReadFilterRequest& request,
+                     const Reply<v1::ReadFilterResponse>& reply) {
+  Require(request.ahead() >= 0, "ahead: {}; it must be at least 0", request.ahead());
+  Outcome outcome;
+  const Report report = ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs&) {
+    const OpenFilter filter(call, job, call.state.filters.Get(call.user, request.name()));
+    FilterWork work = Asking(request.outputs());
+    work.ahead = request.ahead();
+    outcome = {filter.Compute(work), filter.summary};
+    outcome.answer.state.reset();
+  });
+  SendOutcome(reply, request.outputs(), outcome, report);
+}
+
+void ServeListFilters(Call& call, const v1::ListFiltersRequest& request,
+                      const Reply<v1::ListFiltersResponse>& reply) {
+  const FilterRegistry& filters = call.state.filters;
+  const std::string& name = request.name();
+  for (const FilterRecord& record :
+       name.empty() ? filters.List(call.user) : std::vector{filters.Get(call.user, name)}) {
+    v1::ListFiltersResponse response;
+    *response.mutable_filter() = SummaryOf(call, record);
+    reply.Send(response);
+  }
+}
+
+void DeleteFilter(Call& call, const std::string& name) {
+  LogName(call, "filter", name);
+  call.state.filters.Delete(call.user, name);
+}
+
+}  // namespace hcov::server
