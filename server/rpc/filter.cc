@@ -82,8 +82,7 @@ class OpenFilter {
 
   FilterAnswer Compute(FilterWork work) const {
     BytesReader reader(*saved_);
-    // Before any data the setup says it all, and the first steps may still refine what it rests on.
-    if (summary.step() > 0) work.saved = &reader;
+    work.saved = &reader;
     return ComputeFilter(job_, input_, work);
   }
 
