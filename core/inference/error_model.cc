@@ -15,18 +15,27 @@ constexpr double kWorstToSampled = 8;
 
 ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
                        const Matrix& drift_basis, const Vector& row_sums)
-    : unknowns_(projection.probes().unknowns), spread_(projection.probes().spread) {
+    : ErrorModel(projection.probes(), projection.probe_error(), projection.signal_covariance(),
+                 present, row_sums, [&](const Matrix& exact) {
+                   const Matrix drift = drift_basis(projection.probes().unknowns, Eigen::all);
+                   return system.Solve(exact, drift.transpose()).weights;
+                 }) {}
+
+ErrorModel::ErrorModel(const Probes& probes, const Matrix& probe_error,
+                       const Matrix& signal_covariance, IndexSpan present, const Vector& row_sums,
+                       const std::function<Matrix(const Matrix&)>& gains_of)
+    : unknowns_(probes.unknowns), spread_(probes.spread) {
   rounding_.setZero(std::ssize(unknowns_));
   if (present.empty()) return;
   const Indices columns(present.begin(), present.end());
-  const Matrix exact = projection.probes().exact(Eigen::all, columns).transpose();
+  const Matrix exact = probes.exact(Eigen::all, columns).transpose();
   if (row_sums.sum() > 0)
     typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
-  error_ = projection.probe_error()(Eigen::all, columns);
-  gains_ = system.Solve(exact, drift_basis(unknowns_, Eigen::all).transpose()).weights;
+  error_ = probe_error(Eigen::all, columns);
+  gains_ = gains_of(exact);
   amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
   // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
-  const Vector sizes = projection.signal_covariance().cwiseAbs().rowwise().sum()(columns);
+  const Vector sizes = signal_covariance.cwiseAbs().rowwise().sum()(columns);
   rounding_ =
       4 * std::numeric_limits<double>::epsilon() *
       (gains_.cwiseAbs2().transpose() * sizes / std::sqrt(static_cast<double>(columns.size() + 1)) +

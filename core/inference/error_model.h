@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "core/inference/projection.h"
 #include "core/inference/saddle_system.h"
 
@@ -13,6 +15,10 @@ class ErrorModel {
   /// `row_sums` holds Σᵢ |H(j, i)| for the observations that are present.
   ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
              const Matrix& drift_basis, const Vector& row_sums);
+  /// For any gain: `gains_of` takes columns of H Q, in the rows present, to those of Kᵀ.
+  ErrorModel(const Probes& probes, const Matrix& probe_error, const Matrix& signal_covariance,
+             IndexSpan present, const Vector& row_sums,
+             const std::function<Matrix(const Matrix&)>& gains_of);
 
   /// The root mean square error of the mean that `weights` give. `residual` is what the computed
   /// mean leaves of the system's first equation; it shows the rounding.

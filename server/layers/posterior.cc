@@ -125,9 +125,13 @@ Cached<Projection> PosteriorLayers::GetProjection(double decade) const {
   });
 }
 
-Cached<Posterior> PosteriorLayers::GetPosterior(double decade) const {
+void PosteriorLayers::MarkProjectionUsed(double decade) const {
   prior_.MarkUsed(decade);
   job_.MarkUsed(MakeKey("projection", projection_key_, decade));
+}
+
+Cached<Posterior> PosteriorLayers::GetPosterior(double decade) const {
+  MarkProjectionUsed(decade);
   const Key key = MakeKey("posterior", key_, decade);
   return job_.Get<Posterior>(key, Describe("posterior", decade), [&] {
     // These come first so that bad input is refused before the costly part.

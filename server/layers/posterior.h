@@ -25,15 +25,18 @@ class PosteriorLayers {
   /// The decade that meets an operator tolerance with the least building.
   double ChooseDecade(double tolerance) const;
 
+  Cached<Projection> GetProjection(double decade) const;
+  /// Keeps the files of the projection and its operator from ageing.
+  void MarkProjectionUsed(double decade) const;
   Cached<Posterior> GetPosterior(double decade) const;
   /// A variance of any decade serves if it meets the model's tolerance.
   Cached<PosteriorVariance> GetVariance(const Posterior& posterior, double decade) const;
 
+  EntryInfo Describe(std::string kind, double decade) const;
+
  private:
-  Cached<Projection> GetProjection(double decade) const;
   /// Without a posterior, empty unless it is in memory or on disk.
   Cached<PosteriorVariance> GetVarianceIn(double decade, const Posterior* posterior) const;
-  EntryInfo Describe(std::string kind, double decade) const;
   std::optional<double> TightestCached(std::string_view kind, const Key& key,
                                        double tolerance) const;
 

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <memory>
+
+#include "core/base/archive.h"
+#include "core/inference/kalman/filter.h"
+#include "core/inference/kalman/walk_basis.h"
+
+// The filter for F = I. While H is its own, the state is in the span of Q Hᵀ and has the order of
+// the observations; from the first step with another H, it is a Downdate.
+
+namespace hcov {
+
+struct WalkModel {
+  std::shared_ptr<const WalkBasis> basis;
+  Vector prior_mean = {};  ///< s₀; empty stands for zero.
+  double tolerance = 1e-4;
+  /// Saved with the state, to say which operator to load it with.
+  double operator_tolerance = 0;
+};
+
+/// The state at step 0, with covariance `initial_scale` times Q.
+std::shared_ptr<const Filter> StartWalk(WalkModel model, double initial_scale);
+
+/// Reads the start of what Filter::Save wrote: the operator tolerance.
+double ReadWalkHeader(Reader& reader);
+/// Reads the rest. The basis may come from another build of Q.
+std::shared_ptr<const Filter> LoadWalk(Reader& reader, WalkModel model);
+
+/// About the peak memory of `filter.Advance(steps)`, besides that of products with Q.
+double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps);
+
+}  // namespace hcov

@@ -1,0 +1,163 @@
+#include "core/inference/kalman/walk.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "core/operator/tighten.h"
+#include "server/layers/filter.h"
+#include "server/layers/posterior.h"
+
+namespace hcov::server {
+namespace {
+
+// A filter that lives on cannot take its steps again with a better operator, and its error grows
+// with them. So it begins with one this much tighter than an inversion would, unless that is beyond
+// what compression can reach at a fair price.
+constexpr double kLongLifeMargin = 1e-4;
+constexpr double kTightestMargin = 1e-13;
+
+// The cache entries beneath a random walk. The projection is that of an inversion with the same H.
+class WalkLayers {
+ public:
+  WalkLayers(Job& job, const FilterInput& input)
+      : job_(job), input_(input), layers_(job, Checked(job, input), input.survey, {}) {}
+
+  const PriorLayers& prior() const { return layers_.prior(); }
+  const SurveyLayers& survey() const { return layers_.survey(); }
+
+  double ChooseDecade(double tolerance) const {
+    for (const double decade : prior().Decades(tolerance)) {
+      if (job_.Has(BasisKey(decade), Job::Place::kMemory)) return decade;
+    }
+    return layers_.ChooseDecade(tolerance);
+  }
+
+  Cached<WalkBasis> GetBasis(double decade) const {
+    layers_.MarkProjectionUsed(decade);
+    return job_.Get<WalkBasis>(BasisKey(decade), layers_.Describe("filter basis", decade), [&] {
+      // This comes first so that bad input is refused before the costly part.
+      const Cached<Noise> noise = survey().GetNoise();
+      const Cached<Projection> projection = layers_.GetProjection(decade);
+      const auto build = [&] {
+        return std::make_shared<const WalkBasis>(projection.value, *noise.value, job_.context());
+      };
+      const auto basis = job_.LoadOrBuild<WalkBasis>(
+          BasisKey(decade),
+          {.what = Describe(input_),
+           .build_bytes = BasisBytes(input_),
+           .build = build,
+           .load =
+               [&](Reader& from) { return WalkBasis::Load(from, projection.value, *noise.value); },
+           .save = [](const WalkBasis& saved, Writer& to) { saved.Save(to); }});
+      return Cached<WalkBasis>{basis, basis->bytes(), projection.total_bytes()};
+    });
+  }
+
+  static std::string Describe(const FilterInput& input) {
+    return DescribeSystem(input.survey.rows, input.model.size());
+  }
+
+ private:
+  static double BasisBytes(const FilterInput& input) {
+    const auto rows = static_cast<double>(input.survey.rows);
+    return 8 * 7 * rows * rows;
+  }
+
+  static const ModelInput& Checked(const Job& job, const FilterInput& input) {
+    if (const KernelInput* field = input.model.field()) {
+      const bool on_sphere = field->geometry.system != CoordinateSystem::kCartesian;
+      const int dimension = on_sphere ? 3 : static_cast<int>(field->geometry.dimension());
+      Require(field->kernel.RequiredDriftDegree(dimension) == -1,
+              "kernel: {}; a filter needs an ordinary covariance, and this one is generalized or "
+              "not valid here",
+              field->kernel.ToString());
+    }
+    job.cache().RequireFits(Describe(input),
+                            BasisBytes(input) + 256 * static_cast<double>(input.model.size()));
+    return input.model;
+  }
+
+  Key BasisKey(double decade) const { return MakeKey("filter basis", layers_.key(), decade); }
+
+  Job& job_;
+  const FilterInput& input_;
+  const PosteriorLayers layers_;
+};
+
+Vector PriorMeanOf(const FilterInput& input) {
+  if (const auto* values = std::get_if<DenseInput>(&input.prior_mean)) return values->AsVector();
+  const double constant = std::get<double>(input.prior_mean);
+  return Vector::Constant(constant != 0 ? input.model.size() : 0, constant);
+}
+
+struct Outcome {
+  FilterAnswer answer;
+  double error = 0;
+  std::size_t bytes = 0;
+};
+
+// The most vectors of unknowns in one product with Q.
+Index ProductColumns(const FilterInput& input, const FilterWork& work) {
+  const bool moves = work.steps != nullptr && work.steps->measurement != nullptr;
+  if (moves) return std::max(input.survey.rows, work.steps->series.cols());
+  return work.variance ? input.survey.rows : 1;
+}
+
+// Memory is reserved anew for the steps, since what they need depends on the state.
+Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
+            const Cached<WalkBasis>& basis, double operator_tolerance) {
+  const Context& context = job.context();
+  const std::string what = WalkLayers::Describe(input);
+  const auto rows = static_cast<double>(input.survey.rows);
+  const double workspace =
+      96 * static_cast<double>(input.model.size()) + (work.variance ? 24 * rows * rows : 0) +
+      basis->prior().WorkspaceBytes(ProductColumns(input, work), context.memory_limit);
+  const double saved = work.saved != nullptr ? static_cast<double>(work.saved->remaining()) : 0;
+
+  std::shared_ptr<const Filter> state;
+  {
+    const auto room = job.Reserve(what, workspace + saved);
+    WalkModel model = {basis.value, PriorMeanOf(input), input.model.tolerance, operator_tolerance};
+    state = work.saved != nullptr ? LoadWalk(*work.saved, std::move(model))
+                                  : StartWalk(std::move(model), input.initial_scale);
+  }
+  const double advance =
+      work.steps != nullptr ? WalkAdvanceBytes(*basis.value, *state, *work.steps) : 0;
+  const auto room = job.Reserve(what, workspace + saved + std::max(advance, saved));
+  if (work.steps != nullptr) state = state->Advance(*work.steps, context);
+
+  Outcome outcome = {{state}, 0, basis.total_bytes() + state->bytes()};
+  if (!work.mean && !work.variance) outcome.error = basis->prior().accuracy().relative;
+  const auto take = [&](FilterField field) {
+    if (!(field.error_estimate <= outcome.error)) outcome.error = field.error_estimate;
+    return std::move(field.values);
+  };
+  if (work.ahead != 0) state = state->Forecast(work.ahead, context);
+  if (work.mean) outcome.answer.mean = take(state->Mean(context));
+  if (work.variance) outcome.answer.variance = take(state->Variance(context));
+  return outcome;
+}
+
+}  // namespace
+
+FilterAnswer ComputeWalk(Job& job, const FilterInput& input, const FilterWork& work) {
+  const WalkLayers layers(job, input);
+  const double tolerance = input.model.tolerance;
+  Outcome last;
+  const auto attempt = [&](double operator_tolerance) {
+    const double decade = layers.ChooseDecade(operator_tolerance);
+    last = Run(job, input, work, layers.GetBasis(decade), decade > 0 ? decade : kTightestMargin);
+    return Attempt{last.error, decade};
+  };
+  if (work.saved != nullptr) {
+    attempt(ReadWalkHeader(*work.saved));
+  } else {
+    double first = layers.survey().GuessOperatorTolerance();
+    if (work.steps == nullptr) first = std::clamp(kTightestMargin, first * kLongLifeMargin, first);
+    TightenUntil(tolerance, first, layers.prior().is_exact(), attempt);
+  }
+  job.Conclude(layers.prior().method(), last.bytes, last.error, tolerance);
+  return std::move(last.answer);
+}
+
+}  // namespace hcov::server
