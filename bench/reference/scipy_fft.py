@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import fft
+from scipy.sparse import csr_array
 
 from bench.crosswell import LENGTH, Array, Survey
 from bench.measure import CORES, Cost, Setup, measure
@@ -22,8 +23,8 @@ def _spectrum(survey: Survey, size: int) -> Array:
     return np.ascontiguousarray(fft.rfft2(np.exp(-(y[:, None] ** 2) - x**2)).real, np.float64)
 
 
-def invert(survey: Survey, data: Array) -> Posterior:
-    operator = survey.operator()
+def cross_covariance(survey: Survey, operator: "csr_array[np.float64]") -> Array:
+    """HQ."""
     cells = survey.cells
     size = fft.next_fast_len(2 * cells - 1, real=True)
     cross = np.empty(operator.shape)
@@ -35,6 +36,12 @@ def invert(survey: Survey, data: Array) -> Posterior:
             transform *= spectrum
             product = fft.irfft2(transform, s=(size, size), overwrite_x=True)
             row.reshape(cells, cells)[:] = product[:cells, :cells]
+    return cross
+
+
+def invert(survey: Survey, data: Array) -> Posterior:
+    operator = survey.operator()
+    cross = cross_covariance(survey, operator)
     projected = np.array([operator @ row for row in cross])
     return condition(cross, projected, operator.sum(axis=1), data)
 

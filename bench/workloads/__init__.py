@@ -11,6 +11,7 @@ from bench.workloads import (
     w2_scattered_inversion,
     w5_circle_solve,
     w6_plane_solve,
+    w7_kalman_step,
 )
 
 WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
@@ -19,6 +20,7 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W5": w5_circle_solve.run,
     "W6": w6_plane_solve.run,
     "W6M": w6_plane_solve.run_million,
+    "W7": w7_kalman_step.run,
     "R1": many_rays.run,
     "S1": service.run,
 }

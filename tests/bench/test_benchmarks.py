@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from bench import crosswell, report
 from bench.measure import Cost, RunError, Setup, measure
 from bench.peers import outside_peer
-from bench.reference import direct_sums, scipy_fft
+from bench.reference import direct_sums, numpy_kalman, scipy_fft
 from bench.reference.posterior import Posterior
 from bench.solve import System
 from bench.workloads import WORKLOADS
@@ -51,6 +51,21 @@ def test_scipy_baseline_matches_dense():
     data = SURVEY.travel_times(points, 2)
     covariance = np.exp(-((cdist(points, points) / crosswell.LENGTH) ** 2))
     assert_matches_saddle_point_system(scipy_fft.invert(SURVEY, data), covariance, data)
+
+
+def test_numpy_filter_matches_dense():
+    points, operator = SURVEY.centres(), SURVEY.operator().toarray()
+    series = SURVEY.travel_times(points, 3).T
+    process = np.exp(-((cdist(points, points) / crosswell.LENGTH) ** 2))
+    mean, covariance = np.full(len(points), numpy_kalman.PRIOR_MEAN), 0.0
+    for data, (_, got) in zip(series, numpy_kalman.steps(SURVEY, series), strict=True):
+        covariance = covariance + process
+        cross = operator @ covariance
+        gain = np.linalg.solve(cross @ operator.T + crosswell.NOISE * np.eye(len(data)), cross).T
+        mean = mean + gain @ (data - operator @ mean)
+        covariance = covariance - gain @ cross
+        covariance = (covariance + covariance.T) / 2
+        np.testing.assert_allclose(got, mean, atol=1e-5, rtol=0)
 
 
 def test_direct_sums_match_dense(small):
