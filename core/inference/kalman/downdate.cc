@@ -196,16 +196,15 @@ std::shared_ptr<const Filter> Downdate::Forecast(Index steps, const Context& /*c
 }
 
 FilterField Downdate::Mean(const Context& /*context*/) const {
-  // So few trials can fall short by this much.
-  constexpr double kMargin = 2;
-  const double error = field_error_ + kMargin * RootMeanSquare(mean_errors_.reshaped()) +
+  const double error = field_error_ + kMeanMargin * RootMeanSquare(mean_errors_.reshaped()) +
                        kEpsilon * RootMeanSquare(mean_);
   return {mean_, Relative(error, Variation(mean_))};
 }
 
 FilterField Downdate::Variance(const Context& /*context*/) const {
   const Vector prior = PriorVariance();
-  const double error = variance_error_ + 2 * dropped_.rowwise().squaredNorm().maxCoeff() +
+  const double error = variance_error_ +
+                       kVarianceMargin * dropped_.rowwise().squaredNorm().maxCoeff() +
                        kEpsilon * static_cast<double>(updates_) * prior.maxCoeff();
   return SubtractVariance(prior, factor_.rowwise().squaredNorm(), Vector::Zero(prior.size()),
                           error);

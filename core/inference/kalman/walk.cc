@@ -192,20 +192,26 @@ class Walk final : public Filter {
     }
     const Vector& sums = basis().row_sums();
     unexplained = (sums.array() > 0).select(unexplained.cwiseQuotient(sums), 0);
-    return PastShare() * PropagateFieldError(field, probes.spread, amplification) +
-           (1 + amplification) * RootMeanSquare(unexplained);
+    return kMeanMargin * (PastShare() * PropagateFieldError(field, probes.spread, amplification) +
+                          (1 + amplification) * RootMeanSquare(unexplained));
   }
 
   // The error is a times that of an inversion with the gain Q Hᵀ D / a.
   double VarianceError(const Matrix& factor) const {
     if (factor.isZero(0)) return 0;
     const Projection& projection = basis().projection();
+    Matrix gains;
+    const auto gains_of = [&](const Matrix& exact) {
+      return gains = factor * Matrix(factor.transpose() * exact) / scale();
+    };
     const ErrorModel model(projection.probes(), projection.probe_error(),
                            projection.signal_covariance(), AllIndices(basis().size()),
-                           basis().row_sums(), [&](const Matrix& exact) -> Matrix {
-                             return factor * Matrix(factor.transpose() * exact) / scale();
-                           });
-    const double error = PastShare() * scale() * model.OfVariance().maxCoeff();
+                           basis().row_sums(), gains_of);
+    // Diagonalizing moves each λ by about ε.
+    const double of_basis =
+        2 * kEpsilon * gains.cwiseProduct(basis().Dual(gains)).colwise().sum().maxCoeff();
+    const double error =
+        kVarianceMargin * scale() * (PastShare() * model.OfVariance().maxCoeff() + of_basis);
     if (is_diagonal()) return error;
     // Each update has rounded every row of the factor.
     const Matrix terms = projection.probes().exact * factor.rowwise().norm().asDiagonal();

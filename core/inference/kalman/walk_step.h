@@ -15,6 +15,10 @@ inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 /// How many made-up errors are carried through the steps, to see what becomes of real ones.
 inline constexpr Index kTrials = 4;
 
+/// So few trials, and a sample of the unknowns, can fall short of the errors by these factors.
+inline constexpr double kMeanMargin = 3;
+inline constexpr double kVarianceMargin = 3;
+
 /// The numbers are part of a stored filter.
 enum class WalkForm : std::uint8_t { kDiagonal = 1, kCoupled = 2, kDowndate = 3 };
 

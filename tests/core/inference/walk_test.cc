@@ -43,7 +43,7 @@ class DenseFilter {
     }
   }
 
-  // Each error must be within the tolerance, and its estimate must be too and not fall far short.
+  // Each error must be within its estimate, and that within the tolerance.
   void ExpectMatch(const Filter& filter, double tolerance = kTolerance) const {
     const FilterField mean = filter.Mean({});
     const FilterField variance = filter.Variance({});
@@ -52,12 +52,10 @@ class DenseFilter {
     const double mean_error = RootMeanSquare(mean.values - exact) / Variation(exact);
     const double variance_error =
         LargestError(variance.values, exact_variance) / exact_variance.maxCoeff();
-    printf("DEBUG rank %ld mean %.1e est %.1e var %.1e est %.1e\n", filter.rank(), mean_error,
-           mean.error_estimate, variance_error, variance.error_estimate);
-    EXPECT_LE(std::max(mean_error, mean.error_estimate), tolerance);
-    EXPECT_LE(std::max(variance_error, variance.error_estimate), tolerance);
-    EXPECT_LE(mean_error, 2 * mean.error_estimate + 1e-13);
-    EXPECT_LE(variance_error, 2 * variance.error_estimate + 1e-13);
+    EXPECT_LE(mean.error_estimate, tolerance);
+    EXPECT_LE(variance.error_estimate, tolerance);
+    EXPECT_LE(mean_error, mean.error_estimate + 1e-13);
+    EXPECT_LE(variance_error, variance.error_estimate + 1e-13);
     EXPECT_GE(variance.values.minCoeff(), 0);
   }
 
@@ -220,7 +218,7 @@ TEST_F(WalkTest, EveryFormSurvivesARebuild) {
       Step(Series(2, 1));
       Step(Series(3, form == 1 ? 0.2 : 0), nullptr, form == 2 ? Sensors(15, 300, seed_) : Matrix());
       filter_ = Reloaded(*filter_, model);
-      ExpectMatch(form == 2 ? 1e-2 : 1e-3);
+      ExpectMatch();
     }
   }
 }
@@ -242,7 +240,7 @@ TEST_F(WalkTest, EstimatesFollowALooseOperator) {
     Start(200, "gaussian(length=0.4)", Sensors(30, 200, 2), Noise::Scalar(1e-2), 1e-6);
     for (const Index steps : {1, 10, 60}) {
       Step(Series(steps, missing));
-      ExpectMatch(1);
+      ExpectMatch(1e-2);
     }
   }
 }
@@ -253,7 +251,7 @@ TEST_F(WalkTest, EstimatesFollowRounding) {
     const Matrix h = form == 2 ? Sensors(30, 80, 3) : Matrix();
     for (const Index steps : {1, 20, 400}) {
       Step(Series(steps, form == 1 ? 0.1 : 0), nullptr, h);
-      ExpectMatch(1);
+      ExpectMatch(1e-2);
     }
   }
 }
