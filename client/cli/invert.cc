@@ -3,6 +3,7 @@
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
 #include "client/cli/progress.h"
+#include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
 
 namespace hcov::cli {
@@ -26,12 +27,14 @@ std::string DescribeDrift(const client::InvertResult& result) {
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
+  const client::Draws draws = ReadDraws(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   const Observations data = ReadObservations(inputs, prior);
   const client::InvertOptions options = {.prior_mean = data.prior_mean,
                                          .variance = arguments.Has("--variance"),
-                                         .solver = arguments.Text("--solver", "auto")};
+                                         .solver = arguments.Text("--solver", "auto"),
+                                         .draws = draws};
 
   const client::InvertResult result =
       service->Invert(prior.model, data.survey, data.values, options, ProgressBar().CallOptions());
@@ -44,6 +47,11 @@ void Run(const Arguments& arguments) {
                        plot::Palette::kMagma);
   } else {
     outputs.WarnIfStale("variance");
+  }
+  if (draws.count > 0) {
+    WriteDraws(outputs, result.samples, draws, prior.geometry, "Conditional realization");
+  } else {
+    outputs.WarnIfStale("samples");
   }
   outputs.Write("drift", result.drift);
   outputs.Summarize("drift", DescribeDrift(result));
@@ -60,6 +68,8 @@ Command InvertCommand() {
   const OptionGroup own = {
       "Inversion",
       {{"--variance", "", "Also the posterior variance of each unknown"},
+       {"--samples", "N", "Also draw so many realizations from the posterior"},
+       SeedOption(),
        {"--solver", "NAME", "auto (default), direct, or iterative for very many observations"}}};
   return {"invert",
           "Estimate a field from linear measurements of it",

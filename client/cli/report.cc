@@ -49,7 +49,7 @@ std::string ReportJson(const client::Report& report, const ReportFields& fields,
   if (report.log_determinant) json["logdet"] = *report.log_determinant;
   if (!report.solver.empty()) {
     json["solver"] = report.solver;
-    json["preconditioner"] = report.preconditioner;
+    if (!report.preconditioner.empty()) json["preconditioner"] = report.preconditioner;
     json["iterations"] = report.iterations;
   }
   for (const auto& [name, value] : fields) {

@@ -16,26 +16,29 @@ InvertResult Client::Invert(const Model& model, const Survey& survey,
   encoder.EncodeOperand(column, *request.mutable_observations());
   request.set_variance(options.variance);
   request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
+  request.mutable_draws()->set_count(options.draws.count);
+  request.mutable_draws()->set_seed(options.draws.seed);
 
   Assembler<Vector> mean;
   Assembler<Vector> drift;
   Assembler<Vector> variance;
+  Assembler<Matrix> samples;
   v1::InversionSummary summary;
   const auto collect = [&](const auto& event) {
     if (event.has_mean()) mean.Add(event.mean());
     if (event.has_drift()) drift.Add(event.drift());
     if (event.has_variance()) variance.Add(event.variance());
+    if (event.has_samples()) samples.Add(event.samples());
     if (event.has_summary()) summary = event.summary();
   };
   Report report = Compute<v1::InvertResponse>(*link_, {"Invert", request, encoder, call}, collect,
-                                              mean, drift, variance);
+                                              mean, drift, variance, samples);
+  report.solver = SolverName(summary.solver());
+  report.iterations = summary.iterations();
   report.rms_misfit = summary.rms_misfit();
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
-  return {mean.Take(),
-          drift.Take(),
-          options.variance ? variance.Take() : Vector(),
-          {},
-          std::move(report)};
+  return {mean.Take(), drift.Take(), options.variance ? variance.Take() : Vector(),
+          options.draws.count > 0 ? samples.Take() : Matrix(), std::move(report)};
 }
 
 VarianceResult Client::PosteriorVariance(const Model& model, const Survey& survey,

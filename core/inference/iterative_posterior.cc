@@ -232,6 +232,19 @@ PosteriorMean IterativePosterior::Mean(const Covariance& prior, ConstVectorRef o
   return result;
 }
 
+Corrections IterativePosterior::Correct(const Covariance& prior, ConstMatrixRef innovations,
+                                        double tolerance, const Context& context) const {
+  Corrections result = {Matrix(prior.size(), innovations.cols())};
+  Vector data = Vector::Constant(innovations.rows(), std::numeric_limits<double>::quiet_NaN());
+  for (Index j = 0; j < innovations.cols(); ++j) {
+    for (const Index row : present_) data[row] = innovations(row, j);
+    const PosteriorMean column = Mean(prior, data, Vector(), tolerance, context);
+    result.fields.col(j) = column.mean;
+    result.error_estimate = std::max(result.error_estimate, column.error_estimate);
+  }
+  return result;
+}
+
 std::size_t IterativePosterior::bytes() const {
   return BytesOf(drift_.basis()) + BytesOf(noise_.full()) + BytesOf(present_) + BytesOf(row_sums_) +
          BytesOf(seen_) + BytesOf(probes_.exact) + whitener_.bytes();

@@ -35,6 +35,10 @@ class IterativePosterior {
   PosteriorMean Mean(const Covariance& prior, ConstVectorRef observations,
                      ConstVectorRef prior_mean, double tolerance, const Context& context) const;
 
+  /// As Posterior::Correct, by an iteration for each column.
+  Corrections Correct(const Covariance& prior, ConstMatrixRef innovations, double tolerance,
+                      const Context& context) const;
+
   const Drift& drift() const { return drift_; }
   /// Memory held, less that of H.
   std::size_t bytes() const;

@@ -19,6 +19,12 @@ struct PosteriorMean {
   int iterations = 0;     ///< None for a direct solve.
 };
 
+/// What the gain of an inversion makes of several innovations: X β + Q Hᵀ ξ for each.
+struct Corrections {
+  Matrix fields;
+  double error_estimate = 0;  ///< As for a mean, in the worst column.
+};
+
 /// The positions of the observations that are not NaN. Refuses infinite ones.
 Indices PresentObservations(ConstVectorRef observations);
 

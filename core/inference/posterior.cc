@@ -66,20 +66,43 @@ void Posterior::Save(Writer& writer) const { system_->Save(writer); }
 
 Posterior::~Posterior() = default;
 
+Matrix Posterior::Fields(ConstMatrixRef innovations, Matrix& weights, Matrix& coefficients,
+                         const Context& context) const {
+  const SparseMatrix& h = projection_->measurement();
+  SaddleSystem::Solution solution = system_->Solve(
+      Matrix(innovations(present_, Eigen::all)), Matrix::Zero(drift_.terms(), innovations.cols()));
+  weights.setZero(h.rows(), innovations.cols());
+  weights(present_, Eigen::all) = solution.weights;
+  coefficients = std::move(solution.coefficients);
+  Matrix fields = projection_->prior().Apply(MultiplyTransposed(h, weights), context);
+  if (drift_.terms() > 0) fields.noalias() += drift_.basis() * coefficients;
+  return fields;
+}
+
+Corrections Posterior::Correct(ConstMatrixRef innovations, const Context& context) const {
+  Matrix weights;
+  Matrix coefficients;
+  Corrections result = {Fields(innovations, weights, coefficients, context)};
+  Matrix unexplained = innovations - Multiply(projection_->measurement(), result.fields);
+  noise_.AddProduct(-weights, unexplained);
+  for (Index j = 0; j < innovations.cols(); ++j) {
+    const double error = errors_->OfMean(weights(present_, j), unexplained(present_, j));
+    result.error_estimate =
+        std::max(result.error_estimate, Relative(error, Variation(result.fields.col(j))));
+  }
+  return result;
+}
+
 PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
                               const Context& context) const {
   const SparseMatrix& h = projection_->measurement();
-  const Vector innovation = Innovation(h, present_, observations, prior_mean);
-  const SaddleSystem::Solution solution =
-      system_->Solve(Vector(innovation(present_)), Vector::Zero(drift_.terms()));
-  Vector weights = Vector::Zero(h.rows());
-  weights(present_) = solution.weights;
-
+  Matrix weights;
+  Matrix coefficients;
   PosteriorMean result;
-  result.mean = projection_->prior().Apply(MultiplyTransposed(h, weights), context);
-  result.mean.noalias() += drift_.basis() * solution.coefficients.col(0);
+  result.mean =
+      Fields(Innovation(h, present_, observations, prior_mean), weights, coefficients, context);
   if (prior_mean.size() > 0) result.mean += prior_mean;
-  result.drift = drift_.to_user() * solution.coefficients;
+  result.drift = drift_.to_user() * coefficients;
 
   Vector unexplained = observations - Multiply(h, result.mean);
   const Vector misfit = unexplained(present_);
@@ -87,7 +110,7 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   const Vector residual = unexplained(present_);
   result.rms_misfit = RootMeanSquare(misfit);
   result.error_estimate =
-      Relative(errors_->OfMean(solution.weights, residual), Variation(result.mean));
+      Relative(errors_->OfMean(weights(present_, 0), residual), Variation(result.mean));
   return result;
 }
 

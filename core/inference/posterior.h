@@ -43,6 +43,9 @@ class Posterior {
   PosteriorMean Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
                      const Context& context) const;
 
+  /// `innovations` has a row per row of H; those without an observation do not count.
+  Corrections Correct(ConstMatrixRef innovations, const Context& context) const;
+
   /// Throws kNumerical if a variance is negative by more than its estimated error.
   PosteriorVariance Variance(const Context& context) const;
 
@@ -52,6 +55,9 @@ class Posterior {
   std::size_t bytes() const;
 
  private:
+  /// Returns X β + Q Hᵀ ξ, and sets ξ, with a row per row of H, and β.
+  Matrix Fields(ConstMatrixRef innovations, Matrix& weights, Matrix& coefficients,
+                const Context& context) const;
   Vector UncheckedVariance(const Context& context) const;
 
   std::shared_ptr<const Projection> projection_;

@@ -76,16 +76,40 @@ class Circulant::SlabTransform {
   Eigen::VectorXcd result_;
 };
 
-Circulant::Circulant(const Shape& shape, const Stencil& stencil, const Context& context)
+Circulant::Circulant(const Shape& shape, const Shape& padded)
     : shape_(shape),
-      padded_{PaddedLength(shape[0]), PaddedLength(shape[1]), PaddedLength(shape[2])},
+      padded_(padded),
       along_x_(padded_[0]),
       along_y_(padded_[1]),
       along_z_(padded_[2]),
-      eigenvalues_(LargeMatrix(padded_[1] * padded_[2], frequencies())) {
+      eigenvalues_(LargeMatrix(padded_[1] * padded_[2], frequencies())) {}
+
+Circulant::Circulant(const Shape& shape, const Stencil& stencil, const Context& context)
+    : Circulant(shape, {PaddedLength(shape[0]), PaddedLength(shape[1]), PaddedLength(shape[2])}) {
+  FindEigenvalues([&](Index row, double* values) { StencilRow(stencil, row, values); }, context);
+}
+
+Circulant Circulant::Periodic(const Shape& period, const RowSource& first_column,
+                              const Context& context) {
+  Circulant circulant(period, period);
+  circulant.FindEigenvalues(first_column, context);
+  return circulant;
+}
+
+double Circulant::TakeSquareRoot() {
+  double dropped = 0;
+  for (Index frequency = 0; frequency < frequencies(); ++frequency) {
+    const bool has_mirror_image = frequency > 0 && 2 * frequency < padded_[0];
+    dropped -= (has_mirror_image ? 2 : 1) * eigenvalues_.col(frequency).cwiseMin(0.0).sum();
+  }
+  const auto size = static_cast<double>(padded_[0] * eigenvalues_.rows());
+  eigenvalues_ = (eigenvalues_.cwiseMax(0.0) / size).cwiseSqrt();
+  return dropped;
+}
+
+void Circulant::FindEigenvalues(const RowSource& first_column, const Context& context) {
   auto slabs = LargeMatrix<Workspace>(eigenvalues_.rows(), frequencies());
-  ForwardAlongX([&](Index row, double* values) { StencilRow(stencil, row, values); }, slabs,
-                context);
+  ForwardAlongX(first_column, slabs, context);
   const auto size = static_cast<double>(padded_[0] * slabs.rows());
   ParallelPieces(frequencies(), PerTask(slabs.rows()), [&](Index begin, Index count) {
     context.ThrowIfCancelled();

@@ -20,7 +20,18 @@ class Circulant {
   /// A column per frequency along x. Starts empty, and serves the products of one Circulant.
   using Workspace = Eigen::MatrixXcd;
 
+  /// Writes the values along x of a row of nodes, numbered with y fastest. Called from many
+  /// threads.
+  using RowSource = std::function<void(Index row, double* padded_row)>;
+
   Circulant(const Shape& shape, const Stencil& stencil, const Context& context);
+  /// The symmetric part of the circulant matrix with this first column, with no padding.
+  static Circulant Periodic(const Shape& period, const RowSource& first_column,
+                            const Context& context);
+
+  /// Turns a periodic matrix into its symmetric square root, less its negative eigenvalues. Returns
+  /// the largest change to an entry that leaving them out makes.
+  double TakeSquareRoot();
 
   /// out = T * in, threaded. The two may be the same.
   void Multiply(const double* in, double* out, Workspace& workspace, const Context& context) const;
@@ -29,7 +40,9 @@ class Circulant {
 
  private:
   class SlabTransform;
-  using RowSource = std::function<void(Index row, double* padded_row)>;
+
+  Circulant(const Shape& shape, const Shape& padded);
+  void FindEigenvalues(const RowSource& first_column, const Context& context);
 
   Index frequencies() const { return padded_[0] / 2 + 1; }
   void StencilRow(const Stencil& stencil, Index row, double* padded_row) const;

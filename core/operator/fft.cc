@@ -6,8 +6,6 @@
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
-#include "core/geometry/lattice.h"
-#include "core/operator/circulant.h"
 #include "core/operator/footprint.h"
 
 namespace hcov {
@@ -17,20 +15,11 @@ constexpr Index kMostNodesPerPoint = 16;
 // A lattice this small is cheap however little of it is used.
 constexpr Index kSmallLattice = 1 << 16;
 
-std::optional<Lattice> SuitableLattice(const Points& points) {
-  return FindLattice(points, std::max(kSmallLattice, kMostNodesPerPoint * points.size()));
-}
-
 Circulant Embed(const Lattice& lattice, const KernelEvaluator& evaluator, const Context& context) {
   const int dimension = evaluator.dimension();
-  Circulant::Shape shape = {1, 1, 1};
-  Matrix steps = Matrix::Zero(3, dimension);  // Along each axis that has more than one node.
-  for (int a = 0, level = 0; a < dimension; ++a) {
-    if (lattice.axes[a].nodes == 1) continue;
-    shape[level] = lattice.axes[a].nodes;
-    steps(level++, a) = lattice.axes[a].spacing;
-  }
-  steps = evaluator.OffsetsToFrame(steps);
+  const LatticeLevels levels = LevelsOf(lattice, evaluator);
+  const Circulant::Shape& shape = levels.shape;
+  const Matrix& steps = levels.steps;
 
   // The offset (x, y, z) is that from the point (0, -y, -z) to the point (x, 0, 0).
   Matrix along_x(2 * shape[0] - 1, dimension);
@@ -107,6 +96,21 @@ class FftCovariance final : public Covariance {
 };
 
 }  // namespace
+
+std::optional<Lattice> SuitableLattice(const Points& points) {
+  return FindLattice(points, std::max(kSmallLattice, kMostNodesPerPoint * points.size()));
+}
+
+LatticeLevels LevelsOf(const Lattice& lattice, const KernelEvaluator& evaluator) {
+  Circulant::Shape shape = {1, 1, 1};
+  Matrix steps = Matrix::Zero(3, evaluator.dimension());
+  for (int a = 0, level = 0; a < evaluator.dimension(); ++a) {
+    if (lattice.axes[a].nodes == 1) continue;
+    shape[level] = lattice.axes[a].nodes;
+    steps(level++, a) = lattice.axes[a].spacing;
+  }
+  return {shape, evaluator.OffsetsToFrame(steps)};
+}
 
 bool SuitsFft(const Points& points) { return SuitableLattice(points).has_value(); }
 

@@ -1,14 +1,26 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
+#include "core/geometry/lattice.h"
 #include "core/geometry/points.h"
+#include "core/operator/circulant.h"
 #include "core/operator/covariance.h"
 
 namespace hcov {
 
 /// Whether the points are all or part of a regular Cartesian grid, and fill enough of it for FFT.
 bool SuitsFft(const Points& points);
+/// That grid, if so.
+std::optional<Lattice> SuitableLattice(const Points& points);
+
+/// A lattice as Circulant takes it, without its axes of one node.
+struct LatticeLevels {
+  Circulant::Shape shape = {1, 1, 1};
+  Matrix steps;  ///< A row per level, in the kernel's frame.
+};
+LatticeLevels LevelsOf(const Lattice& lattice, const KernelEvaluator& evaluator);
 
 /// Exact products by circulant embedding. Refuses points that do not suit it.
 std::unique_ptr<Covariance> BuildFft(const Points& points,

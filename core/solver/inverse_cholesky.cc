@@ -38,7 +38,8 @@ constexpr Index kGroupsInPatch = 512;
 }
 
 // The columns of U for one neighbourhood, whose last `count` rows are the group.
-Matrix Condition(const KernelSystem& system, const Indices& rows, Index count) {
+Matrix Condition(const KernelSystem& system, const BlockTerm& term, const Indices& rows,
+                 Index count) {
   RowMatrix entries = system.kernel->Block(rows, rows);
   Eigen::Map<Matrix> block(entries.data(), entries.rows(), entries.cols());
   const Vector factors = system.factors(rows);
@@ -46,12 +47,15 @@ Matrix Condition(const KernelSystem& system, const Indices& rows, Index count) {
     block.col(j).array() *= factors[j] * factors.array();
     block(j, j) += system.noise[rows[j]];
   }
+  if (term) term(rows, block);
   if (!FactorCholesky(block, {})) FailAsIndefinite(system);
   Matrix columns = Matrix::Zero(block.rows(), count);
   columns.bottomRows(count).setIdentity();
   SolveLower(block, Transpose::kYes, columns);
   return columns;
 }
+
+enum class Product : std::uint8_t { kInverse, kFactor };
 
 // The groups of one stretch of the curve. It numbers the points that it touches for itself, so that
 // its work stays in cache and meets no other thread's.
@@ -60,8 +64,8 @@ class Patch {
   Patch() = default;
 
   // `unknowns` gives the system's row for each point on the curve.
-  Patch(const KernelSystem& system, const NeighbourSearch& search, const Indices& unknowns,
-        std::span<const Group> groups) {
+  Patch(const KernelSystem& system, const BlockTerm& term, const NeighbourSearch& search,
+        const Indices& unknowns, std::span<const Group> groups) {
     Indices members;
     Indices found;
     Index values = 0;
@@ -85,7 +89,7 @@ class Patch {
       for (Index& row : found) row = unknowns[*member++];
       Eigen::Map<Matrix> columns(next, panel.width(), panel.columns);
       columns.setZero();
-      columns.topRows(panel.points) = Condition(system, found, panel.columns);
+      columns.topRows(panel.points) = Condition(system, term, found, panel.columns);
       next += columns.size();
     }
   }
@@ -117,8 +121,8 @@ class Patch {
 
   const Indices& rows() const { return rows_; }
 
-  // This patch's share of U Uᵀ b, in the order of rows().
-  Matrix Apply(ConstMatrixRef b) const {
+  // This patch's share of U Uᵀ b or U b, in the order of rows().
+  Matrix Apply(Product product, ConstMatrixRef b) const {
     const Matrix x = b(rows_, Eigen::all);
     Matrix y = Matrix::Zero(x.rows(), x.cols());
     std::array<double, kWidest> gathered = {};
@@ -128,10 +132,15 @@ class Patch {
     for (const Panel& panel : panels_) {
       const Rows<const double> u = {values, panel.width()};
       for (Index j = 0; j < x.cols(); ++j) {
-        for (Index i = 0; i < panel.points; ++i) gathered[i] = x(members[i], j);
-        std::fill(gathered.begin() + panel.points, gathered.begin() + panel.width(), 0);
         std::array<double, kGroupSize> white = {};
-        AddRowDots(panel.columns, panel.width(), u, gathered.data(), {white.data(), 1});
+        if (product == Product::kFactor) {
+          const std::int32_t* group = members + panel.points - panel.columns;
+          for (Index i = 0; i < panel.columns; ++i) white[i] = x(group[i], j);
+        } else {
+          for (Index i = 0; i < panel.points; ++i) gathered[i] = x(members[i], j);
+          std::fill(gathered.begin() + panel.points, gathered.begin() + panel.width(), 0);
+          AddRowDots(panel.columns, panel.width(), u, gathered.data(), {white.data(), 1});
+        }
         MultiplyRows(1, panel.columns, panel.width(), {white.data(), 0, 1}, u, {spread.data(), 0},
                      Into::kReplace);
         for (Index i = 0; i < panel.points; ++i) y(members[i], j) += spread[i];
@@ -177,9 +186,10 @@ class Patch {
   Buffer<double> values_;
 };
 
-class InverseCholesky final : public Preconditioner {
+class InverseCholesky final : public SparseInverse {
  public:
-  InverseCholesky(const KernelSystem& system, const Context& context) : size_(system.size()) {
+  InverseCholesky(const KernelSystem& system, const BlockTerm& term, const Context& context)
+      : size_(system.size()) {
     Indices coupled;
     for (Index i = 0; i < system.size(); ++i) {
       (system.factors[i] != 0 ? coupled : isolated_).push_back(i);
@@ -197,7 +207,7 @@ class InverseCholesky final : public Preconditioner {
     std::atomic<Index> done = 0;
     ParallelPieces(std::ssize(groups), kGroupsInPatch, [&](Index begin, Index count) {
       patches_[begin / kGroupsInPatch] =
-          Patch(system, search, unknowns, std::span(groups).subspan(begin, count));
+          Patch(system, term, search, unknowns, std::span(groups).subspan(begin, count));
       context.Report("preconditioning",
                      static_cast<double>(done += count) / static_cast<double>(groups.size()));
     });
@@ -227,26 +237,10 @@ class InverseCholesky final : public Preconditioner {
   }
 
   Matrix Solve(ConstMatrixRef b, const Context& context) const override {
-    Matrix x = LargeMatrix(b.rows(), b.cols());
-    x.setZero();
-    x(isolated_, Eigen::all) =
-        isolated_noise_.cwiseInverse().asDiagonal() * b(isolated_, Eigen::all);
-    std::vector<Matrix> shares(patches_.size());
-    constexpr Index kColumns = 8;
-    for (Index first = 0; first < b.cols(); first += kColumns) {
-      const Index count = std::min(kColumns, b.cols() - first);
-      ParallelFor(std::ssize(patches_), [&](Index p) {
-        context.ThrowIfCancelled();
-        shares[p] = patches_[p].Apply(b.middleCols(first, count));
-      });
-      ParallelFor(count, [&](Index j) {
-        for (std::size_t p = 0; p < patches_.size(); ++p) {
-          const Indices& rows = patches_[p].rows();
-          for (Index i = 0; i < std::ssize(rows); ++i) x(rows[i], first + j) += shares[p](i, j);
-        }
-      });
-    }
-    return x;
+    return Apply(Product::kInverse, b, context);
+  }
+  Matrix ApplyFactor(ConstMatrixRef z, const Context& context) const override {
+    return Apply(Product::kFactor, z, context);
   }
 
   bool is_definite() const override { return true; }
@@ -258,6 +252,30 @@ class InverseCholesky final : public Preconditioner {
   }
 
  private:
+  Matrix Apply(Product product, ConstMatrixRef b, const Context& context) const {
+    Matrix x = LargeMatrix(b.rows(), b.cols());
+    x.setZero();
+    const Vector divisors =
+        product == Product::kFactor ? Vector(isolated_noise_.cwiseSqrt()) : isolated_noise_;
+    x(isolated_, Eigen::all) = divisors.cwiseInverse().asDiagonal() * b(isolated_, Eigen::all);
+    std::vector<Matrix> shares(patches_.size());
+    constexpr Index kColumns = 8;
+    for (Index first = 0; first < b.cols(); first += kColumns) {
+      const Index count = std::min(kColumns, b.cols() - first);
+      ParallelFor(std::ssize(patches_), [&](Index p) {
+        context.ThrowIfCancelled();
+        shares[p] = patches_[p].Apply(product, b.middleCols(first, count));
+      });
+      ParallelFor(count, [&](Index j) {
+        for (std::size_t p = 0; p < patches_.size(); ++p) {
+          const Indices& rows = patches_[p].rows();
+          for (Index i = 0; i < std::ssize(rows); ++i) x(rows[i], first + j) += shares[p](i, j);
+        }
+      });
+    }
+    return x;
+  }
+
   Index size_;
   Indices isolated_;  // Points with a factor of zero, which see only their own noise.
   Vector isolated_noise_;
@@ -266,9 +284,9 @@ class InverseCholesky final : public Preconditioner {
 
 }  // namespace
 
-std::unique_ptr<Preconditioner> BuildInverseCholesky(const KernelSystem& system,
-                                                     const Context& context) {
-  return std::make_unique<InverseCholesky>(system, context);
+std::unique_ptr<SparseInverse> BuildInverseCholesky(const KernelSystem& system,
+                                                    const Context& context, const BlockTerm& term) {
+  return std::make_unique<InverseCholesky>(system, term, context);
 }
 
 std::unique_ptr<Preconditioner> LoadInverseCholesky(Reader& reader, const Context& context) {

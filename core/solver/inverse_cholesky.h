@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 
 #include "core/solver/preconditioner.h"
@@ -7,10 +8,21 @@
 
 namespace hcov {
 
+/// The inverse U Uᵀ.
+class SparseInverse : public Preconditioner {
+ public:
+  /// U z, for a square U.
+  virtual Matrix ApplyFactor(ConstMatrixRef z, const Context& context) const = 0;
+};
+
+/// Adds a further term of A to its block on the given rows and the same columns.
+using BlockTerm = std::function<void(const Indices& rows, MatrixRef block)>;
+
 /// A sparse U with U Uᵀ ≈ A⁻¹, from conditioning each point on a few earlier ones near it. A must
 /// be positive definite; throws kNumerical if a neighbourhood shows that it is not.
-std::unique_ptr<Preconditioner> BuildInverseCholesky(const KernelSystem& system,
-                                                     const Context& context);
+std::unique_ptr<SparseInverse> BuildInverseCholesky(const KernelSystem& system,
+                                                    const Context& context,
+                                                    const BlockTerm& term = nullptr);
 
 /// Reads what such a preconditioner saves.
 std::unique_ptr<Preconditioner> LoadInverseCholesky(Reader& reader, const Context& context);

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 
+#include "core/operator/build.h"
 #include "core/operator/tighten.h"
 #include "server/layers/iterative.h"
 #include "server/layers/posterior.h"
@@ -24,46 +26,50 @@ struct Trial {
   double error() const {
     const double of_mean = answer.mean.mean.size() > 0 ? answer.mean.error_estimate : 0;
     const double of_variance = answer.variance ? answer.variance->error_estimate : 0;
-    return std::isnan(of_variance) ? of_variance : std::max(of_mean, of_variance);
+    if (std::isnan(of_variance)) return of_variance;
+    return std::max({of_mean, of_variance, answer.samples.gain_error});
   }
 };
 
 // `solve_mean` may be null, for the variance alone.
 Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& solve_mean,
-                  bool with_variance) {
+                  bool with_variance, const DrawsInput& draws) {
   const double tolerance = layers.prior().model().tolerance;
   Trial last;
-  const auto add_variance = [&](Trial& trial) {
-    if (!with_variance || trial.answer.variance) return;
-    trial.answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
+  const auto complete = [&](Trial& trial) {
+    Inversion& answer = trial.answer;
+    if (with_variance && !answer.variance) {
+      answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
+    }
+    if (answer.samples.values.cols() == draws.count) return;
+    const auto gain = [&](ConstMatrixRef innovations, double /*tolerance*/,
+                          const Context& context) {
+      return trial.posterior->Correct(innovations, context);
+    };
+    answer.samples = ComputeConditionalSamples(job, layers.prior().model(), layers.survey(), draws,
+                                               answer.mean.mean, gain);
   };
   const auto attempt = [&](double operator_tolerance) {
+    last.answer.samples = {};
     const double decade = layers.ChooseDecade(operator_tolerance);
     Trial trial = {layers.GetPosterior(decade), decade};
     if (solve_mean) trial.answer.mean = solve_mean(*trial.posterior.value);
-    // The variance costs far more than the mean, so it waits for a mean that passes.
-    if (trial.error() <= tolerance) add_variance(trial);
+    // The rest costs far more than the mean, so it waits for a mean that passes.
+    if (trial.error() <= tolerance) complete(trial);
     last = std::move(trial);
     return Attempt{last.error(), decade};
   };
-  job.RunInTurn(MakeKey("answer", layers.key(), tolerance, with_variance), [&] {
-    if (with_variance) layers.survey().RequireVarianceIsDefined();
+  job.RunInTurn(MakeKey("answer", layers.key(), tolerance, with_variance, draws.count > 0), [&] {
+    if (with_variance || draws.count > 0) layers.survey().RequireVarianceIsDefined();
     TightenUntil(tolerance, layers.FirstTolerance(), layers.prior().is_exact(), attempt);
-    add_variance(last);
+    complete(last);
   });
-  job.Conclude(layers.prior().method(), last.posterior.total_bytes() + last.answer.variance.bytes,
-               last.error(), tolerance);
+  job.Conclude(
+      layers.prior().method(),
+      last.posterior.total_bytes() + last.answer.variance.bytes + last.answer.samples.bytes,
+      std::max(last.error(), last.answer.samples.sampler_error), tolerance);
   last.answer.drift_names = last.posterior->drift().names();
   return std::move(last.answer);
-}
-
-// Empty stands for zero. A constant is spread out in `storage`.
-Eigen::Map<const Vector> PriorMeanOf(const DataInput& data, Index size, Vector& storage) {
-  if (const auto* values = std::get_if<DenseInput>(&data.prior_mean)) return values->AsVector();
-  if (const double constant = std::get<double>(data.prior_mean); constant != 0) {
-    storage.setConstant(size, constant);
-  }
-  return {storage.data(), storage.size()};
 }
 
 // Without noise the iteration is slow, and full noise costs as much as the direct solver does.
@@ -84,7 +90,8 @@ PosteriorMean CheckedMean(const Job& job, Index unknowns,
 }
 
 Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observations,
-                  ConstVectorRef prior_mean) {
+                  ConstVectorRef prior_mean, const DrawsInput& draws) {
+  if (draws.count > 0) layers.survey().RequireVarianceIsDefined();
   const PriorLayers& prior = layers.prior();
   const double tolerance = prior.model().tolerance;
   Inversion answer;
@@ -99,10 +106,19 @@ Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observ
     });
     answer.drift_names = posterior->drift().names();
     bytes = posterior.total_bytes() + covariance.total_bytes();
-    return Attempt{answer.mean.error_estimate, decade};
+    answer.samples = {};
+    if (draws.count > 0 &&
+        (answer.mean.error_estimate <= tolerance || decade < 2 * kTightestTolerance)) {
+      const auto gain = std::bind_front(&IterativePosterior::Correct, posterior.value,
+                                        std::cref(*covariance.value));
+      answer.samples = ComputeConditionalSamples(job, prior.model(), layers.survey(), draws,
+                                                 answer.mean.mean, gain);
+    }
+    return Attempt{std::max(answer.mean.error_estimate, answer.samples.gain_error), decade};
   };
   const double error = TightenUntil(tolerance, layers.FirstTolerance(), prior.is_exact(), attempt);
-  job.Conclude(prior.method(), bytes, error, tolerance);
+  job.Conclude(prior.method(), bytes + answer.samples.bytes,
+               std::max(error, answer.samples.sampler_error), tolerance);
   return answer;
 }
 
@@ -134,7 +150,8 @@ void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& surv
 }
 
 Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
-                           const DataInput& data, bool with_variance) {
+                           const DataInput& data, bool with_variance, const DrawsInput& draws) {
+  RequireDrawsFit(job, model, draws);
   Require(data.solver != Solver::kIterative || !with_variance,
           "solver: iterative; it gives no variance, so ask for the mean alone or use the direct "
           "solver");
@@ -144,11 +161,12 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
     job.Warn(fmt::format("observations: dropped {} of {} as missing", missing, survey.rows));
   }
   Vector storage;
-  const auto prior_mean = PriorMeanOf(data, model.size(), storage);
+  const auto prior_mean = PriorMeanOf(data.prior_mean, model.size(), storage);
   const bool chooses = data.solver == Solver::kAuto && !with_variance;
   if (data.solver == Solver::kIterative || (chooses && PrefersIteration(job, model, survey))) {
     try {
-      return Iterate(job, IterativeLayers(job, model, survey, present), observations, prior_mean);
+      return Iterate(job, IterativeLayers(job, model, survey, present), observations, prior_mean,
+                     draws);
     } catch (const Error& error) {
       // What defeats the iteration may still factor.
       if (!chooses || error.code() != ErrorCode::kNumerical ||
@@ -162,13 +180,13 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
     return CheckedMean(job, model.size(),
                        [&] { return posterior.Mean(observations, prior_mean, job.context()); });
   };
-  return Tighten(job, layers, solve_mean, with_variance);
+  return Tighten(job, layers, solve_mean, with_variance, draws);
 }
 
 Cached<PosteriorVariance> ComputeVariance(Job& job, const ModelInput& model,
                                           const SurveyInput& survey, Indices present) {
   const PosteriorLayers layers(job, model, survey, std::move(present));
-  return Tighten(job, layers, nullptr, true).variance;
+  return Tighten(job, layers, nullptr, true, {}).variance;
 }
 
 }  // namespace hcov::server

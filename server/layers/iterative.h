@@ -14,6 +14,7 @@ class IterativeLayers {
   IterativeLayers(Job& job, const ModelInput& model, const SurveyInput& survey, Indices present);
 
   const PriorLayers& prior() const { return prior_; }
+  const SurveyLayers& survey() const { return survey_; }
 
   /// Where to begin: a guess from the inputs.
   double FirstTolerance() const { return survey_.GuessOperatorTolerance(); }

@@ -3,6 +3,7 @@
 #include "hcov/v1/inversion.pb.h"
 #include "server/layers/inversion.h"
 #include "server/rpc/decode.h"
+#include "server/rpc/sampling.h"
 
 namespace hcov::server {
 
@@ -13,17 +14,24 @@ void ServeInvert(Call& call, const v1::InvertRequest& request,
     const ModelInput model = inputs.Model(kInferenceTolerance);
     const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
     const DataInput data = DecodeData(inputs.arrays(), request, model, survey);
-    result = ComputeInversion(job, model, survey, data, request.variance());
+    result = ComputeInversion(job, model, survey, data, request.variance(),
+                              DecodeDraws(request.draws()));
   });
   reply.SendArray(&v1::InvertResponse::mutable_mean, result.mean.mean);
   reply.SendArray(&v1::InvertResponse::mutable_drift, result.mean.drift);
   if (result.variance) {
     reply.SendArray(&v1::InvertResponse::mutable_variance, result.variance->variance);
   }
+  if (result.samples.values.cols() > 0) {
+    reply.SendArray(&v1::InvertResponse::mutable_samples, result.samples.values,
+                    /*as_vector=*/false);
+  }
   v1::InvertResponse response;
   v1::InversionSummary& summary = *response.mutable_summary();
   for (const std::string& name : result.drift_names) summary.add_drift_names(name);
   summary.set_rms_misfit(result.mean.rms_misfit);
+  summary.set_solver(result.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
+  summary.set_iterations(result.mean.iterations);
   reply.Send(response);
   reply.SendReport(report);
 }

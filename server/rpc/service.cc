@@ -9,6 +9,7 @@
 #include "server/rpc/inversion.h"
 #include "server/rpc/products.h"
 #include "server/rpc/published.h"
+#include "server/rpc/sampling.h"
 #include "server/rpc/state.h"
 
 namespace hcov::server {
@@ -87,6 +88,11 @@ class Service final : public v1::HcovService::Service {
       grpc::ServerContext* origin, const v1::PosteriorVarianceRequest* request,
       grpc::ServerWriter<v1::PosteriorVarianceResponse>* writer) override {
     return Stream("PosteriorVariance", *origin, *request, *writer, ServePosteriorVariance);
+  }
+
+  grpc::Status Sample(grpc::ServerContext* origin, const v1::SampleRequest* request,
+                      grpc::ServerWriter<v1::SampleResponse>* writer) override {
+    return Stream("Sample", *origin, *request, *writer, ServeSample);
   }
 
   grpc::Status ListEntries(grpc::ServerContext* origin, const v1::ListEntriesRequest* /*request*/,

@@ -33,6 +33,7 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Solve", model + "rhs { values: [1, 0] }"},
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
           {"PosteriorVariance", model + kSurvey},
+          {"Sample", model + "draws { count: 1 }"},
           {"PublishModel", model + "name: 'copy'"}};
 }
 
