@@ -53,40 +53,51 @@ client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
   return client::Array(inputs.Rows("--drift", unknowns));
 }
 
+}  // namespace
+
+OptionGroup MeasurementOptions(const std::string& default_noise) {
+  return {
+      "Observations",
+      {
+          {"--operator", "M", "H: a row per observation and a column per unknown"},
+          {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"},
+          {"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
+          {"--noise-sd", "V|T", "The same as standard deviations (default: " + default_noise + ")"},
+      }};
+}
+
+OptionGroup SurveyOptions() {
+  OptionGroup group = MeasurementOptions();
+  group.options.insert(
+      group.options.end(),
+      {{"--obs", "T", "The observations; NaN or an empty cell is a missing one", true},
+       {"--drift", "NAME|T", "Unknown trend: none, constant (default), linear, quadratic"},
+       {"--prior-mean", "V|T", "Known mean (default 0); fully known with --drift none"}});
+  return group;
+}
+
+Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
+  return inputs.arguments().OneOf({"--operator", "--rays"}) == "--rays"
+             ? Count{ReadRayOperator(inputs, prior, result), "rays"}
+             : Count{ReadMatrixOperator(inputs, prior, result), "rows of H"};
+}
+
+Observations ReadObservations(Inputs& inputs, const Prior& prior) {
+  Observations read;
+  const Count count = ReadMeasurement(inputs, prior, read.survey.measurement);
+  read.values = inputs.Column("--obs", count, /*allow_missing=*/true);
+  read.survey.noise = ReadNoise(inputs, count, {.observations = &read.values});
+  read.survey.drift = ReadDrift(inputs, prior.unknowns);
+  read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
+  return read;
+}
+
 client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns) {
   const Arguments& arguments = inputs.arguments();
   if (!arguments.Has("--prior-mean") || arguments.IsNumber("--prior-mean")) {
     return arguments.Number("--prior-mean").value_or(0);
   }
   return client::Array(inputs.Column("--prior-mean", unknowns));
-}
-
-}  // namespace
-
-OptionGroup SurveyOptions() {
-  return {"Observations",
-          {
-              {"--operator", "M", "H: a row per observation and a column per unknown"},
-              {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"},
-              {"--obs", "T", "The observations; NaN or an empty cell is a missing one", true},
-              {"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
-              {"--noise-sd", "V|T", "The same as standard deviations (default: no noise)"},
-              {"--drift", "NAME|T", "Unknown trend: none, constant (default), linear, quadratic"},
-              {"--prior-mean", "V|T", "Known mean (default 0); fully known with --drift none"},
-          }};
-}
-
-Observations ReadObservations(Inputs& inputs, const Prior& prior) {
-  Observations read;
-  client::MeasurementOperator& measurement = read.survey.measurement;
-  const Count count = inputs.arguments().OneOf({"--operator", "--rays"}) == "--rays"
-                          ? Count{ReadRayOperator(inputs, prior, measurement), "rays"}
-                          : Count{ReadMatrixOperator(inputs, prior, measurement), "rows of H"};
-  read.values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  read.survey.noise = ReadNoise(inputs, count, {.observations = &read.values});
-  read.survey.drift = ReadDrift(inputs, prior.unknowns);
-  read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
-  return read;
 }
 
 Matrix ReadRays(Inputs& inputs, const Grid& grid) {

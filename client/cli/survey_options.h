@@ -4,6 +4,8 @@
 
 namespace hcov::cli {
 
+/// Those for H and R; SurveyOptions adds the rest of an inversion.
+OptionGroup MeasurementOptions(const std::string& default_noise = "no noise");
 OptionGroup SurveyOptions();
 
 /// Everything that an inversion needs beside the prior covariance.
@@ -14,6 +16,11 @@ struct Observations {
 };
 
 Observations ReadObservations(Inputs& inputs, const Prior& prior);
+
+/// Reads --operator or --rays into `result`, and returns the number of observations.
+Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result);
+
+client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns);
 
 /// The table of --rays, which must have the coordinates of two ends in this grid's dimension.
 Matrix ReadRays(Inputs& inputs, const Grid& grid);
