@@ -179,7 +179,7 @@ Samples ComputeConditionalSamples(Job& job, const ModelInput& model, const Surve
   Matrix values = layers.Scale(sampler).DrawAll(draws.seed, draws.count, condition, job.context());
   return {.values = std::move(values),
           .gain_error = gain_error,
-          .sampler_error = error(),
+          .sampler_error = error() + (full_noise ? full_noise->error().total() : 0),
           .bytes = sampler.total_bytes() + full_noise.bytes};
 }
 

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -87,7 +89,12 @@ def test_a_seed_repeats_whatever_the_cache_threads_and_count(hcov, hcovd, kernel
     np.save("points.npy", np.random.default_rng(2).random((3000, 2)))
     model = f"--points points.npy --kernel {kernel}"
     first = hcov(f"sample {model} --samples 2 --seed 7")["samples"]
-    server = hcovd("--threads 1")
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})  # The server inherits this, and so has one thread.
+    try:
+        server = hcovd()
+    finally:
+        os.sched_setaffinity(0, cores)
     server.hcov(f"sample {model} --tol 1e-6")
     assert server.hcov(f"sample {model} --seed 8").report["cache"] == "built"
     again = server.hcov(f"sample {model[:-1]},variance=4) --samples 9 --seed 7")
@@ -149,10 +156,10 @@ def test_extrapolation_tightens_the_sampler(hcov):
     np.save("h.npy", h)
     np.save("y.npy", y)
     run = hcov(
-        "invert --grid 0:1:64 --kernel gaussian(length=0.2) --operator h.npy --obs y.npy "
+        "invert --grid 0:1:64 --kernel gaussian(length=0.25) --operator h.npy --obs y.npy "
         "--drift none --method h2 --samples 4000"
     )
-    q = np.exp(-((cdist(line, line) / 0.2) ** 2))
+    q = np.exp(-((cdist(line, line) / 0.25) ** 2))
     mean, covariance, gain = posterior(q, h, 0, y, np.ones((64, 0)))
     assert (gain**2).sum(axis=1).max() > 1e6
     assert_drawn_from(run["samples"][12:], mean[12:], covariance[12:, 12:])
