@@ -22,6 +22,14 @@ std::optional<double> Arguments::Number(const std::string& name) const {
   return value;
 }
 
+std::optional<std::int64_t> Arguments::Integer(const std::string& name, std::int64_t least) const {
+  if (!Has(name)) return std::nullopt;
+  const std::optional<std::int64_t> value = ParseInteger(Text(name));
+  Require(value && *value >= least, "{}: {}; it must be a whole number, {} or more", name,
+          Quoted(Text(name)), least);
+  return value;
+}
+
 bool Arguments::IsNumber(const std::string& name) const {
   const std::string text = Text(name);
   return ParseNumber(text) || ParseCell(text).is_number();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <functional>
 #include <initializer_list>
 #include <map>
@@ -10,7 +11,7 @@
 namespace hcov::cli {
 
 struct Option {
-  std::string name;   ///< With its dashes.
+  std::string name;   ///< With its dashes; without any, a positional argument.
   std::string value;  ///< What the help shows for the value; empty for a flag.
   std::string help;
   bool required = false;
@@ -30,6 +31,8 @@ class Arguments {
   std::string Text(const std::string& name, const std::string& fallback = "") const;
   /// Refuses a value that is not a finite number.
   std::optional<double> Number(const std::string& name) const;
+  /// Refuses a value that is not a whole number, or is below `least`.
+  std::optional<std::int64_t> Integer(const std::string& name, std::int64_t least) const;
   /// For an option that takes a number or a file.
   bool IsNumber(const std::string& name) const;
 

@@ -74,7 +74,8 @@ void RunChosen(const CLI::App& app, const std::vector<Command>& commands) {
 
 void RunCommandLine(const std::vector<Command>& commands, int argc, const char* const* argv) {
   CLI::App app(
-      "Products, solves and inversions with covariance matrices too large to hold densely.",
+      "Products, solves, inversions and filters with covariance matrices too large to hold "
+      "densely.",
       "hcov");
   app.set_version_flag("--version", "hcov " HCOV_VERSION);
   app.require_subcommand(1);

@@ -20,7 +20,8 @@ int Complain(const hcov::client::Error& error) {
   using enum hcov::client::ErrorCode;
   std::string message = error.what();
   if (error.code() == kUnauthenticated) message += "; give yours with --token-file or HCOV_TOKEN";
-  return Complain(message, error.code() == kInvalidArgument || error.code() == kNotFound);
+  return Complain(message, error.code() == kInvalidArgument || error.code() == kNotFound ||
+                               error.code() == kConflict);
 }
 
 }  // namespace
@@ -30,10 +31,10 @@ int main(int argc, char** argv) {
   // gRPC would log every failed handshake, beside the one error that we print.
   setenv("GRPC_VERBOSITY", "NONE", /*replace=*/0);  // NOLINT(concurrency-mt-unsafe)
   try {
-    cli::RunCommandLine(
-        {cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::KleCommand(),
-         cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
-        argc, argv);
+    cli::RunCommandLine({cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(),
+                         cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(),
+                         cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
+                        argc, argv);
     return 0;
   } catch (const hcov::Error& error) {
     return Complain(error.what(), error.code() == hcov::ErrorCode::kInvalidArgument);

@@ -90,4 +90,20 @@ std::string ModelsJson(const std::vector<client::PublishedModel>& models) {
   return Dump(json);
 }
 
+std::string FiltersJson(const std::vector<client::FilterSummary>& filters) {
+  Json json = Json::array();
+  for (const client::FilterSummary& filter : filters) {
+    json.push_back({{"name", filter.name},
+                    {"step", filter.step},
+                    {"unknowns", filter.unknowns},
+                    {"observations", filter.observations},
+                    {"algorithm", filter.algorithm},
+                    {"rank", filter.rank},
+                    {"truncation", filter.truncation},
+                    {"bytes", filter.bytes},
+                    {"durable", filter.durable}});
+  }
+  return Dump(json);
+}
+
 }  // namespace hcov::cli

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "client/cpp/cache.h"
+#include "client/cpp/filter.h"
 #include "client/cpp/report.h"
 
 namespace hcov::cli {
@@ -24,5 +25,8 @@ std::string ReportJson(const client::Report& report, const ReportFields& fields,
 std::string EntriesJson(const std::vector<client::CacheEntry>& entries);
 std::string DetailsJson(const client::EntryDetails& details);
 std::string ModelsJson(const std::vector<client::PublishedModel>& models);
+
+/// What `hcov filter list` prints with --json.
+std::string FiltersJson(const std::vector<client::FilterSummary>& filters);
 
 }  // namespace hcov::cli

@@ -1,0 +1,185 @@
+#include <fmt/format.h>
+
+#include "client/cli/connection.h"
+#include "client/cli/display.h"
+#include "client/cli/filter_options.h"
+#include "client/cli/noise_options.h"
+#include "client/cli/progress.h"
+#include "client/cli/survey_options.h"
+#include "client/cpp/text.h"
+#include "core/base/error.h"
+
+namespace hcov::cli {
+namespace {
+
+using client::Printable;
+using Action = void (*)(const Arguments&, const Connection&);
+
+constexpr const char* kName = "NAME";
+
+Geometry GeometryOf(const client::FilterSummary& filter) {
+  std::vector<GridAxis> axes;
+  axes.reserve(filter.grid.size());
+  for (const client::GridAxis& axis : filter.grid) {
+    axes.push_back({axis.lower, axis.upper, axis.cells});
+  }
+  Geometry geometry;
+  if (!axes.empty()) geometry.grid.emplace(std::move(axes));
+  return geometry;
+}
+
+/// Ends a run that writes no files.
+void PrintState(const client::FilterResult& result, const Inputs& inputs) {
+  PrintWarnings(inputs.warnings());
+  PrintWarnings(result.report.warnings);
+  fmt::print("{}: {}\n", Printable(result.filter.name), Describe(result.filter));
+}
+
+void Create(const Arguments& arguments, const Connection& service) {
+  Inputs inputs(arguments);
+  const Prior prior = ReadPrior(inputs, service);
+  client::FilterSetup setup;
+  const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
+  setup.noise = ReadNoise(inputs, observations, {});
+  ReadDynamics(inputs, prior.unknowns, setup);
+
+  const client::FilterResult result =
+      service->CreateFilter(arguments.Text(kName), prior.model, setup, ProgressBar().CallOptions());
+  if (!result.filter.durable)
+    PrintWarnings({"the server has no store, so the filter ends with it"});
+  PrintState(result, inputs);
+}
+
+/// Returns the series, and sets the H and R that were given for it.
+Matrix ReadSteps(Inputs& inputs, const client::FilterSummary& filter,
+                 client::StepOptions& options) {
+  const Arguments& arguments = inputs.arguments();
+  Count observations = {filter.observations, "observations of the filter"};
+  if (!arguments.AtMostOneOf({"--operator", "--rays"}).empty()) {
+    Prior prior;
+    prior.geometry = GeometryOf(filter);
+    prior.unknowns.size = filter.unknowns;
+    observations = ReadMeasurement(inputs, prior, options.measurement.emplace());
+  }
+  Matrix series =
+      arguments.OneOf({"--obs", "--series"}) == "--series"
+          ? ReadSeries(inputs, observations)
+          : Matrix(inputs.Column("--obs", observations, /*allow_missing=*/true).transpose());
+  if (!arguments.AtMostOneOf({"--noise", "--noise-sd"}).empty()) {
+    options.noise = ReadSeriesNoise(inputs, observations, series);
+  }
+  return series;
+}
+
+void Step(const Arguments& arguments, const Connection& service) {
+  std::optional<Outputs> outputs;
+  if (arguments.Has("--out")) outputs.emplace(arguments);
+  for (const char* option : {"--variance", "--format", "--plot", "--plot-depth"}) {
+    Require(outputs || !arguments.Has(option), "{} needs --out", option);
+  }
+  const std::optional<Index> number = arguments.Integer("--step", 1);
+  Inputs inputs(arguments);
+  const client::FilterSummary filter = service->FindFilter(arguments.Text(kName));
+  client::StepOptions options;
+  options.outputs = {.mean = outputs.has_value(), .variance = arguments.Has("--variance")};
+  const Matrix series = ReadSteps(inputs, filter, options);
+
+  const client::FilterResult result = service->StepFilter(
+      filter.name, number.value_or(filter.step + 1), series, options, ProgressBar().CallOptions());
+  if (!outputs) return PrintState(result, inputs);
+  try {
+    FinishFilter(result, GeometryOf(filter), /*ahead=*/0, inputs, *outputs);
+  } catch (const std::exception&) {
+    // Else the user would run it again, and count the same data twice.
+    PrintWarnings({fmt::format("the filter did reach step {}; 'hcov filter read' gives its fields",
+                               result.filter.step)});
+    throw;
+  }
+}
+
+void Read(const Arguments& arguments, const Connection& service) {
+  Outputs outputs(arguments);
+  const Index ahead = arguments.Integer("--ahead", 0).value_or(0);
+  const client::FilterResult result =
+      service->ReadFilter(arguments.Text(kName), {.variance = arguments.Has("--variance")}, ahead,
+                          ProgressBar().CallOptions());
+  FinishFilter(result, GeometryOf(result.filter), ahead, Inputs(arguments), outputs);
+}
+
+void List(const Arguments& arguments, const Connection& service) {
+  const std::vector<client::FilterSummary> filters =
+      arguments.Has(kName) ? std::vector{service->FindFilter(arguments.Text(kName))}
+                           : service->ListFilters();
+  if (arguments.Has("--json")) return fmt::print("{}", FiltersJson(filters));
+  std::vector<std::vector<std::string>> rows = {
+      {"NAME", "STEP", "UNKNOWNS", "OBSERVATIONS", "ALGORITHM", "RANK", "SIZE", "DURABLE"}};
+  for (const client::FilterSummary& filter : filters) {
+    rows.push_back({filter.name, std::to_string(filter.step), std::to_string(filter.unknowns),
+                    std::to_string(filter.observations), filter.algorithm,
+                    std::to_string(filter.rank), ReadableBytes(filter.bytes),
+                    filter.durable ? "yes" : "no"});
+  }
+  PrintTable(std::move(rows));
+}
+
+void Delete(const Arguments& arguments, const Connection& service) {
+  service->DeleteFilter(arguments.Text(kName));
+  fmt::print("deleted {}\n", Printable(arguments.Text(kName)));
+}
+
+Command Subcommand(const std::string& name, const std::string& summary,
+                   std::vector<OptionGroup> groups, const std::string& example, Action action) {
+  groups.push_back(ServerOptions());
+  return {name, summary, std::move(groups),
+          fmt::format("  hcov filter {} plume --server 127.0.0.1:7400{}", name, example),
+          [action](const Arguments& arguments) {
+            Connection::RequireServer(arguments, "hcov filter");
+            action(arguments, Connection(arguments));
+          }};
+}
+
+OptionGroup OptionalFiles() {
+  OptionGroup files = CommonOptions();
+  for (Option& option : files.options) option.required = false;
+  return files;
+}
+
+}  // namespace
+
+Command FilterCommand() {
+  const Option name = {kName, "TEXT", "The filter's name, among your own", true};
+  const OptionGroup create = {"Files", {name, MissingOption()}};
+  const OptionGroup step = {
+      "Steps",
+      {name,
+       {"--obs", "T", "The observations of one step; NaN or an empty cell is a missing one"},
+       SeriesOption(),
+       {"--step", "N", "The first one's number (default: the next); with it a rerun counts once"},
+       FilterVarianceOption()}};
+  OptionGroup measurement = MeasurementOptions("the filter's own noise");
+  measurement.title = "For these steps only, in place of the filter's own";
+  const OptionGroup read = {
+      "Fields",
+      {name, {"--ahead", "N", "Forecast this many steps without data"}, FilterVarianceOption()}};
+  const OptionGroup list = {
+      "Options",
+      {{kName, "TEXT", "Only this filter"}, {"--json", "", "Print JSON rather than a table"}}};
+
+  Command filter = {.name = "filter", .summary = "Drive a Kalman filter that lives on a server"};
+  filter.subcommands = {
+      Subcommand(
+          "create", "Make a filter at step 0",
+          {ModelOptions(), MeasurementOptions(), DynamicsOptions(), create},
+          " --grid 0:30:120,0:20:80 \\\n"
+          "    --kernel 'exponential(length=5,variance=1e-4)' --rays rays.csv --noise-sd 0.01",
+          Create),
+      Subcommand("step", "Give a filter the data of one step or more",
+                 {step, measurement, OptionalFiles()}, " --step 1 --obs day1.csv:time", Step),
+      Subcommand("read", "Write a filter's mean and variance, or a forecast",
+                 {read, CommonOptions()}, " --ahead 5 --variance --out out", Read),
+      Subcommand("list", "List your filters", {list}, " --json", List),
+      Subcommand("delete", "Delete a filter", {{"Options", {name}}}, "", Delete)};
+  return filter;
+}
+
+}  // namespace hcov::cli
