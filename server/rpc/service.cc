@@ -5,6 +5,7 @@
 #include "hcov/v1/service.grpc.pb.h"
 #include "server/rpc/eigenmodes.h"
 #include "server/rpc/entries.h"
+#include "server/rpc/filter.h"
 #include "server/rpc/guard.h"
 #include "server/rpc/inversion.h"
 #include "server/rpc/products.h"
@@ -140,6 +141,37 @@ class Service final : public v1::HcovService::Service {
                            v1::DeleteModelResponse* /*response*/) override {
     return Guard(state_, "DeleteModel", *origin,
                  [&](Call& call) { server::DeleteModel(call, request->name()); });
+  }
+
+  grpc::Status RunFilter(grpc::ServerContext* origin, const v1::RunFilterRequest* request,
+                         grpc::ServerWriter<v1::RunFilterResponse>* writer) override {
+    return Stream("RunFilter", *origin, *request, *writer, ServeRunFilter);
+  }
+
+  grpc::Status CreateFilter(grpc::ServerContext* origin, const v1::CreateFilterRequest* request,
+                            grpc::ServerWriter<v1::CreateFilterResponse>* writer) override {
+    return Stream("CreateFilter", *origin, *request, *writer, ServeCreateFilter);
+  }
+
+  grpc::Status StepFilter(grpc::ServerContext* origin, const v1::StepFilterRequest* request,
+                          grpc::ServerWriter<v1::StepFilterResponse>* writer) override {
+    return Stream("StepFilter", *origin, *request, *writer, ServeStepFilter);
+  }
+
+  grpc::Status ReadFilter(grpc::ServerContext* origin, const v1::ReadFilterRequest* request,
+                          grpc::ServerWriter<v1::ReadFilterResponse>* writer) override {
+    return Stream("ReadFilter", *origin, *request, *writer, ServeReadFilter);
+  }
+
+  grpc::Status ListFilters(grpc::ServerContext* origin, const v1::ListFiltersRequest* request,
+                           grpc::ServerWriter<v1::ListFiltersResponse>* writer) override {
+    return Stream("ListFilters", *origin, *request, *writer, ServeListFilters);
+  }
+
+  grpc::Status DeleteFilter(grpc::ServerContext* origin, const v1::DeleteFilterRequest* request,
+                            v1::DeleteFilterResponse* /*response*/) override {
+    return Guard(state_, "DeleteFilter", *origin,
+                 [&](Call& call) { server::DeleteFilter(call, request->name()); });
   }
 
  private:
