@@ -10,7 +10,11 @@ add_executable(service_bench service.cc ../server/reuse_large_blocks.cc)
 target_compile_options(service_bench PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(service_bench PRIVATE hcov_allocator hcov_client hcov_core)
 
-add_custom_target(bench_programs DEPENDS direct_sums service_bench)
+add_executable(product_pipe reference/product_pipe.cc ../server/reuse_large_blocks.cc)
+target_compile_options(product_pipe PRIVATE ${HCOV_WARNINGS})
+target_link_libraries(product_pipe PRIVATE hcov_allocator hcov_core)
+
+add_custom_target(bench_programs DEPENDS direct_sums product_pipe service_bench)
 
 # Only scripts/bench installs this peer and builds its driver.
 find_library(HMAT_LIBRARY hmat)

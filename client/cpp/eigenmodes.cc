@@ -13,11 +13,8 @@ void EncodeOptions(const EigenmodeOptions& options, Encoder& encoder,
   if (options.count != 0) request.set_count(options.count);
   if (options.energy != 0) request.set_energy(options.energy);
 
-  if (const auto* dense = std::get_if<Array>(&options.mass); dense != nullptr && *dense) {
-    encoder.Encode(*dense, *request.mutable_mass()->mutable_dense());
-  }
-  if (const auto* sparse = std::get_if<SparseArray>(&options.mass); sparse != nullptr && *sparse) {
-    encoder.Encode(*sparse, *request.mutable_mass()->mutable_sparse());
+  if (std::visit([](const auto& mass) { return static_cast<bool>(mass); }, options.mass)) {
+    encoder.Encode(options.mass, *request.mutable_mass());
   }
   if (!options.weights) return;
   if (request.has_mass()) {

@@ -14,7 +14,8 @@ namespace hcov {
 namespace {
 
 constexpr Index kLargestAlwaysDense = 400;
-constexpr Index kNarrowestBlock = 8;
+// More than the three copies of an eigenvalue that the symmetry of a cube makes.
+constexpr Index kNarrowestBlock = 4;
 // Under a nearly flat spectrum any vector has a small residual, and outliers show only later.
 constexpr int kFewestSteps = 4;
 constexpr int kMostRestarts = 500;
@@ -27,14 +28,17 @@ constexpr double kRounding = 1e-15;
 // at this share of the largest.
 constexpr double kSignShare = 0.6;
 
-// Narrow blocks need the fewest vectors, and wide ones cost the least for each.
+// Narrow blocks need the fewest vectors, and wide ones cost the least for each: in the products,
+// except by FFT, and in the orthogonalization. A count of 0 is not known yet.
 Index BlockWidth(Method method, Index count) {
-  if (count == 0) return 2 * kNarrowestBlock;
-  if (count >= 400) return 4 * kNarrowestBlock;
-  return count >= (method == Method::kFft ? 160 : 24) ? 2 * kNarrowestBlock : kNarrowestBlock;
+  const bool fft = method == Method::kFft;
+  if (count == 0) return fft ? 8 : 16;
+  if (count >= 400) return 32;
+  if (count >= (fft ? 160 : 24)) return 16;
+  return fft && count < 24 ? kNarrowestBlock : 8;
 }
 
-Index Capacity(Index count, Index width) { return 2 * count + 8 * width; }
+Index Capacity(Index count, Index width) { return 2 * count + 8 * std::max<Index>(width, 8); }
 
 bool SuitsDense(Index size, Index capacity) {
   return size <= kLargestAlwaysDense || 3 * capacity > 2 * size;

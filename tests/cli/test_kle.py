@@ -156,8 +156,11 @@ def test_symmetric_cube_with_a_nugget(hcov):
     points = dense.centres(axes)
     q = np.exp(-((cdist(points, points) / 0.5) ** 2)) + 0.1 * np.eye(len(points))
     kernel = "gaussian(length=0.5)+nugget(variance=0.1)"
-    run = hcov(f"kle {dense.grid_option(axes)} --kernel {kernel} --method fft --modes 90")
-    assert_modes(run, q, spectrum(q))
+    exact = spectrum(q)
+    # The separable kernel has six copies of some eigenvalues, more than the narrowest block.
+    for count in (20, 90):
+        run = hcov(f"kle {dense.grid_option(axes)} --kernel {kernel} --method fft --modes {count}")
+        assert_modes(run, q, exact)
 
 
 def test_zero_scale_leaves_few_modes_or_none(hcov):
