@@ -96,13 +96,6 @@ struct Outcome {
   std::size_t bytes = 0;
 };
 
-// The most vectors of unknowns in one product with Q.
-Index ProductColumns(const FilterInput& input, const FilterWork& work) {
-  const bool moves = work.steps != nullptr && work.steps->measurement != nullptr;
-  if (moves) return std::max(input.survey.rows, work.steps->series.cols());
-  return work.variance ? input.survey.rows : 1;
-}
-
 // Memory is reserved anew for the steps, since what they need depends on the state.
 Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
             const Cached<WalkBasis>& basis, double operator_tolerance) {
@@ -111,7 +104,7 @@ Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
   const auto rows = static_cast<double>(input.survey.rows);
   const double workspace =
       96 * static_cast<double>(input.model.size()) + (work.variance ? 24 * rows * rows : 0) +
-      basis->prior().WorkspaceBytes(ProductColumns(input, work), context.memory_limit);
+      basis->prior().WorkspaceBytes(work.variance ? input.survey.rows : 1, context.memory_limit);
   const double saved = work.saved != nullptr ? static_cast<double>(work.saved->remaining()) : 0;
 
   std::shared_ptr<const Filter> state;
@@ -122,7 +115,7 @@ Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
                                   : StartWalk(std::move(model), input.initial_scale);
   }
   const double advance =
-      work.steps != nullptr ? WalkAdvanceBytes(*basis.value, *state, *work.steps) : 0;
+      work.steps != nullptr ? WalkAdvanceBytes(*basis.value, *state, *work.steps, context) : 0;
   const auto room = job.Reserve(what, workspace + saved + std::max(advance, saved));
   if (work.steps != nullptr) state = state->Advance(*work.steps, context);
 
@@ -146,7 +139,7 @@ FilterAnswer ComputeWalk(Job& job, const FilterInput& input, const FilterWork& w
   Outcome last;
   const auto attempt = [&](double operator_tolerance) {
     const double decade = layers.ChooseDecade(operator_tolerance);
-    last = Run(job, input, work, layers.GetBasis(decade), decade > 0 ? decade : kTightestMargin);
+    last = Run(job, input, work, layers.GetBasis(decade), operator_tolerance);
     return Attempt{last.error, decade};
   };
   if (work.saved != nullptr) {
@@ -157,6 +150,11 @@ FilterAnswer ComputeWalk(Job& job, const FilterInput& input, const FilterWork& w
     TightenUntil(tolerance, first, layers.prior().is_exact(), attempt);
   }
   job.Conclude(layers.prior().method(), last.bytes, last.error, tolerance);
+  if (work.saved != nullptr && last.error > tolerance && !layers.prior().is_exact()) {
+    job.Warn(
+        "tolerance: a filter keeps the operator that it began with; a new one with a tighter "
+        "tolerance may do better");
+  }
   return std::move(last.answer);
 }
 

@@ -275,7 +275,8 @@ std::shared_ptr<const Filter> LoadWalk(Reader& reader, WalkModel model) {
                                       past_error);
 }
 
-double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps) {
+double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps,
+                        const Context& context) {
   const auto rows = static_cast<double>(steps.series.cols());
   const auto* walk = dynamic_cast<const Walk*>(&filter);
   if (walk == nullptr || HasOtherMeasurement(basis, steps)) {
@@ -283,7 +284,9 @@ double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const Filt
     const auto rank = static_cast<double>(Downdate::PeakRank(filter.rank(), steps.series.cols()));
     const double first = walk != nullptr ? static_cast<double>(filter.rank()) : 0;
     return 8 * (static_cast<double>(basis.prior().size()) * (2 * rank + first + 2 * rows + 64) +
-                4 * rank * rank + 6 * rows * rows);
+                4 * rank * rank + 6 * rows * rows) +
+           basis.prior().WorkspaceBytes(std::max(basis.size(), steps.series.cols()),
+                                        context.memory_limit);
   }
   const bool is_plain = walk->is_diagonal() && steps.noise == nullptr && !steps.series.hasNaN();
   return 8 * rows * (is_plain ? 3 * kBlockSteps : 10 * rows + 3 * kBlockSteps);

@@ -27,7 +27,8 @@ double ReadWalkHeader(Reader& reader);
 /// Reads the rest. The basis may come from another build of Q.
 std::shared_ptr<const Filter> LoadWalk(Reader& reader, WalkModel model);
 
-/// About the peak memory of `filter.Advance(steps)`, besides that of products with Q.
-double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps);
+/// About the peak memory of `filter.Advance(steps, context)`.
+double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps,
+                        const Context& context);
 
 }  // namespace hcov
