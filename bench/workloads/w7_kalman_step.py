@@ -4,6 +4,7 @@ Each side's time is its median step, and leaves out what is done once. The error
 any step, against the NumPy filter at every cell.
 """
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +26,7 @@ def run(setup: Setup) -> Iterator[Row]:
     np.save(rays, crosswell.rays())
     model: Command = [survey.grid_option, "--kernel", f"gaussian(length={crosswell.LENGTH:g})"]
     given: Command = ["--noise", str(crosswell.NOISE), "--prior-mean", str(numpy_kalman.PRIOR_MEAN)]
-    seconds, errors = [], []
+    requests, commands, errors = [], [], []
     with serve(setup) as server:
         command: Command = [setup.programs / "hcov", "filter"]
         name: Command = ["w7", "--server", server.address]
@@ -34,8 +35,11 @@ def run(setup: Setup) -> Iterator[Row]:
             np.save(observations, data)
             out = setup.scratch / f"w7_{step}"
             cost = measure([*command, "step", *name, "--obs", observations, "--out", out])
-            seconds.append(cost.seconds)
+            commands.append(cost.seconds)
+            requests.append(json.loads((out / "report.json").read_text())["seconds"]["total"])
             error = np.load(out / "mean.npy") - exact
             errors.append(np.linalg.norm(error) / np.linalg.norm(exact - exact.mean()))
-        cost = Cost(float(np.median(seconds)), server.peak_bytes())
-    yield Row("hcov, a step on hcovd", cost, peer, {"mean": float(np.max(errors))}, TOLERANCE)
+        server_bytes = server.peak_bytes()
+    for label, seconds in (("a step on hcovd", requests), ("with the program's start", commands)):
+        cost = Cost(float(np.median(seconds)), server_bytes)
+        yield Row(f"hcov, {label}", cost, peer, {"mean": float(np.max(errors))}, TOLERANCE)
