@@ -11,11 +11,8 @@ from bench.workloads import (
     w2_scattered_inversion,
     w5_circle_solve,
     w6_plane_solve,
-<<<<<<< Updated upstream
     w7_kalman_step,
-=======
     w8_eigenmodes,
->>>>>>> Stashed changes
 )
 
 WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
@@ -24,11 +21,8 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W5": w5_circle_solve.run,
     "W6": w6_plane_solve.run,
     "W6M": w6_plane_solve.run_million,
-<<<<<<< Updated upstream
     "W7": w7_kalman_step.run,
-=======
     "W8": w8_eigenmodes.run,
->>>>>>> Stashed changes
     "R1": many_rays.run,
     "S1": service.run,
 }
