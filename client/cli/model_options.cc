@@ -100,7 +100,8 @@ OptionGroup ModelOptions() {
       group.options.end(),
       {{"--model", "NAME", "A model published on the server, in place of all the above"},
        {"--method", "NAME", "auto (default), dense, fft, h2, h, hodlr or hss"},
-       {"--tol", "E", "Relative error of the answer (default 1e-6; for invert 1e-4)"}});
+       {"--tol", "E",
+        "Relative error of the answer (default 1e-6; for estimates and draws 1e-4)"}});
   return group;
 }
 

@@ -25,6 +25,7 @@ struct Sighting {
 struct EmptyRow {
   Index line = 0;
   Index position = 0;
+  bool has_cells = false;  ///< Delimiters or quotes, unlike a blank line.
 };
 
 /// Whether a column has no name and nothing in it, as after a trailing delimiter.
@@ -82,7 +83,9 @@ class TextTableParser {
 
   void AddRow(const Record& row) {
     if (row.is_empty()) {
-      if (layout_.width == 1 || row.width() > 1) empty_rows_.push_back({row.line, rows_});
+      if (layout_.width == 1 || row.width() > 1) {
+        empty_rows_.push_back({row.line, rows_, row.width() > 0});
+      }
       return;
     }
     if (row.width() != layout_.width) CheckOnlyPaddingDiffers(row);
@@ -158,13 +161,14 @@ class TextTableParser {
     if (options_.expected_rows == rows_) return {};
     const auto trailing = std::ranges::find(all, rows_, &EmptyRow::position);
     if (options_.allow_missing) {
-      if (trailing == all.end() || options_.expected_rows != rows_ + std::ssize(all)) {
-        return {all.begin(), trailing};
-      }
+      // With no count to go by, as in a series, rows of empty cells are data and blank lines not.
+      auto end = options_.expected_rows == rows_ + std::ssize(all) ? all.end() : trailing;
+      while (!options_.expected_rows && end != all.end() && end->has_cells) ++end;
+      if (end == trailing) return {all.begin(), trailing};
       layout_.warnings.push_back(
           fmt::format("{}, line {}: the empty lines at the end were read as missing values",
                       source_.path, trailing->line));
-      return all;
+      return {all.begin(), end};
     }
     for (const EmptyRow& row : std::span(all.begin(), trailing)) {
       Require(layout_.width > 1 || row.position == 0,

@@ -190,6 +190,15 @@ def test_two_independent_states(hcov, series):
     np.testing.assert_allclose(run["variance"], [0.5, 1], atol=1e-12)
 
 
+@pytest.mark.parametrize(("size", "text"), [(2, "a,b\n2,4\n,\n,\n\n"), (1, 'a\n2\n""\n""\n\n')])
+def test_steps_without_data_at_the_end_of_a_text_file(hcov, size, text):
+    np.save("eye.npy", np.eye(size))
+    Path("y.csv").write_text(text)
+    run = hcov("kalman --covariance eye.npy --operator eye.npy --series y.csv --noise 1 --variance")
+    np.testing.assert_allclose(run["variance"], np.full(size, 2.5))
+    assert "y.csv, line 3" in run.stderr
+
+
 def test_a_precise_observation_of_a_vague_state(hcov):
     run = run_small(hcov, [[1e8]], [[1.0]], [[3.0]], "--noise 1e-9")
     np.testing.assert_allclose(run["mean"], [3])
