@@ -24,6 +24,8 @@ const std::string kNamed = "model { name: 'site' } ";
 const std::string kX = "x { values: [1, 0] }";
 const std::string kSurvey =
     "survey { matrix { dense { shape: [2, 2] values: [1, 0, 0, 1] } } noise { variance: 1 } } ";
+const std::string kFilter = "name: 'plume' ";
+const std::string kSeries = "series { values: [1, 2] } ";
 
 // A request that succeeds, for each RPC that takes a model.
 std::map<std::string, std::string> RequestsWith(const std::string& model) {
@@ -34,6 +36,8 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
           {"PosteriorVariance", model + kSurvey},
           {"Sample", model + "draws { count: 1 }"},
+          {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},
+          {"CreateFilter", model + "setup { " + kSurvey + "} " + kFilter},
           {"PublishModel", model + "name: 'copy'"}};
 }
 
@@ -79,6 +83,10 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
   auto requests = RequestsWith(kModel);
   requests.insert({{"FindMissing", "digests: '" + kDigest + "'"},
                    {"Upload", "digest: '" + wire::Digest("") + "'"},
+                   {"StepFilter", kFilter + kSeries + "step: 1"},
+                   {"ReadFilter", kFilter},
+                   {"ListFilters", ""},
+                   {"DeleteFilter", kFilter},
                    {"ListEntries", ""},
                    {"DescribeEntry", id},
                    {"PinEntry", id},
@@ -205,6 +213,68 @@ TEST_P(Users, APublishedModelKeepsItsLayoutAndScale) {
               Pointwise(DoubleNear(1e-12), {4.0, 6 / std::exp(1)}));
   EXPECT_EQ(Call(As("bob"), "Matvec", "model { name: 'site' kernel: 'nugget' }" + kX).code,
             grpc::INVALID_ARGUMENT);
+}
+
+TEST_P(Users, AFilterOnAPublishedModelGivesNoRightToItsDigests) {
+  Publish();
+  ASSERT_EQ(Call(As("bob"), "CreateFilter", RequestsWith(kNamed).at("CreateFilter")).code,
+            grpc::OK);
+  EXPECT_TRUE(Lacks("bob", kPoints));
+  EXPECT_THAT(Call(As("bob"), "ListFilters").replies, ElementsAre(Not(HasSubstr(kDigest))));
+  EXPECT_EQ(
+      Call(As("bob"), "StepFilter", kFilter + "step: 1 series { digest: '" + kDigest + "' }").code,
+      grpc::FAILED_PRECONDITION);
+}
+
+TEST_P(Users, AFilterKnowsARepeatHoweverItsArraysTravel) {
+  ASSERT_EQ(Call(As("ann"), "CreateFilter", RequestsWith(kModel).at("CreateFilter")).code,
+            grpc::OK);
+  const std::string in_full =
+      "model { geometry { points { values: [0, 10] } } kernel: 'exponential(length=10)' } ";
+  EXPECT_EQ(Call(As("ann"), "CreateFilter", RequestsWith(in_full).at("CreateFilter")).code,
+            grpc::OK);
+  for (const char* series :
+       {"values: [1, 2, 3, 4]", "values: [1, 3, 2, 4] layout: LAYOUT_COLUMN_MAJOR"}) {
+    const Outcome stepped =
+        Call(As("ann"), "StepFilter",
+             fmt::format("{} step: 1 series {{ shape: [2, 2] {} }}", kFilter, series));
+    EXPECT_EQ(stepped.code, grpc::OK) << stepped.error;
+  }
+  const Outcome listed = Call(As("ann"), "ListFilters");
+  EXPECT_EQ(listed.As<v1::ListFiltersResponse>().at(0).filter().step(), 2);
+}
+
+TEST_P(Users, BadFilterRequestsNameTheirField) {
+  const auto expect_refused = [&](const char* rpc, const std::string& text, const char* field) {
+    const Outcome refused = Call(As("ann"), rpc, text);
+    EXPECT_EQ(refused.code, grpc::INVALID_ARGUMENT) << text;
+    EXPECT_THAT(refused.error, ::testing::StartsWith(field)) << text;
+  };
+  const std::string f = "transition { dense { shape: [2, 2] values: [1, 0, 0, 1] } } ";
+  for (const auto& [setup, field] : std::map<std::string, const char*>{
+           {"", "operator"},
+           {"survey { drift { trend: TREND_CONSTANT } }", "drift"},
+           {kSurvey + "initial_scale: -1", "initial_scale"},
+           {kSurvey + "prior_mean { values { values: [1, nan] } }", "prior_mean"},
+           {kSurvey + "transition { dense { values: [1, 1] } }", "transition"},
+           {kSurvey + "algorithm: 9", "algorithm"},
+           {kSurvey + f + "algorithm: FILTER_ALGORITHM_RANDOM_WALK", "algorithm"}}) {
+    expect_refused("CreateFilter", fmt::format("{}{} setup {{ {} }}", kFilter, kModel, setup),
+                   field);
+  }
+  expect_refused("CreateFilter", kModel + "setup { " + kSurvey + R"(} name: 'a\nb')", "name");
+  EXPECT_THAT(Call(As("ann"), "ListFilters").replies, IsEmpty());
+
+  ASSERT_EQ(Call(As("ann"), "CreateFilter", RequestsWith(kModel).at("CreateFilter")).code,
+            grpc::OK);
+  for (const char* series : {"values: [1]", "values: [1, inf]", "shape: [0, 2]"}) {
+    expect_refused("StepFilter", fmt::format("{} step: 1 series {{ {} }}", kFilter, series),
+                   "series");
+  }
+  expect_refused("StepFilter", kFilter + kSeries + "step: 1 survey { noise { variance: -1 } }",
+                 "noise");
+  expect_refused("ReadFilter", kFilter + "ahead: -1", "ahead");
+  EXPECT_EQ(Call(As("ann"), "StepFilter", kFilter + kSeries + "step: 1").code, grpc::OK);
 }
 
 TEST_P(Users, ABadModelIsNotPublished) {
