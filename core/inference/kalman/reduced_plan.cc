@@ -13,6 +13,7 @@ namespace {
 
 constexpr double kNegligibleMode = 1e-9;
 constexpr double kNotableEscape = 0.25 * kTransitionMeanTolerance;
+constexpr Index kOldestModes = 256;
 constexpr Index kChainWidth = 8;
 // How far from uniform the weight of a reshaped remainder is taken to be. A weight that ramps up
 // from zero, as it does downstream of an inflow, is 0.58 of its average away.
@@ -45,6 +46,19 @@ Matrix SensorBasis(const Dynamics& dynamics, const Context& context) {
   Extend(basis, dynamics.process->Apply(sensors, context));
   if (basis.cols() == 0) Extend(basis, Matrix::Ones(dynamics.size(), 1));
   return basis;
+}
+
+// What F makes of these modes by the time that it has halved or doubled their variance. They then
+// obey its boundary conditions, which the modes of Q approach only slowly.
+Matrix Aged(const SparseMatrix& transition, RowMatrix modes, const Context& context) {
+  const double start = modes.squaredNorm();
+  for (Index age = 0; age < kOldestModes; ++age) {
+    context.ThrowIfCancelled();
+    modes = transition * modes;
+    const double now = modes.squaredNorm();
+    if (2 * now < start || now > 2 * start) break;
+  }
+  return modes;
 }
 
 // Block Krylov chains of F, each started from random directions of the basis so far.
@@ -82,8 +96,8 @@ ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context) {
 }
 
 Index PlannedRank(const Dynamics& dynamics, const ReducedPlan* previous, Index modes) {
-  if (previous == nullptr) return 2 * dynamics.measurement->rows() + modes;
-  return previous->fine->rank() + modes / 2 + (Escapes(previous) ? modes / 2 : 0);
+  if (previous == nullptr) return 2 * dynamics.measurement->rows() + 3 * modes / 2;
+  return previous->fine->rank() + 3 * modes / 4 + (Escapes(previous) ? modes / 2 : 0);
 }
 
 ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previous,
@@ -93,6 +107,9 @@ ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previo
   const Index first = previous != nullptr ? values.size() / 2 : 0;
   const Index useful = (values.array() > kNegligibleMode * values(0)).count();
   if (useful > first) Extend(basis, modes.middleCols(first, useful - first));
+  if (const Index aged = std::min(useful, values.size() / 2) - first / 2; aged > 0) {
+    Extend(basis, Aged(*dynamics.transition, modes.middleCols(first / 2, aged), context));
+  }
   // Once Q has no more modes to give, only F can tell the two bases apart.
   const Index chained = Escapes(previous) ? first : std::min(first, values.size() - useful);
   FollowTransition(dynamics, chained, context, basis);

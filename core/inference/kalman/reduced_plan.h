@@ -35,7 +35,7 @@ ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context);
 Index PlannedRank(const Dynamics& dynamics, const ReducedPlan* previous, Index modes);
 
 /// Extends the basis of `previous`, or else that of Hᵀ and Q Hᵀ, by the leading eigenpairs of Q:
-/// twice as many as last time. Adds the directions into which F carries it, if those matter.
+/// twice as many as last time. Adds directions into which F carries them.
 ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previous,
                              const Vector& values, const Matrix& modes, const Context& context);
 
