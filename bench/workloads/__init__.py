@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from bench.measure import Setup
 from bench.report import Row
 from bench.workloads import (
+    heat,
     many_rays,
     service,
     w1_grid_inversion,
@@ -23,6 +24,7 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W6M": w6_plane_solve.run_million,
     "W7": w7_kalman_step.run,
     "W8": w8_eigenmodes.run,
+    "K1": heat.run,
     "R1": many_rays.run,
     "S1": service.run,
 }
