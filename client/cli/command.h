@@ -57,6 +57,9 @@ struct Command {
 Command MatvecCommand();
 Command SolveCommand();
 Command InvertCommand();
+Command KrigeCommand();
+Command FitCommand();
+Command DesignCommand();
 Command KalmanCommand();
 Command FilterCommand();
 Command KleCommand();

@@ -9,6 +9,7 @@
 #include "client/cpp/cache.h"
 #include "client/cpp/error.h"
 #include "client/cpp/filter.h"
+#include "client/cpp/fit.h"
 #include "client/cpp/model.h"
 #include "client/cpp/options.h"
 #include "client/cpp/report.h"
@@ -33,6 +34,23 @@ struct InvertOptions {
   /// Or "direct", or "iterative", which suits very many observations and gives no variance.
   std::string solver = "auto";
   Draws draws = {};  ///< Conditional realizations.
+};
+
+/// Point measurements, and what is known of them. Each of the last three is needed if, and only if,
+/// its counterpart at the targets is an array.
+struct Sites {
+  Array points;  ///< A row per site, in the model's coordinates.
+  Noise noise = 0.0;
+  Drift drift = Trend::kConstant;  ///< A table has a row per target.
+  Array site_scale = {};
+  Array site_drift = {};
+  Array site_prior_mean = {};
+};
+
+struct ScoreOptions {
+  /// Score by the error of inverting the data H truth, and not by the mean posterior variance.
+  Array truth = {};
+  PriorMean prior_mean = 0.0;
 };
 
 struct SolveOptions {
@@ -82,6 +100,12 @@ struct SampleResult {
   Report report;
 };
 
+struct ScoreResult {
+  Vector
+      scores;  ///< Lower is better. NaN, with a warning, for a candidate that cannot be inverted.
+  Report report;
+};
+
 struct VarianceResult {
   Vector variance;
   Report report;
@@ -118,6 +142,18 @@ class Client {
   VarianceResult PosteriorVariance(const Model& model, const Survey& survey,
                                    const std::vector<Index>& missing_rows = {},
                                    const CallOptions& call = {}) const;
+
+  /// The model's points are the targets. `observations` has an entry per site; NaN if missing.
+  InvertResult Krige(const Model& model, const Sites& sites,
+                     const Eigen::Ref<const Vector>& observations,
+                     const InvertOptions& options = {}, const CallOptions& call = {}) const;
+
+  /// Fits the model's kernel and the noise, by restricted maximum likelihood.
+  FitResult Fit(const Model& model, const Eigen::Ref<const Vector>& observations,
+                const FitOptions& options = {}, const CallOptions& call = {}) const;
+
+  ScoreResult ScoreSurveys(const Model& model, const std::vector<Survey>& candidates,
+                           const ScoreOptions& options = {}, const CallOptions& call = {}) const;
 
   /// The leading eigenpairs of Q M φ = λ φ.
   EigenmodeResult Eigenmodes(const Model& model, const EigenmodeOptions& options,
