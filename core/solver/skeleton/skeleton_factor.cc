@@ -77,8 +77,8 @@ void AddProduct(double sign, const Dense& a, Block& x, Block& y) {
 }
 
 // values = (I + V middle Vᵀ) values, for one of the local blocks.
-void ApplyThin(const Elimination& step, const Matrix& middle, Local& local, Block& values) {
-  Block projected(local.spare_end(), middle.rows(), values.cols());
+void ApplyThin(const Elimination& step, const Matrix& middle, double* scratch, Block& values) {
+  Block projected(scratch, middle.rows(), values.cols());
   Block mixed(projected.data() + projected.size(), middle.rows(), values.cols());
   projected.setZero();
   mixed.setZero();
@@ -88,12 +88,12 @@ void ApplyThin(const Elimination& step, const Matrix& middle, Local& local, Bloc
 }
 
 // to = G from, or Gᵀ from.
-void ApplyInverseRoot(const Elimination& step, Transpose transpose, Local& local, Block& from,
+void ApplyInverseRoot(const Elimination& step, Transpose transpose, double* scratch, Block& from,
                       Block& to) {
   if (step.scales.size() > 0) {
     to = from;
     if (transpose == Transpose::kNo) to.array().colwise() *= step.scales.array();
-    ApplyThin(step, step.inverse_root, local, to);
+    ApplyThin(step, step.inverse_root, scratch, to);
     if (transpose == Transpose::kYes) to.array().colwise() *= step.scales.array();
     return;
   }
@@ -109,8 +109,7 @@ void ApplyInverseRoot(const Elimination& step, Transpose transpose, Local& local
 void ForwardStep(const Elimination& step, RowMatrix& values) {
   Local local(step, values);
   Block& z = local.spare;
-  AddProduct(-1, step.interpolation, local.skeleton, local.redundant);
-  ApplyInverseRoot(step, Transpose::kNo, local, local.redundant, z);
+  WhitenRedundant(step, local.skeleton, local.redundant, z, local.spare_end());
   z.topRows(step.negative) *= -1;
   AddProduct(-1, step.multipliers.transpose(), z, local.coupled);
   local.Store(z);
@@ -123,7 +122,7 @@ void BackwardStep(const Elimination& step, RowMatrix& values) {
   AddProduct(1, step.multipliers, local.coupled, local.spare);
   local.spare.topRows(step.negative) *= -1;
   local.spare = local.redundant - local.spare;
-  ApplyInverseRoot(step, Transpose::kYes, local, local.spare, local.redundant);
+  ApplyInverseRoot(step, Transpose::kYes, local.spare_end(), local.spare, local.redundant);
   AddProduct(-1, step.interpolation.transpose(), local.redundant, local.skeleton);
   local.Store(local.redundant);
 }
@@ -135,8 +134,8 @@ void CorrelateStep(const Elimination& step, RowMatrix& values) {
   if (step.scales.size() > 0) {
     // (I + V Vᵀ)^(1/2) = (I + V Vᵀ) (I + V C Vᵀ).
     const Index rank = step.inverse_root.rows();
-    ApplyThin(step, step.inverse_root, local, local.redundant);
-    ApplyThin(step, Matrix::Identity(rank, rank), local, local.redundant);
+    ApplyThin(step, step.inverse_root, local.spare_end(), local.redundant);
+    ApplyThin(step, Matrix::Identity(rank, rank), local.spare_end(), local.redundant);
     local.redundant.array().colwise() /= step.scales.array();
   } else {
     Matrix own = local.redundant;
@@ -150,6 +149,12 @@ void CorrelateStep(const Elimination& step, RowMatrix& values) {
 double Power(double scale, int power) { return power == 0 ? 1 : (power > 0 ? scale : 1 / scale); }
 
 }  // namespace
+
+void WhitenRedundant(const Elimination& step, Block& skeleton, Block& redundant, Block& whitened,
+                     double* scratch) {
+  AddProduct(-1, step.interpolation, skeleton, redundant);
+  ApplyInverseRoot(step, Transpose::kNo, scratch, redundant, whitened);
+}
 
 SkeletonFactor::SkeletonFactor(IndexSpan order, Vector scales, std::vector<Round> rounds)
     : places_(order.size()), scales_(std::move(scales)), rounds_(std::move(rounds)) {

@@ -7,6 +7,12 @@
 
 namespace hcov {
 
+/// whitened = G (redundant − T skeleton), for rows of one column or a multiple of kRowUnit. Spoils
+/// `redundant`. `scratch` has room for twice the skeleton.
+void WhitenRedundant(const Elimination& step, Eigen::Map<RowMatrix>& skeleton,
+                     Eigen::Map<RowMatrix>& redundant, Eigen::Map<RowMatrix>& whitened,
+                     double* scratch);
+
 /// A product of eliminations. Those of one round share no unknown, and run side by side.
 class SkeletonFactor final : public SymmetricFactorization {
  public:
@@ -27,6 +33,10 @@ class SkeletonFactor final : public SymmetricFactorization {
 
   InverseLayout layout() const override { return InverseLayout::kSkeleton; }
   void Save(Writer& writer) const override;
+
+  const Int32s& places() const { return places_; }
+  const Vector& scales() const { return scales_; }
+  const std::vector<Round>& rounds() const { return rounds_; }
 
  private:
   using Step = void (*)(const Elimination&, RowMatrix&);

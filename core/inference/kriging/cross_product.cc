@@ -1,0 +1,248 @@
+#include "core/inference/kriging/cross_product.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "core/base/memory.h"
+#include "core/base/random.h"
+#include "core/base/validate.h"
+#include "core/operator/build.h"
+#include "core/operator/fft.h"
+#include "core/operator/footprint.h"
+
+namespace hcov {
+namespace {
+
+using Product = CrossCovariance::Product;
+
+// Direct sums take targets × sites entries, and an operator a fixed time per point. These are the
+// entries per point at which the two cost the same.
+constexpr double kEntriesForFft = 600;
+constexpr double kEntriesOnSurface = 4000;
+constexpr double kEntriesInVolume = 25'000;
+// Where compression cannot reach the accuracy, direct sums are worth this many.
+constexpr double kEntriesAsLastResort = 100'000;
+
+constexpr Index kUsualTile = 1 << 20;
+constexpr Index kSmallestTile = 1 << 14;
+constexpr Index kMostColumnsInPass = 32;
+// A sample of rows can be kinder than the whole.
+constexpr double kEstimateMargin = 1.5;
+constexpr double kLoosestTolerance = 1e-4;
+
+double EntriesPerPoint(Index targets, Index sites) {
+  return static_cast<double>(targets) * static_cast<double>(sites) /
+         static_cast<double>(targets + sites);
+}
+
+Index ColumnsInPass(Index points, Index columns, std::size_t memory_limit) {
+  const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
+  return std::min(columns, std::clamp<Index>(values / (4 * points), 1, kMostColumnsInPass));
+}
+
+double TileBytes(Index points, Index columns, std::size_t memory_limit) {
+  const OperatorShape shape = {Method::kH2, points, 2, 1e-9, /*few_products=*/true};
+  const Index values = points * (8 + 4 * ColumnsInPass(points, columns, memory_limit));
+  return EstimateOperatorBytes(shape, memory_limit) + 8 * static_cast<double>(values);
+}
+
+// Tiles are of like size. Each pays for all the sites, so none is much smaller than they are.
+Index TileSize(Index targets, Index sites, Index columns, std::size_t memory_limit) {
+  Index tile = std::min(targets, std::max(sites, kUsualTile));
+  while (memory_limit > 0 && tile > std::max(kSmallestTile, sites / 4) &&
+         TileBytes(sites + tile, columns, memory_limit) > static_cast<double>(memory_limit)) {
+    tile /= 2;
+  }
+  const Index tiles = (targets + tile - 1) / tile;
+  return (targets + tiles - 1) / tiles;
+}
+
+Vector RootMeanSquares(const Matrix& values) {
+  Vector norms(values.cols());
+  for (Index j = 0; j < values.cols(); ++j) norms[j] = values.col(j).stableNorm();
+  return norms / std::sqrt(static_cast<double>(values.rows()));
+}
+
+// The product for one range of targets.
+class TileProduct {
+ public:
+  // `weights` include the sites' scale.
+  TileProduct(const CrossProblem& problem, const Matrix& weights, const Vector& allowed_errors,
+              Index begin, MatrixRef values, const Context& context)
+      : problem_(problem),
+        entries_(problem.entries),
+        weights_(weights),
+        allowed_errors_(allowed_errors),
+        begin_(begin),
+        values_(values),
+        context_(context) {}
+
+  // Writes the values, and returns their errors.
+  Vector Run(const CrossPlan& plan) {
+    const double entries = EntriesPerPoint(count(), sites());
+    const bool chosen = plan.method != Method::kAuto;
+    if (chosen ? plan.method == Method::kDense : entries <= kEntriesForFft) return Direct();
+    const Points joined = Join();
+    const Method method = chosen ? plan.method : Choose(joined, entries);
+    if (method == Method::kDense) return Direct();
+    const bool few_products = weights_.cols() <= kMostColumnsInPass;
+    const Vector errors = Tighten(
+        joined, {.method = method, .leaf_size = plan.leaf_size, .few_products = few_products});
+    const bool falls_short = Excess(errors, Rounding()) > 1;
+    return falls_short && !chosen && entries <= kEntriesAsLastResort ? Direct() : errors;
+  }
+
+ private:
+  Index count() const { return values_.rows(); }
+  Index sites() const { return weights_.rows(); }
+
+  Points Join() const {
+    Matrix coordinates(sites() + count(), problem_.sites.dimension());
+    coordinates << problem_.sites.coordinates(),
+        problem_.targets.coordinates().middleRows(begin_, count());
+    return Points(std::move(coordinates), problem_.sites.system());
+  }
+
+  Method Choose(const Points& joined, double entries) const {
+    if (SuitsFft(joined)) return Method::kFft;
+    if (entries <= (joined.dimension() < 3 ? kEntriesOnSurface : kEntriesInVolume)) {
+      return Method::kDense;
+    }
+    return ChooseMethod(joined, problem_.kernel);
+  }
+
+  // What rounding leaves in a direct sum, whose terms may cancel.
+  Vector Rounding() const {
+    Random random(12);
+    Indices rows = SpreadSample(count(), 16, random);
+    Matrix sizes(std::ssize(rows), weights_.cols());
+    for (Index i = 0; i < sizes.rows(); ++i) {
+      const Vector row =
+          entries_.evaluator
+              .Block(PointView(entries_.targets).Slice(begin_ + rows[i], 1), entries_.sites)
+              .transpose();
+      for (Index j = 0; j < sizes.cols(); ++j) {
+        const Vector terms = row.cwiseProduct(weights_.col(j));
+        sizes(i, j) = terms.stableNorm() + std::abs(terms.sum());
+      }
+    }
+    return 4 * std::numeric_limits<double>::epsilon() * RootMeanSquares(sizes);
+  }
+
+  Vector Direct() {
+    values_ = SumDirectly(entries_.evaluator, PointView(entries_.targets).Slice(begin_, count()),
+                          entries_.sites, weights_, context_);
+    return Rounding();
+  }
+
+  // The largest ratio of an error to what is allowed, or to what rounding makes of any sum.
+  double Excess(const Vector& errors, const Vector& rounding) const {
+    double excess = 0;
+    for (Index j = 0; j < errors.size(); ++j) {
+      if (errors[j] == 0) continue;
+      excess = std::max(excess, errors[j] / std::max(allowed_errors_[j], 4 * rounding[j]));
+    }
+    return excess;
+  }
+
+  // An operator of tolerance τ errs by about τ × a row's norm × the size of an entry of x.
+  double FirstTolerance(const Points& joined) const {
+    const double row_norm = KernelEntries(joined, problem_.kernel).TypicalRowNorm();
+    const Vector sizes =
+        RootMeanSquares(weights_) * row_norm *
+        std::sqrt(static_cast<double>(sites()) / static_cast<double>(joined.size()));
+    return 0.5 / std::max(Excess(sizes, Vector::Zero(sizes.size())), 0.5 / kLoosestTolerance);
+  }
+
+  Vector Tighten(const Points& joined, CovarianceOptions options) {
+    Random random(11);
+    const Indices rows =
+        SpreadSample(count(), std::clamp<Index>(100'000'000 / sites(), 256, 2048), random);
+    const Matrix sample = entries_.targets.middleRows(begin_, count())(rows, Eigen::all);
+    const Matrix exact = SumDirectly(entries_.evaluator, sample, entries_.sites, weights_,
+                                     {.is_cancelled = context_.is_cancelled});
+    const Vector rounding = Rounding();
+    options.tolerance = std::max(FirstTolerance(joined), kTightestTolerance);
+    double last_excess = std::numeric_limits<double>::infinity();
+    while (true) {
+      Multiply(*BuildCovariance(joined, problem_.kernel, options, context_));
+      Vector errors =
+          (kEstimateMargin * RootMeanSquares(values_(rows, Eigen::all) - exact)).cwiseMax(rounding);
+      const double excess = Excess(errors, rounding);
+      const bool stalled = options.tolerance < 1e-12 && !(excess < 0.5 * last_excess);
+      if (excess <= 1 || stalled || IsExact(options.method) ||
+          options.tolerance <= kTightestTolerance) {
+        return errors;
+      }
+      options.tolerance =
+          std::max(options.tolerance * std::clamp(0.3 / excess, 1e-4, 0.2), kTightestTolerance);
+      last_excess = excess;
+    }
+  }
+
+  void Multiply(const Covariance& covariance) {
+    const Index columns = weights_.cols();
+    const Index pass = ColumnsInPass(covariance.size(), columns, context_.memory_limit);
+    for (Index first = 0; first < columns; first += pass) {
+      context_.Report("multiplying", static_cast<double>(first) / static_cast<double>(columns));
+      const Index width = std::min(pass, columns - first);
+      Matrix x = LargeMatrix(covariance.size(), width);
+      x.topRows(sites()) = weights_.middleCols(first, width);
+      x.bottomRows(count()).setZero();
+      values_.middleCols(first, width) = covariance.Apply(x, context_).bottomRows(count());
+    }
+  }
+
+  const CrossProblem& problem_;
+  const CrossEntries& entries_;
+  const Matrix& weights_;
+  const Vector& allowed_errors_;
+  Index begin_;
+  MatrixRef values_;
+  const Context& context_;
+};
+
+}  // namespace
+
+Product MultiplyCross(const CrossProblem& problem, ConstMatrixRef weights,
+                      const Vector& allowed_errors, const CrossPlan& plan, const Context& context) {
+  const Index targets = problem.targets.size();
+  const Index sites = problem.sites.size();
+  const Index columns = weights.cols();
+  Require(weights.rows() == sites, "weights: {} rows; it must have one per site, {}",
+          weights.rows(), sites);
+  Require(allowed_errors.size() == columns,
+          "allowed_errors: {} values; it must have one per column, {}", allowed_errors.size(),
+          columns);
+  RequireFinite("weights", weights);
+  Product product = {LargeMatrix(targets, columns), Vector::Zero(columns)};
+  if (columns == 0) return product;
+
+  const Matrix scaled = problem.entries.site_scale.asDiagonal() * weights;
+  const Index tile =
+      plan.tile > 0 ? plan.tile : TileSize(targets, sites, columns, context.memory_limit);
+  for (Index begin = 0; begin < targets; begin += tile) {
+    const Index count = std::min(tile, targets - begin);
+    const Vector errors = TileProduct(problem, scaled, allowed_errors, begin,
+                                      product.values.middleRows(begin, count), context)
+                              .Run(plan);
+    const double share = std::sqrt(static_cast<double>(count) / static_cast<double>(targets));
+    for (Index j = 0; j < columns; ++j) {
+      product.errors[j] = std::hypot(product.errors[j], share * errors[j]);
+    }
+  }
+  if (!product.values.allFinite()) {
+    Fail(ErrorCode::kNumerical, "the product overflows; rescale the data, points or kernel");
+  }
+  return product;
+}
+
+double CrossProductBytes(Index targets, Index sites, Index columns, std::size_t memory_limit) {
+  const Index tile = TileSize(targets, sites, columns, memory_limit);
+  const double direct = 8 * static_cast<double>(sites + tile) * static_cast<double>(columns + 2);
+  if (EntriesPerPoint(tile, sites) <= kEntriesForFft) return direct;
+  return direct + TileBytes(sites + tile, columns, memory_limit);
+}
+
+}  // namespace hcov
