@@ -1,7 +1,8 @@
+#include "client/cli/invert.h"
+
 #include <fmt/format.h>
 
 #include "client/cli/connection.h"
-#include "client/cli/outputs.h"
 #include "client/cli/progress.h"
 #include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
@@ -15,65 +16,77 @@ constexpr const char* kExamples =
   hcov invert --points cells.csv:lon,lat --lonlat --kernel 'matern(nu=1.5,length=300)' \
     --operator H.mtx --obs data.csv:ppm --noise 0.25 --drift none --prior-mean 400 --out out)";
 
-std::string DescribeDrift(const client::InvertResult& result) {
-  const std::vector<std::string>& names = result.report.drift_names;
-  std::vector<std::string> terms;
-  for (Index i = 0; i < std::min(result.drift.size(), std::ssize(names)); ++i) {
-    terms.push_back(fmt::format("{:.6g} ({})", result.drift[i], names[i]));
-  }
-  return terms.empty() ? "none" : fmt::format("{}", fmt::join(terms, ", "));
-}
-
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  const client::Draws draws = ReadDraws(arguments);
+  client::InvertOptions options = ReadEstimateOptions(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   const Observations data = ReadObservations(inputs, prior);
-  const client::InvertOptions options = {.prior_mean = data.prior_mean,
-                                         .variance = arguments.Has("--variance"),
-                                         .solver = arguments.Text("--solver", "auto"),
-                                         .draws = draws};
+  options.prior_mean = data.prior_mean;
 
   const client::InvertResult result =
       service->Invert(prior.model, data.survey, data.values, options, ProgressBar().CallOptions());
 
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
-  outputs.WriteField("mean", result.mean, prior.geometry, "Posterior mean");
-  if (options.variance) {
-    outputs.WriteField("variance", result.variance, prior.geometry, "Posterior variance",
-                       plot::Palette::kMagma);
-  } else {
-    outputs.WarnIfStale("variance");
-  }
-  if (draws.count > 0) {
-    WriteDraws(outputs, result.samples, draws, prior.geometry, "Conditional realization");
-  } else {
-    outputs.WarnIfStale("samples");
-  }
-  outputs.Write("drift", result.drift);
-  outputs.Summarize("drift", DescribeDrift(result));
-  if (const std::optional<double> misfit = result.report.rms_misfit) {
-    outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
-  }
-  outputs.Summarize(result.report);
+  WriteEstimate(outputs, result, options, prior.geometry, "Posterior");
   outputs.Finish(result.report, inputs);
 }
 
 }  // namespace
 
-Command InvertCommand() {
-  const OptionGroup own = {
-      "Inversion",
+OptionGroup EstimateOptions() {
+  return {
+      "Estimate",
       {{"--variance", "", "Also the posterior variance of each unknown"},
        {"--samples", "N", "Also draw so many realizations from the posterior"},
        SeedOption(),
        {"--solver", "NAME", "auto (default), direct, or iterative for very many observations"}}};
+}
+
+client::InvertOptions ReadEstimateOptions(const Arguments& arguments) {
+  return {.variance = arguments.Has("--variance"),
+          .solver = arguments.Text("--solver", "auto"),
+          .draws = ReadDraws(arguments)};
+}
+
+std::string DescribeDrift(const Vector& drift, const client::Report& report) {
+  const std::vector<std::string>& names = report.drift_names;
+  std::vector<std::string> terms;
+  for (Index i = 0; i < std::min(drift.size(), std::ssize(names)); ++i) {
+    terms.push_back(fmt::format("{:.6g} ({})", drift[i], names[i]));
+  }
+  return terms.empty() ? "none" : fmt::format("{}", fmt::join(terms, ", "));
+}
+
+void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
+                   const client::InvertOptions& options, const Geometry& geometry,
+                   const std::string& adjective) {
+  outputs.WriteField("mean", result.mean, geometry, adjective + " mean");
+  if (options.variance) {
+    outputs.WriteField("variance", result.variance, geometry, adjective + " variance",
+                       plot::Palette::kMagma);
+  } else {
+    outputs.WarnIfStale("variance");
+  }
+  if (options.draws.count > 0) {
+    WriteDraws(outputs, result.samples, options.draws, geometry, "Conditional realization");
+  } else {
+    outputs.WarnIfStale("samples");
+  }
+  outputs.Write("drift", result.drift);
+  outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
+  if (const std::optional<double> misfit = result.report.rms_misfit) {
+    outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
+  }
+  outputs.Summarize(result.report);
+}
+
+Command InvertCommand() {
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), SurveyOptions(), own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), SurveyOptions(), EstimateOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -42,37 +42,34 @@ Index ReadMatrixOperator(Inputs& inputs, const Prior& prior, client::Measurement
   return rows;
 }
 
-client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
-  const std::string text = inputs.arguments().Text("--drift", "constant");
-  if (text == "none") return client::Trend::kNone;
-  if (text == "constant") return client::Trend::kConstant;
-  if (text == "linear") return client::Trend::kLinear;
-  if (text == "quadratic") return client::Trend::kQuadratic;
-  Require(std::filesystem::exists(TableSource::Parse(text).path),
-          "--drift: '{}'; it must be none, constant, linear, quadratic or an existing file", text);
-  return client::Array(inputs.Rows("--drift", unknowns));
-}
-
 }  // namespace
 
-OptionGroup MeasurementOptions(const std::string& default_noise) {
+OptionGroup NoiseOptions(const std::string& default_noise) {
   return {
       "Observations",
-      {
-          {"--operator", "M", "H: a row per observation and a column per unknown"},
-          {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"},
-          {"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
-          {"--noise-sd", "V|T", "The same as standard deviations (default: " + default_noise + ")"},
-      }};
+      {{"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
+       {"--noise-sd", "V|T", "The same as standard deviations (default: " + default_noise + ")"}}};
+}
+
+OptionGroup MeasurementOptions(const std::string& default_noise) {
+  OptionGroup group = NoiseOptions(default_noise);
+  group.options.insert(
+      group.options.begin(),
+      {{"--operator", "M", "H: a row per observation and a column per unknown"},
+       {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"}});
+  return group;
+}
+
+OptionGroup ObservationOptions() {
+  return {"Observations",
+          {{"--obs", "T", "The observations; NaN or an empty cell is a missing one", true},
+           {"--drift", "NAME|T", "Unknown trend: none, constant (default), linear, quadratic"},
+           {"--prior-mean", "V|T", "Known mean (default 0); fully known with --drift none"}}};
 }
 
 OptionGroup SurveyOptions() {
   OptionGroup group = MeasurementOptions();
-  group.options.insert(
-      group.options.end(),
-      {{"--obs", "T", "The observations; NaN or an empty cell is a missing one", true},
-       {"--drift", "NAME|T", "Unknown trend: none, constant (default), linear, quadratic"},
-       {"--prior-mean", "V|T", "Known mean (default 0); fully known with --drift none"}});
+  for (const Option& option : ObservationOptions().options) group.options.push_back(option);
   return group;
 }
 
@@ -90,6 +87,17 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior) {
   read.survey.drift = ReadDrift(inputs, prior.unknowns);
   read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
   return read;
+}
+
+client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
+  const std::string text = inputs.arguments().Text("--drift", "constant");
+  if (text == "none") return client::Trend::kNone;
+  if (text == "constant") return client::Trend::kConstant;
+  if (text == "linear") return client::Trend::kLinear;
+  if (text == "quadratic") return client::Trend::kQuadratic;
+  Require(std::filesystem::exists(TableSource::Parse(text).path),
+          "--drift: '{}'; it must be none, constant, linear, quadratic or an existing file", text);
+  return client::Array(inputs.Rows("--drift", unknowns));
 }
 
 client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns) {

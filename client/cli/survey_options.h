@@ -4,8 +4,12 @@
 
 namespace hcov::cli {
 
-/// Those for H and R; SurveyOptions adds the rest of an inversion.
+/// Those for R; MeasurementOptions adds those for H.
+OptionGroup NoiseOptions(const std::string& default_noise = "no noise");
 OptionGroup MeasurementOptions(const std::string& default_noise = "no noise");
+/// --obs, --drift and --prior-mean.
+OptionGroup ObservationOptions();
+/// All of the above.
 OptionGroup SurveyOptions();
 
 /// Everything that an inversion needs beside the prior covariance.
@@ -20,6 +24,7 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior);
 /// Reads --operator or --rays into `result`, and returns the number of observations.
 Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result);
 
+client::Drift ReadDrift(Inputs& inputs, const Count& unknowns);
 client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns);
 
 /// The table of --rays, which must have the coordinates of two ends in this grid's dimension.

@@ -1,0 +1,24 @@
+#pragma once
+
+#include "client/cli/outputs.h"
+#include "client/cpp/client.h"
+
+// What `invert` and `krige` share.
+
+namespace hcov::cli {
+
+/// --variance, --samples, --seed and --solver.
+OptionGroup EstimateOptions();
+
+/// Reads those, and leaves the prior mean at 0.
+client::InvertOptions ReadEstimateOptions(const Arguments& arguments);
+
+/// The coefficients with their names, for the summary.
+std::string DescribeDrift(const Vector& drift, const client::Report& report);
+
+/// Writes and summarizes all of `result`. `adjective` starts the titles of the plots.
+void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
+                   const client::InvertOptions& options, const Geometry& geometry,
+                   const std::string& adjective);
+
+}  // namespace hcov::cli
