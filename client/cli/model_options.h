@@ -19,6 +19,7 @@ struct Geometry {
   std::optional<Grid> grid = std::nullopt;
   client::Array points = {};
   bool lonlat = false;
+  Matrix sites = {};  ///< Where the field was measured, for plots to mark.
 };
 
 struct Prior {

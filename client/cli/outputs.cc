@@ -69,7 +69,8 @@ void Outputs::WriteField(const std::string& name, ConstMatrixRef values, const G
 
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
                    const std::string& title, plot::Palette palette) {
-  const plot::Style style = {title, palette, geometry.lonlat, arguments_.Has("--plot-depth")};
+  const plot::Style style = {title, palette, geometry.lonlat, arguments_.Has("--plot-depth"),
+                             geometry.sites};
   if (!arguments_.Has("--plot") && !style.depth) return;
   const std::string path = folder_.Stage(name + ".png");
   if (geometry.grid) {

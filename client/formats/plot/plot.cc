@@ -97,6 +97,22 @@ Canvas TitledCanvas(const std::string& title, const Box& content, int width, int
   return canvas;
 }
 
+void MarkSites(Canvas& canvas, const Panel& panel, const Style& style) {
+  constexpr Index kMostMarks = 3000;
+  if (style.sites.cols() != 2 || style.sites.rows() > kMostMarks) return;
+  const double radius = style.sites.rows() > 300 ? 1 : 2.5;
+  const Range& across = panel.x.range;
+  const Range& up = panel.y.range;
+  for (const auto& site : style.sites.rowwise()) {
+    const double turns = style.lonlat ? std::floor((site[0] - across.lower) / 360) : 0;
+    const double x = site[0] - 360 * turns;
+    if (x < across.lower || x > across.upper || site[1] < up.lower || site[1] > up.upper) continue;
+    // White in a dark ring shows on every colour.
+    canvas.Disc(panel.PixelX(x), panel.PixelY(site[1]), radius + 1, kInk);
+    canvas.Disc(panel.PixelX(x), panel.PixelY(site[1]), radius, {255, 255, 255});
+  }
+}
+
 std::string DrawMaps(MapRows rows, ConstVectorRef values, const Style& style) {
   const ColourScale colours = {style.palette, Range::Of(values)};
   const Box all = Arrange(rows);
@@ -107,6 +123,7 @@ std::string DrawMaps(MapRows rows, ConstVectorRef values, const Style& style) {
   for (const auto& row : rows) {
     for (const auto& [panel, caption, draw] : row) {
       draw(canvas, panel, colours);
+      MarkSites(canvas, panel, style);
       panel.DrawAxes(canvas);
       canvas.Text(panel.box.left + panel.box.width / 2, panel.box.top - kCaptionHeight / 2, caption,
                   kLabelSize, Anchor::kCentre);

@@ -12,6 +12,7 @@ struct Style {
   Palette palette = Palette::kViridis;
   bool lonlat = false;
   bool depth = false;  ///< The last of two or three axes points down.
+  Matrix sites = {};   ///< A row each. A 2-D map marks them, unless they would hide it.
 };
 
 /// These return a PNG file of a value per cell, point or row: a curve in 1-D, a map in 2-D, and in
