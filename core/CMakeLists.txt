@@ -6,6 +6,7 @@ find_package(PkgConfig REQUIRED)
 pkg_check_modules(OPENBLAS REQUIRED IMPORTED_TARGET GLOBAL openblas)
 pkg_check_modules(LAPACKE REQUIRED IMPORTED_TARGET GLOBAL lapacke)
 pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET GLOBAL fftw3)
+pkg_check_modules(NLOPT REQUIRED IMPORTED_TARGET GLOBAL nlopt)
 
 # Highway compiles each SIMD file for AVX-512, AVX2, SSE4 and plain C++.
 add_compile_definitions(HWY_DISABLED_TARGETS=HWY_SSSE3)
@@ -19,7 +20,7 @@ hcov_add_library(hcov_geometry geometry PUBLIC hcov_base)
 hcov_add_library(hcov_kernel kernel PUBLIC hcov_geometry PRIVATE hwy::hwy)
 hcov_add_library(hcov_operator operator PUBLIC hcov_kernel PRIVATE hwy::hwy PkgConfig::FFTW)
 hcov_add_library(hcov_solver solver PUBLIC hcov_operator)
-hcov_add_library(hcov_inference inference PUBLIC hcov_solver)
+hcov_add_library(hcov_inference inference PUBLIC hcov_solver PRIVATE PkgConfig::NLOPT)
 
 add_library(hcov_core INTERFACE)
 target_link_libraries(hcov_core INTERFACE hcov_inference)

@@ -21,6 +21,8 @@ struct FitProblem {
   Noise noise = {};  ///< Where its search begins. One that varies is fitted by a factor.
   const Drift& drift;
   Vector observations;  ///< Less what the prior mean explains. NaN where missing.
+  /// The kernel as it was written, which numbers its terms. If empty, Kernel::ToString() does.
+  std::string expression = {};
 };
 
 struct FitOptions {

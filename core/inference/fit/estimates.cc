@@ -1,0 +1,186 @@
+#include "core/inference/fit/estimates.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <array>
+#include <charconv>
+#include <cmath>
+#include <numbers>
+#include <tuple>
+
+#include "core/base/linalg.h"
+
+namespace hcov {
+namespace {
+
+using Kind = Parameter::Kind;
+
+constexpr double kPi = std::numbers::pi;
+// With a larger standard error of its coordinate, a parameter could be anything.
+constexpr double kUndetermined = 3;
+constexpr double kUndeterminedAngle = 1;
+
+double Wrap(double angle, double period) { return angle - period * std::floor(angle / period); }
+
+double ToSixDigits(double value) {
+  const std::string text = fmt::format("{:.6g}", value);
+  std::from_chars(text.data(), text.data() + text.size(), value);
+  return value;
+}
+
+// The angles a, b, c of the same three axes, taken in the given order.
+Eigen::Vector3d Reordered(const Eigen::Vector3d& angles, const std::array<int, 3>& order) {
+  const Eigen::Array3d c = angles.array().cos();
+  const Eigen::Array3d s = angles.array().sin();
+  Eigen::Matrix3d turn;  // Rz(a) Ry(b) Rx(c)
+  turn << c[0] * c[1], c[0] * s[1] * s[2] - s[0] * c[2], c[0] * s[1] * c[2] + s[0] * s[2],
+      s[0] * c[1], s[0] * s[1] * s[2] + c[0] * c[2], s[0] * s[1] * c[2] - c[0] * s[2], -s[1],
+      c[1] * s[2], c[1] * c[2];
+  Eigen::Vector3d first = turn.col(order[0]);
+  const Eigen::Vector3d second = turn.col(order[1]);
+  if (first[1] < 0 || (first[1] == 0 && first[0] < 0)) first = -first;
+  const double a = std::atan2(first[1], first[0]);
+  const double b = std::atan2(-first[2], std::hypot(first[0], first[1]));
+  // Where the first two turns take y and z.
+  const Eigen::Vector3d y(-std::sin(a), std::cos(a), 0);
+  const Eigen::Vector3d z(std::cos(a) * std::sin(b), std::sin(a) * std::sin(b), std::cos(b));
+  return {a, b, std::remainder(std::atan2(second.dot(z), second.dot(y)), kPi)};
+}
+
+// The same kernel with the longest axis first, where the free parameters allow that.
+Vector LongAxesFirst(const Parameters& parameters, Vector x) {
+  for (int t = 0; t < std::ssize(parameters.form().terms); ++t) {
+    const Term& term = parameters.form().terms[t];
+    const Index angle = parameters.Find(Kind::kAngle, t);
+    if (angle < 0) continue;
+    Indices lengths;
+    for (int a = 0; a < std::ssize(term.length); ++a) {
+      lengths.push_back(parameters.Find(Kind::kLength, t, a));
+    }
+    const bool all_free = std::ranges::min(lengths) >= 0;
+    if (lengths.size() == 3) {
+      std::array<int, 3> order = {0, 1, 2};
+      if (all_free) {
+        const Vector old = x(lengths);
+        std::ranges::stable_sort(order, [&](int a, int b) { return old[a] > old[b]; });
+        for (int a = 0; a < 3; ++a) x[lengths[a]] = old[order.at(a)];
+      }
+      x.segment<3>(angle) = Reordered(x.segment<3>(angle), order);
+      continue;
+    }
+    const double held = std::log(term.length[0]);
+    const bool relative = !all_free && lengths[1] >= 0 && Kernel(term).RequiredDriftDegree(2) >= 0;
+    if (all_free && x[lengths[1]] > x[lengths[0]]) {
+      std::swap(x[lengths[0]], x[lengths[1]]);
+      x[angle] += kPi / 2;
+    } else if (relative && x[lengths[1]] > held) {
+      x[lengths[1]] = 2 * held - x[lengths[1]];
+      x[angle] += kPi / 2;
+    }
+    x[angle] = Wrap(x[angle], kPi);
+  }
+  return x;
+}
+
+std::string_view LikelyCause(const Parameter& p, Family family, bool upper) {
+  switch (p.kind) {
+    case Kind::kNoise:
+      return upper ? "the data show no correlation that this kernel can describe"
+                   : "the data show no noise, or the kernel is rough enough to explain it; hold "
+                     "the noise at a value that you know, or try a smoother kernel";
+    case Kind::kVariance:
+      return upper ? "what is held fixed is far from the scale of the data"
+                   : "the data do not need this term; leave it out, or check what is held fixed";
+    case Kind::kLength:
+      return upper ? "the correlation does not die out within the data; try a higher drift, or "
+                     "the kernel linear or power"
+                   : "the data show no correlation at the spacing of the points, so this term acts "
+                     "as noise";
+    default:
+      if (family == Family::kMatern) {
+        return upper ? "the field is smoother than the data can measure; try gaussian"
+                     : "the field is so rough that this term acts as noise";
+      }
+      return upper ? "the field is smoother than this kernel, or has a trend; try a higher drift"
+                   : "the field is so rough that this term acts as noise";
+  }
+}
+
+struct Spread {
+  Vector values;       // The standard errors.
+  Vector coordinates;  // The same of the coordinates, with the longest axes first.
+};
+
+// By the delta method, along each principal axis of the information.
+Spread StandardErrors(const Parameters& parameters, const Summit& summit,
+                      const ProfiledScale& scale) {
+  const Vector centre = LongAxesFirst(parameters, summit.x);
+  const Vector values = parameters.Values(centre, scale.value);
+  const Vector scaled = values - parameters.Values(centre, 0);
+  Spread squares = {scale.log_variance * scaled.cwiseAbs2(), Vector::Zero(centre.size())};
+  const Indices inside = parameters.box().Inside(summit.x);
+  Matrix axes = summit.information(inside, inside);
+  const Vector curvatures = DecomposeSymmetric(axes);
+  for (Index j = 0; j < axes.cols(); ++j) {
+    const double deviation = 1 / std::sqrt(std::max(curvatures[j], 1e-4));
+    const double step = 0.01 * std::min(deviation, 1.0);
+    Vector x = summit.x;
+    x(inside) += step * axes.col(j);
+    // Only the scale needs so long a step, and the axes must not swap on the way.
+    constexpr double kShare = 1e-4;
+    const double factor = std::pow(scale.at(x) / scale.at(summit.x), kShare);
+    x = LongAxesFirst(parameters, summit.x + kShare * (x - summit.x));
+    const double stretch = deviation / (kShare * step);
+    squares.values += (stretch * (parameters.Values(x, scale.value * factor) - values)).cwiseAbs2();
+    squares.coordinates += (stretch * (x - centre)).cwiseAbs2();
+  }
+  return {squares.values.cwiseSqrt(), squares.coordinates.cwiseSqrt()};
+}
+
+}  // namespace
+
+Estimates Summarize(const Parameters& parameters, const Summit& summit, const ProfiledScale& scale,
+                    std::vector<std::string>& warnings) {
+  const std::vector<Parameter>& list = parameters.list();
+  const Vector x = LongAxesFirst(parameters, summit.x);
+  Estimates estimates = {parameters.Values(x, scale.value), {}};
+  const Spread spread = summit.blocked ? Spread{} : StandardErrors(parameters, summit, scale);
+
+  Indices order = AllIndices(std::ssize(list));
+  std::ranges::sort(order, {}, [&](Index i) {
+    return std::tuple(list[i].kind == Kind::kNoise, list[i].term, list[i].kind, list[i].index);
+  });
+  std::vector<std::string> undetermined;
+  for (const Index i : order) {
+    const Parameter& p = list[i];
+    double& value = estimates.values[i];
+    value = ToSixDigits(value);
+    if (p.kind == Kind::kAngle && value == 180) value = 0;
+    FittedParameter fitted = {.name = p.name, .value = value};
+    const bool has_coordinate = i < x.size();
+    const double limit = p.kind == Kind::kAngle ? kUndeterminedAngle : kUndetermined;
+    if (has_coordinate && std::min(x[i] - p.lower, p.upper - x[i]) < 1e-9) {
+      const bool upper = p.upper - x[i] < x[i] - p.lower;
+      fitted.on_bound = true;
+      warnings.push_back(fmt::format(
+          "{}: the fit ended on its {} bound, {}; probably {}", p.name, upper ? "upper" : "lower",
+          value, LikelyCause(p, parameters.form().terms[p.term].family, upper)));
+    } else if (!summit.blocked && has_coordinate && !(spread.coordinates[i] < limit)) {
+      undetermined.push_back(p.name);
+    } else if (!summit.blocked) {
+      fitted.standard_error = spread.values[i];
+    }
+    estimates.parameters.push_back(std::move(fitted));
+  }
+  if (!undetermined.empty()) {
+    warnings.push_back(
+        fmt::format("{}: not determined by the data, since the likelihood is nearly flat; another "
+                    "parameter has the same effect, or there is none. Hold it fixed, or simplify "
+                    "the kernel",
+                    fmt::join(undetermined, ", ")));
+  }
+  return estimates;
+}
+
+}  // namespace hcov

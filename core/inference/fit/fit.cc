@@ -1,0 +1,296 @@
+#include "core/inference/fit/fit.h"
+
+#include <algorithm>
+#include <cmath>
+#include <exception>
+#include <map>
+#include <optional>
+
+#include "core/inference/fit/estimates.h"
+#include "core/inference/fit/starts.h"
+#include "core/kernel/evaluator.h"
+#include "core/operator/tighten.h"
+
+namespace hcov {
+namespace {
+
+// Up to so many sites, a dense factor is about as cheap as a sketch, as Vecchia's likelihood, and
+// as a compressed factorization.
+constexpr Index kMostForDenseSearch = 400;
+constexpr Index kMostForDenseCurvature = 1000;
+constexpr Index kMostForDense = 3000;
+// Gains of log-likelihood that are not worth a further step.
+constexpr double kEnoughOnSketch = 0.02;
+constexpr double kEnoughOnGuide = 0.002;
+constexpr double kEnough = 1e-5;
+// A fit that stops with more than this to gain has not converged.
+constexpr double kUnconverged = 0.1;
+
+// A likelihood as a function of the coordinates, with the overall scale profiled out where it is
+// free. It remembers every trial.
+class Profile {
+ public:
+  Profile(Likelihood& likelihood, const Parameters& parameters, double degrees,
+          std::function<void()> on_trial)
+      : likelihood_(likelihood),
+        parameters_(parameters),
+        degrees_(degrees),
+        on_trial_(std::move(on_trial)) {}
+  Profile(const Profile&) = delete;
+  Profile& operator=(const Profile&) = delete;
+
+  Likelihood& likelihood() const { return likelihood_; }
+  Objective objective() {
+    return {[this](const Vector& x) { return At(x) ? Value(*At(x)) : -HUGE_VAL; },
+            [this](const Vector& x) { return At(x) ? At(x)->Error(Scale(*At(x))) : 0; }};
+  }
+
+  double Scale(const Evaluation& evaluation) const {
+    return parameters_.profiled() ? evaluation.quadratic / degrees_ : 1;
+  }
+  double ScaleAt(const Vector& x) { return At(x) ? Scale(*At(x)) : std::nan(""); }
+  double Value(const Evaluation& evaluation) const {
+    return evaluation.Value(degrees_, Scale(evaluation));
+  }
+
+  // Earlier values no longer compare with later ones.
+  void Forget() { known_.clear(); }
+  [[noreturn]] void FailAsLastTrial() const { std::rethrow_exception(failure_); }
+
+ private:
+  const std::optional<Evaluation>& At(const Vector& x) {
+    const auto [entry, is_new] = known_.try_emplace(std::vector<double>(x.begin(), x.end()));
+    if (!is_new) return entry->second;
+    on_trial_();
+    try {
+      Require(x.allFinite(), "observations: the likelihood overflows; rescale them, or the kernel");
+      entry->second = likelihood_.Evaluate(parameters_.TrialOf(parameters_.Values(x)));
+    } catch (const Error& error) {
+      if (error.code() != ErrorCode::kNumerical) throw;
+      failure_ = std::current_exception();
+    }
+    return entry->second;
+  }
+
+  Likelihood& likelihood_;
+  const Parameters& parameters_;
+  double degrees_;
+  std::function<void()> on_trial_;
+  std::map<std::vector<double>, std::optional<Evaluation>> known_;
+  std::exception_ptr failure_;
+};
+
+class Fitter {
+ public:
+  Fitter(const FitProblem& problem, const FitOptions& options, const Context& context)
+      : problem_(problem),
+        options_(options),
+        context_(context),
+        quiet_{.is_cancelled = context.is_cancelled, .memory_limit = context.memory_limit},
+        room_(options.reserve, BaseBytes(problem)),
+        data_(problem),
+        parameters_(problem, options, data_, warnings_) {
+    Require(options.folds == 0 || (options.folds >= 2 && options.folds <= data_.size()),
+            "folds: {}; it must be from 2 to the number of observations, {}, or 0 to choose",
+            options.folds, data_.size());
+  }
+
+  FitResult Run() {
+    const bool at_sites = !data_.measurement && data_.full_noise_shape.size() == 0;
+    const bool dense = !at_sites || options_.method == Method::kDense ||
+                       (options_.method == Method::kAuto && data_.size() <= kMostForDense);
+    // The search needs this much accuracy, whatever is asked of the result.
+    const double tolerance =
+        std::min({options_.tolerance, 1e-5, 0.5 / static_cast<double>(data_.size())});
+    const LikelihoodSetting setting = {data_, options_.method, tolerance, room_, quiet_};
+    exact_ = dense ? DenseLikelihood(setting) : FactoredLikelihood(setting);
+    Profile exact = ProfileOf(*exact_);
+    if (parameters_.size() == 0) return Conclude({.x = Vector()}, exact);
+    if (!at_sites || (dense && data_.size() <= kMostForDenseSearch)) {
+      return Conclude(FitDirectly(exact), exact);
+    }
+
+    const Summit rough = FitSketch();
+    Begin("refining", 0.3, 0.2);
+    const Trial trial = TrialAt(rough.x);
+    const auto vecchia = VecchiaLikelihood(
+        data_, KernelEvaluator(trial.kernel, data_.points).ToFrame(data_.points.positions()),
+        /*sketch=*/false, quiet_);
+    Profile guide = ProfileOf(*vecchia);
+    Summit summit = Climb(guide.objective(), box(), Regular(rough, guide), kEnoughOnGuide);
+
+    Begin("maximizing", 0.5, 0.4);
+    const bool affordable = dense && data_.size() <= kMostForDenseCurvature;
+    const Vector guess = summit.x;
+    summit = Regular(std::move(summit), exact);
+    if (affordable || summit.x != guess || summit.blocked) {
+      summit = Climb(exact.objective(), box(), std::move(summit), kEnoughOnGuide);
+      return Conclude(std::move(summit), exact);
+    }
+    return Conclude(Correct(exact.objective(), guide.objective(), box(), std::move(summit)), guide);
+  }
+
+ private:
+  // The copies in FitData, and the neighbourhoods.
+  static double BaseBytes(const FitProblem& problem) {
+    const auto columns = static_cast<double>(problem.drift.terms() + problem.points.dimension());
+    return (200 + 48 * columns) * static_cast<double>(problem.observations.size()) +
+           static_cast<double>(problem.points.bytes() + 2 * BytesOf(problem.noise.full())) +
+           (problem.measurement != nullptr
+                ? 2 * static_cast<double>(SparseBytes(*problem.measurement))
+                : 0);
+  }
+
+  Box box() const { return parameters_.box(); }
+  Trial TrialAt(const Vector& x, double scale = 1) const {
+    return parameters_.TrialOf(parameters_.Values(x, scale));
+  }
+
+  void Begin(std::string_view stage, double from, double share) {
+    stage_ = {stage, from, share, evaluations_};
+  }
+
+  // The number of trials is not known beforehand, so progress only approaches the stage's end.
+  Profile ProfileOf(Likelihood& likelihood) {
+    return {likelihood, parameters_, data_.degrees(), [this] {
+              const double done = evaluations_++ - stage_.first;
+              const auto usual = static_cast<double>(20 * (parameters_.size() + 1));
+              context_.Report(stage_.name, stage_.from + stage_.share * done / (done + usual));
+            }};
+  }
+
+  Vector SearchAll(Profile& profile, const std::vector<Vector>& starts) {
+    const Objective objective = profile.objective();
+    Vector best = starts.front();
+    for (const Vector& start : starts) {
+      const Vector found = Search(objective, box(), start);
+      if (objective(found) > objective(best)) best = found;
+    }
+    profile.Forget();
+    return parameters_.Rebase(best);
+  }
+
+  std::vector<Vector> Starts(Profile& profile) const {
+    std::vector<Vector> starts = ChooseStarts(parameters_, data_, profile.objective());
+    if (starts.empty()) profile.FailAsLastTrial();
+    return starts;
+  }
+
+  Summit FitSketch() {
+    Begin("searching", 0, 0.3);
+    const auto sketch = VecchiaLikelihood(data_, data_.points.positions(), /*sketch=*/true, quiet_);
+    Profile profile = ProfileOf(*sketch);
+    const Vector x = SearchAll(profile, Starts(profile));
+    return Climb(profile.objective(), box(), Regular({.x = x}, profile), kEnoughOnSketch);
+  }
+
+  Summit FitDirectly(Profile& exact) {
+    Begin("searching", 0, 0.9);
+    const Vector x = SearchAll(exact, Starts(exact));
+    // The accuracy that an operator needs is known only near the end.
+    exact_->Settle(TrialAt(Regular({.x = x}, exact).x));
+    exact.Forget();
+    return Climb(exact.objective(), box(), Regular({.x = x}, exact), kEnough);
+  }
+
+  // A neighbourhood can be regular where a larger one, or the whole, is singular.
+  Summit Regular(Summit summit, Profile& profile) const {
+    for (int step = 0; !std::isfinite(profile.objective()(summit.x)); ++step) {
+      if (step == 12) profile.FailAsLastTrial();
+      summit = {.x = Retreat(parameters_, summit.x)};
+    }
+    return summit;
+  }
+
+  // `cheap` gives the curvature, and the effect of rounding the parameters.
+  FitResult Conclude(Summit summit, Profile& cheap) {
+    Begin("checking", 0.9, 0.05);
+    if (!summit.blocked) MeasureInformation(cheap.objective(), box(), summit);
+    WarnIfUnfinished(summit);
+    const bool guided = &cheap.likelihood() != exact_.get();
+    Evaluation evaluation;
+    if (guided) evaluation = exact_->Settle(TrialAt(summit.x));
+    const ProfiledScale scale = {
+        guided ? cheap.Scale(evaluation) : cheap.ScaleAt(summit.x),
+        [&](const Vector& x) { return parameters_.profiled() ? cheap.ScaleAt(x) : 1; },
+        parameters_.profiled() ? 2 / data_.degrees() : 0};
+    if (!std::isfinite(scale.value)) cheap.FailAsLastTrial();
+    Estimates estimates = Summarize(parameters_, summit, scale, warnings_);
+    const Trial printed = parameters_.TrialOf(estimates.values);
+    double rounding = 0;
+    if (guided) {
+      rounding =
+          cheap.likelihood().Evaluate(printed).Value(data_.degrees(), 1) -
+          cheap.likelihood().Evaluate(TrialAt(summit.x, scale.value)).Value(data_.degrees(), 1);
+    } else {
+      evaluation = exact_->Settle(printed);
+    }
+    const double factor = guided ? scale.value : 1;
+
+    FitResult result = {
+        .kernel = printed.kernel,
+        .noise = printed.noise,
+        .log_likelihood = evaluation.Value(data_.degrees(), factor) + rounding,
+        .error_estimate = evaluation.Error(factor) / static_cast<double>(data_.size()),
+        .parameters = std::move(estimates.parameters),
+        .drift =
+            problem_.drift.to_user().lazyProduct(data_.BasisCoefficients(exact_->Coefficients())),
+        .evaluations = evaluations_,
+        .method = exact_->method()};
+    result.validation = Validate(factor);
+    result.warnings = std::move(warnings_);
+    return result;
+  }
+
+  void WarnIfUnfinished(const Summit& summit) {
+    if (summit.blocked) {
+      warnings_.emplace_back(
+          "fit: the search ended where the matrix becomes numerically singular, which may be short "
+          "of the maximum; add noise or let it be fitted, or choose a rougher kernel");
+    } else if (summit.shortfall > kUnconverged) {
+      warnings_.push_back(
+          fmt::format("fit: the search did not converge, and the log-likelihood may still rise by "
+                      "{:.2g}; start again from this result, or hold some parameters fixed",
+                      summit.shortfall));
+    }
+  }
+
+  // The exact likelihood holds Ψ / scale.
+  CrossValidation Validate(double scale) {
+    context_.Report("validating", 0.95);
+    const CrossValidation present = exact_->Validate(options_.folds);
+    const Vector none = Vector::Constant(problem_.observations.size(), std::nan(""));
+    CrossValidation all = {present.folds, none, none};
+    all.residuals(data_.present) = present.residuals;
+    all.standardized(data_.present) = present.standardized / std::sqrt(scale);
+    return all;
+  }
+
+  struct Stage {
+    std::string_view name = "evaluating";
+    double from = 0;
+    double share = 0;
+    int first = 0;
+  };
+
+  const FitProblem& problem_;
+  const FitOptions& options_;
+  const Context& context_;
+  Context quiet_;  // A trial's own stages would only flicker.
+  Room room_;
+  FitData data_;
+  std::vector<std::string> warnings_;
+  Parameters parameters_;
+  std::unique_ptr<ExactLikelihood> exact_;
+  Stage stage_;
+  int evaluations_ = 0;
+};
+
+}  // namespace
+
+FitResult Fit(const FitProblem& problem, const FitOptions& options, const Context& context) {
+  CheckTolerance(options.tolerance);
+  return Fitter(problem, options, context).Run();
+}
+
+}  // namespace hcov
