@@ -1,16 +1,16 @@
 #include "client/cpp/client.h"
 #include "client/cpp/internal/transport.h"
 #include "hcov/v1/inversion.pb.h"
+#include "hcov/v1/kriging.pb.h"
 
 namespace hcov::client {
+namespace {
 
-InvertResult Client::Invert(const Model& model, const Survey& survey,
-                            const Eigen::Ref<const Vector>& observations,
-                            const InvertOptions& options, const CallOptions& call) const {
-  Encoder encoder;
-  v1::InvertRequest request;
-  encoder.Encode(model, *request.mutable_model());
-  encoder.Encode(survey, *request.mutable_survey());
+// What Invert and Krige share: the data, the options and the results.
+template <typename Response, typename Request>
+InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& encoder,
+                      const Eigen::Ref<const Vector>& observations, const InvertOptions& options,
+                      const CallOptions& call) {
   encoder.Encode(options.prior_mean, *request.mutable_prior_mean());
   const Eigen::Ref<const Matrix> column = observations;
   encoder.EncodeOperand(column, *request.mutable_observations());
@@ -31,14 +31,44 @@ InvertResult Client::Invert(const Model& model, const Survey& survey,
     if (event.has_samples()) samples.Add(event.samples());
     if (event.has_summary()) summary = event.summary();
   };
-  Report report = Compute<v1::InvertResponse>(*link_, {"Invert", request, encoder, call}, collect,
-                                              mean, drift, variance, samples);
+  Report report = Compute<Response>(link, {rpc, request, encoder, call}, collect, mean, drift,
+                                    variance, samples);
   report.solver = SolverName(summary.solver());
   report.iterations = summary.iterations();
   report.rms_misfit = summary.rms_misfit();
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
   return {mean.Take(), drift.Take(), options.variance ? variance.Take() : Vector(),
           options.draws.count > 0 ? samples.Take() : Matrix(), std::move(report)};
+}
+
+}  // namespace
+
+InvertResult Client::Invert(const Model& model, const Survey& survey,
+                            const Eigen::Ref<const Vector>& observations,
+                            const InvertOptions& options, const CallOptions& call) const {
+  Encoder encoder;
+  v1::InvertRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  encoder.Encode(survey, *request.mutable_survey());
+  return Estimate<v1::InvertResponse>(*link_, "Invert", request, encoder, observations, options,
+                                      call);
+}
+
+InvertResult Client::Krige(const Model& model, const Sites& sites,
+                           const Eigen::Ref<const Vector>& observations,
+                           const InvertOptions& options, const CallOptions& call) const {
+  Encoder encoder;
+  v1::KrigeRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  v1::Sites& message = *request.mutable_sites();
+  if (sites.points) encoder.Encode(sites.points, *message.mutable_points());
+  if (sites.site_scale) encoder.Encode(sites.site_scale, *message.mutable_scale());
+  if (sites.site_drift) encoder.Encode(sites.site_drift, *message.mutable_drift());
+  if (sites.site_prior_mean) encoder.Encode(sites.site_prior_mean, *message.mutable_prior_mean());
+  encoder.Encode(sites.noise, *request.mutable_noise());
+  encoder.Encode(sites.drift, *request.mutable_drift());
+  return Estimate<v1::KrigeResponse>(*link_, "Krige", request, encoder, observations, options,
+                                     call);
 }
 
 VarianceResult Client::PosteriorVariance(const Model& model, const Survey& survey,

@@ -4,6 +4,7 @@
 
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
+#include "core/inference/polynomials.h"
 
 namespace hcov {
 namespace {
@@ -21,7 +22,36 @@ bool Spans(const Matrix& basis, Matrix wanted) {
   return wanted.bottomRows(basis.rows() - basis.cols()).norm() <= 1e-8 * size;
 }
 
+// u = (x − centre) / radius lies in [−1, 1].
+struct AxisFrame {
+  explicit AxisFrame(ConstVectorRef x)
+      : centre((x.maxCoeff() + x.minCoeff()) / 2),
+        radius(x.maxCoeff() > centre ? x.maxCoeff() - centre : 1) {}
+
+  double centre;
+  double radius;
+};
+
 }  // namespace
+
+Index PolynomialTerms(Index dimension, int degree) {
+  if (degree <= 0) return degree + 1;
+  return degree == 1 ? dimension + 1 : (dimension + 1) * (dimension + 2) / 2;
+}
+
+Matrix PolynomialBasis(const Matrix& frame, int degree, const Matrix& coordinates) {
+  const Index axes = degree > 0 ? frame.cols() : 0;
+  Matrix basis = Matrix::Ones(coordinates.rows(), PolynomialTerms(axes, degree));
+  for (Index a = 0; a < axes; ++a) {
+    const AxisFrame axis(frame.col(a));
+    basis.col(1 + a) = (coordinates.col(a).array() - axis.centre) / axis.radius;
+  }
+  Index term = 1 + axes;
+  for (Index a = 1; degree == 2 && a <= axes; ++a) {
+    for (Index b = a; b <= axes; ++b) basis.col(term++) = basis.col(a).cwiseProduct(basis.col(b));
+  }
+  return basis;
+}
 
 Drift::Drift(Matrix basis, Matrix to_user, std::vector<std::string> names)
     : basis_(std::move(basis)), to_user_(std::move(to_user)), names_(std::move(names)) {}
@@ -35,19 +65,16 @@ Drift Drift::Constant(Index size) {
 Drift Drift::Polynomial(const Points& points, int degree) {
   Require(degree >= 0 && degree <= 2, "drift: degree {}; it must be 0, 1 or 2", degree);
   const int axes = degree > 0 ? points.dimension() : 0;
-  const Index terms = 1 + axes + (degree == 2 ? Index{axes} * (axes + 1) / 2 : 0);
+  const Index terms = PolynomialTerms(axes, degree);
   Require(degree == 0 || terms <= points.size(),
           "drift: {} terms for {} unknowns; there must be no more terms than unknowns", terms,
           points.size());
-  Matrix basis = Matrix::Ones(points.size(), terms);
+  Matrix basis = PolynomialBasis(points.coordinates(), degree, points.coordinates());
   Matrix to_user = Matrix::Identity(terms, terms);
   std::vector<std::string> names = {"constant"};
   // u = (x - centre) / radius = slope * x + offset.
   for (int a = 0; a < axes; ++a) {
-    const auto x = points.coordinates().col(a);
-    const double centre = (x.maxCoeff() + x.minCoeff()) / 2;
-    const double radius = x.maxCoeff() > centre ? x.maxCoeff() - centre : 1;
-    basis.col(1 + a) = (x.array() - centre) / radius;
+    const auto [centre, radius] = AxisFrame(points.coordinates().col(a));
     to_user(1 + a, 1 + a) = 1 / radius;
     to_user(0, 1 + a) = -centre / radius;
     names.push_back(AxisName(points, a));
@@ -55,7 +82,6 @@ Drift Drift::Polynomial(const Points& points, int degree) {
   Index term = 1 + axes;
   for (int a = 1; degree == 2 && a <= axes; ++a) {
     for (int b = a; b <= axes; ++b, ++term) {
-      basis.col(term) = basis.col(a).cwiseProduct(basis.col(b));
       to_user(term, term) = to_user(a, a) * to_user(b, b);
       to_user(a, term) += to_user(a, a) * to_user(0, b);
       to_user(b, term) += to_user(0, a) * to_user(b, b);

@@ -8,6 +8,7 @@
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/operator/build.h"
+#include "core/operator/tighten.h"
 #include "core/solver/dense_factor.h"
 #include "core/solver/hodlr.h"
 #include "core/solver/inverse_cholesky.h"
@@ -159,6 +160,39 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
     default:  // Weak formats are meant for curves, in whatever space.
       return std::min(dense, points * (kind == Inverse::kHodlr ? 3000 : 1000));
   }
+}
+
+CheckedInverse GetInverse(const SolveProblem& problem, const Covariance& covariance,
+                          const InverseOptions& options, SolveSources& sources) {
+  const Inverse kind = options.kind;
+  const int dimension = problem.points != nullptr ? problem.points->dimension() : 0;
+  const bool has_quality =
+      kind != Inverse::kInverseCholesky && kind != Inverse::kDiagonal && kind != Inverse::kDense;
+  return sources.GetInverse(
+      kind, has_quality ? options.quality : RoundToDecade(kTightestTolerance),
+      InverseBytes(kind, covariance.size(), dimension),
+      [&](const Context& context) { return BuildInverse(problem, covariance, options, context); });
+}
+
+int MostIterations(const SolvePlan& plan) {
+  if (plan.inverse == Inverse::kDiagonal) return 5000;
+  return plan.direct ? 100 : 400;
+}
+
+KrylovResult IterateWith(const LinearMap& matrix, const LinearMap& preconditioner, bool definite,
+                         ConstMatrixRef b, const KrylovOptions& options, const Context& context) {
+  if (definite) {
+    KrylovResult result = ConjugateGradients(matrix, preconditioner, b, options, context);
+    if (result.outcome != KrylovResult::Outcome::kIndefinite) return result;
+  }
+  return Gmres(matrix, preconditioner, b, options, context);
+}
+
+void FailAsUnconverged(int iterations, double residual) {
+  Fail(ErrorCode::kNumerical,
+       "the iteration did not converge: after {} steps the residual is {:.1e}. Use the direct "
+       "solver, or add noise",
+       iterations, residual);
 }
 
 }  // namespace hcov

@@ -1,13 +1,24 @@
 #pragma once
 
+#include <vector>
+
+#include "core/solver/krylov.h"
 #include "core/solver/solve.h"
 #include "core/solver/system.h"
 
 namespace hcov {
 
+/// A residual that stays above this, and the tolerance, is no solution.
+inline constexpr double kNoSolution = 1e-2;
+/// Of a factorization that only preconditions. Each iteration then gains about two digits.
+inline constexpr double kLooseQuality = 1e-2;
+
 /// The exact entries of a problem that has a kernel; of full noise, only the diagonal. Refuses a
 /// scale or noise that does not suit it.
 KernelSystem SystemOf(const SolveProblem& problem);
+
+/// Sets of points that coincide and have no noise: the first few, and the first few of each.
+std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system);
 
 /// (Q + noise) x.
 Matrix ApplySystem(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
@@ -30,5 +41,19 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
 
 /// About the peak memory of that build.
 double InverseBytes(Inverse kind, Index size, int dimension);
+
+/// BuildInverse, by way of the sources.
+CheckedInverse GetInverse(const SolveProblem& problem, const Covariance& covariance,
+                          const InverseOptions& options, SolveSources& sources);
+
+/// The steps after which an iteration with the plan's inverse gives up.
+int MostIterations(const SolvePlan& plan);
+
+/// Conjugate gradients if the preconditioner is `definite` and the matrix proves so; else GMRES.
+KrylovResult IterateWith(const LinearMap& matrix, const LinearMap& preconditioner, bool definite,
+                         ConstMatrixRef b, const KrylovOptions& options, const Context& context);
+
+/// Throws kNumerical.
+[[noreturn]] void FailAsUnconverged(int iterations, double residual);
 
 }  // namespace hcov

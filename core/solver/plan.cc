@@ -86,18 +86,13 @@ bool LiesOnCurve(const Matrix& points) {
 }
 
 void CheckRepeatsHaveNoise(const KernelSystem& system) {
-  if ((system.noise.array() == 0).count() < 2) return;
-  const ClusterTree tree(system.kernel->frame_points(), 32);
-  for (Index point = 0; tree.has_copies() && point < tree.points().rows(); ++point) {
-    Indices rows;
-    for (const Index row : tree.Originals(point, 1)) {
-      if (system.noise[row] == 0 && rows.size() < 20) rows.push_back(row + 1);
-    }
-    Require(rows.size() < 2,
-            "points: rows {} coincide and have no noise, so the matrix is singular; merge them, or "
-            "give them a noise variance",
-            fmt::join(rows, ", "));
-  }
+  std::vector<Indices> repeats = NoiseFreeRepeats(system);
+  if (repeats.empty()) return;
+  for (Index& row : repeats.front()) ++row;
+  Fail(ErrorCode::kInvalidArgument,
+       "points: rows {} coincide and have no noise, so the matrix is singular; merge them, or "
+       "give them a noise variance",
+       fmt::join(repeats.front(), ", "));
 }
 
 Inverse FactorizationFor(Method method, const KernelSystem& system, bool on_curve) {
@@ -119,6 +114,24 @@ SolvePlan PlanUnstructured(SolvePlan plan, const SolveOptions& options) {
 }
 
 }  // namespace
+
+std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system) {
+  constexpr std::size_t kMostSets = 10;
+  constexpr std::size_t kMostRows = 20;
+  if ((system.noise.array() == 0).count() < 2) return {};
+  const ClusterTree tree(system.kernel->frame_points(), 32);
+  std::vector<Indices> repeats;
+  for (Index point = 0; tree.has_copies() && point < tree.points().rows(); ++point) {
+    Indices rows;
+    for (const Index row : tree.Originals(point, 1)) {
+      if (system.noise[row] == 0 && rows.size() < kMostRows) rows.push_back(row);
+    }
+    if (rows.size() > 1) repeats.push_back(std::move(rows));
+  }
+  std::sort(repeats.begin(), repeats.end());
+  repeats.resize(std::min(repeats.size(), kMostSets));
+  return repeats;
+}
 
 SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_sides,
                     const SolveOptions& options) {

@@ -16,10 +16,6 @@ namespace {
 
 // Of the tolerance, the iteration takes this share; the operator's error has the rest.
 constexpr double kIterationShare = 0.6;
-// A residual that stays above this, and the tolerance, is no solution.
-constexpr double kNoSolution = 1e-2;
-// Each iteration then gains about two digits.
-constexpr double kLooseQuality = 1e-2;
 
 // The defect at which the check of a factorization can vouch for its log-determinant. Direct solves
 // always ask for it, so that one factorization serves requests with and without.
@@ -68,10 +64,7 @@ class Refinement {
       krylov = Iterate(covariance, *checked.inverse);
     }
     if (krylov.outcome == KrylovResult::Outcome::kIterationLimit && !plan_.direct) {
-      Fail(ErrorCode::kNumerical,
-           "the iteration did not converge: after {} steps the residual is {:.1e}. Use the direct "
-           "solver, or add noise",
-           krylov.iterations, krylov.residuals.maxCoeff());
+      FailAsUnconverged(krylov.iterations, krylov.residuals.maxCoeff());
     }
 
     result_ = {.x = std::move(krylov.x),
@@ -117,15 +110,7 @@ class Refinement {
     const InverseOptions options = {plan_.inverse, quality_,
                                     plan_.direct && plan_.on_curve ? 0.1 * options_.tolerance : 1,
                                     plan_.typical_eigenvalue, options_.leaf_size};
-    const int dimension = problem_.points != nullptr ? problem_.points->dimension() : 0;
-    const bool has_quality = plan_.inverse != Inverse::kInverseCholesky &&
-                             plan_.inverse != Inverse::kDiagonal &&
-                             plan_.inverse != Inverse::kDense;
-    CheckedInverse checked = sources_.GetInverse(
-        plan_.inverse, has_quality ? quality_ : RoundToDecade(kTightestTolerance),
-        InverseBytes(plan_.inverse, b_.rows(), dimension), [&](const Context& context) {
-          return BuildInverse(problem_, covariance, options, context);
-        });
+    CheckedInverse checked = hcov::GetInverse(problem_, covariance, options, sources_);
     if (!checked.inverse) FailAsSingular(norm_);
     return checked;
   }
@@ -136,14 +121,8 @@ class Refinement {
       return ApplySystem(covariance, problem_.noise, x, context_);
     };
     const LinearMap preconditioner = [&](ConstMatrixRef r) { return inverse.Solve(r, context_); };
-    const bool crude = plan_.inverse == Inverse::kDiagonal;
-    const KrylovOptions options = {.tolerance = kIterationShare * options_.tolerance,
-                                   .max_iterations = crude ? 5000 : (plan_.direct ? 100 : 400)};
-    if (inverse.is_definite()) {
-      KrylovResult result = ConjugateGradients(matrix, preconditioner, b_, options, context_);
-      if (result.outcome != KrylovResult::Outcome::kIndefinite) return result;
-    }
-    return Gmres(matrix, preconditioner, b_, options, context_);
+    return IterateWith(matrix, preconditioner, inverse.is_definite(), b_,
+                       {kIterationShare * options_.tolerance, MostIterations(plan_)}, context_);
   }
 
   const SolveProblem& problem_;

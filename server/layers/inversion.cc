@@ -132,6 +132,12 @@ void PrepareIteration(Job& job, const IterativeLayers& layers) {
 
 }  // namespace
 
+void RequireSolverGivesVariance(Solver solver, bool with_variance) {
+  Require(solver != Solver::kIterative || !with_variance,
+          "solver: iterative; it gives no variance, so ask for the mean alone or use the direct "
+          "solver");
+}
+
 void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey) {
   if (PrefersIteration(job, model, survey)) {
     PrepareIteration(job, IterativeLayers(job, model, survey, AllIndices(survey.rows)));
@@ -152,9 +158,7 @@ void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& surv
 Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
                            const DataInput& data, bool with_variance, const DrawsInput& draws) {
   RequireDrawsFit(job, model, draws);
-  Require(data.solver != Solver::kIterative || !with_variance,
-          "solver: iterative; it gives no variance, so ask for the mean alone or use the direct "
-          "solver");
+  RequireSolverGivesVariance(data.solver, with_variance);
   const auto observations = data.observations.AsVector();
   Indices present = PresentObservations(observations);
   if (const Index missing = survey.rows - std::ssize(present); missing > 0) {

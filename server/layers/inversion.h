@@ -18,6 +18,8 @@ struct Inversion {
   bool direct = true;
 };
 
+void RequireSolverGivesVariance(Solver solver, bool with_variance);
+
 /// Builds what an inversion for the mean, with no missing observation, would begin with.
 void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& survey);
 

@@ -18,13 +18,6 @@ Method DecodeMethod(v1::Method method) {
   return static_cast<Method>(method);
 }
 
-Solver DecodeSolver(v1::Solver solver) {
-  Require(v1::Solver_IsValid(solver), "solver: {}; it must be a value of hcov.v1.Solver",
-          static_cast<int>(solver));
-  if (solver == v1::SOLVER_UNSPECIFIED) return Solver::kAuto;
-  return solver == v1::SOLVER_DIRECT ? Solver::kDirect : Solver::kIterative;
-}
-
 GeometryInput DecodeGeometry(const ArrayDecoder& arrays, const v1::Geometry& geometry) {
   const auto system = geometry.lonlat() ? CoordinateSystem::kLonLat : CoordinateSystem::kCartesian;
   if (geometry.has_grid()) {
@@ -93,6 +86,15 @@ void DecodeMeasurement(const ArrayDecoder& arrays, const v1::Survey& survey,
   }
 }
 
+}  // namespace
+
+Solver DecodeSolver(v1::Solver solver) {
+  Require(v1::Solver_IsValid(solver), "solver: {}; it must be a value of hcov.v1.Solver",
+          static_cast<int>(solver));
+  if (solver == v1::SOLVER_UNSPECIFIED) return Solver::kAuto;
+  return solver == v1::SOLVER_DIRECT ? Solver::kDirect : Solver::kIterative;
+}
+
 DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift,
                        const ModelInput& model) {
   if (drift.has_table()) return {.table = DecodeVectors(arrays, "drift", drift.table(), model)};
@@ -105,8 +107,6 @@ DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift,
           degree == 1 ? "linear" : "quadratic");
   return {.degree = degree};
 }
-
-}  // namespace
 
 ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
                        double default_tolerance) {

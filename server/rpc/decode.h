@@ -7,12 +7,14 @@
 #include "server/rpc/decode_array.h"
 
 namespace hcov::v1 {
+class Drift;
 class InvertRequest;
 class Model;
 class Noise;
 class PriorMean;
 class SolveRequest;
 class Survey;
+enum Solver : int;
 }  // namespace hcov::v1
 
 // From messages to inputs. Each refuses what is absent, unknown or of the wrong shape.
@@ -28,6 +30,10 @@ ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
 
 SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
                          const ModelInput& model);
+
+DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift, const ModelInput& model);
+
+Solver DecodeSolver(v1::Solver solver);
 
 /// Vectors with a row per unknown.
 DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, const v1::Array& array,

@@ -1,11 +1,89 @@
 #include "server/rpc/inversion.h"
 
 #include "hcov/v1/inversion.pb.h"
+#include "hcov/v1/kriging.pb.h"
 #include "server/layers/inversion.h"
+#include "server/layers/kriging.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/sampling.h"
 
 namespace hcov::server {
+namespace {
+
+template <typename Response>
+void SendInversion(const Inversion& result, const Report& report, const Reply<Response>& reply) {
+  reply.SendArray(&Response::mutable_mean, result.mean.mean);
+  reply.SendArray(&Response::mutable_drift, result.mean.drift);
+  if (result.variance) {
+    reply.SendArray(&Response::mutable_variance, result.variance->variance);
+  }
+  if (result.samples.values.cols() > 0) {
+    reply.SendArray(&Response::mutable_samples, result.samples.values,
+                    /*as_vector=*/false);
+  }
+  Response response;
+  v1::InversionSummary& summary = *response.mutable_summary();
+  for (const std::string& name : result.drift_names) summary.add_drift_names(name);
+  summary.set_rms_misfit(result.mean.rms_misfit);
+  summary.set_solver(result.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
+  summary.set_iterations(result.mean.iterations);
+  reply.Send(response);
+  reply.SendReport(report);
+}
+
+void CheckSiteTable(std::string_view name, bool at_sites, bool at_targets) {
+  Require(at_sites || !at_targets,
+          "site_{0}: not given; where {0} is a table for the targets, the sites need one too",
+          name);
+  Require(!at_sites || at_targets,
+          "site_{0}: given, but {0} is not a table for the targets; give both tables or neither",
+          name);
+}
+
+SitesInput DecodeSites(const ArrayDecoder& arrays, const v1::KrigeRequest& request,
+                       const ModelInput& model, const DriftInput& drift) {
+  const v1::Sites& sites = request.sites();
+  Require(sites.has_points(), "sites: not given; kriging needs a row of coordinates for each");
+  SitesInput input = {arrays.Dense("sites", sites.points())};
+  const Index rows = input.points.rows;
+  Require(rows > 0, "{}; there must be at least one site", input.points.Describe());
+  const Index dimension = model.field()->geometry.dimension();
+  Require(input.points.columns == dimension,
+          "sites: {} columns; they must have the dimension of the targets, {}",
+          input.points.columns, dimension);
+  CheckSiteTable("scale", sites.has_scale(), model.scale.has_value());
+  CheckSiteTable("drift", sites.has_drift(), drift.table.has_value());
+  CheckSiteTable("prior_mean", sites.has_prior_mean(), request.prior_mean().has_values());
+  if (sites.has_scale()) input.scale = arrays.Column("site_scale", sites.scale(), rows, "site");
+  if (sites.has_prior_mean()) {
+    input.prior_mean = arrays.Column("site_prior_mean", sites.prior_mean(), rows, "site");
+  }
+  if (sites.has_drift()) {
+    input.drift = arrays.Dense("site_drift", sites.drift());
+    Require(input.drift->rows == rows && input.drift->columns == drift.table->columns,
+            "{}; it must have a row per site, {}, and the columns of the drift at the targets, {}",
+            input.drift->Describe(), rows, drift.table->columns);
+  }
+  return input;
+}
+
+KrigingInput DecodeKriging(const ArrayDecoder& arrays, const v1::KrigeRequest& request,
+                           const ModelInput& model) {
+  Require(model.field() != nullptr,
+          "covariance: an explicit matrix says nothing of the sites; kriging needs a kernel");
+  const DriftInput drift = DecodeDrift(arrays, request.drift(), model);
+  const SitesInput sites = DecodeSites(arrays, request, model, drift);
+  const Index rows = sites.points.rows;
+  return {sites,
+          DecodeNoise(arrays, request.noise(), rows, "site"),
+          drift,
+          {arrays.Column("observations", request.observations(), rows, "site"),
+           DecodePriorMean(arrays, request.prior_mean(), model), DecodeSolver(request.solver())},
+          request.variance(),
+          DecodeDraws(request.draws())};
+}
+
+}  // namespace
 
 void ServeInvert(Call& call, const v1::InvertRequest& request,
                  const Reply<v1::InvertResponse>& reply) {
@@ -17,23 +95,17 @@ void ServeInvert(Call& call, const v1::InvertRequest& request,
     result = ComputeInversion(job, model, survey, data, request.variance(),
                               DecodeDraws(request.draws()));
   });
-  reply.SendArray(&v1::InvertResponse::mutable_mean, result.mean.mean);
-  reply.SendArray(&v1::InvertResponse::mutable_drift, result.mean.drift);
-  if (result.variance) {
-    reply.SendArray(&v1::InvertResponse::mutable_variance, result.variance->variance);
-  }
-  if (result.samples.values.cols() > 0) {
-    reply.SendArray(&v1::InvertResponse::mutable_samples, result.samples.values,
-                    /*as_vector=*/false);
-  }
-  v1::InvertResponse response;
-  v1::InversionSummary& summary = *response.mutable_summary();
-  for (const std::string& name : result.drift_names) summary.add_drift_names(name);
-  summary.set_rms_misfit(result.mean.rms_misfit);
-  summary.set_solver(result.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
-  summary.set_iterations(result.mean.iterations);
-  reply.Send(response);
-  reply.SendReport(report);
+  SendInversion(result, report, reply);
+}
+
+void ServeKrige(Call& call, const v1::KrigeRequest& request,
+                const Reply<v1::KrigeResponse>& reply) {
+  Inversion result;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const ModelInput model = inputs.Model(kInferenceTolerance);
+    result = ComputeKriging(job, model, DecodeKriging(inputs.arrays(), request, model));
+  });
+  SendInversion(result, report, reply);
 }
 
 void ServePosteriorVariance(Call& call, const v1::PosteriorVarianceRequest& request,

@@ -75,6 +75,11 @@ class Service final : public v1::HcovService::Service {
     return Stream("Solve", *origin, *request, *writer, ServeSolve);
   }
 
+  grpc::Status Krige(grpc::ServerContext* origin, const v1::KrigeRequest* request,
+                     grpc::ServerWriter<v1::KrigeResponse>* writer) override {
+    return Stream("Krige", *origin, *request, *writer, ServeKrige);
+  }
+
   grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
                       grpc::ServerWriter<v1::InvertResponse>* writer) override {
     return Stream("Invert", *origin, *request, *writer, ServeInvert);

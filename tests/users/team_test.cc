@@ -33,6 +33,7 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Matvec", model + kX},
           {"Eigenmodes", model + "count: 1"},
           {"Solve", model + "rhs { values: [1, 0] }"},
+          {"Krige", model + "sites { points { values: [0.5] } } observations { values: [1] }"},
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
           {"PosteriorVariance", model + kSurvey},
           {"Sample", model + "draws { count: 1 }"},

@@ -137,10 +137,14 @@ void Encoder::Encode(const MeasurementOperator& measurement, v1::Survey& message
 void Encoder::Encode(const Survey& survey, v1::Survey& message) {
   Encode(survey.measurement, message);
   Encode(survey.noise, *message.mutable_noise());
-  if (const auto* table = std::get_if<Array>(&survey.drift)) {
-    Encode(*table, *message.mutable_drift()->mutable_table());
+  Encode(survey.drift, *message.mutable_drift());
+}
+
+void Encoder::Encode(const Drift& drift, v1::Drift& message) {
+  if (const auto* table = std::get_if<Array>(&drift)) {
+    Encode(*table, *message.mutable_table());
   } else {
-    message.mutable_drift()->set_trend(EncodeTrend(std::get<Trend>(survey.drift)));
+    message.set_trend(EncodeTrend(std::get<Trend>(drift)));
   }
 }
 

@@ -10,6 +10,7 @@
 
 namespace hcov::v1 {
 class Array;
+class Drift;
 class Matrix;
 class Model;
 class Noise;
@@ -53,6 +54,7 @@ class Encoder {
   void Encode(const MeasurementOperator& measurement, v1::Survey& message);
   /// Leaves the message empty for an array that holds nothing.
   void Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix& message);
+  void Encode(const Drift& drift, v1::Drift& message);
   void Encode(const Noise& noise, v1::Noise& message);
   void Encode(const PriorMean& mean, v1::PriorMean& message);
   /// For values that are used once: they go inline and unhashed unless they are too large.
