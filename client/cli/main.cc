@@ -31,10 +31,11 @@ int main(int argc, char** argv) {
   // gRPC would log every failed handshake, beside the one error that we print.
   setenv("GRPC_VERBOSITY", "NONE", /*replace=*/0);  // NOLINT(concurrency-mt-unsafe)
   try {
-    cli::RunCommandLine({cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(),
-                         cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(),
-                         cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
-                        argc, argv);
+    cli::RunCommandLine(
+        {cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::KrigeCommand(),
+         cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(),
+         cli::RaysCommand(), cli::CacheCommand()},
+        argc, argv);
     return 0;
   } catch (const hcov::Error& error) {
     return Complain(error.what(), error.code() == hcov::ErrorCode::kInvalidArgument);
