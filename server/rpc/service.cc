@@ -6,6 +6,7 @@
 #include "server/rpc/eigenmodes.h"
 #include "server/rpc/entries.h"
 #include "server/rpc/filter.h"
+#include "server/rpc/fit.h"
 #include "server/rpc/guard.h"
 #include "server/rpc/inversion.h"
 #include "server/rpc/products.h"
@@ -83,6 +84,11 @@ class Service final : public v1::HcovService::Service {
   grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
                       grpc::ServerWriter<v1::InvertResponse>* writer) override {
     return Stream("Invert", *origin, *request, *writer, ServeInvert);
+  }
+
+  grpc::Status Fit(grpc::ServerContext* origin, const v1::FitRequest* request,
+                   grpc::ServerWriter<v1::FitResponse>* writer) override {
+    return Stream("Fit", *origin, *request, *writer, ServeFit);
   }
 
   grpc::Status Eigenmodes(grpc::ServerContext* origin, const v1::EigenmodesRequest* request,

@@ -35,6 +35,8 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Solve", model + "rhs { values: [1, 0] }"},
           {"Krige", model + "sites { points { values: [0.5] } } observations { values: [1] }"},
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
+          {"Fit", model + kSurvey + "observations { values: [1, 2] } " +
+                      "fixed: ['variance', 'length', 'noise']"},
           {"PosteriorVariance", model + kSurvey},
           {"Sample", model + "draws { count: 1 }"},
           {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},

@@ -1,0 +1,200 @@
+#include <fmt/format.h>
+
+#include <cmath>
+
+#include "client/cli/connection.h"
+#include "client/cli/invert.h"
+#include "client/cli/noise_options.h"
+#include "client/cli/progress.h"
+#include "client/cli/survey_options.h"
+#include "client/formats/text.h"
+#include "core/base/error.h"
+
+namespace hcov::cli {
+namespace {
+
+constexpr const char* kExamples =
+    R"(  hcov fit --sites wells.csv:x,y --obs wells.csv:head --drift linear \
+    --kernel 'matern(nu=1.5,length=[900,300],angle=30)' --fix nu --out out
+  hcov fit --grid -0.5:5.5:60,0:12.5:125 --kernel 'exponential(length=2)' \
+    --rays survey.eas:1-4 --obs survey.eas:5 --out out)";
+
+Prior ReadSites(Inputs& inputs) {
+  const Arguments& arguments = inputs.arguments();
+  arguments.AtMostOneOf({"--sites", "--points", "--grid", "--model"});
+  Require(arguments.AtMostOneOf({"--operator", "--rays"}).empty(),
+          "--sites are where point data lie; with --operator or --rays give --grid or --points");
+  Prior prior;
+  prior.geometry = {.points = inputs.Dense("--sites"), .lonlat = arguments.Has("--lonlat")};
+  prior.unknowns = {prior.geometry.points.values().rows(), "sites"};
+  prior.model = {.points = prior.geometry.points,
+                 .lonlat = prior.geometry.lonlat,
+                 .kernel = arguments.Text("--kernel"),
+                 .method = arguments.Text("--method", "auto"),
+                 .tolerance = arguments.Number("--tol")};
+  if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", prior.unknowns);
+  return prior;
+}
+
+Prior ReadModel(Inputs& inputs, const Connection& service) {
+  const Arguments& arguments = inputs.arguments();
+  if (arguments.OneOf({"--kernel", "--model"}) == "--kernel") {
+    arguments.OneOf({"--sites", "--points", "--grid"});
+  }
+  return arguments.Has("--sites") ? ReadSites(inputs) : ReadPrior(inputs, service);
+}
+
+/// Returns the observations, and puts what is known of them in `options`.
+Vector ReadData(Inputs& inputs, const Prior& prior, client::FitOptions& options) {
+  const bool at_points = inputs.arguments().AtMostOneOf({"--operator", "--rays"}).empty();
+  const Count count =
+      at_points ? prior.unknowns : ReadMeasurement(inputs, prior, options.measurement.emplace());
+  Vector values = inputs.Column("--obs", count, /*allow_missing=*/true);
+  options.noise = ReadNoise(inputs, count, {.observations = &values});
+  options.drift = ReadDrift(inputs, prior.unknowns);
+  options.prior_mean = ReadPriorMean(inputs, prior.unknowns);
+  return values;
+}
+
+std::vector<std::string> ReadFixed(const Arguments& arguments) {
+  if (!arguments.Has("--fix")) return {};
+  const std::string text = arguments.Text("--fix");
+  const std::vector<std::string_view> names = Split(text, ',');
+  return {names.begin(), names.end()};
+}
+
+// Noise that varies is written out times its factor, since only a file can give it to --noise.
+void WriteNoise(Outputs& outputs, const client::Noise& given, double fitted) {
+  outputs.Record("noise", fitted);
+  if (std::holds_alternative<double>(given)) {
+    outputs.Summarize("noise", fmt::format("{}", fitted));
+    outputs.WarnIfStale("noise");
+    return;
+  }
+  const auto* diagonal = std::get_if<client::DiagonalNoise>(&given);
+  const client::Array& array =
+      diagonal != nullptr ? diagonal->variances : std::get<client::FullNoise>(given).covariance;
+  outputs.Write("noise", Matrix(fitted * array.values()));
+  outputs.Summarize("noise", fmt::format("{:.6g} times the variances given", fitted));
+}
+
+void WriteParameters(Outputs& outputs, const std::vector<client::FittedParameter>& parameters) {
+  std::vector<std::string> names;
+  std::vector<double> values;
+  std::vector<double> errors;
+  std::vector<std::string> on_bound;
+  for (const client::FittedParameter& parameter : parameters) {
+    std::string line = fmt::format("{} = {:.6g}", parameter.name, parameter.value);
+    if (std::isfinite(parameter.standard_error)) {
+      line += fmt::format(" +/- {:.3g}", parameter.standard_error);
+    }
+    if (parameter.on_bound) {
+      line += ", on a bound";
+      on_bound.push_back(parameter.name);
+    }
+    outputs.Summarize(names.empty() ? "parameters" : "", line);
+    names.push_back(parameter.name);
+    values.push_back(parameter.value);
+    errors.push_back(parameter.standard_error);
+  }
+  outputs.Record("parameter_names", std::move(names));
+  outputs.Record("parameter_values", std::move(values));
+  outputs.Record("standard_errors", std::move(errors));
+  outputs.Record("on_bound", std::move(on_bound));
+}
+
+void WriteValidation(Outputs& outputs, const client::CrossValidation& validation, Index present) {
+  outputs.Write("residuals", validation.residuals, {"residual", "standardized"});
+  outputs.Record("cv_folds", validation.folds);
+  outputs.Record("cv_rms_error", validation.rms_error);
+  outputs.Record("cv_mean_absolute_error", validation.mean_absolute_error);
+  outputs.Record("cv_standardized_mean", validation.standardized_mean);
+  outputs.Record("cv_standardized_deviation", validation.standardized_deviation);
+  outputs.Record("cv_coverage", validation.coverage);
+  const Index validated = validation.residuals.col(1).array().isFinite().count();
+  outputs.Record("cv_count", validated);
+  if (validated == 0) {
+    outputs.Summarize("validation", "none");
+    return;
+  }
+  const std::string scheme =
+      validation.folds == present ? "leave-one-out" : fmt::format("{} folds", validation.folds);
+  outputs.Summarize("validation", fmt::format("{}, on {} observations", scheme, validated));
+  outputs.Summarize("", fmt::format("error: {:.6g} RMS, {:.6g} mean absolute", validation.rms_error,
+                                    validation.mean_absolute_error));
+  outputs.Summarize("", fmt::format("standardized: mean {:.3f}, deviation {:.3f}, {:.1f}% within "
+                                    "their 95% interval",
+                                    validation.standardized_mean, validation.standardized_deviation,
+                                    100 * validation.coverage));
+}
+
+void Run(const Arguments& arguments) {
+  Outputs outputs(arguments);
+  Inputs inputs(arguments);
+  client::FitOptions options = {.fixed = ReadFixed(arguments),
+                                .folds = arguments.Integer("--folds", 2).value_or(0)};
+  const Connection service(arguments);
+  const Prior prior = ReadModel(inputs, service);
+  const Vector observations = ReadData(inputs, prior, options);
+
+  const client::FitResult result =
+      service->Fit(prior.model, observations, options, ProgressBar().CallOptions());
+
+  const Index present = observations.array().isFinite().count();
+  outputs.Summarize("fit", fmt::format("{} observations, {} evaluation{}", present,
+                                       result.evaluations, result.evaluations == 1 ? "" : "s"));
+  outputs.Summarize("kernel", result.kernel);
+  outputs.Record("kernel", result.kernel);
+  WriteNoise(outputs, options.noise, result.noise);
+  outputs.Summarize("likelihood", fmt::format("{:.4f} (log, restricted)", result.log_likelihood));
+  outputs.Record("log_likelihood", result.log_likelihood);
+  outputs.Record("evaluations", std::int64_t{result.evaluations});
+  WriteParameters(outputs, result.parameters);
+  outputs.Write("drift", result.drift);
+  outputs.Record("drift_names", result.report.drift_names);
+  outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
+  WriteValidation(outputs, result.validation, present);
+  // A ray has no one place, so those residuals go by row.
+  outputs.Plot("residuals", result.validation.residuals.col(1),
+               options.measurement ? Geometry() : prior.geometry, "Standardized residuals");
+  outputs.Summarize(result.report);
+  outputs.Finish(result.report, inputs);
+}
+
+OptionGroup KernelOptions() {
+  OptionGroup group = ModelOptions();
+  std::erase_if(group.options, [](const Option& option) { return option.name == "--covariance"; });
+  for (Option& option : group.options) {
+    if (option.name == "--kernel") option.help = "The form to fit, and where the search begins";
+    if (option.name == "--tol")
+      option.help = "Of the log-likelihood per observation (default 1e-6)";
+  }
+  group.options.insert(group.options.begin(),
+                       {"--sites", "T", "A row of coordinates per observation, for point data"});
+  return group;
+}
+
+OptionGroup DataOptions() {
+  OptionGroup group = SurveyOptions();
+  for (Option& option : group.options) {
+    if (option.name == "--noise") option.help = "Where its search begins; a table gets one factor";
+    if (option.name == "--noise-sd") option.help = "The same as standard deviations";
+  }
+  return group;
+}
+
+}  // namespace
+
+Command FitCommand() {
+  const OptionGroup own = {
+      "Fit",
+      {{"--fix", "NAMES", "Hold these as given: noise, variance, length, angle, nu, alpha"},
+       {"--folds", "K", "Cross-validate in K folds (default: leave one out where it can)"}}};
+  return {"fit",
+          "Fit a kernel and the noise to data, by restricted maximum likelihood",
+          {KernelOptions(), DataOptions(), own, CommonOptions(), ServerOptions()},
+          kExamples,
+          Run};
+}
+
+}  // namespace hcov::cli
