@@ -43,6 +43,7 @@ Matrix SumDirectly(const KernelEvaluator& evaluator, PointView rows, PointView c
     RowMatrix block(count, kBlockColumns);
     Matrix sum = Matrix::Zero(count, weights.cols());
     for (Index first = 0; first < columns.size; first += kBlockColumns) {
+      context.ThrowIfCancelled();
       const Index width = std::min(kBlockColumns, columns.size - first);
       evaluator.Fill(rows.Slice(begin, count), columns.Slice(first, width), block.data(),
                      kBlockColumns);

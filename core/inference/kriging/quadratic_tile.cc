@@ -23,8 +23,8 @@ constexpr Index kLeastCompressed = 48;
 // A node's targets are joined once the cells are this wide, relative to the node.
 constexpr double kJoiningWidth = 1;
 // Relative to the aim: the squared norm of a step that is skipped, and the error of compression.
-constexpr double kNegligible = 1e-4;
-constexpr double kCompression = 0.3;
+constexpr double kNegligible = 1e-6;
+constexpr double kCompression = 0.03;
 
 // What the steps so far have added to the right-hand sides, for the unknowns that they reached.
 class Updates {
