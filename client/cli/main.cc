@@ -33,8 +33,8 @@ int main(int argc, char** argv) {
   try {
     cli::RunCommandLine(
         {cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::KrigeCommand(),
-         cli::FitCommand(), cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(),
-         cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
+         cli::FitCommand(), cli::DesignCommand(), cli::KalmanCommand(), cli::FilterCommand(),
+         cli::KleCommand(), cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
         argc, argv);
     return 0;
   } catch (const hcov::Error& error) {

@@ -11,12 +11,6 @@ namespace {
 // Every decade meets this operator tolerance.
 constexpr double kLoosest = 1;
 
-// Four matrices of the order of the observations, and a block of vectors of unknowns.
-double SystemBytes(Index observations, Index unknowns) {
-  const auto rows = static_cast<double>(observations);
-  return 8 * (4 * rows * rows + 32 * static_cast<double>(unknowns));
-}
-
 // The rows of H, once it is known that a system of that order fits in memory.
 Index CheckedRows(const Job& job, const ModelInput& model, const SurveyInput& survey) {
   job.cache().RequireFits(DescribeSystem(survey.rows, model.size()) +
@@ -56,6 +50,12 @@ std::shared_ptr<const PosteriorVariance> LoadVariance(Reader& reader) {
 }
 
 }  // namespace
+
+// Four matrices of the order of the observations, and a block of vectors of unknowns.
+double SystemBytes(Index observations, Index unknowns) {
+  const auto rows = static_cast<double>(observations);
+  return 8 * (4 * rows * rows + 32 * static_cast<double>(unknowns));
+}
 
 bool PosteriorLayers::FitInMemory(const Job& job, const ModelInput& model,
                                   const SurveyInput& survey) {

@@ -6,6 +6,9 @@
 
 namespace hcov::server {
 
+/// The memory in which the direct solver builds a projection or a posterior.
+double SystemBytes(Index observations, Index unknowns);
+
 /// The cache entries of an inversion, each in the decade of the operator beneath it: the
 /// projection (Q and H), the posterior (and R, drift and the rows present), and its variance.
 class PosteriorLayers {

@@ -37,23 +37,8 @@ double CountCrossings(const Grid& grid, const Matrix& endpoints) {
   return crossings;
 }
 
-std::shared_ptr<const SparseMatrix> MakeMeasurement(const SurveyInput& survey, const Job& job) {
-  if (const auto* sparse = std::get_if<SparseInput>(&survey.measurement)) {
-    const auto room = job.Reserve(fmt::format("operator: {} values", sparse->values.size()),
-                                  kBytesPerEntry * static_cast<double>(sparse->values.size()));
-    return ToSparse(*sparse);
-  }
-  if (const auto* dense = std::get_if<DenseInput>(&survey.measurement)) {
-    const auto room =
-        job.Reserve(dense->Describe(), kBytesPerEntry * static_cast<double>(dense->raw.size()));
-    return ToSparse(*dense);
-  }
-  const auto& rays = std::get<RaysInput>(survey.measurement);
-  const Matrix endpoints = rays.endpoints.ToMatrix();
-  const double crossings = CountCrossings(rays.grid, endpoints);
-  const auto room = job.Reserve(fmt::format("rays: about {:.0f} cells crossed", crossings),
-                                kBytesPerEntry * crossings);
-  return std::make_shared<const SparseMatrix>(TraceRays(rays.grid, endpoints));
+std::size_t NoiseBytes(const NoiseInput& noise) {
+  return noise.array ? noise.array->raw.bytes.size() : 0;
 }
 
 double CountTerms(const DriftInput& drift, const ModelInput& model) {
@@ -83,22 +68,43 @@ Key SurveyLayers::KeyWith(const Indices& present) const {
                  wire::AsBytes(present.data(), std::ssize(present)));
 }
 
+std::shared_ptr<const SparseMatrix> SurveyLayers::MakeMeasurement() const {
+  if (const auto* sparse = std::get_if<SparseInput>(&survey_.measurement)) {
+    const auto room = job_.Reserve(fmt::format("operator: {} values", sparse->values.size()),
+                                   kBytesPerEntry * static_cast<double>(sparse->values.size()));
+    return ToSparse(*sparse);
+  }
+  if (const auto* dense = std::get_if<DenseInput>(&survey_.measurement)) {
+    const auto room =
+        job_.Reserve(dense->Describe(), kBytesPerEntry * static_cast<double>(dense->raw.size()));
+    return ToSparse(*dense);
+  }
+  const auto& rays = std::get<RaysInput>(survey_.measurement);
+  const Matrix endpoints = rays.endpoints.ToMatrix();
+  const double crossings = CountCrossings(rays.grid, endpoints);
+  const auto room = job_.Reserve(fmt::format("rays: about {:.0f} cells crossed", crossings),
+                                 kBytesPerEntry * crossings);
+  return std::make_shared<const SparseMatrix>(TraceRays(rays.grid, endpoints));
+}
+
 Cached<SparseMatrix> SurveyLayers::GetMeasurement() const {
   return job_.Derive<SparseMatrix>(measurement_key_, [&] {
-    const auto measurement = MakeMeasurement(survey_, job_);
+    const auto measurement = MakeMeasurement();
     return Cached<SparseMatrix>{measurement, SparseBytes(*measurement)};
   });
 }
 
+Noise SurveyLayers::MakeNoise() const {
+  const auto room = job_.Reserve(fmt::format("noise: for {} observations", rows()),
+                                 3 * static_cast<double>(NoiseBytes(survey_.noise)));
+  Noise noise = ToNoise(survey_.noise);
+  noise.CheckIsCovariance();
+  return noise;
+}
+
 Cached<Noise> SurveyLayers::GetNoise() const {
-  return job_.Derive<Noise>(noise_key_, [&] {
-    const std::size_t bytes = survey_.noise.array ? survey_.noise.array->raw.bytes.size() : 0;
-    const auto room = job_.Reserve(fmt::format("noise: for {} observations", rows()),
-                                   3 * static_cast<double>(bytes));
-    Noise noise = ToNoise(survey_.noise);
-    noise.CheckIsCovariance();
-    return MakeCached(std::move(noise), bytes);
-  });
+  return job_.Derive<Noise>(noise_key_,
+                            [&] { return MakeCached(MakeNoise(), NoiseBytes(survey_.noise)); });
 }
 
 Drift SurveyLayers::MakeDrift() const {
@@ -114,14 +120,19 @@ Drift SurveyLayers::MakeDrift() const {
 }
 
 double SurveyLayers::GuessOperatorTolerance() const {
+  if (prior_.is_exact()) return prior_.model().tolerance;
+  const Cached<Noise> noise = GetNoise();
+  return GuessOperatorTolerance(*GetMeasurement().value, *noise.value);
+}
+
+double SurveyLayers::GuessOperatorTolerance(const SparseMatrix& measurement,
+                                            const Noise& noise) const {
   const ModelInput& model = prior_.model();
   if (prior_.is_exact()) return model.tolerance;
-  const Cached<Noise> noise = GetNoise();
-  const Cached<SparseMatrix> measurement = GetMeasurement();
   const Vector scale = prior_.Scale();
   return FirstOperatorTolerance(*prior_.GetPoints().value, model.field()->kernel,
-                                scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1,
-                                *measurement.value, *noise.value, model.tolerance);
+                                scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1, measurement,
+                                noise, model.tolerance);
 }
 
 // The check looks at every point, so the fact that it passed is cached.

@@ -22,11 +22,16 @@ class SurveyLayers {
 
   Cached<SparseMatrix> GetMeasurement() const;
   Cached<Noise> GetNoise() const;
+  /// The same two, not cached.
+  std::shared_ptr<const SparseMatrix> MakeMeasurement() const;
+  Noise MakeNoise() const;
   /// Not cached, since a posterior keeps its own.
   Drift MakeDrift() const;
 
   /// An operator tolerance with which to begin, from the inputs alone.
   double GuessOperatorTolerance() const;
+  /// The same, for an H and an R that are not to be cached.
+  double GuessOperatorTolerance(const SparseMatrix& measurement, const Noise& noise) const;
 
   /// Refuses a kernel that, with this drift, has no posterior variance.
   void RequireVarianceIsDefined() const;

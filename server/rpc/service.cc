@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
+#include "server/rpc/design.h"
 #include "server/rpc/eigenmodes.h"
 #include "server/rpc/entries.h"
 #include "server/rpc/filter.h"
@@ -100,6 +101,11 @@ class Service final : public v1::HcovService::Service {
       grpc::ServerContext* origin, const v1::PosteriorVarianceRequest* request,
       grpc::ServerWriter<v1::PosteriorVarianceResponse>* writer) override {
     return Stream("PosteriorVariance", *origin, *request, *writer, ServePosteriorVariance);
+  }
+
+  grpc::Status ScoreSurveys(grpc::ServerContext* origin, const v1::ScoreSurveysRequest* request,
+                            grpc::ServerWriter<v1::ScoreSurveysResponse>* writer) override {
+    return Stream("ScoreSurveys", *origin, *request, *writer, ServeScoreSurveys);
   }
 
   grpc::Status Sample(grpc::ServerContext* origin, const v1::SampleRequest* request,

@@ -38,6 +38,7 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Fit", model + kSurvey + "observations { values: [1, 2] } " +
                       "fixed: ['variance', 'length', 'noise']"},
           {"PosteriorVariance", model + kSurvey},
+          {"ScoreSurveys", model + "candidates" + kSurvey.substr(kSurvey.find(' '))},
           {"Sample", model + "draws { count: 1 }"},
           {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},
           {"CreateFilter", model + "setup { " + kSurvey + "} " + kFilter},
