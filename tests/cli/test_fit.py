@@ -71,7 +71,7 @@ def assert_optimum(run, data, covariance_of, fitted, truth):
 @METHODS
 @pytest.mark.parametrize("start", ["exponential", "exponential(length=0.01,variance=90) --noise 7"])
 def test_length_variance_and_noise(hcov, method, start):
-    points, truth = scatter(300), (0.15, 2.0, 0.2)
+    points, truth = scatter(250), (0.2, 2.0, 0.4)
     covariance_of = isotropic(points)
     x = np.column_stack([np.ones(len(points)), points])
     data = observe(covariance_of(*truth), x, mean=x @ [5, 3, -2])
@@ -196,7 +196,7 @@ def test_noise_that_varies_is_fitted_by_a_factor(hcov, form):
 
 
 def test_a_generalized_covariance(hcov):
-    points, truth = scatter(200, 1), (3.0, 0.05)
+    points, truth = scatter(200, 1), (3.0, 0.01)
     gaps = np.abs(points - points.T)
 
     def covariance_of(variance, noise):
@@ -304,7 +304,7 @@ def test_what_is_printed_serves_other_commands(hcov):
     covariance_of = isotropic(points)
     data = observe(covariance_of(0.2, 2, 0.2))
     run = hcov("fit --points p.npy --obs y.npy --kernel exponential --format csv")
-    shown = dict(line.split(maxsplit=1) for line in run.stdout.splitlines())
+    shown = dict(re.findall(r"^(\w+) +(.*)", run.stdout, re.MULTILINE))
     assert (shown["kernel"], float(shown["noise"])) == (run.report["kernel"], run.report["noise"])
     assert Path("out/residuals.csv").read_text().startswith("residual,standardized\n")
     solved = hcov(
@@ -366,10 +366,12 @@ def test_repeated_sites_need_noise(hcov):
     covariance_of = isotropic(points)
     data = observe(covariance_of(*truth))
     refused = hcov(f"{FIT} --kernel exponential --fix noise", status=2)
-    assert re.search("same|repeat", refused.stderr)
+    assert re.search(r"rows \d+, \d+ coincide", refused.stderr)
     assert "noise" in refused.stderr
     run = hcov(f"{FIT} --kernel exponential")
-    assert_optimum(run, data, covariance_of, printed(run, "length", "variance"), truth)
+    best, highest = data.maximize(covariance_of, truth)
+    np.testing.assert_allclose(printed(run, "length", "variance"), best, rtol=1e-2)
+    assert run.report["log_likelihood"] == pytest.approx(highest, abs=2e-3)
 
 
 @METHODS
