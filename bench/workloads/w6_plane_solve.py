@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -17,11 +18,13 @@ def _system(size: int) -> System:
     return System(points, "exponential(length=1)", lambda r: np.exp(-r), 0.01, 1e-6)
 
 
-def _hmat(setup: Setup, system: System) -> Row | None:
-    """None where the driver has not been built, as in the tests."""
+@cache
+def hmat(setup: Setup) -> Row | None:
+    """Measured once in a run. None where the driver has not been built, as in the tests."""
     driver = setup.programs / "hmat_cholesky"
     if not driver.exists():
         return None
+    system = _system(round(setup.fraction * POINTS))
     given, solved = setup.scratch / "hmat_system.bin", setup.scratch / "hmat_x.bin"
     np.column_stack([system.points, system.rhs]).tofile(given)
     cost = measure([driver, str(system.noise), given, solved])
@@ -31,7 +34,7 @@ def _hmat(setup: Setup, system: System) -> Row | None:
 
 def run(setup: Setup) -> Iterator[Row]:
     system = _system(round(setup.fraction * POINTS))
-    peer = _hmat(setup, system)
+    peer = hmat(setup)
     if peer:
         yield peer
     yield system.solve_directly(setup, peer.cost if peer else None)

@@ -16,7 +16,7 @@ from bench.peers import outside_peer
 from bench.reference import direct_sums, numpy_kalman, scipy_fft
 from bench.reference.posterior import Posterior
 from bench.solve import System
-from bench.workloads import WORKLOADS
+from bench.workloads import WORKLOADS, w10_heaton_kriging
 
 SURVEY = crosswell.Survey(23)
 
@@ -121,6 +121,8 @@ def test_a_failed_run_is_not_timed():
 
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_workload_meets_its_tolerance(small, name):
+    if name == "W10" and not w10_heaton_kriging.DATA.is_dir():
+        pytest.skip("Heaton's data are absent")
     rows = [row for row in WORKLOADS[name](small) if row.label.startswith("hcov")]
     assert rows
     for row in rows:
