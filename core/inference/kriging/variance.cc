@@ -10,7 +10,7 @@ namespace hcov {
 namespace {
 
 // The promise covers the worst target, which a sample seldom holds.
-constexpr double kWorstToSampled = 4;
+constexpr double kWorstToSampled = 12;
 constexpr double kWorstToRms = 6;
 // Shares of the tolerance.
 constexpr double kFormsShare = 0.25;
