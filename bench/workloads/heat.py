@@ -4,6 +4,7 @@ The thesis gives neither the kernel nor the sensors; here they are exponential a
 """
 
 import json
+import math
 import resource
 import time
 from collections.abc import Iterator
@@ -65,7 +66,7 @@ def run(setup: Setup) -> Iterator[Row]:
     q = VARIANCE * np.exp(-cdist(nodes, nodes) / LENGTH)
     sensors = np.random.default_rng(0).choice(len(q), SENSORS, replace=False).tolist()
     series = simulate(q, sensors, round(STEPS * setup.fraction))
-    early = series[: round(DENSE_STEPS * setup.fraction)]
+    early = series[: math.ceil(DENSE_STEPS * setup.fraction)]
     f, h, data, out = (setup.scratch / name for name in ("f.mtx", "h.npy", "y.npy", "heat"))
     scipy.io.mmwrite(f, sp.coo_matrix(transition()), symmetry="general")
     np.save(h, np.eye(len(q))[sensors])

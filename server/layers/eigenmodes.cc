@@ -6,6 +6,7 @@
 #include "core/base/archive.h"
 #include "core/inference/eigenmodes_mass.h"
 #include "core/operator/tighten.h"
+#include "server/layers/ordinary.h"
 
 namespace hcov::server {
 namespace {
@@ -37,18 +38,6 @@ std::shared_ptr<const Eigenmodes> LoadModes(Reader& reader, Index size) {
   return MakeCached(std::move(found)).value;
 }
 
-void RequireOrdinary(const ModelInput& model) {
-  const KernelInput* field = model.field();
-  if (field == nullptr) return;
-  const GeometryInput& geometry = field->geometry;
-  const bool on_sphere = geometry.system != CoordinateSystem::kCartesian;
-  const int dimension = on_sphere ? 3 : static_cast<int>(geometry.dimension());
-  Require(field->kernel.RequiredDriftDegree(dimension) == -1,
-          "kernel: {} is not positive definite in {} dimensions; modes need an ordinary "
-          "covariance, not a generalized one",
-          field->kernel.ToString(), dimension);
-}
-
 Key MassKey(const MassInput& mass, Job& job) {
   if (const auto* dense = std::get_if<DenseInput>(&mass.array)) return KeyOf(*dense, job);
   if (const auto* sparse = std::get_if<SparseInput>(&mass.array)) return KeyOf(*sparse);
@@ -68,7 +57,7 @@ class ModeLayers {
              const EigenmodeOptions& options)
       : job_(job), prior_(prior), mass_(mass), options_(options), mass_key_(MassKey(mass, job)) {
     CheckEigenmodeOptions(options, size());
-    RequireOrdinary(prior.model());
+    RequireOrdinary(prior.model(), "modes need");
     options_.tolerance = RoundToDecade(options.tolerance);
   }
 

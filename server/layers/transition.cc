@@ -6,6 +6,7 @@
 #include "core/inference/kalman/reduced_filter.h"
 #include "server/layers/eigenmodes.h"
 #include "server/layers/filter.h"
+#include "server/layers/ordinary.h"
 #include "server/layers/survey.h"
 
 namespace hcov::server {
@@ -23,16 +24,6 @@ constexpr Index kLargestWholeSpace = 4096;
 
 double DenseBytes(Index rows, Index columns) {
   return 8 * static_cast<double>(rows) * static_cast<double>(columns);
-}
-
-void RequireOrdinary(const ModelInput& model) {
-  const KernelInput* field = model.field();
-  if (field == nullptr) return;
-  const bool flat = field->geometry.system == CoordinateSystem::kCartesian;
-  const auto dimension = static_cast<int>(flat ? field->geometry.dimension() : 3);
-  Require(field->kernel.RequiredDriftDegree(dimension) == -1,
-          "kernel: {}; a filter needs a covariance that is positive definite in {} dimensions",
-          field->kernel.ToString(), dimension);
 }
 
 Key TransitionKey(const FilterInput& input, Job& job) {
@@ -275,7 +266,7 @@ Outcome StartReduced(Job& job, TransitionLayers& layers, const FilterInput& inpu
 }  // namespace
 
 FilterAnswer ComputeTransition(Job& job, const FilterInput& input, const FilterWork& work) {
-  RequireOrdinary(input.model);
+  RequireOrdinary(input.model, "a filter needs");
   TransitionLayers layers(job, input);
   Outcome outcome;
   if (input.algorithm == FilterAlgorithm::kCrossCovariance) {

@@ -5,6 +5,7 @@
 
 #include "core/operator/tighten.h"
 #include "server/layers/filter.h"
+#include "server/layers/ordinary.h"
 #include "server/layers/posterior.h"
 
 namespace hcov::server {
@@ -64,14 +65,7 @@ class WalkLayers {
   }
 
   static const ModelInput& Checked(const Job& job, const FilterInput& input) {
-    if (const KernelInput* field = input.model.field()) {
-      const bool on_sphere = field->geometry.system != CoordinateSystem::kCartesian;
-      const int dimension = on_sphere ? 3 : static_cast<int>(field->geometry.dimension());
-      Require(field->kernel.RequiredDriftDegree(dimension) == -1,
-              "kernel: {}; a filter needs an ordinary covariance, and this one is generalized or "
-              "not valid here",
-              field->kernel.ToString());
-    }
+    RequireOrdinary(input.model, "a filter needs");
     job.cache().RequireFits(Describe(input),
                             BasisBytes(input) + 256 * static_cast<double>(input.model.size()));
     return input.model;
