@@ -20,8 +20,8 @@ Index RankToRecompress(Index compressed_rank) { return compressed_rank + compres
 
 }  // namespace
 
-Matrix CrossCovariance(const Covariance& prior, const SparseMatrix& measurement, ConstMatrixRef mix,
-                       const Context& context) {
+Matrix MixedProduct(const Covariance& prior, const SparseMatrix& measurement, ConstMatrixRef mix,
+                    const Context& context) {
   Matrix product = LargeMatrix(prior.size(), mix.cols());
   const auto copy = [&](IndexSpan rows, Index first, ConstRowMatrixRef tile) {
     for (Index j = 0; j < tile.cols(); ++j) {
@@ -38,7 +38,7 @@ struct Downdate::Survey {
       : measurement(h),
         noise(r),
         probes(SampleProbes(prior.exact(), h, context)),
-        cross(CrossCovariance(prior, h, Matrix::Identity(h.rows(), h.rows()), context)),
+        cross(MixedProduct(prior, h, Matrix::Identity(h.rows(), h.rows()), context)),
         signal(Multiply(h, cross)),
         probe_error(cross(probes.unknowns, Eigen::all) - probes.exact),
         row_sums(AbsoluteRowSums(h)) {}

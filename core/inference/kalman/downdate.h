@@ -5,8 +5,8 @@
 namespace hcov {
 
 /// Q Hᵀ mix.
-Matrix CrossCovariance(const Covariance& prior, const SparseMatrix& measurement, ConstMatrixRef mix,
-                       const Context& context);
+Matrix MixedProduct(const Covariance& prior, const SparseMatrix& measurement, ConstMatrixRef mix,
+                    const Context& context);
 
 /// A random walk whose H may change: P = a Q − U Uᵀ. Columns of U that the tolerance can spare are
 /// dropped, which only ever adds to P.

@@ -227,7 +227,7 @@ class Walk final : public Filter {
     return {model_,
             scale(),
             mean,
-            CrossCovariance(basis().prior(), basis().measurement(), factor, context),
+            MixedProduct(basis().prior(), basis().measurement(), factor, context),
             MeanError(mean),
             VarianceError(factor)};
   }
