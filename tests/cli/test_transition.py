@@ -22,6 +22,11 @@ def advection(side):
     return sp.eye(side**2) + sp.kronsum(0.4 * upwind, 0.2 * upwind)
 
 
+def local_growth(side):
+    """Harmless over tens of steps, and beyond double precision over thousands."""
+    return sp.diags(np.where(np.arange(side**2) % side < side // 5, 1.02, 0.9))
+
+
 def decay(side):
     return 0.9 * sp.eye(side**2)
 
@@ -107,6 +112,11 @@ def test_diffusion_over_thousands_of_steps(hcov):
     assert run.report["method"] == "h2"
     assert run.report["rank"] < problem.size / 2
     assert 0 < run.report["truncation"] < 0.1
+
+
+def test_a_transition_that_grows_serves_a_short_series(hcov):
+    problem = Problem(local_growth, 40)
+    check(problem.run(hcov), problem.exact().run(problem.series))
 
 
 @pytest.mark.parametrize(

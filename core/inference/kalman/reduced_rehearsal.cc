@@ -75,14 +75,20 @@ class Understudy {
         means_(Matrix::Zero(space.rank(), kSeries)) {}
 
   // Takes the gain and variance of the step after `steps`: 0, then 1, 2, 4 and so on. Returns false
-  // if they overflow.
+  // if F has made the covariance too large for double precision.
   bool LeapTo(Index steps) {
     Matrix covariance = scale_ * space_.process();
     if (steps > 1) leap_.Double();
     if (steps > 0) covariance = leap_.Apply(covariance);
     if (!(covariance.norm() <= kOverflowing * space_.process().norm())) return false;
     space_.Predict(covariance, context_);
-    update_ = UpdateCovariance(covariance, seen_, noise_, context_);
+    try {
+      update_ = UpdateCovariance(covariance, seen_, noise_, context_);
+    } catch (const Error& error) {
+      // The real series may end long before this, and its steps are checked in their turn.
+      if (error.code() != ErrorCode::kNumerical || steps == 0) throw;
+      return false;
+    }
     variance_ = space_.Variance(covariance, steps + 1, scale_);
     return true;
   }

@@ -168,7 +168,7 @@ ReducedGain UpdateCovariance(Matrix& covariance, const Matrix& seen, const Matri
       (factor.diagonal().array().square() <= 1e-14 * spread.array()).any()) {
     Fail(ErrorCode::kNumerical,
          "noise: H P H' + R is singular, as some observations are redundant or already known "
-         "exactly; give them a positive noise");
+         "exactly, or F has let the covariance grow too far; give them a larger noise");
   }
   SolveLower(factor, Transpose::kNo, cross);
   covariance.noalias() -= cross.transpose() * cross;
