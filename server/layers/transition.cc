@@ -45,7 +45,7 @@ Cached<SparseMatrix> GetTransition(Job& job, const FilterInput& input, const Key
     if (input.transition) {
       matrix = dense ? ToSparse(*dense) : ToSparse(*sparse);
     } else {
-      matrix = MakeCached(Selection(AllIndices(entries), entries)).value;
+      matrix = std::make_shared<const SparseMatrix>(Selection(AllIndices(entries), entries));
     }
     return Cached<SparseMatrix>{matrix, SparseBytes(*matrix)};
   });

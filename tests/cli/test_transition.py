@@ -115,7 +115,7 @@ def test_diffusion_over_thousands_of_steps(hcov):
 
 
 def test_a_transition_that_grows_serves_a_short_series(hcov):
-    problem = Problem(local_growth, 40)
+    problem = Problem(local_growth, 60, side=30, length=0.3)
     check(problem.run(hcov), problem.exact().run(problem.series))
 
 

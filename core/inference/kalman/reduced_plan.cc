@@ -15,9 +15,6 @@ constexpr double kNegligibleMode = 1e-9;
 constexpr double kNotableEscape = 0.25 * kTransitionMeanTolerance;
 constexpr Index kOldestModes = 256;
 constexpr Index kChainWidth = 8;
-// How far from uniform the weight of a reshaped remainder is taken to be. A weight that ramps up
-// from zero, as it does downstream of an inflow, is 0.58 of its average away.
-constexpr double kReshapingError = 0.6;
 
 // Appends what is new in these directions, and returns it.
 Matrix Extend(Matrix& basis, Matrix directions) {
@@ -86,7 +83,7 @@ double ReducedPlan::VarianceError(const Vector& variance, const Vector& coarse_v
                                   double initial_scale) const {
   const Outside& outside = fine->outside();
   const double reshaped =
-      kReshapingError * outside.reshaped.Accumulated(step, initial_scale) * fine->left_out().norm();
+      outside.reshaped.Accumulated(step, initial_scale) * fine->left_out().norm();
   const double gap = std::max((variance - coarse_variance).norm(), reshaped);
   return RelativeGap(gap, variance.norm()) + outside.Escaped(step);
 }

@@ -12,12 +12,22 @@ namespace {
 constexpr Index kProbes = 4;
 constexpr double kFaded = 1e-6;
 constexpr double kOverflowing = 1e100;
+// How far from uniform the weight of a reshaped remainder is at least taken to be. A weight that
+// ramps up from zero, as it does downstream of an inflow, is 0.58 of its average away.
+constexpr double kLeastUnevenness = 0.6;
 
 Vector ToVector(const std::vector<double>& values) {
   return Eigen::Map<const Vector>(values.data(), std::ssize(values));
 }
 
 double Dot(const RowMatrix& a, const RowMatrix& b) { return a.cwiseProduct(b).sum(); }
+
+// It grows by 1 / p when the variance of these draws gathers in a share p of the unknowns.
+double Concentration(const RowMatrix& draws) {
+  const Vector variances = draws.rowwise().squaredNorm();
+  const double total = variances.sum();
+  return total > 0 ? (variances / total).squaredNorm() : 0;
+}
 
 // For signs ξ outside V, (Fʲ Q⊥ ξ) · (Fʲ ξ) estimates the trace of Fʲ Q⊥ Fʲᵀ.
 void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context& context,
@@ -32,6 +42,7 @@ void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context
   // A Q⊥ of rounding errors is indefinite, and its trace means nothing.
   if (Dot(left, right) <= 0.01 * left.norm() * right.norm()) right = left;
   const double trace = Dot(left, right);
+  const double concentration = Concentration(start);
 
   std::vector<double> surviving = {1};
   std::vector<double> reshaped = {0};
@@ -44,7 +55,9 @@ void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context
     const double sine_squared = moved > 0 ? 1 - (along / moved) * (along / energy) : 0;
     const bool only_scaled = sine_squared < 1e-12;
     surviving.push_back(std::max(0.0, Dot(left, right) / trace));
-    reshaped.push_back(only_scaled ? 0 : surviving.back() * std::sqrt(sine_squared));
+    const double unevenness = std::sqrt(
+        std::max(kLeastUnevenness * kLeastUnevenness, Concentration(left) / concentration - 1));
+    reshaped.push_back(only_scaled ? 0 : surviving.back() * std::sqrt(sine_squared) * unevenness);
     if (only_scaled || moved < kFaded * energy || moved > kOverflowing * energy) break;
   }
   const double before = surviving[surviving.size() - 2];

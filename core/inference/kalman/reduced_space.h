@@ -36,7 +36,7 @@ struct AgeSeries {
 struct Outside {
   /// The share of Q⊥, the part of Q outside V, that F leaves after j steps.
   AgeSeries surviving;
-  /// The same, counting only as far as F has changed its shape.
+  /// The same, weighted by how far F has changed its shape.
   AgeSeries reshaped;
   /// Entry t: the share of the variance that F has carried out of V in the first t steps.
   Vector escaped = Vector::Zero(1);

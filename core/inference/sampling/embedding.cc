@@ -103,8 +103,10 @@ std::optional<Embedding> Embedding::Find(const Shape& nodes, const Matrix& steps
   for (int a = 0; a < 3 && nodes[a] > 1; ++a) {
     reach = std::min(reach, static_cast<double>(nodes[a]) * steps.row(a).norm());
   }
-  for (Shape tried = {}; reach > 0; reach *= kPaddingGrowth) {
+  Shape tried = {};
+  while (reach > 0) {
     const Shape period = PeriodFor(nodes, steps, reach);
+    reach *= kPaddingGrowth;
     if (CountNodes(period) > limits.nodes) break;
     if (period == tried && std::isfinite(reach)) continue;
     tried = period;
