@@ -25,8 +25,6 @@ from plume import own_settings, server
 Points = NDArray[np.complex128]  # x + iy.
 
 SPOKES_PER_RING = 8
-# The closest of N random sites are some 1/N² apart, so without a nugget the system is singular.
-NUGGET = 1e-6
 
 
 def contour(circle: Points) -> Points:
@@ -49,7 +47,7 @@ def cell_areas(mesh: Points) -> NDArray[np.float64]:
     )
 
 
-def deform(programs: Path, kernel: str, sites: Points, mesh: Points) -> Points:
+def deform(programs: Path, kernel: str, noise: float, sites: Points, mesh: Points) -> Points:
     shift = contour(sites) - sites
     components = []
     with server(programs) as address, tempfile.TemporaryDirectory() as name:
@@ -59,7 +57,7 @@ def deform(programs: Path, kernel: str, sites: Points, mesh: Points) -> Points:
         for axis, column in (("x", 3), ("y", 4)):
             line = (
                 f"krige --sites sites.npy:1,2 --obs sites.npy:{column} --points mesh.npy "
-                f"--drift linear --noise {NUGGET} --solver direct --server {address} --out out"
+                f"--drift linear --noise {noise} --solver direct --server {address} --out out"
             )
             command = [str(programs / "hcov"), *line.split(), "--kernel", kernel]
             subprocess.run(
@@ -96,6 +94,7 @@ def main() -> None:
     parser.add_argument("--sites", type=int, default=100_000, help="points on the circle")
     parser.add_argument("--rings", type=int, default=32, help="of the mesh")
     parser.add_argument("--kernel", default="thin_plate", help="the radial basis")
+    parser.add_argument("--noise", type=float, default=0, help="a smooth basis needs some")
     parser.add_argument("--out", type=Path, default=Path("contour.png"), help="the picture")
     options = parser.parse_args()
     if options.sites < 3 or options.rings < 1:
@@ -103,7 +102,7 @@ def main() -> None:
 
     sites = np.exp(2j * np.pi * np.random.default_rng(0).random(options.sites))
     mesh = polar_mesh(options.rings)
-    moved = deform(options.bin.resolve(), options.kernel, sites, mesh)
+    moved = deform(options.bin.resolve(), options.kernel, options.noise, sites, mesh)
     print(
         f"the rim misses the contour by at most {np.abs(moved[-1] - contour(mesh[-1])).max():.1e}"
     )
