@@ -30,6 +30,12 @@ constexpr double kVarianceSystemShare = 0.6;
 // The estimate rests on one draw of the operator's error.
 constexpr double kMargin = 2;
 
+// As Variation, but a large offset does not pass for the size of data that vary at all.
+double Spread(const Vector& data) {
+  const double spread = RootMeanSquare((data.array() - data.mean()).matrix());
+  return spread > 1e-12 * RootMeanSquare(data) ? spread : Variation(data);
+}
+
 }  // namespace
 
 // Errors are root mean squares over the targets, until Refine relates them to the answer.
@@ -61,7 +67,7 @@ Kriging::Kriging(const KrigingProblem& problem, const SolvePlan& plan, double to
       plan_(plan),
       tolerance_(tolerance),
       sources_(std::move(sources)),
-      cross_(*problem.targets, *problem.sites.points, problem.sites.scale, *problem.sites.kernel),
+      cross_(problem),
       known_(FindKnownTargets(problem, tolerance)),
       quality_(plan.direct ? kDirectQuality : kLooseQuality) {}
 
@@ -195,7 +201,7 @@ Kriging::Fields Kriging::Refine(ConstMatrixRef innovations, ConstVectorRef prior
                                 double tolerance, const Context& context) {
   constexpr int kMostRounds = 4;
   Vector sizes(innovations.cols());
-  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Variation(innovations.col(j)) / 4;
+  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Spread(innovations.col(j)) / 4;
   double residual = kResidualShare * tolerance;
   double last_error = std::numeric_limits<double>::infinity();
   for (int round = 1;; ++round) {
@@ -268,7 +274,7 @@ double Kriging::WorkspaceBytes(Index targets, Index sites, Index terms, bool var
   const Index per_site = 40 + 4 * terms + (variance ? 8 * VarianceCheck::kBlock : 0);
   return 8 * (static_cast<double>(targets) * static_cast<double>(3 + 2 * terms + columns) +
               static_cast<double>(sites) * static_cast<double>(per_site)) +
-         CrossCovariance::WorkspaceBytes(targets, sites, columns, memory_limit);
+         TargetBatches::WorkspaceBytes(targets, sites, columns, memory_limit);
 }
 
 }  // namespace hcov

@@ -4,9 +4,9 @@
 #include <memory>
 #include <optional>
 
-#include "core/inference/kriging/cross_covariance.h"
 #include "core/inference/kriging/known_targets.h"
 #include "core/inference/kriging/site_system.h"
+#include "core/inference/kriging/target_batches.h"
 #include "core/inference/posterior.h"
 
 namespace hcov {
@@ -65,7 +65,7 @@ class Kriging {
   SolvePlan plan_;
   double tolerance_;
   KrigingSources sources_;
-  CrossCovariance cross_;
+  TargetBatches cross_;
   KnownTargets known_;
   std::optional<SiteSystem> system_;
   double quality_;

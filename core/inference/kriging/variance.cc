@@ -33,7 +33,7 @@ Indices ChooseSamples(const Points& targets) {
 }  // namespace
 
 VarianceCheck::VarianceCheck(const KrigingProblem& problem, const SiteSystem& system,
-                             const CrossCovariance& cross, const Context& context)
+                             const TargetBatches& cross, const Context& context)
     : problem_(problem),
       system_(system),
       cross_(cross),
@@ -54,7 +54,7 @@ VarianceCheck::VarianceCheck(const KrigingProblem& problem, const SiteSystem& sy
 void VarianceCheck::AddSamples(IndexSpan targets, const Context& context) {
   const Indices rows(targets.begin(), targets.end());
   const Index p = problem_.drift.terms();
-  Matrix c = cross_.Rows(targets).transpose();
+  Matrix c = cross_.Rows(rows).transpose();
   for (Index j = 0; j < c.cols(); ++j) c.col(j) *= problem_.TargetScale(rows[j]);
   const Matrix x = problem_.drift.at_targets(rows, Eigen::all).transpose();
   const SiteSystem::Solution first = system_.Approximate(c, x, context);
@@ -82,7 +82,9 @@ void VarianceCheck::AddSamples(IndexSpan targets, const Context& context) {
 
 double VarianceCheck::Reference(Index target, double variance) const {
   const double prior = std::pow(problem_.TargetScale(target), 2) * at_zero_;
-  return std::max(has_prior_variance_ && prior > 0 ? prior : largest_, variance);
+  // A drift can add so much to the prior's variance that rounding alone would exceed the tolerance.
+  return has_prior_variance_ && prior > 0 ? std::max(prior, 1e-8 * variance)
+                                          : std::max(largest_, variance);
 }
 
 double VarianceCheck::system_error() const {

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "core/inference/kriging/cross_covariance.h"
 #include "core/inference/kriging/known_targets.h"
 #include "core/inference/kriging/site_system.h"
+#include "core/inference/kriging/target_batches.h"
 #include "core/inference/posterior.h"
 
 namespace hcov {
@@ -12,8 +12,8 @@ namespace hcov {
 class VarianceCheck {
  public:
   /// Costs a few solves.
-  VarianceCheck(const KrigingProblem& problem, const SiteSystem& system,
-                const CrossCovariance& cross, const Context& context);
+  VarianceCheck(const KrigingProblem& problem, const SiteSystem& system, const TargetBatches& cross,
+                const Context& context);
 
   /// What the factorization and the operator add to the error of the variance.
   double system_error() const;
@@ -38,7 +38,7 @@ class VarianceCheck {
 
   const KrigingProblem& problem_;
   const SiteSystem& system_;
-  const CrossCovariance& cross_;
+  const TargetBatches& cross_;
   const SiteSystem::QuadraticForm form_;
   const bool has_prior_variance_;
   const double at_zero_;
