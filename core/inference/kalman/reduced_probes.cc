@@ -15,6 +15,8 @@ constexpr double kOverflowing = 1e100;
 // How far from uniform the weight of a reshaped remainder is at least taken to be. A weight that
 // ramps up from zero, as it does downstream of an inflow, is 0.58 of its average away.
 constexpr double kLeastUnevenness = 0.6;
+// A few probes measure it only roughly.
+constexpr double kUnevennessMargin = 2;
 
 Vector ToVector(const std::vector<double>& values) {
   return Eigen::Map<const Vector>(values.data(), std::ssize(values));
@@ -55,8 +57,8 @@ void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context
     const double sine_squared = moved > 0 ? 1 - (along / moved) * (along / energy) : 0;
     const bool only_scaled = sine_squared < 1e-12;
     surviving.push_back(std::max(0.0, Dot(left, right) / trace));
-    const double unevenness = std::sqrt(
-        std::max(kLeastUnevenness * kLeastUnevenness, Concentration(left) / concentration - 1));
+    const double gathered = std::sqrt(std::max(0.0, Concentration(left) / concentration - 1));
+    const double unevenness = std::max(kLeastUnevenness, kUnevennessMargin * gathered);
     reshaped.push_back(only_scaled ? 0 : surviving.back() * std::sqrt(sine_squared) * unevenness);
     if (only_scaled || moved < kFaded * energy || moved > kOverflowing * energy) break;
   }
