@@ -15,6 +15,8 @@ constexpr double kLongestStep = 1.5;
 constexpr double kImmaterial = 1e-3;
 // Ending 0.1 standard errors from the maximum costs this much.
 constexpr double kCloseEnough = 0.005;
+// Without a guide, a step takes several times as many evaluations.
+constexpr double kWorthExactSteps = 0.1;
 
 // Steps along the principal axes of the information, over the coordinates inside the box.
 struct Stencil {
@@ -229,8 +231,14 @@ Summit Correct(const Objective& objective, const Objective& guide, const Box& bo
     Summit next = Ascend(model, near, from, kCloseEnough, 8);
     const double predicted = model(next.x) - model(x);
     const double gain = objective(next.x) - objective(x);
-    if (gain < -enough && predicted < enough) next.x = x;
-    if (predicted >= enough && !(gain > predicted / 4 - error)) break;
+    if (!(gain > predicted / 4 - enough)) {
+      if (predicted > kWorthExactSteps) break;
+      // Too far, for a small gain: the top of the parabola along the step will do.
+      const Vector top = x + predicted / (2 * predicted - gain) * (next.x - x);
+      if (top.allFinite() && objective(top) > objective(x)) from.x = top;
+      from.shortfall = predicted;
+      return from;
+    }
     // What is left goes with the square of the model's relative error.
     const double miss = std::min(std::abs(gain / std::max(predicted, kImmaterial) - 1), 1.0);
     const bool cut_short = near.Inside(next.x) != box.Inside(next.x);
@@ -242,6 +250,7 @@ Summit Correct(const Objective& objective, const Objective& guide, const Box& bo
     }
     from.shortfall = predicted * std::max(miss * miss, 0.01);
     if (predicted < enough || (has_arrived && from.shortfall < enough)) return from;
+    if (round == kMostRounds - 1 && predicted < kWorthExactSteps) return from;
   }
   // The guide misleads.
   return Ascend(objective, box, std::move(from), enough, 8);

@@ -80,8 +80,8 @@ class ContrastFactor {
     for (const Indices& fold : DealFolds(size, validation.folds)) {
       context.ThrowIfCancelled();
       const Matrix part = root(Eigen::all, fold);
-      HoldOut(fold, part.transpose() * part, weights_(fold), scales_(fold).cwiseAbs2(), validation,
-              context);
+      HoldOut(fold, part.transpose() * part, weights_(fold), 1e-9 * scales_(fold).cwiseAbs2(),
+              validation, context);
     }
     return validation;
   }

@@ -17,9 +17,11 @@ namespace {
 using Kind = Parameter::Kind;
 
 constexpr double kPi = std::numbers::pi;
-// With a larger standard error of its coordinate, a parameter could be anything.
-constexpr double kUndetermined = 3;
-constexpr double kUndeterminedAngle = 1;
+// With a larger standard error, relative or in degrees, a parameter could be anything.
+constexpr double kUndetermined = 2;
+constexpr double kUndeterminedAngle = 60;
+// A smaller curvature cannot be told from none.
+constexpr double kFlat = 1e-4;
 
 double Wrap(double angle, double period) { return angle - period * std::floor(angle / period); }
 
@@ -70,7 +72,7 @@ Vector LongAxesFirst(const Parameters& parameters, Vector x) {
       continue;
     }
     const double held = std::log(term.length[0]);
-    const bool relative = !all_free && lengths[1] >= 0 && Kernel(term).RequiredDriftDegree(2) >= 0;
+    const bool relative = !all_free && lengths[1] >= 0 && IsGeneralized(term);
     if (all_free && x[lengths[1]] > x[lengths[0]]) {
       std::swap(x[lengths[0]], x[lengths[1]]);
       x[angle] += kPi / 2;
@@ -95,8 +97,7 @@ std::string_view LikelyCause(const Parameter& p, Family family, bool upper) {
     case Kind::kLength:
       return upper ? "the correlation does not die out within the data; try a higher drift, or "
                      "the kernel linear or power"
-                   : "the data show no correlation at the spacing of the points, so this term acts "
-                     "as noise";
+                   : "neighbouring points show no correlation, so this term acts as noise";
     default:
       if (family == Family::kMatern) {
         return upper ? "the field is smoother than the data can measure; try gaussian"
@@ -107,23 +108,18 @@ std::string_view LikelyCause(const Parameter& p, Family family, bool upper) {
   }
 }
 
-struct Spread {
-  Vector values;       // The standard errors.
-  Vector coordinates;  // The same of the coordinates, with the longest axes first.
-};
-
 // By the delta method, along each principal axis of the information.
-Spread StandardErrors(const Parameters& parameters, const Summit& summit,
+Vector StandardErrors(const Parameters& parameters, const Summit& summit,
                       const ProfiledScale& scale) {
   const Vector centre = LongAxesFirst(parameters, summit.x);
   const Vector values = parameters.Values(centre, scale.value);
   const Vector scaled = values - parameters.Values(centre, 0);
-  Spread squares = {scale.log_variance * scaled.cwiseAbs2(), Vector::Zero(centre.size())};
+  Vector squares = scale.log_variance * scaled.cwiseAbs2();
   const Indices inside = parameters.box().Inside(summit.x);
   Matrix axes = summit.information(inside, inside);
   const Vector curvatures = DecomposeSymmetric(axes);
   for (Index j = 0; j < axes.cols(); ++j) {
-    const double deviation = 1 / std::sqrt(std::max(curvatures[j], 1e-4));
+    const double deviation = 1 / std::sqrt(std::max(curvatures[j], kFlat));
     const double step = 0.01 * std::min(deviation, 1.0);
     Vector x = summit.x;
     x(inside) += step * axes.col(j);
@@ -132,10 +128,22 @@ Spread StandardErrors(const Parameters& parameters, const Summit& summit,
     const double factor = std::pow(scale.at(x) / scale.at(summit.x), kShare);
     x = LongAxesFirst(parameters, summit.x + kShare * (x - summit.x));
     const double stretch = deviation / (kShare * step);
-    squares.values += (stretch * (parameters.Values(x, scale.value * factor) - values)).cwiseAbs2();
-    squares.coordinates += (stretch * (x - centre)).cwiseAbs2();
+    squares += (stretch * (parameters.Values(x, scale.value * factor) - values)).cwiseAbs2();
   }
-  return {squares.values.cwiseSqrt(), squares.coordinates.cwiseSqrt()};
+  return squares.cwiseSqrt();
+}
+
+// Whether a variance is uncertain only because it is small.
+bool IsLostBesideOthers(const Parameter& p, double coordinate, double relative_error) {
+  return (p.kind == Kind::kVariance || p.kind == Kind::kNoise) && relative_error >= kUndetermined &&
+         relative_error < 0.5 / std::sqrt(kFlat) && relative_error * std::exp(coordinate) < 1;
+}
+
+// Whether the points are too far apart to see a correlation of this length.
+bool IsUnresolved(const Parameters& parameters, const Parameter& p, const FittedParameter& fitted) {
+  if (p.kind != Kind::kLength || IsGeneralized(parameters.form().terms[p.term])) return false;
+  return fitted.value < parameters.Spacing(p.term, p.index) / 3 &&
+         fitted.standard_error > fitted.value / 3;
 }
 
 }  // namespace
@@ -145,7 +153,7 @@ Estimates Summarize(const Parameters& parameters, const Summit& summit, const Pr
   const std::vector<Parameter>& list = parameters.list();
   const Vector x = LongAxesFirst(parameters, summit.x);
   Estimates estimates = {parameters.Values(x, scale.value), {}};
-  const Spread spread = summit.blocked ? Spread{} : StandardErrors(parameters, summit, scale);
+  const Vector errors = summit.blocked ? Vector() : StandardErrors(parameters, summit, scale);
 
   Indices order = AllIndices(std::ssize(list));
   std::ranges::sort(order, {}, [&](Index i) {
@@ -158,27 +166,33 @@ Estimates Summarize(const Parameters& parameters, const Summit& summit, const Pr
     value = ToSixDigits(value);
     if (p.kind == Kind::kAngle && value == 180) value = 0;
     FittedParameter fitted = {.name = p.name, .value = value};
-    const bool has_coordinate = i < x.size();
-    const double limit = p.kind == Kind::kAngle ? kUndeterminedAngle : kUndetermined;
-    if (has_coordinate && std::min(x[i] - p.lower, p.upper - x[i]) < 1e-9) {
+    const double limit = p.kind == Kind::kAngle ? kUndeterminedAngle : kUndetermined * value;
+    if (i < x.size() && std::min(x[i] - p.lower, p.upper - x[i]) < 1e-9) {
       const bool upper = p.upper - x[i] < x[i] - p.lower;
       fitted.on_bound = true;
       warnings.push_back(fmt::format(
           "{}: the fit ended on its {} bound, {}; probably {}", p.name, upper ? "upper" : "lower",
           value, LikelyCause(p, parameters.form().terms[p.term].family, upper)));
-    } else if (!summit.blocked && has_coordinate && !(spread.coordinates[i] < limit)) {
+    } else if (!summit.blocked && i < x.size() && IsLostBesideOthers(p, x[i], errors[i] / value)) {
+      fitted.standard_error = errors[i];
+      warnings.push_back(fmt::format("{}: {}, which the data cannot tell from 0", p.name, value));
+    } else if (!summit.blocked && !(errors[i] < limit)) {
       undetermined.push_back(p.name);
     } else if (!summit.blocked) {
-      fitted.standard_error = spread.values[i];
+      fitted.standard_error = errors[i];
+    }
+    if (IsUnresolved(parameters, p, fitted)) {
+      warnings.push_back(fmt::format("{}: {} is far below the spacing of the points; probably {}",
+                                     p.name, value, LikelyCause(p, {}, false)));
     }
     estimates.parameters.push_back(std::move(fitted));
   }
   if (!undetermined.empty()) {
-    warnings.push_back(
-        fmt::format("{}: not determined by the data, since the likelihood is nearly flat; another "
-                    "parameter has the same effect, or there is none. Hold it fixed, or simplify "
-                    "the kernel",
-                    fmt::join(undetermined, ", ")));
+    warnings.push_back(fmt::format(
+        "{}: not determined by the data, since the likelihood is nearly flat; another "
+        "parameter has the same effect, or the effect cannot be told from none. Hold it "
+        "fixed, or simplify the kernel",
+        fmt::join(undetermined, ", ")));
   }
   return estimates;
 }

@@ -55,38 +55,51 @@ class SiteSystem final : private SolveSources {
   Method method() const { return plan_.method; }
   Vector coefficients() const { return coefficients_.col(0); }
 
-  // Validates the given rows of this system, either together or one at a time.
-  void Validate(const Indices& rows, const Indices& observations, bool together,
-                CrossValidation& validation) const {
+  // Predicts these rows of the system, which are the given observations, from all its others.
+  void HoldOutTogether(IndexSpan rows, IndexSpan observations, CrossValidation& validation) const {
     const Index count = std::ssize(rows);
-    Matrix block = InverseBlock(rows);
-    const Vector whole = block.diagonal();
-    const Matrix seen = solved_drift_(rows, Eigen::all);
-    Matrix shares = seen.transpose();
-    drift_factor_.Solve(shares);
-    if (seen.cols() > 0) block.noalias() -= seen * shares;
-    const Vector weights = weights_(rows);
-    // The factor is only so accurate, and a pivot within its error may well be zero.
-    const Vector floor = std::max(1.0, 1e10 * inverse_.defect) * whole;
-    const Index width = together ? count : 1;
-    for (Index i = 0; i < count; i += width) {
-      HoldOut(IndexSpan(observations).subspan(i, width), block.block(i, i, width, width),
-              weights.segment(i, width), floor.segment(i, width), validation, setting_.context);
+    const Indices all(rows.begin(), rows.end());
+    Matrix block(count, count);
+    for (Index first = 0; first < count; first += kBlockColumns) {
+      const IndexSpan part = rows.subspan(first, std::min(kBlockColumns, count - first));
+      block.middleCols(first, std::ssize(part)) =
+          inverse_.inverse->Solve(Units(part), setting_.context)(all, Eigen::all);
+    }
+    HoldOutWith(std::move(block), all, observations, validation);
+  }
+
+  void HoldOutEach(IndexSpan rows, CrossValidation& validation) const {
+    const auto* symmetric = dynamic_cast<const SymmetricFactorization*>(inverse_.inverse.get());
+    // With Ψ = W Wᵀ, half a solve gives the diagonal of the inverse.
+    const bool halves = symmetric != nullptr && symmetric->is_definite();
+    for (Index first = 0; first < std::ssize(rows); first += kBlockColumns) {
+      const IndexSpan part = rows.subspan(first, std::min(kBlockColumns, std::ssize(rows) - first));
+      const Matrix solved = halves ? symmetric->Forward(Units(part), setting_.context)
+                                   : inverse_.inverse->Solve(Units(part), setting_.context);
+      for (Index j = 0; j < solved.cols(); ++j) {
+        const double diagonal = halves ? solved.col(j).squaredNorm() : solved(part[j], j);
+        HoldOutWith(Matrix::Constant(1, 1, diagonal), {part[j]}, part.subspan(j, 1), validation);
+      }
     }
   }
 
  private:
-  Matrix InverseBlock(const Indices& rows) const {
-    const Index count = std::ssize(rows);
-    Matrix block(count, count);
-    for (Index first = 0; first < count; first += kBlockColumns) {
-      const Index width = std::min(kBlockColumns, count - first);
-      Matrix units = Matrix::Zero(weights_.size(), width);
-      for (Index j = 0; j < width; ++j) units(rows[first + j], j) = 1;
-      block.middleCols(first, width) =
-          inverse_.inverse->Solve(units, setting_.context)(rows, Eigen::all);
-    }
-    return block;
+  Matrix Units(IndexSpan rows) const {
+    Matrix units = Matrix::Zero(weights_.size(), std::ssize(rows));
+    for (Index j = 0; j < units.cols(); ++j) units(rows[j], j) = 1;
+    return units;
+  }
+
+  // `block` is that of Ψ⁻¹.
+  void HoldOutWith(Matrix block, const Indices& rows, IndexSpan observations,
+                   CrossValidation& validation) const {
+    // The factor is only so accurate, and a pivot within its error may well be zero.
+    const Vector zero = std::max(1e-9, 10 * inverse_.defect) * block.diagonal().cwiseAbs();
+    const Matrix seen = solved_drift_(rows, Eigen::all);
+    Matrix shares = seen.transpose();
+    drift_factor_.Solve(shares);
+    block -= seen.lazyProduct(shares);
+    HoldOut(observations, std::move(block), weights_(rows), zero, validation, setting_.context);
   }
 
   Operator GetOperator(double tolerance) override {
@@ -95,7 +108,7 @@ class SiteSystem final : private SolveSources {
                                  static_cast<int>(points_.positions().cols()), tolerance};
     // Validation comes once the operator is gone.
     const auto size = static_cast<double>(points_.size());
-    const double validated = std::min(size, std::max<double>(kValidationWork / size, 2000));
+    const double validated = std::min<double>(size, kMostValidatedInFold);
     const double validation = 32.0 * kBlockColumns * size + 8 * validated * validated;
     setting_.room.Need(std::max(EstimateOperatorBytes(shape, context.memory_limit), validation) +
                        InverseBytes(plan_.inverse, points_.size(), points_.dimension()));
@@ -156,7 +169,7 @@ class Factored final : public ExactLikelihood {
     if (validation.folds == size) {
       Indices sample = DealFolds(size, 1).front();
       sample.resize(wanted);
-      system_->Validate(sample, sample, false, validation);
+      system_->HoldOutEach(sample, validation);
       return validation;
     }
     // Small folds come from the whole system's factor; each large one needs its own.
@@ -168,7 +181,7 @@ class Factored final : public ExactLikelihood {
       if (!small) {
         ValidatePart(fold, std::min(share, std::ssize(fold)), validation);
       } else if (done < wanted) {
-        system_->Validate(fold, fold, true, validation);
+        system_->HoldOutTogether(fold, fold, validation);
         done += std::ssize(fold);
       }
     }
@@ -190,7 +203,7 @@ class Factored final : public ExactLikelihood {
     if (setting.method == Method::kFft) setting.method = Method::kAuto;  // No longer a whole grid.
     try {
       SiteSystem(setting, *trial_, points, rows)
-          .Validate(AllIndices(count), part, true, validation);
+          .HoldOutTogether(AllIndices(count), part, validation);
     } catch (const Error& error) {
       // Without this fold the drift is not determined, and it stays unvalidated.
       if (error.code() != ErrorCode::kNumerical) throw;

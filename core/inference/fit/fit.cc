@@ -25,6 +25,7 @@ constexpr double kEnoughOnGuide = 0.002;
 constexpr double kEnough = 1e-5;
 // A fit that stops with more than this to gain has not converged.
 constexpr double kUnconverged = 0.1;
+constexpr double kSixDigits = 5e-6;
 
 // A likelihood as a function of the coordinates, with the overall scale profiled out where it is
 // free. It remembers every trial.
@@ -39,7 +40,6 @@ class Profile {
   Profile(const Profile&) = delete;
   Profile& operator=(const Profile&) = delete;
 
-  Likelihood& likelihood() const { return likelihood_; }
   Objective objective() {
     return {[this](const Vector& x) { return At(x) ? Value(*At(x)) : -HUGE_VAL; },
             [this](const Vector& x) { return At(x) ? At(x)->Error(Scale(*At(x))) : 0; }};
@@ -52,6 +52,8 @@ class Profile {
   double Value(const Evaluation& evaluation) const {
     return evaluation.Value(degrees_, Scale(evaluation));
   }
+
+  double ValueOf(const Trial& trial) { return likelihood_.Evaluate(trial).Value(degrees_, 1); }
 
   // Earlier values no longer compare with later ones.
   void Forget() { known_.clear(); }
@@ -97,17 +99,17 @@ class Fitter {
 
   FitResult Run() {
     const bool at_sites = !data_.measurement && data_.full_noise_shape.size() == 0;
-    const bool dense = !at_sites || options_.method == Method::kDense ||
-                       (options_.method == Method::kAuto && data_.size() <= kMostForDense);
+    dense_ = !at_sites || options_.method == Method::kDense ||
+             (options_.method == Method::kAuto && data_.size() <= kMostForDense);
     // The search needs this much accuracy, whatever is asked of the result.
     const double tolerance =
         std::min({options_.tolerance, 1e-5, 0.5 / static_cast<double>(data_.size())});
     const LikelihoodSetting setting = {data_, options_.method, tolerance, room_, quiet_};
-    exact_ = dense ? DenseLikelihood(setting) : FactoredLikelihood(setting);
+    exact_ = dense_ ? DenseLikelihood(setting) : FactoredLikelihood(setting);
     Profile exact = ProfileOf(*exact_);
-    if (parameters_.size() == 0) return Conclude({.x = Vector()}, exact);
-    if (!at_sites || (dense && data_.size() <= kMostForDenseSearch)) {
-      return Conclude(FitDirectly(exact), exact);
+    if (parameters_.size() == 0) return Conclude({.x = Vector()}, exact, exact);
+    if (!at_sites || (dense_ && data_.size() <= kMostForDenseSearch)) {
+      return Conclude(FitDirectly(exact), exact, exact);
     }
 
     const Summit rough = FitSketch();
@@ -120,14 +122,15 @@ class Fitter {
     Summit summit = Climb(guide.objective(), box(), Regular(rough, guide), kEnoughOnGuide);
 
     Begin("maximizing", 0.5, 0.4);
-    const bool affordable = dense && data_.size() <= kMostForDenseCurvature;
+    const bool affordable = dense_ && data_.size() <= kMostForDenseCurvature;
     const Vector guess = summit.x;
     summit = Regular(std::move(summit), exact);
     if (affordable || summit.x != guess || summit.blocked) {
       summit = Climb(exact.objective(), box(), std::move(summit), kEnoughOnGuide);
-      return Conclude(std::move(summit), exact);
+      return Conclude(std::move(summit), exact, exact);
     }
-    return Conclude(Correct(exact.objective(), guide.objective(), box(), std::move(summit)), guide);
+    return Conclude(Correct(exact.objective(), guide.objective(), box(), std::move(summit)), guide,
+                    exact);
   }
 
  private:
@@ -202,41 +205,40 @@ class Fitter {
     return summit;
   }
 
-  // `cheap` gives the curvature, and the effect of rounding the parameters.
-  FitResult Conclude(Summit summit, Profile& cheap) {
+  // `cheap` gives the curvature. It is the exact likelihood, or its guide.
+  FitResult Conclude(Summit summit, Profile& cheap, Profile& exact) {
     Begin("checking", 0.9, 0.05);
     if (!summit.blocked) MeasureInformation(cheap.objective(), box(), summit);
     WarnIfUnfinished(summit);
-    const bool guided = &cheap.likelihood() != exact_.get();
-    Evaluation evaluation;
-    if (guided) evaluation = exact_->Settle(TrialAt(summit.x));
-    const ProfiledScale scale = {
-        guided ? cheap.Scale(evaluation) : cheap.ScaleAt(summit.x),
-        [&](const Vector& x) { return parameters_.profiled() ? cheap.ScaleAt(x) : 1; },
-        parameters_.profiled() ? 2 / data_.degrees() : 0};
-    if (!std::isfinite(scale.value)) cheap.FailAsLastTrial();
-    Estimates estimates = Summarize(parameters_, summit, scale, warnings_);
+    const double scale = exact.ScaleAt(summit.x);
+    if (std::isnan(scale)) exact.FailAsLastTrial();
+    const auto scale_at = [&](const Vector& x) {
+      return parameters_.profiled() ? cheap.ScaleAt(x) : 1;
+    };
+    Estimates estimates =
+        Summarize(parameters_, summit,
+                  {scale, scale_at, parameters_.profiled() ? 2 / data_.degrees() : 0}, warnings_);
     const Trial printed = parameters_.TrialOf(estimates.values);
-    double rounding = 0;
-    if (guided) {
-      rounding =
-          cheap.likelihood().Evaluate(printed).Value(data_.degrees(), 1) -
-          cheap.likelihood().Evaluate(TrialAt(summit.x, scale.value)).Value(data_.degrees(), 1);
-    } else {
-      evaluation = exact_->Settle(printed);
-    }
-    const double factor = guided ? scale.value : 1;
 
-    FitResult result = {
-        .kernel = printed.kernel,
-        .noise = printed.noise,
-        .log_likelihood = evaluation.Value(data_.degrees(), factor) + rounding,
-        .error_estimate = evaluation.Error(factor) / static_cast<double>(data_.size()),
-        .parameters = std::move(estimates.parameters),
-        .drift =
-            problem_.drift.to_user().lazyProduct(data_.BasisCoefficients(exact_->Coefficients())),
-        .evaluations = evaluations_,
-        .method = exact_->method()};
+    // The last compressed factor is too costly to repeat for the rounding of the parameters, whose
+    // effect the guide can tell.
+    const bool reuse = !dense_ && &cheap != &exact && data_.size() > kMostForDense;
+    const Evaluation evaluation = exact_->Settle(reuse ? TrialAt(summit.x) : printed);
+    const double factor = reuse ? scale : 1;
+    const double rounding =
+        reuse ? cheap.ValueOf(printed) - cheap.ValueOf(TrialAt(summit.x, scale)) : 0;
+    // The two differ in slope by about 1 per standard error, which is 1 / √n or more.
+    const auto size = static_cast<double>(data_.size());
+    const double rounding_error = reuse ? std::abs(rounding) + kSixDigits * std::sqrt(size) : 0;
+    const Vector coefficients = data_.BasisCoefficients(exact_->Coefficients());
+    FitResult result = {.kernel = printed.kernel,
+                        .noise = printed.noise,
+                        .log_likelihood = evaluation.Value(data_.degrees(), factor) + rounding,
+                        .error_estimate = (evaluation.Error(factor) + rounding_error) / size,
+                        .parameters = std::move(estimates.parameters),
+                        .drift = problem_.drift.to_user().lazyProduct(coefficients),
+                        .evaluations = evaluations_,
+                        .method = exact_->method()};
     result.validation = Validate(factor);
     result.warnings = std::move(warnings_);
     return result;
@@ -282,6 +284,7 @@ class Fitter {
   std::vector<std::string> warnings_;
   Parameters parameters_;
   std::unique_ptr<ExactLikelihood> exact_;
+  bool dense_ = true;
   Stage stage_;
   int evaluations_ = 0;
 };

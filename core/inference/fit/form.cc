@@ -41,6 +41,8 @@ bool Has(const Term& term, std::string_view name) {
 
 }  // namespace
 
+bool IsGeneralized(const Term& term) { return TraitsOf(term.family).drift_degree != -1; }
+
 KernelForm::KernelForm(const Kernel& kernel, const std::string& expression)
     : terms(WrittenTerms(expression.empty() ? kernel.ToString() : expression)) {
   std::vector<int> uses(terms.size(), 0);

@@ -8,6 +8,9 @@
 
 namespace hcov {
 
+/// Whether a term is a covariance only with a drift.
+bool IsGeneralized(const Term& term);
+
 /// A kernel's terms in the order in which they were written. In (a + b) * c, two products share c.
 struct KernelForm {
   /// An empty expression stands for the kernel's own.

@@ -27,8 +27,6 @@ constexpr double kLeastPower = 0.02;
 // A length so far beyond the extent and the term's other lengths switches its axis off.
 constexpr double kEndless = 1e4;
 
-bool IsGeneralized(const Term& term) { return TraitsOf(term.family).drift_degree != -1; }
-
 bool Contains(const std::vector<int>& factors, int term) {
   return std::ranges::find(factors, term) != factors.end();
 }
@@ -190,6 +188,10 @@ void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& war
 
 double Parameters::LengthUnit(int t) const {
   return form_.terms[t].family == Family::kInverseDistance ? 1 / form_.terms[t].shape : 1;
+}
+
+double Parameters::Spacing(int t, int axis) const {
+  return data_.spacing * LengthUnit(t) * AxisShare(t, axis);
 }
 
 double Parameters::AxisShare(int t, int axis) const {

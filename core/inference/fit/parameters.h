@@ -50,10 +50,8 @@ class Parameters {
   Vector Values(const Vector& x, double scale = 1) const;
   Trial TrialOf(const Vector& values) const;
 
-  /// The `length` with which a term's correlation falls over a distance of 1.
-  double LengthUnit(int term) const;
-  /// The share of the extent along an axis of a term, relative to that of a cube's.
-  double AxisShare(int term, int axis) const;
+  /// The typical distance between neighbours, as a `length` of this term along this axis.
+  double Spacing(int term, int axis) const;
 
  private:
   void AddVariances(const FixedNames& fixed);
@@ -63,6 +61,10 @@ class Parameters {
   std::string Name(std::string_view stem, int term, int axis = -1) const;
   bool HasNugget(int product) const;
   bool HasFreeVariance(int term) const;
+  /// The `length` with which a term's correlation falls over a distance of 1.
+  double LengthUnit(int term) const;
+  /// The share of the extent along an axis of a term, relative to that of a cube's.
+  double AxisShare(int term, int axis) const;
   std::vector<Term> TermsOf(const Vector& values) const;
   /// The value of a variance or the noise at a coordinate of zero.
   double Unit(const Parameter& parameter, const std::vector<Term>& terms) const;

@@ -74,19 +74,19 @@ class Starter {
     return Best({x, x - 2 * step, x - step, x + step, x + 2 * step});
   }
 
-  // The terms' lengths rise from `shortest` towards the extent, or in the `reverse` order.
+  // The terms' lengths rise from `shortest` spacings towards the extent, or in the `reverse` order.
   Vector WithLengths(Vector x, double shortest, bool reverse) const {
     const auto count = static_cast<double>(ranged_.size());
-    const double ratio = std::max(3.0, std::pow(data_.extent / shortest, 1 / count));
+    const double ratio =
+        std::max(3.0, std::pow(data_.extent / data_.spacing / shortest, 1 / count));
     for (Index i = 0; i < x.size(); ++i) {
       const Parameter& p = parameters_.list()[i];
       if (p.kind != Kind::kLength) continue;
       const auto rank = static_cast<double>(std::ranges::find(ranged_, p.term) - ranged_.begin());
       const bool relative = parameters_.Find(Kind::kLength, p.term, 0) < 0 &&
-                            Kernel(parameters_.form().terms[p.term]).RequiredDriftDegree(1) >= 0;
+                            IsGeneralized(parameters_.form().terms[p.term]);
       x[i] = relative ? (p.lower + p.upper) / 2
-                      : std::log(shortest * parameters_.LengthUnit(p.term) *
-                                 parameters_.AxisShare(p.term, p.index)) +
+                      : std::log(shortest * parameters_.Spacing(p.term, p.index)) +
                             (reverse ? count - 1 - rank : rank) * std::log(ratio);
     }
     return x;
@@ -95,22 +95,21 @@ class Starter {
   // An angle has no effect at equal lengths, so a term that turns never starts from them.
   Vector WithBestAxes(const Vector& x, int term) const {
     const int axes = static_cast<int>(parameters_.form().terms[term].length.size());
-    const Index angle = parameters_.Find(Kind::kAngle, term);
     if (axes == 1) return x;
+    const Index angle = parameters_.Find(Kind::kAngle, term);
+    const int turns = angle < 0 ? 1 : 3;  // Over a quarter turn; the next axis goes on from there.
     std::vector<Vector> trials;
     if (angle < 0) trials.push_back(x);
     for (int longest = 0; longest < axes; ++longest) {
       Vector stretched = x;
-      for (int a = 0; a < axes; ++a) {
-        const Index i = parameters_.Find(Kind::kLength, term, a);
-        if (i >= 0)
-          stretched[i] += a == longest ? 0.5 : -0.4 + 0.2 * ((a + longest) % 2) * (axes - 2);
+      for (int rank = 0; rank < axes; ++rank) {
+        const Index i = parameters_.Find(Kind::kLength, term, (longest + rank) % axes);
+        if (i >= 0) stretched[i] += 0.5 - rank / (axes - 1.0);
       }
-      for (int turn = 0; turn < (angle < 0 ? 1 : 6 / (axes == 2 ? 1 : 2)); ++turn) {
+      for (int turn = 0; turn < turns; ++turn) {
         Vector& trial = trials.emplace_back(stretched);
         if (angle >= 0) trial[angle] += turn * std::numbers::pi / 6;
       }
-      if (angle >= 0 && axes == 2) break;  // The other axis is a quarter turn away.
     }
     return Best(trials);
   }
@@ -128,7 +127,7 @@ class Starter {
       const double range = std::max(data_.extent / data_.spacing / 3, 2.0);
       std::vector<Vector> trials;
       for (int i = 0; i < kLengths; ++i) {
-        const double shortest = 1.5 * data_.spacing * std::pow(range, i / (kLengths - 1.0));
+        const double shortest = 1.5 * std::pow(range, i / (kLengths - 1.0));
         trials.push_back(WithLengths(x, shortest, reverse));
       }
       x = Best(trials);

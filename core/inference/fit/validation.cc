@@ -24,10 +24,10 @@ CrossValidation EmptyValidation(Index size, Index folds) {
   return {folds > 0 ? folds : size, none, none};
 }
 
-void HoldOut(IndexSpan rows, Matrix block, const Vector& weights, const Vector& whole,
+void HoldOut(IndexSpan rows, Matrix block, const Vector& weights, const Vector& zero,
              CrossValidation& validation, const Context& context) {
   if (!FactorCholesky(block, context)) return;
-  if ((block.diagonal().array().square() <= 1e-9 * whole.array().abs()).any()) return;
+  if ((block.diagonal().array().square() <= zero.array()).any()) return;
   InvertLower(block);
   const Vector white = block * weights;
   for (Index i = 0; i < block.cols(); ++i) {

@@ -15,8 +15,8 @@ CrossValidation EmptyValidation(Index size, Index folds);
 
 /// Predicts `rows` from all the others: the errors are B⁻¹ w, with covariance B⁻¹, where `block` B
 /// and `weights` w are their parts of P and P y. They stay NaN if the others do not determine the
-/// drift, which shows in a pivot of B that is nothing beside `whole`, that part of Ψ⁻¹'s diagonal.
-void HoldOut(IndexSpan rows, Matrix block, const Vector& weights, const Vector& whole,
+/// drift, which shows in a pivot of B that is no more than its entry of `zero`.
+void HoldOut(IndexSpan rows, Matrix block, const Vector& weights, const Vector& zero,
              CrossValidation& validation, const Context& context);
 
 }  // namespace hcov
