@@ -250,7 +250,6 @@ Summit Correct(const Objective& objective, const Objective& guide, const Box& bo
     }
     from.shortfall = predicted * std::max(miss * miss, 0.01);
     if (predicted < enough || (has_arrived && from.shortfall < enough)) return from;
-    if (round == kMostRounds - 1 && predicted < kWorthExactSteps) return from;
   }
   // The guide misleads.
   return Ascend(objective, box, std::move(from), enough, 8);
