@@ -57,6 +57,25 @@ bool HasRoot(const Factorization& factor) {
           layout == InverseLayout::kSkeleton);
 }
 
+// Whether targets are so many that a small factor of any kind gains from their low rank.
+bool SuitsOneStep(Index targets, Index sites, std::size_t memory_limit) {
+  const Index values = kCopiesInSweep * sites * sites;
+  return sites >= 300 && sites <= 2500 && targets >= 8 * sites &&
+         WorkspaceAllowance(values, memory_limit) == values;
+}
+
+// F as a single elimination of all its unknowns, with G = W⁻¹.
+SkeletonFactor AsOneStep(const Factorization& factor, Index size, const Context& context) {
+  const Indices all = AllIndices(size);
+  std::vector<SkeletonFactor::Round> rounds(1);
+  rounds[0].push_back({.redundant = Int32s(all.begin(), all.end()),
+                       .coupled = {},
+                       .interpolation = RowMatrix(size, 0),
+                       .inverse_root = factor.Forward(Matrix::Identity(size, size), context),
+                       .multipliers = RowMatrix(size, 0)});
+  return {all, Vector::Ones(size), std::move(rounds)};
+}
+
 Vector SweepInFull(const CrossEntries& entries, const Factorization& factor, IndexSpan targets,
                    const Context& context) {
   const Index size = std::ssize(targets);
@@ -82,13 +101,14 @@ Vector SweepInFull(const CrossEntries& entries, const Factorization& factor, Ind
 // Sweeps tiles through the parts of a skeleton factor that matter to them, and checks each.
 class TiledForms {
  public:
-  TiledForms(const CrossEntries& entries, const SkeletonFactor& factor, double allowed_error,
-             const Context& context)
+  // `steps` is `factor` itself, or the same matrix in that form.
+  TiledForms(const CrossEntries& entries, const Factorization& factor, const SkeletonFactor& steps,
+             double allowed_error, const Context& context)
       : entries_(entries),
         factor_(factor),
         allowed_error_(allowed_error),
         context_(context),
-        steps_(factor, entries),
+        steps_(steps, entries),
         tree_(entries.targets, 16, context),
         forms_(tree_.points().rows()) {}
 
@@ -185,7 +205,7 @@ class TiledForms {
   }
 
   const CrossEntries& entries_;
-  const SkeletonFactor& factor_;
+  const Factorization& factor_;
   double allowed_error_;
   const Context& context_;
   StepIndex steps_;
@@ -203,7 +223,12 @@ Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, dou
   const Index targets = entries.targets.rows();
   const auto* skeletons = dynamic_cast<const SkeletonFactor*>(&factor);
   if (skeletons != nullptr && targets > kMostTargetsInFull && allowed_error > 0) {
-    return TiledForms(entries, *skeletons, allowed_error, context).Run();
+    return TiledForms(entries, factor, *skeletons, allowed_error, context).Run();
+  }
+  const Index sites = entries.sites.rows();
+  if (HasRoot(factor) && SuitsOneStep(targets, sites, context.memory_limit) && allowed_error > 0) {
+    const SkeletonFactor step = AsOneStep(factor, sites, context);
+    return TiledForms(entries, factor, step, allowed_error, context).Run();
   }
   return {SweepInFull(entries, factor, AllIndices(targets), context), targets};
 }
@@ -214,7 +239,9 @@ double QuadraticFormsBytes(Index targets, Index sites, std::size_t memory_limit)
       kUpdatesHeld * std::min(MostUpdates(sites, memory_limit), sites * targets) +
       std::min(targets, TileSize(memory_limit)) * kTileValuesPerTarget;
   const Index values = targets > kMostTargetsInFull ? std::max(in_full, in_tiles) : in_full;
-  return 8 * static_cast<double>(values * ThreadCount() + 16 * (targets + sites));
+  const Index root =
+      SuitsOneStep(targets, sites, memory_limit) ? kCopiesInSweep * sites * sites : 0;
+  return 8 * static_cast<double>(values * ThreadCount() + root + 16 * (targets + sites));
 }
 
 }  // namespace hcov

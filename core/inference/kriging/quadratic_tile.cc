@@ -21,7 +21,7 @@ constexpr Index kLeafSteps = 400;
 // Fewer columns than this are not worth compressing.
 constexpr Index kLeastCompressed = 48;
 // A node's targets are joined once the cells are this wide, relative to the node.
-constexpr double kJoiningWidth = 1;
+constexpr double kJoiningWidth = 2;
 // Relative to the aim: the squared norm of a step that is skipped, and the error of compression.
 constexpr double kNegligible = 1e-6;
 constexpr double kCompression = 0.03;

@@ -23,8 +23,8 @@ struct TileOptions {
 /// false if the updates outgrow their memory.
 ///
 /// The forward sweep adds up z = G (b_R − T b_S) over the factor's steps. A far cell's skeleton
-/// reproduces c, so z is next to nothing there and the step is skipped. Once the cells are as wide
-/// as a node of targets, its columns have a low rank: a few of them go on for all, with those of
+/// reproduces c, so z is next to nothing there and the step is skipped. Once the cells are wider
+/// than a node of targets, its columns have a low rank: a few of them go on for all, with those of
 /// the node's sibling, and leave a Gram matrix from which every target gets its share.
 bool SweepTile(const StepIndex& steps, const ClusterTree& targets, int tile,
                const TileOptions& options, Vector& forms, const Context& context);

@@ -203,6 +203,18 @@ INSTANTIATE_TEST_SUITE_P(
         TileCase{"Sphere", "exponential(length=2000)", 0.01, 2, CoordinateSystem::kLonLat}),
     [](const auto& test) { return test.param.name; });
 
+TEST(QuadraticForms, ShareColumnsAmongManyTargetsOfASmallFactor) {
+  const Scene scene("exponential(length=0.2) + nugget(variance=0.1)", 300, 8000);
+  const KernelSystem system = scene.System(1e-4);
+  const Indices all = AllIndices(300);
+  for (const auto& factor :
+       {FactorDense(system.Block(all, all), {}), FactorHodlr(system, 1e-10, 24, {})}) {
+    const Forms forms = ComputeForms(scene.problem.entries, *factor, 1e-6, {});
+    EXPECT_LE(LargestError(forms.values, scene.FormsBySolves(*factor)), 1e-6);
+    EXPECT_LT(forms.full_sweeps, 200);
+  }
+}
+
 TEST(QuadraticForms, SweepInFullWhereTilesHaveNoRoom) {
   const Scene scene("exponential(length=0.2)", 1000, 500);
   const auto factor = scene.Skeletons(0.01, 1e-4);
@@ -213,8 +225,9 @@ TEST(QuadraticForms, SweepInFullWhereTilesHaveNoRoom) {
 
 // With F far smaller than the kernel, compressing c errs far more than the first try assumes.
 TEST(QuadraticForms, TightenWhereTheChecksFail) {
-  Scene scene("exponential(length=0.2)", 1000, 2000);
-  const auto factor = scene.Skeletons(0.01, 1e-4);
+  Scene scene("exponential(length=0.2)", 300, 8000);
+  const Indices all = AllIndices(300);
+  const auto factor = FactorDense(scene.System(0.01).Block(all, all), {});
   scene.problem.entries.site_scale *= 1e4;
   const Forms forms = ComputeForms(scene.problem.entries, *factor, 1e4, {});
   EXPECT_GT(forms.full_sweeps, 30);
