@@ -24,11 +24,15 @@ TRAINING = "--sites train.npy:1,2 --obs train.npy:3 --drift linear"
 
 
 def choose(study: Study) -> str:
-    """The fit with the highest likelihood. The test set has no say."""
-    likelihoods = {name: study.report(name)["log_likelihood"] for name in KERNELS}
+    """Of the fits that have run, that with the highest likelihood. The test set has no say."""
+    likelihoods = {
+        name: study.report(name)["log_likelihood"] for name in KERNELS if study.has(name)
+    }
+    if not likelihoods:
+        raise SystemExit("run a fit first")
     for name, likelihood in likelihoods.items():
         print(f"{name:<12}{likelihood:14.2f}  {study.fitted(name)}")
-    return max(KERNELS, key=lambda name: likelihoods[name])
+    return max(likelihoods, key=lambda name: likelihoods[name])
 
 
 def scores(truth: Table, mean: Table, deviation: Table) -> dict[str, float]:

@@ -51,9 +51,12 @@ class Study:
         self.folder.mkdir(parents=True, exist_ok=True)
         np.save(path, values)
 
+    def has(self, step: str) -> bool:
+        return (self.folder / step / "report.json").exists()
+
     def run(self, step: str, line: str) -> Report:
         """Runs a command, unless an earlier run finished it."""
-        if not (self.folder / step / "report.json").exists():
+        if not self.has(step):
             words = [*line.split(), "--out", step]
             print("hcov", shlex.join(words), flush=True)
             status = subprocess.call([self.programs.resolve() / "hcov", *words], cwd=self.folder)
@@ -62,10 +65,9 @@ class Study:
         return self.report(step)
 
     def report(self, step: str) -> Report:
-        path = self.folder / step / "report.json"
-        if not path.exists():
+        if not self.has(step):
             raise SystemExit(f"run the step {step} first")
-        report: Report = json.loads(path.read_text())
+        report: Report = json.loads((self.folder / step / "report.json").read_text())
         return report
 
     def result(self, step: str, name: str) -> Table:
