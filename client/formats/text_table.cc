@@ -90,8 +90,21 @@ class TextTableParser {
     }
     if (row.width() != layout_.width) CheckOnlyPaddingDiffers(row);
     for (const Index column : columns_) values_.push_back(ReadCell(row, column));
-    ++rows_;
+    if (rows_++ == 0) WarnOfDashes(row);
     last_label_ = {row.line, row.cells[0]};
+  }
+
+  // Under a header they may mean "no unit". With no count of rows to go by, nothing else tells.
+  void WarnOfDashes(const Record& row) {
+    const auto is_dash = [&](Index column) { return row.cells[column] == "-"; };
+    if (options_.expected_rows || layout_.names.empty() ||
+        !std::ranges::all_of(columns_, is_dash)) {
+      return;
+    }
+    layout_.warnings.push_back(
+        fmt::format("{}, line {}: the dashes were read as missing values; if they are units, "
+                    "remove the line",
+                    source_.path, row.line));
   }
 
   void WarnOfTotals() {

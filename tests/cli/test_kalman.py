@@ -384,3 +384,12 @@ def test_the_plume_example():
     assert errors[-1] < 40
     with Image.open("plume.png") as picture:
         assert len(picture.convert("RGB").getcolors(1 << 20)) > 100
+
+
+def test_a_row_of_dashes_under_the_header_is_a_step_with_a_warning(hcov):
+    np.save("two.npy", np.eye(2))
+    with open("series.csv", "w") as series:
+        series.write("north,south\n-,-\n1.5,2.25\n")
+    run = hcov("kalman --covariance two.npy --operator two.npy --noise 1 --series series.csv")
+    np.testing.assert_allclose(run["mean"], [1.0, 1.5])
+    assert "line 2: the dashes were read as missing values" in run.report["warnings"][0]
