@@ -6,6 +6,7 @@
 #include <variant>
 #include <vector>
 
+#include "client/cpp/aggregate.h"
 #include "client/cpp/cache.h"
 #include "client/cpp/error.h"
 #include "client/cpp/filter.h"
@@ -34,6 +35,7 @@ struct InvertOptions {
   /// Or "direct", or "iterative", which suits very many observations and gives no variance.
   std::string solver = "auto";
   Draws draws = {};  ///< Conditional realizations.
+  std::optional<Aggregates> aggregates = {};
 };
 
 /// Point measurements, and what is known of them. Each of the last three is needed if, and only if,
@@ -73,6 +75,11 @@ struct MatvecResult {
   Report report;
 };
 
+struct ProjectResult {
+  Matrix product;
+  Report report;
+};
+
 struct SolveResult {
   Matrix x;
   Report report;
@@ -83,6 +90,7 @@ struct InvertResult {
   Vector drift;     ///< Coefficients, in the order of report.drift_names.
   Vector variance;  ///< Empty unless asked for.
   Matrix samples;   ///< A column per draw.
+  AggregateResult aggregates;  ///< Empty unless asked for.
   Report report;
 };
 
@@ -127,6 +135,10 @@ class Client {
   /// Q * x, where x has a row per unknown.
   MatvecResult Matvec(const Model& model, const Eigen::Ref<const Matrix>& x,
                       const CallOptions& call = {}) const;
+
+  /// left * Q * rightᵀ. Without `right`, it is `left`.
+  ProjectResult Project(const Model& model, const SparseArray& left, const SparseArray& right = {},
+                        const CallOptions& call = {}) const;
 
   /// Solves (Q + noise) x = rhs. For the log-determinant alone, give `rhs` no columns; that also
   /// builds the factorization ahead of later solves.

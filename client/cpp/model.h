@@ -17,6 +17,13 @@ struct GridAxis {
   Index cells = 0;
 };
 
+/// D, the covariance in time. Give `times` and `kernel`, or `covariance`.
+struct TimeFactor {
+  Array times = {};         ///< At any spacing.
+  std::string kernel = {};  ///< "nugget" makes distinct times independent.
+  Array covariance = {};
+};
+
 /// A prior covariance Q. Give exactly one of `points`, `grid`, `covariance` and `name`.
 struct Model {
   Array points = {};                ///< A row per point.
@@ -30,6 +37,8 @@ struct Model {
   std::optional<double> tolerance = {};
   /// A published model, in place of all the above but the method and the tolerance.
   std::string name = {};
+  /// Makes Q = D ⊗ E, with E as given above. Unknown number = time × points + point.
+  std::optional<TimeFactor> time = {};
 };
 
 /// Straight rays through the model's grid: a row each, source coordinates and then the receiver's.

@@ -19,11 +19,14 @@ struct Report {
   double build_seconds = 0;    ///< On the server, building cache entries or waiting for them.
   double compute_seconds = 0;  ///< On the server, the rest.
 
-  /// Of H * mean against the observations. Only Invert sets these two.
-  std::optional<double> rms_misfit;
+  /// From Invert and Krige.
+  std::optional<double> rms_misfit;  ///< Of H * mean against the observations.
   std::vector<std::string> drift_names;
+  std::optional<double> reduced_chi_square;  ///< Near 1 if the prior and the noise suit the data.
+  /// From Invert's direct solver, along with a variance or aggregates.
+  std::optional<double> signal_degrees_of_freedom;
 
-  /// Only Solve sets the rest.
+  /// From Solve. Invert and Krige give `solver` and `iterations` too.
   std::optional<double> residual;         ///< Relative, in the worst column, if there is one.
   std::optional<double> log_determinant;  ///< Of the absolute value, if asked for.
   std::string solver;                     ///< The one that ran: "direct" or "iterative".

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <variant>
 
@@ -30,15 +31,27 @@ struct KernelInput {
   Kernel kernel;
 };
 
+struct ModelInput;
+
+/// D ⊗ E. Neither factor has a scale, or factors of its own.
+struct SpaceTimeInput {
+  std::shared_ptr<const ModelInput> time;  ///< Its points, if it has any, are the times.
+  std::shared_ptr<const ModelInput> space;
+  std::optional<DenseInput> times;  ///< Absent only for an explicit D without them.
+};
+
 struct ModelInput {
-  std::variant<DenseInput, KernelInput> source;  ///< An explicit matrix, or a kernel on points.
+  /// An explicit matrix, a kernel on points, or a product of two such.
+  std::variant<DenseInput, KernelInput, SpaceTimeInput> source;
   std::optional<DenseInput> scale;
   Method method = Method::kAuto;
   double tolerance = 0;
 
-  /// Null for an explicit matrix.
+  /// Each is null for the other kinds of source.
   const KernelInput* field() const { return std::get_if<KernelInput>(&source); }
+  const SpaceTimeInput* factors() const { return std::get_if<SpaceTimeInput>(&source); }
   Index size() const {
+    if (factors()) return factors()->time->size() * factors()->space->size();
     return field() ? field()->geometry.size() : std::get<DenseInput>(source).rows;
   }
 };
