@@ -1,0 +1,182 @@
+#include "core/operator/kronecker.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/base/memory.h"
+#include "core/base/random.h"
+#include "core/operator/footprint.h"
+#include "core/operator/kronecker/time_axis.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kApplyValues = Index{8} << 20;
+
+// Indices into a factor, as those to evaluate and the place of each among them.
+struct FactorIndices {
+  Indices evaluated;
+  Indices places;
+};
+
+// Repeats are evaluated once, if they are close enough together to be found by a table.
+FactorIndices WithoutRepeats(Indices indices) {
+  const Index count = std::ssize(indices);
+  if (count == 0) return {};
+  const auto [low, high] = std::ranges::minmax(indices);
+  if (high - low > 8 * count) return {std::move(indices), AllIndices(count)};
+  Indices place_of(high - low + 1, -1);
+  Indices evaluated;
+  for (Index& index : indices) {
+    Index& place = place_of[index - low];
+    if (place < 0) {
+      place = std::ssize(evaluated);
+      evaluated.push_back(index);
+    }
+    index = place;
+  }
+  return {std::move(evaluated), std::move(indices)};
+}
+
+class KroneckerEntries final : public Entries {
+ public:
+  KroneckerEntries(std::shared_ptr<const Covariance> time, std::shared_ptr<const Covariance> space)
+      : time_(std::move(time)), space_(std::move(space)) {}
+
+  Index size() const override { return time_->size() * space_->size(); }
+  std::size_t bytes() const override { return 0; }
+
+  Vector Diagonal() const override {
+    Vector diagonal(size());
+    diagonal.reshaped(space_->size(), time_->size()).noalias() =
+        space_->exact().Diagonal() * time_->exact().Diagonal().transpose();
+    return diagonal;
+  }
+
+  RowMatrix Block(IndexSpan rows, IndexSpan columns) const override {
+    RowMatrix block(rows.size(), columns.size());
+    if (block.size() == 0) return block;
+    const auto [row_times, row_points] = Split(rows);
+    const auto [column_times, column_points] = Split(columns);
+    const RowMatrix d = time_->exact().Block(row_times.evaluated, column_times.evaluated);
+    const RowMatrix e = space_->exact().Block(row_points.evaluated, column_points.evaluated);
+    for (Index i = 0; i < block.rows(); ++i) {
+      const double* d_row = &d(row_times.places[i], 0);
+      const double* e_row = &e(row_points.places[i], 0);
+      for (Index j = 0; j < block.cols(); ++j) {
+        block(i, j) = d_row[column_times.places[j]] * e_row[column_points.places[j]];
+      }
+    }
+    return block;
+  }
+
+ private:
+  std::pair<FactorIndices, FactorIndices> Split(IndexSpan unknowns) const {
+    Indices times(unknowns.size());
+    Indices points(unknowns.size());
+    const Index stride = space_->size();
+    for (std::size_t i = 0; i < unknowns.size(); ++i) {
+      times[i] = unknowns[i] / stride;
+      points[i] = unknowns[i] % stride;
+    }
+    return {WithoutRepeats(std::move(times)), WithoutRepeats(std::move(points))};
+  }
+
+  std::shared_ptr<const Covariance> time_;
+  std::shared_ptr<const Covariance> space_;
+};
+
+// ‖Q x‖ / ‖x‖ for random x: the root mean square of the rows' norms, from a sample.
+double TypicalGain(const Entries& entries) {
+  Random random(5);
+  const Indices rows =
+      SpreadSample(entries.size(), std::max<Index>((Index{1} << 20) / entries.size(), 16), random);
+  const Indices columns = AllIndices(entries.size());
+  Vector norms(std::ssize(rows));
+  for (Index i = 0; i < norms.size(); ++i) {
+    norms[i] = entries.Block(IndexSpan(rows).subspan(i, 1), columns).stableNorm();
+  }
+  return norms.stableNorm() / std::sqrt(static_cast<double>(norms.size()));
+}
+
+// (D + δD) ⊗ (E + δE) − D ⊗ E = δD ⊗ E + D ⊗ δE + δD ⊗ δE, and Frobenius norms multiply.
+Accuracy CombineAccuracy(const TimeAxis& time, const Covariance& space) {
+  const Accuracy d = time.is_exponential() ? Accuracy{} : time.covariance().accuracy();
+  const Accuracy e = space.accuracy();
+  Accuracy both = {.relative = d.relative + e.relative + d.relative * e.relative,
+                   .absolute = d.absolute * e.absolute};
+  if (d.absolute > 0) both.absolute += d.absolute * TypicalGain(space.exact());
+  if (e.absolute > 0) both.absolute += e.absolute * TypicalGain(time.covariance().exact());
+  return both;
+}
+
+class Kronecker final : public Covariance {
+ public:
+  Kronecker(const std::shared_ptr<const Covariance>& time, std::shared_ptr<const Covariance> space,
+            std::optional<ExponentialDecay> decay)
+      : Covariance(std::make_shared<const KroneckerEntries>(time, space)),
+        time_(time, std::move(decay)),
+        space_(std::move(space)) {
+    set_accuracy(CombineAccuracy(time_, *space_));
+  }
+
+  Method method() const override { return space_->method(); }
+  std::size_t bytes() const override { return time_.bytes(); }
+  void Describe(StructureBuilder& structure) const override { space_->Describe(structure); }
+
+  double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
+    const Index values = WorkspaceAllowance(kApplyValues, memory_limit);
+    const auto pass = [&](const Covariance& factor) {
+      const Index width = std::clamp<Index>(values / (4 * factor.size()), 1,
+                                            std::max<Index>(columns, 1) * (size() / factor.size()));
+      return 16 * static_cast<double>(factor.size() * width) +
+             factor.WorkspaceBytes(width, memory_limit);
+    };
+    return std::max(pass(*space_), pass(time_.covariance()));
+  }
+
+ private:
+  // A column of x is a matrix X with a column per time, and (D ⊗ E) x is E X D.
+  Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
+    const Context quiet = {.is_cancelled = context.is_cancelled,
+                           .memory_limit = context.memory_limit};
+    const Index points = space_->size();
+    Matrix y = LargeMatrix(x.rows(), x.cols());
+    y = x;
+    Eigen::Map<Matrix> fields(y.data(), points, time_.size() * x.cols());
+    const Index width =
+        std::max<Index>(WorkspaceAllowance(kApplyValues, context.memory_limit) / (4 * points), 1);
+    for (Index first = 0; first < fields.cols(); first += width) {
+      auto block = fields.middleCols(first, std::min(width, fields.cols() - first));
+      block = space_->Apply(block, quiet);
+    }
+    for (Index j = 0; j < x.cols(); ++j) {
+      time_.MultiplyInPlace(fields.middleCols(j * time_.size(), time_.size()), quiet);
+    }
+    return y;
+  }
+
+  TimeAxis time_;
+  std::shared_ptr<const Covariance> space_;
+};
+
+}  // namespace
+
+std::optional<ExponentialDecay> AsExponentialDecay(const Kernel& kernel, const Vector& times) {
+  if (kernel.products().size() != 1 || kernel.products()[0].size() != 1) return std::nullopt;
+  const Term& term = kernel.products()[0][0];
+  const bool exponential =
+      term.family == Family::kExponential || (term.family == Family::kMatern && term.shape == 0.5);
+  if (!exponential || term.length.size() != 1) return std::nullopt;
+  return ExponentialDecay{.times = times, .length = term.length[0], .variance = term.variance};
+}
+
+std::shared_ptr<const Covariance> KroneckerCovariance(std::shared_ptr<const Covariance> time,
+                                                      std::shared_ptr<const Covariance> space,
+                                                      std::optional<ExponentialDecay> decay,
+                                                      const Context& context) {
+  context.ThrowIfCancelled();
+  return std::make_shared<const Kronecker>(std::move(time), std::move(space), std::move(decay));
+}
+
+}  // namespace hcov
