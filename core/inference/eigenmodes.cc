@@ -68,16 +68,6 @@ bool MayHideCopies(const RitzPairs& pairs, Index count, Index width, double allo
   return false;
 }
 
-void FixSigns(Matrix& modes) {
-  ParallelFor(modes.cols(), [&](Index j) {
-    auto mode = modes.col(j);
-    const double threshold = kSignShare * mode.cwiseAbs().maxCoeff();
-    const auto lead = std::find_if(mode.begin(), mode.end(),
-                                   [&](double value) { return std::abs(value) >= threshold; });
-    if (lead != mode.end() && *lead < 0) mode = -mode;
-  });
-}
-
 // Works on Q M over its trace, so that no square leaves the range of doubles.
 class ModeFinder {
  public:
@@ -233,6 +223,16 @@ class ModeFinder {
 };
 
 }  // namespace
+
+void FixSigns(Matrix& modes) {
+  ParallelFor(modes.cols(), [&](Index j) {
+    auto mode = modes.col(j);
+    const double threshold = kSignShare * mode.cwiseAbs().maxCoeff();
+    const auto lead = std::find_if(mode.begin(), mode.end(),
+                                   [&](double value) { return std::abs(value) >= threshold; });
+    if (lead != mode.end() && *lead < 0) mode = -mode;
+  });
+}
 
 void CheckEigenmodeOptions(const EigenmodeOptions& options, Index size) {
   CheckTolerance(options.tolerance);

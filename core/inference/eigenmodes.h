@@ -28,6 +28,9 @@ struct Eigenmodes {
   bool converged = true;
 };
 
+/// Makes positive, in each column, the first entry that comes near the largest magnitude.
+void FixSigns(Matrix& modes);
+
 /// Refuses options that do not suit a matrix of this order.
 void CheckEigenmodeOptions(const EigenmodeOptions& options, Index size);
 

@@ -97,8 +97,9 @@ CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& cova
 }  // namespace
 
 std::string_view InverseName(Inverse inverse) {
-  constexpr std::array<std::string_view, 6> kNames = {
-      "dense", "hodlr", "weak skeleton", "strong skeleton", "inverse Cholesky", "diagonal"};
+  constexpr std::array<std::string_view, 8> kNames = {
+      "dense",    "hodlr",    "weak skeleton", "strong skeleton", "inverse Cholesky",
+      "diagonal", "spectral", "blockwise"};
   return kNames.at(static_cast<std::size_t>(inverse));
 }
 
@@ -176,7 +177,8 @@ CheckedInverse GetInverse(const SolveProblem& problem, const Covariance& covaria
 
 int MostIterations(const SolvePlan& plan) {
   if (plan.inverse == Inverse::kDiagonal) return 5000;
-  return plan.direct ? 100 : 400;
+  if (plan.direct) return 100;
+  return plan.inverse == Inverse::kSpectral || plan.inverse == Inverse::kBlockwise ? 3000 : 400;
 }
 
 KrylovResult IterateWith(const LinearMap& matrix, const LinearMap& preconditioner, bool definite,

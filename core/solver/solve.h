@@ -25,8 +25,11 @@ enum class Inverse : std::uint8_t {
   kStrongSkeleton,
   kInverseCholesky,
   kDiagonal,
+  // For space-time priors: see separable.h. Only the SolveSources can supply these.
+  kSpectral,
+  kBlockwise,
 };
-/// "dense", "hodlr", "weak skeleton", "strong skeleton", "inverse Cholesky", "diagonal".
+/// In lower case, such as "weak skeleton".
 std::string_view InverseName(Inverse inverse);
 
 struct SolveOptions {

@@ -27,8 +27,7 @@ double Conditioner::Amplification(const RandomField& prior, bool generalized,
   const Vector deviations = prior.sampler->deviations().cwiseProduct(prior.factors);
   const double largest = deviations.cwiseAbs2().maxCoeff();
   if (largest == 0) return 1;
-  const Matrix errors =
-      deviations.asDiagonal() * WhiteNoise(0, Stream::kProbe, deviations.size(), 0, kProbes);
+  const Matrix errors = prior.factors.asDiagonal() * prior.sampler->DrawErrors(kProbes, context);
   const Matrix carried = gain(Multiply(measurement, errors), kProbeTolerance, context).fields;
   const Vector variances = deviations.cwiseAbs2() + carried.cwiseAbs2().rowwise().mean();
   if (!generalized) {

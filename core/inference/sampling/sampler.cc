@@ -33,7 +33,7 @@ void FillNormal(Random random, double* values, Index count) {
 }
 
 Index ValuesPerDraw(const Sampler& sampler) {
-  return sampler.white_size() + kCopies * sampler.size();
+  return sampler.white_held() + kCopies * sampler.size();
 }
 
 }  // namespace
@@ -53,10 +53,17 @@ Matrix WhiteNoise(std::uint64_t seed, Stream stream, Index rows, Index first, In
   return white;
 }
 
+Matrix Sampler::Draw(std::uint64_t seed, Index first, Index count, const Context& context) const {
+  return Correlate(WhiteNoise(seed, Stream::kField, white_size(), first, count), context);
+}
+
+Matrix Sampler::DrawErrors(Index count, const Context& /*context*/) const {
+  return deviations_.asDiagonal() * WhiteNoise(0, Stream::kProbe, size(), 0, count);
+}
+
 Matrix RandomField::Draw(std::uint64_t seed, Index first, Index count,
                          const Context& context) const {
-  Matrix draws = sampler->Correlate(
-      WhiteNoise(seed, Stream::kField, sampler->white_size(), first, count), context);
+  Matrix draws = sampler->Draw(seed, first, count, context);
   draws.array().colwise() *= factors.array();
   return draws;
 }

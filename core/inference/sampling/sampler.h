@@ -35,6 +35,12 @@ class Sampler {
   virtual Index white_size() const = 0;
   /// W * white.
   virtual Matrix Correlate(ConstMatrixRef white, const Context& context) const = 0;
+  /// Draws number `first` and on. By default, Correlate of WhiteNoise.
+  virtual Matrix Draw(std::uint64_t seed, Index first, Index count, const Context& context) const;
+  /// The white values that Draw holds at once, for each draw.
+  virtual Index white_held() const { return white_size(); }
+  /// Draws with the prior's variances, correlated as the additive error is: by default, not at all.
+  virtual Matrix DrawErrors(Index count, const Context& context) const;
 
   virtual Method method() const = 0;
   /// Memory held, less that of an operator that it refers to.
