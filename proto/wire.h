@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <string>
 #include <string_view>
+#include <vector>
 
 // What the client and the server agree on, beside the messages.
 
@@ -16,6 +17,8 @@ inline constexpr std::size_t kChunkBytes = (1 << 20) - 256;
 
 /// SHA-256, as 64 lower-case hexadecimal digits.
 std::string Digest(std::string_view bytes);
+/// The Digest of these parts, were they joined.
+std::string DigestOfJoined(const std::vector<std::string_view>& parts);
 
 /// Whether HOST:PORT can only be this machine.
 bool IsLoopback(std::string_view address);

@@ -11,7 +11,13 @@
 namespace hcov::cli {
 
 std::string Arguments::Text(const std::string& name, const std::string& fallback) const {
-  return Has(name) ? values_.at(name) : fallback;
+  return Has(name) ? values_.lower_bound(name)->second : fallback;
+}
+
+std::vector<std::string> Arguments::Texts(const std::string& name) const {
+  std::vector<std::string> texts;
+  for (auto [at, end] = values_.equal_range(name); at != end; ++at) texts.push_back(at->second);
+  return texts;
 }
 
 std::optional<double> Arguments::Number(const std::string& name) const {

@@ -15,6 +15,7 @@ struct Option {
   std::string value;  ///< What the help shows for the value; empty for a flag.
   std::string help;
   bool required = false;
+  bool repeatable = false;
 };
 
 struct OptionGroup {
@@ -25,10 +26,14 @@ struct OptionGroup {
 /// The options that the user gave, by name.
 class Arguments {
  public:
-  explicit Arguments(std::map<std::string, std::string> values) : values_(std::move(values)) {}
+  using Values = std::multimap<std::string, std::string>;
+
+  explicit Arguments(Values values) : values_(std::move(values)) {}
 
   bool Has(const std::string& name) const { return values_.contains(name); }
   std::string Text(const std::string& name, const std::string& fallback = "") const;
+  /// Each value of a repeatable option, in the order given.
+  std::vector<std::string> Texts(const std::string& name) const;
   /// Refuses a value that is not a finite number.
   std::optional<double> Number(const std::string& name) const;
   /// Refuses a value that is not a whole number, or is below `least`.
@@ -42,7 +47,7 @@ class Arguments {
   std::string OneOf(std::initializer_list<const char*> names) const;
 
  private:
-  std::map<std::string, std::string> values_;
+  Values values_;
 };
 
 struct Command {
@@ -55,6 +60,7 @@ struct Command {
 };
 
 Command MatvecCommand();
+Command ProjectCommand();
 Command SolveCommand();
 Command InvertCommand();
 Command KrigeCommand();

@@ -26,6 +26,7 @@ void AddCommand(CLI::App& app, const Command& command) {
                                ? parser->add_flag(option.name)->disable_flag_override()
                                : parser->add_option(option.name)->type_name(option.value);
       added->description(option.help)->group(group.title)->required(option.required);
+      if (option.repeatable) added->take_all();
       reads_tables |= option.value == "T";
     }
   }
@@ -33,13 +34,13 @@ void AddCommand(CLI::App& app, const Command& command) {
 }
 
 Arguments Collect(const CLI::App& parser) {
-  std::map<std::string, std::string> values;
+  Arguments::Values values;
   for (const CLI::Option* option : parser.get_options()) {
-    if (option->count() == 0) continue;
     const std::string name = option->get_name();
-    const std::string value = option->results().front();
-    Require(!value.empty() && !value.starts_with("--"), "{} needs a value", name);
-    values[name] = value;
+    for (const std::string& value : option->results()) {
+      Require(!value.empty() && !value.starts_with("--"), "{} needs a value", name);
+      values.emplace(name, value);
+    }
   }
   return Arguments(std::move(values));
 }

@@ -39,8 +39,8 @@ struct Setting {
   }
 
   std::optional<double> Number() const {
-    using Values = std::map<std::string, std::string>;
-    return text.empty() ? std::nullopt : Arguments(Values{{source, text}}).Number(source);
+    return text.empty() ? std::nullopt
+                        : Arguments(Arguments::Values{{source, text}}).Number(source);
   }
 
   std::string source;

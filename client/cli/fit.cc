@@ -22,6 +22,7 @@ constexpr const char* kExamples =
 Prior ReadSites(Inputs& inputs) {
   const Arguments& arguments = inputs.arguments();
   arguments.AtMostOneOf({"--sites", "--points", "--grid", "--model"});
+  arguments.AtMostOneOf({"--sites", "--mask"});
   Require(arguments.AtMostOneOf({"--operator", "--rays"}).empty(),
           "--sites are where point data lie; with --operator or --rays give --grid or --points");
   Prior prior;
@@ -163,7 +164,9 @@ void Run(const Arguments& arguments) {
 
 OptionGroup KernelOptions() {
   OptionGroup group = ModelOptions();
-  std::erase_if(group.options, [](const Option& option) { return option.name == "--covariance"; });
+  std::erase_if(group.options, [](const Option& option) {
+    return option.name == "--covariance" || option.name.starts_with("--time");
+  });
   for (Option& option : group.options) {
     if (option.name == "--kernel") option.help = "The form to fit, and where the search begins";
     if (option.name == "--tol")

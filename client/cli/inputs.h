@@ -15,6 +15,9 @@ Option MissingOption();
 struct Count {
   Index size = 0;
   std::string noun;
+  /// If not 0, a matrix with so many rows, read row by row, may stand for one column.
+  Index matrix_rows = 0;
+  std::string matrix_row_noun = {};  ///< What each of those is, such as "time".
 };
 
 /// Reads the files that options name. Errors start with the option.
@@ -27,6 +30,8 @@ class Inputs {
 
   /// Any shape, dense or sparse as the file has it.
   Table Read(const std::string& option, TableOptions options = {});
+  /// The same for `source`, one of the values of a repeatable option.
+  Table ReadSource(const std::string& option, const std::string& source, TableOptions options = {});
   Matrix Dense(const std::string& option);
 
   /// These refuse another number of rows. One row of the right length is taken as a column.

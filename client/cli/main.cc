@@ -32,9 +32,10 @@ int main(int argc, char** argv) {
   setenv("GRPC_VERBOSITY", "NONE", /*replace=*/0);  // NOLINT(concurrency-mt-unsafe)
   try {
     cli::RunCommandLine(
-        {cli::MatvecCommand(), cli::SolveCommand(), cli::InvertCommand(), cli::KrigeCommand(),
-         cli::FitCommand(), cli::DesignCommand(), cli::KalmanCommand(), cli::FilterCommand(),
-         cli::KleCommand(), cli::SampleCommand(), cli::RaysCommand(), cli::CacheCommand()},
+        {cli::MatvecCommand(), cli::ProjectCommand(), cli::SolveCommand(), cli::InvertCommand(),
+         cli::KrigeCommand(), cli::FitCommand(), cli::DesignCommand(), cli::KalmanCommand(),
+         cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(), cli::RaysCommand(),
+         cli::CacheCommand()},
         argc, argv);
     return 0;
   } catch (const hcov::Error& error) {

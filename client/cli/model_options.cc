@@ -1,5 +1,9 @@
 #include "client/cli/model_options.h"
 
+#include <algorithm>
+#include <cmath>
+#include <numbers>
+
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -20,30 +24,103 @@ GridAxis ParseAxis(std::string_view text) {
        Quoted(text), Grid::kMaxCells);
 }
 
+// A map has a row for each line of cells along x.
+Count CellsOf(const Grid& grid) {
+  return {grid.size(), "cells", grid.dimension() > 1 ? grid.size() / grid.axes()[0].cells : 0,
+          "line of cells along x"};
+}
+
+Vector AreasOf(const Grid& grid, const Matrix& centres, bool lonlat) {
+  double area = 1;
+  for (const GridAxis& axis : grid.axes()) area *= axis.spacing();
+  if (!lonlat || grid.dimension() != 2) return Vector::Constant(centres.rows(), area);
+  // R² Δlon (sin(north) − sin(south)) = 2 R² Δlon sin(Δlat / 2) cos(lat).
+  constexpr double kRadian = std::numbers::pi / 180;
+  constexpr double kRadius = 6371;
+  return 2 * kRadius * kRadius * kRadian * grid.axes()[0].spacing() *
+         std::sin(kRadian * grid.axes()[1].spacing() / 2) *
+         (kRadian * centres.col(1)).array().cos();
+}
+
+void ReadMask(Inputs& inputs, const Grid& grid, Prior& prior) {
+  const Vector values = inputs.Column("--mask", CellsOf(grid), /*allow_missing=*/true);
+  Indices cells;
+  for (Index cell = 0; cell < values.size(); ++cell) {
+    if (values[cell] != 0 && !std::isnan(values[cell])) cells.push_back(cell);
+  }
+  Require(!cells.empty(), "--mask: every value is 0 or missing; it must keep at least one cell");
+  Geometry& geometry = prior.geometry;
+  geometry.points = grid.Centres()(cells, Eigen::all);
+  prior.areas = AreasOf(grid, geometry.points.values(), geometry.lonlat);
+  prior.unknowns.size = std::ssize(cells);
+  geometry.mask = Mask{grid, std::move(cells)};
+}
+
 void ReadGeometry(Inputs& inputs, Prior& prior) {
   const Arguments& arguments = inputs.arguments();
   Geometry& geometry = prior.geometry;
   geometry.lonlat = arguments.Has("--lonlat");
+  Require(!arguments.Has("--mask") || arguments.Has("--grid"),
+          "--mask needs the cells of a --grid");
   if (arguments.Has("--covariance") && arguments.AtMostOneOf({"--grid", "--points"}).empty())
     return;
-  if (arguments.OneOf({"--grid", "--points"}) == "--grid") {
-    prior.unknowns.size = geometry.grid.emplace(ParseGrid(arguments.Text("--grid"))).size();
-  } else {
+  if (arguments.OneOf({"--grid", "--points"}) == "--points") {
     geometry.points = inputs.Dense("--points");
     prior.unknowns.size = geometry.points.values().rows();
+  } else if (arguments.Has("--mask")) {
+    ReadMask(inputs, ParseGrid(arguments.Text("--grid")), prior);
+  } else {
+    prior.unknowns.size = geometry.grid.emplace(ParseGrid(arguments.Text("--grid"))).size();
   }
 }
 
-/// The geometry, if there is one, stays in the client: it serves only plots and rays.
-void ReadExplicitCovariance(Inputs& inputs, Prior& prior) {
-  Index& size = prior.unknowns.size;
-  prior.model.covariance =
-      size > 0 ? inputs.Rows("--covariance", prior.unknowns) : inputs.Dense("--covariance");
-  const Matrix& covariance = prior.model.covariance.values();
-  size = covariance.rows();
-  if (covariance.cols() != size) {
-    inputs.RefuseShape("--covariance", size, covariance.cols(), "it must be square");
+/// `count` is of size 0 if no other option has settled it.
+Matrix ReadSquare(Inputs& inputs, const std::string& option, const Count& count) {
+  Matrix matrix = count.size > 0 ? inputs.Rows(option, count) : inputs.Dense(option);
+  if (matrix.cols() != matrix.rows()) {
+    inputs.RefuseShape(option, matrix.rows(), matrix.cols(), "it must be square");
   }
+  return matrix;
+}
+
+/// Returns the number of times, or 0 for a prior in space alone.
+Index ReadTimeFactor(Inputs& inputs, client::Model& model) {
+  const Arguments& arguments = inputs.arguments();
+  if (!arguments.Has("--times") &&
+      arguments.AtMostOneOf({"--time-kernel", "--time-covariance"}).empty()) {
+    return 0;
+  }
+  client::TimeFactor& time = model.time.emplace();
+  const bool has_kernel =
+      arguments.OneOf({"--time-kernel", "--time-covariance"}) == "--time-kernel";
+  Require(!has_kernel || arguments.Has("--times"), "--time-kernel needs --times");
+  Count count = {0, "times"};
+  if (arguments.Has("--times")) {
+    const Matrix times = inputs.Dense("--times");
+    if (times.rows() != 1 && times.cols() != 1) {
+      inputs.RefuseShape("--times", times.rows(), times.cols(),
+                         "it must have one column: choose it with FILE:COLUMN");
+    }
+    time.times = times.reshaped();
+    count.size = times.size();
+  }
+  if (has_kernel) {
+    time.kernel = arguments.Text("--time-kernel");
+    return count.size;
+  }
+  time.covariance = ReadSquare(inputs, "--time-covariance", count);
+  return time.covariance.values().rows();
+}
+
+void CountUnknowns(Index times, Index points, Prior& prior) {
+  prior.times = times;
+  prior.geometry.size = prior.points = prior.unknowns.size = points;
+  if (times == 0) return;
+  prior.unknowns = {
+      times * points,
+      fmt::format("unknowns ({} times and {} points; unknown number = time * points + point)",
+                  times, points),
+      times, "time"};
 }
 
 void DescribeKernel(const Arguments& arguments, Prior& prior) {
@@ -66,7 +143,7 @@ Prior FindPublished(const Arguments& arguments, const Connection& service) {
   const client::PublishedModel published = service->FindModel(arguments.Text("--model"));
   Prior prior;
   prior.model.name = published.name;
-  prior.unknowns.size = published.unknowns;
+  CountUnknowns(published.times, published.unknowns / std::max<Index>(published.times, 1), prior);
   prior.geometry.lonlat = published.lonlat;
   std::vector<GridAxis> axes;
   for (const client::GridAxis& axis : published.grid) {
@@ -83,15 +160,20 @@ Option GridOption() {
 }
 
 OptionGroup OwnPriorOptions() {
-  return {"Prior covariance",
-          {
-              GridOption(),
-              {"--points", "T", "A row of coordinates per unknown, in place of --grid"},
-              {"--lonlat", "", "Coordinates are degrees; distances are chords in km"},
-              {"--kernel", "EXPR", "Such as 'matern(nu=1.5,length=[300,80],angle=30,variance=2)'"},
-              {"--covariance", "M", "An explicit matrix, in place of a kernel and its points"},
-              {"--scale", "T", "A standard-deviation factor per unknown"},
-          }};
+  return {
+      "Prior covariance",
+      {
+          GridOption(),
+          {"--points", "T", "A row of coordinates per unknown, in place of --grid"},
+          {"--mask", "T", "A value per cell of --grid; those with 0 or NaN are left out"},
+          {"--lonlat", "", "Coordinates are degrees; distances are chords in km"},
+          {"--kernel", "EXPR", "Such as 'matern(nu=1.5,length=[300,80],angle=30,variance=2)'"},
+          {"--covariance", "M", "An explicit matrix, in place of a kernel and its points"},
+          {"--times", "T", "Makes the prior D (x) E: unknown number = time * points + point"},
+          {"--time-kernel", "EXPR", "D, as a kernel on --times; 'nugget' makes them independent"},
+          {"--time-covariance", "M", "D, as an explicit matrix"},
+          {"--scale", "T", "A standard-deviation factor per unknown"},
+      }};
 }
 
 OptionGroup ModelOptions() {
@@ -119,8 +201,11 @@ Prior ReadOwnPrior(Inputs& inputs) {
   if (has_kernel) {
     DescribeKernel(arguments, prior);
   } else {
-    ReadExplicitCovariance(inputs, prior);
+    // The geometry, if there is one, stays in the client: it serves only plots and rays.
+    prior.model.covariance = ReadSquare(inputs, "--covariance", prior.unknowns);
+    prior.unknowns.size = prior.model.covariance.values().rows();
   }
+  CountUnknowns(ReadTimeFactor(inputs, prior.model), prior.unknowns.size, prior);
   if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", prior.unknowns);
   return prior;
 }
@@ -132,6 +217,22 @@ Prior ReadPrior(Inputs& inputs, const Connection& service) {
   prior.model.method = arguments.Text("--method", "auto");
   prior.model.tolerance = tolerance;
   return prior;
+}
+
+Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,
+                    bool allow_missing) {
+  const Geometry& geometry = prior.geometry;
+  if (geometry.grid) return inputs.Column(option, CellsOf(*geometry.grid), allow_missing);
+  if (geometry.mask) {
+    const Table table = inputs.Read(option, {.allow_missing = true});
+    if (table.rows() * table.cols() == geometry.mask->grid.size()) {
+      Vector kept = inputs.Column(option, CellsOf(geometry.mask->grid),
+                                  /*allow_missing=*/true)(geometry.mask->cells);
+      Require(allow_missing || !kept.hasNaN(), "{}: a cell that --mask keeps has no value", option);
+      return kept;
+    }
+  }
+  return inputs.Column(option, {prior.points, "points"}, allow_missing);
 }
 
 }  // namespace hcov::cli

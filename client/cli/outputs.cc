@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <limits>
+
 #include "client/cli/display.h"
 #include "client/cli/report.h"
 #include "client/formats/csv.h"
@@ -21,6 +23,24 @@ std::vector<std::string> NumberedNames(const std::string& name, Index count) {
   std::vector<std::string> names;
   for (Index i = 1; i <= count; ++i) names.push_back(name + std::to_string(i));
   return names;
+}
+
+/// A field at several times has as many values for each.
+Index CountTimes(const Geometry& geometry, Index values) {
+  const Index points = geometry.grid ? geometry.grid->size() : geometry.size;
+  return points > 0 && values > points && values % points == 0 ? values / points : 1;
+}
+
+std::string Draw(const Geometry& geometry, const Vector& values, const plot::Style& style) {
+  if (geometry.grid) return plot::PlotGrid(*geometry.grid, values, style);
+  if (geometry.mask) {
+    const auto& [grid, cells] = *geometry.mask;
+    Vector all = Vector::Constant(grid.size(), std::numeric_limits<double>::quiet_NaN());
+    all(cells) = values;
+    if (grid.dimension() > 1) return plot::PlotGrid(grid, all, style);
+  }
+  return geometry.points ? plot::PlotPoints(geometry.points.values(), values, style)
+                         : plot::PlotRows(values, style);
 }
 
 }  // namespace
@@ -59,6 +79,11 @@ void Outputs::Write(const std::string& name, const SparseMatrix& matrix) {
   WriteMatrixMarket(folder_.Stage(name + ".mtx"), matrix);
 }
 
+void Outputs::WriteTable(const std::string& name, ConstMatrixRef values,
+                         const std::vector<std::string>& columns) {
+  WriteCsv(folder_.Stage(name + ".csv"), columns, values);
+}
+
 void Outputs::WriteField(const std::string& name, ConstMatrixRef values, const Geometry& geometry,
                          const std::string& title, plot::Palette palette) {
   Write(name, values);
@@ -69,17 +94,12 @@ void Outputs::WriteField(const std::string& name, ConstMatrixRef values, const G
 
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
                    const std::string& title, plot::Palette palette) {
-  const plot::Style style = {title, palette, geometry.lonlat, arguments_.Has("--plot-depth"),
-                             geometry.sites};
+  const Index times = CountTimes(geometry, values.size());
+  const plot::Style style = {times > 1 ? title + ", mean over time" : title, palette,
+                             geometry.lonlat, arguments_.Has("--plot-depth"), geometry.sites};
   if (!arguments_.Has("--plot") && !style.depth) return;
-  const std::string path = folder_.Stage(name + ".png");
-  if (geometry.grid) {
-    WriteFile(path, plot::PlotGrid(*geometry.grid, values, style));
-  } else if (geometry.points) {
-    WriteFile(path, plot::PlotPoints(geometry.points.values(), values, style));
-  } else {
-    WriteFile(path, plot::PlotRows(values, style));
-  }
+  const Eigen::Map<const Matrix> by_time(values.data(), values.size() / times, times);
+  WriteFile(folder_.Stage(name + ".png"), Draw(geometry, by_time.rowwise().mean(), style));
 }
 
 void Outputs::WarnIfStale(const std::string& name) {

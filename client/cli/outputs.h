@@ -23,12 +23,15 @@ class Outputs {
   /// Writes `name` in the format asked for. `columns` are for a format that names them.
   void Write(const std::string& name, ConstMatrixRef values, std::vector<std::string> columns = {});
   void Write(const std::string& name, const SparseMatrix& matrix);
+  /// Writes `name`.csv, whatever the format.
+  void WriteTable(const std::string& name, ConstMatrixRef values,
+                  const std::vector<std::string>& columns);
 
   /// Writes a result with a row per unknown, adds its range to the summary and, with --plot, draws
   /// its first column.
   void WriteField(const std::string& name, ConstMatrixRef values, const Geometry& geometry,
                   const std::string& title, plot::Palette palette = plot::Palette::kViridis);
-  /// Only draws, and only with --plot.
+  /// Only draws, and only with --plot. Of a field at several times it draws the mean over time.
   void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);
 

@@ -83,6 +83,7 @@ std::string ModelsJson(const std::vector<client::PublishedModel>& models) {
     json.push_back({{"name", model.name},
                     {"owner", model.owner},
                     {"unknowns", model.unknowns},
+                    {"times", model.times},
                     {"kernel", model.kernel},
                     {"bytes", model.bytes},
                     {"durable", model.durable}});

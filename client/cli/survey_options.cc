@@ -14,6 +14,8 @@ namespace {
 /// These two return the number of observations.
 Index ReadRayOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
   const std::optional<Grid>& grid = prior.geometry.grid;
+  Require(prior.times == 0 && !prior.geometry.mask,
+          "--rays need a whole grid at one time; with times or a --mask give --operator");
   if (!grid) {
     Fail(ErrorCode::kInvalidArgument, "--rays needs the cells of a --grid; else give --operator");
   }
@@ -27,19 +29,12 @@ Index ReadRayOperator(Inputs& inputs, const Prior& prior, client::MeasurementOpe
 }
 
 Index ReadMatrixOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
-  Table table = inputs.Read("--operator");
-  const Index rows = table.rows();
-  if (table.cols() != prior.unknowns.size) {
-    inputs.RefuseShape(
-        "--operator", rows, table.cols(),
-        fmt::format("it must have a column for each of the {} unknowns", prior.unknowns.size));
-  }
-  if (table.is_sparse) {
-    result.emplace<client::SparseArray>(table.sparse);
-  } else {
-    result.emplace<client::Array>(std::move(table.dense));
-  }
-  return rows;
+  return std::visit(
+      [&](const auto& matrix) {
+        result = matrix;
+        return matrix.values().rows();
+      },
+      ReadMatrix(inputs, "--operator", prior.unknowns));
 }
 
 }  // namespace
@@ -55,7 +50,9 @@ OptionGroup MeasurementOptions(const std::string& default_noise) {
   OptionGroup group = NoiseOptions(default_noise);
   group.options.insert(
       group.options.begin(),
-      {{"--operator", "M", "H: a row per observation and a column per unknown"},
+      {{"--operator", "M",
+        "H: a row per observation and a column per unknown; repeat it to add rows",
+        /*required=*/false, /*repeatable=*/true},
        {"--rays", "T", "Straight rays in place of H: source, then receiver coordinates"}});
   return group;
 }
@@ -87,6 +84,25 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior) {
   read.survey.drift = ReadDrift(inputs, prior.unknowns);
   read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
   return read;
+}
+
+std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
+                                                            const std::string& option,
+                                                            const Count& unknowns) {
+  const std::vector<std::string> sources = inputs.arguments().Texts(option);
+  // Eigen's sparse matrices are copied where others would move, so they are swapped into place.
+  std::vector<SparseMatrix> pieces(sources.size());
+  for (std::size_t i = 0; i < sources.size(); ++i) {
+    Table table = inputs.ReadSource(option, sources[i]);
+    Require(table.cols() == unknowns.size,
+            "{}: {} has {} row{} and {} column{}; it must have a column for each of the {} {}",
+            option, sources[i], table.rows(), table.rows() == 1 ? "" : "s", table.cols(),
+            table.cols() == 1 ? "" : "s", unknowns.size, unknowns.noun);
+    if (!table.is_sparse && sources.size() == 1) return client::Array(std::move(table.dense));
+    if (!table.is_sparse) table.sparse = table.dense.sparseView();
+    pieces[i].swap(table.sparse);
+  }
+  return client::SparseArray::FromPieces(std::move(pieces));
 }
 
 client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {

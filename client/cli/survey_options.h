@@ -24,6 +24,11 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior);
 /// Reads --operator or --rays into `result`, and returns the number of observations.
 Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result);
 
+/// A matrix with a column per unknown. The files of a repeated option are stacked by rows.
+std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
+                                                            const std::string& option,
+                                                            const Count& unknowns);
+
 client::Drift ReadDrift(Inputs& inputs, const Count& unknowns);
 client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns);
 

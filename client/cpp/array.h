@@ -3,6 +3,7 @@
 #include <Eigen/Core>
 #include <Eigen/SparseCore>
 #include <memory>
+#include <vector>
 
 namespace hcov::client {
 
@@ -38,6 +39,9 @@ class SparseArray {
  public:
   SparseArray() = default;
   SparseArray(SparseMatrix values);  // NOLINT(google-explicit-constructor)
+  /// The rows of each piece in turn. Pieces are uploaded apart, so a matrix that gains one sends
+  /// only that. Refuses none, or pieces that differ in their number of columns.
+  static SparseArray FromPieces(std::vector<SparseMatrix> pieces);
 
   explicit operator bool() const { return data_ != nullptr; }
   const SparseMatrix& values() const;

@@ -60,6 +60,7 @@ struct PublishedModel {
   bool lonlat = false;
   std::uint64_t bytes = 0;  ///< What it counts against its owner's quota.
   bool durable = false;     ///< It outlives the server's process.
+  Index times = 0;          ///< 0 unless it is a space-time model.
 };
 
 }  // namespace hcov::client

@@ -16,16 +16,23 @@ void Inline(const Encoder& source, Message& array) {
   array.clear_digest();
 }
 
+void InlineSparse(const Encoder& source, v1::SparseMatrix& sparse) {
+  Inline(source, *sparse.mutable_row_offsets());
+  Inline(source, *sparse.mutable_column_indices());
+  Inline(source, *sparse.mutable_values());
+}
+
 void InlineMeasurement(const Encoder& source, v1::Survey& message) {
   if (message.has_rays()) {
     Inline(source, *message.mutable_rays());
   } else if (message.matrix().has_dense()) {
     Inline(source, *message.mutable_matrix()->mutable_dense());
   } else if (message.matrix().has_sparse()) {
-    v1::SparseMatrix& sparse = *message.mutable_matrix()->mutable_sparse();
-    Inline(source, *sparse.mutable_row_offsets());
-    Inline(source, *sparse.mutable_column_indices());
-    Inline(source, *sparse.mutable_values());
+    InlineSparse(source, *message.mutable_matrix()->mutable_sparse());
+  } else if (message.matrix().has_pieces()) {
+    for (v1::SparseMatrix& piece : *message.mutable_matrix()->mutable_pieces()->mutable_pieces()) {
+      InlineSparse(source, piece);
+    }
   }
 }
 

@@ -40,6 +40,22 @@ MatvecResult Client::Matvec(const Model& model, const Eigen::Ref<const Matrix>& 
   return {y.Take(), std::move(report)};
 }
 
+ProjectResult Client::Project(const Model& model, const SparseArray& left, const SparseArray& right,
+                              const CallOptions& call) const {
+  Encoder encoder;
+  v1::ProjectRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  encoder.Encode(left, *request.mutable_left());
+  if (right) encoder.Encode(right, *request.mutable_right());
+  Assembler<Matrix> product;
+  const auto collect = [&](const auto& event) {
+    if (event.has_product()) product.Add(event.product());
+  };
+  Report report =
+      Compute<v1::ProjectResponse>(*link_, {"Project", request, encoder, call}, collect, product);
+  return {product.Take(), std::move(report)};
+}
+
 SolveResult Client::Solve(const Model& model, const Eigen::Ref<const Matrix>& rhs,
                           const SolveOptions& options, const CallOptions& call) const {
   Encoder encoder;

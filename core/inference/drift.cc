@@ -9,9 +9,13 @@
 namespace hcov {
 namespace {
 
-std::string AxisName(const Points& points, int axis) {
-  if (points.system() == CoordinateSystem::kLonLat) return axis == 0 ? "lon" : "lat";
-  return points.dimension() <= 3 ? std::string(1, "xyz"[axis]) : fmt::format("x{}", axis + 1);
+std::vector<std::string> AxisNames(const Points& points) {
+  if (points.system() == CoordinateSystem::kLonLat) return {"lon", "lat"};
+  std::vector<std::string> names(points.dimension());
+  for (int a = 0; a < points.dimension(); ++a) {
+    names[a] = points.dimension() <= 3 ? std::string(1, "xyz"[a]) : fmt::format("x{}", a + 1);
+  }
+  return names;
 }
 
 // Whether every column of `wanted` is a combination of those of `basis`.
@@ -63,21 +67,38 @@ Drift Drift::Constant(Index size) {
 }
 
 Drift Drift::Polynomial(const Points& points, int degree) {
+  return NamedPolynomial(points.coordinates(), AxisNames(points), degree);
+}
+
+Drift Drift::Polynomial(const Points& points, const Vector& times, int degree) {
+  Matrix coordinates(times.size() * points.size(), points.dimension() + 1);
+  for (Index time = 0; time < times.size(); ++time) {
+    auto rows = coordinates.middleRows(time * points.size(), points.size());
+    rows.leftCols(points.dimension()) = points.coordinates();
+    rows.col(points.dimension()).setConstant(times[time]);
+  }
+  std::vector<std::string> names = AxisNames(points);
+  names.emplace_back("t");
+  return NamedPolynomial(coordinates, names, degree);
+}
+
+Drift Drift::NamedPolynomial(const Matrix& coordinates, const std::vector<std::string>& axis_names,
+                             int degree) {
   Require(degree >= 0 && degree <= 2, "drift: degree {}; it must be 0, 1 or 2", degree);
-  const int axes = degree > 0 ? points.dimension() : 0;
+  const int axes = degree > 0 ? static_cast<int>(coordinates.cols()) : 0;
   const Index terms = PolynomialTerms(axes, degree);
-  Require(degree == 0 || terms <= points.size(),
+  Require(degree == 0 || terms <= coordinates.rows(),
           "drift: {} terms for {} unknowns; there must be no more terms than unknowns", terms,
-          points.size());
-  Matrix basis = PolynomialBasis(points.coordinates(), degree, points.coordinates());
+          coordinates.rows());
+  Matrix basis = PolynomialBasis(coordinates, degree, coordinates);
   Matrix to_user = Matrix::Identity(terms, terms);
   std::vector<std::string> names = {"constant"};
   // u = (x - centre) / radius = slope * x + offset.
   for (int a = 0; a < axes; ++a) {
-    const auto [centre, radius] = AxisFrame(points.coordinates().col(a));
+    const auto [centre, radius] = AxisFrame(coordinates.col(a));
     to_user(1 + a, 1 + a) = 1 / radius;
     to_user(0, 1 + a) = -centre / radius;
-    names.push_back(AxisName(points, a));
+    names.push_back(axis_names[a]);
   }
   Index term = 1 + axes;
   for (int a = 1; degree == 2 && a <= axes; ++a) {

@@ -17,6 +17,8 @@ class Drift {
   static Drift Constant(Index size);
   /// Degree 0, 1 or 2 in the user's coordinates, in the order 1, x, y, z, x², xy, xz, y², yz, z².
   static Drift Polynomial(const Points& points, int degree);
+  /// The same on `points` at each of `times`, with t as one more coordinate.
+  static Drift Polynomial(const Points& points, const Vector& times, int degree);
   /// A row per unknown and a column per term.
   static Drift Table(Matrix columns);
 
@@ -29,6 +31,9 @@ class Drift {
   const Matrix& to_user() const { return to_user_; }
 
  private:
+  static Drift NamedPolynomial(const Matrix& coordinates,
+                               const std::vector<std::string>& axis_names, int degree);
+
   Drift(Matrix basis, Matrix to_user, std::vector<std::string> names);
 
   Matrix basis_;

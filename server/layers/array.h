@@ -3,6 +3,8 @@
 #include <memory>
 #include <string>
 #include <string_view>
+#include <variant>
+#include <vector>
 
 #include "core/base/sparse.h"
 #include "core/geometry/grid.h"
@@ -45,23 +47,45 @@ struct DenseInput {
   Matrix ToMatrix() const;
 };
 
-/// A CSR matrix whose three arrays have consistent lengths. Their values have not been looked at.
+/// CSR rows whose three arrays have consistent lengths. Their values have not been looked at.
+struct SparsePiece {
+  RawArray row_offsets;
+  RawArray column_indices;
+  RawArray values;
+
+  Index rows() const { return row_offsets.size() - 1; }
+};
+
 struct SparseInput {
   std::string_view field;
   Index rows = 0;
   Index columns = 0;
-  RawArray row_offsets;
-  RawArray column_indices;
-  RawArray values;
+  std::vector<SparsePiece> pieces = {};  ///< At least one, from the first rows to the last.
+
+  Index entries() const;
+};
+
+/// A matrix, however it travelled.
+struct MatrixInput {
+  std::variant<DenseInput, SparseInput> storage;
+  Index rows = 0;
+  Index columns = 0;
 };
 
 /// The same for equal matrices, however they travelled.
 Key KeyOf(const DenseInput& input, Job& job);
 Key KeyOf(const SparseInput& input);
+/// Unlike the above, this hashes uploaded pieces only once.
+Key KeyOf(const MatrixInput& input, Job& job);
 Key KeyOf(const Grid& grid);
 
 /// These refuse values that are not finite, and offsets and columns that are out of order or range.
 std::shared_ptr<const SparseMatrix> ToSparse(const DenseInput& input);
 std::shared_ptr<const SparseMatrix> ToSparse(const SparseInput& input);
+std::shared_ptr<const SparseMatrix> ToSparse(const MatrixInput& input);
+/// The same, with memory set aside for it.
+std::shared_ptr<const SparseMatrix> MakeSparse(const MatrixInput& input, const Job& job);
+/// The same, through the cache.
+Cached<SparseMatrix> GetSparse(const MatrixInput& input, Job& job);
 
 }  // namespace hcov::server

@@ -119,7 +119,7 @@ class ModeLayers {
     return job_.Derive<SparseMatrix>(MakeKey("mass", mass_key_), [&] {
       const auto* dense = std::get_if<DenseInput>(&mass_.array);
       const auto* sparse = std::get_if<SparseInput>(&mass_.array);
-      const Index entries = dense ? dense->raw.size() : sparse->values.size();
+      const Index entries = dense ? dense->raw.size() : sparse->entries();
       // Checking it takes the matrix, its transpose and their sum, and a few vectors.
       const auto room = job_.Reserve(fmt::format("mass: {} entries", entries),
                                      64 * static_cast<double>(entries + size()));

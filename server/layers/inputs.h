@@ -73,7 +73,7 @@ struct DriftInput {
 };
 
 struct SurveyInput {
-  std::variant<DenseInput, SparseInput, RaysInput> measurement;
+  std::variant<MatrixInput, RaysInput> measurement;
   Index rows = 0;
   NoiseInput noise;
   DriftInput drift;

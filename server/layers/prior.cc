@@ -1,15 +1,33 @@
 #include "server/layers/prior.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/footprint.h"
+#include "core/operator/kronecker.h"
 #include "core/operator/serialize.h"
 #include "core/operator/tighten.h"
+#include "server/layers/space_time.h"
 
 namespace hcov::server {
 namespace {
+
+// A factor multiplies a column for each row of the other, so it pays to hold densely at sizes where
+// a model of its own would be compressed. It is then exact too, and never rebuilt.
+constexpr Index kLargestDenseFactor = 4096;
+// The operand and result of a product, and of the check on four probes.
+constexpr double kKroneckerBytesPerUnknown = 160;
+
+bool SuitsDenseFactor(const Job& job, const ModelInput& factor) {
+  const auto size = static_cast<double>(factor.size());
+  return factor.size() <= kLargestDenseFactor && job.Fits(8 * 8 * size * size);
+}
+
+std::string DescribeFactors(const SpaceTimeInput& factors) {
+  return fmt::format("model: {} times and {} points", factors.time->size(), factors.space->size());
+}
 
 Key PointsKey(const GeometryInput& geometry, Job& job) {
   return MakeKey("points", static_cast<int>(geometry.system),
@@ -37,15 +55,24 @@ std::vector<double> DecadesFrom(double tolerance) {
   return decades;
 }
 
+// NOLINTBEGIN(misc-no-recursion): factors have no factors.
+
 PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
+    : PriorLayers(job, model, measurements, model.method, /*is_factor=*/false) {}
+
+PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements, Method method,
+                         bool is_factor)
     : job_(job), model_(model) {
-  if (const KernelInput* field = model.field()) {
+  if (const SpaceTimeInput* factors = model.factors()) {
+    AddFactors(*factors, measurements);
+  } else if (const KernelInput* field = model.field()) {
     points_key_ = PointsKey(field->geometry, job);
     description_ = field->kernel.Normalized().ToString();
     source_key_ = MakeKey("kernel", points_key_, description_);
-    method_ = ResolveMethod(measurements);
+    method_ = method == Method::kAuto ? ResolveMethod(measurements) : method;
     // Small operators are worth more shared between products and inversions.
-    few_products_ = measurements > 0 && method_ == Method::kH2 && model.size() > 50'000;
+    few_products_ =
+        !is_factor && measurements > 0 && method_ == Method::kH2 && model.size() > 50'000;
     variance_ = field->kernel.OverallVariance();
   } else {
     source_key_ = MakeKey("explicit", KeyOf(std::get<DenseInput>(model.source), job));
@@ -55,15 +82,45 @@ PriorLayers::PriorLayers(Job& job, const ModelInput& model, Index measurements)
   SetMethod(method_);
 }
 
+void PriorLayers::AddFactors(const SpaceTimeInput& factors, Index measurements) {
+  job_.cache().RequireFits(DescribeFactors(factors),
+                           kKroneckerBytesPerUnknown * static_cast<double>(model_.size()));
+  const auto make = [&](const ModelInput& factor, Index rows, Method method) {
+    return std::make_shared<const PriorLayers>(
+        PriorLayers(job_, factor, rows, method, /*is_factor=*/true));
+  };
+  // With an explicit D the times still enter the key, through the drift.
+  const Key times_key = factors.times ? KeyOf(*factors.times, job_) : "";
+  if (factors.times) RequireFinite("times", factors.times->AsVector());
+  time_ = InTime([&] {
+    return make(*factors.time, 0,
+                SuitsDenseFactor(job_, *factors.time) ? Method::kDense : Method::kAuto);
+  });
+  const bool dense =
+      model_.method == Method::kAuto && measurements > 0 && SuitsDenseFactor(job_, *factors.space);
+  space_ = make(*factors.space, measurements, dense ? Method::kDense : model_.method);
+  method_ = space_->method_;
+  description_ = fmt::format("{} at {} times, by {}", space_->description_, factors.time->size(),
+                             time_->description_);
+  source_key_ = MakeKey("kronecker", time_->matrix_key_, space_->matrix_key_, times_key);
+}
+
 void PriorLayers::SetMethod(Method method) {
   method_ = method;
-  unscaled_key_ = MakeKey("format", source_key_, MethodName(method), few_products_);
-  key_ = MakeKey("prior", matrix_key_, MethodName(method));
+  if (!space_) {
+    unscaled_key_ = MakeKey("format", source_key_, MethodName(method), few_products_);
+    key_ = MakeKey("prior", matrix_key_, MethodName(method));
+    return;
+  }
+  PriorLayers space = *space_;
+  space.SetMethod(method);
+  space_ = std::make_shared<const PriorLayers>(std::move(space));
+  unscaled_key_ = MakeKey("factor formats", time_->key_, space_->key_);
+  key_ = MakeKey("space-time prior", matrix_key_, unscaled_key_);
 }
 
 // The choice looks at every point, so it is cached too.
 Method PriorLayers::ResolveMethod(Index measurements) const {
-  if (model_.method != Method::kAuto) return model_.method;
   const auto choose = [&] {
     // Spare the memory of the points if not even the leanest format would fit.
     job_.cache().RequireFits(DescribeOperator(model_.size(), Method::kAuto),
@@ -77,11 +134,25 @@ std::vector<double> PriorLayers::Decades(double tolerance) const {
   return is_exact() ? std::vector{0.0} : DecadesFrom(tolerance);
 }
 
+std::vector<Key> PriorLayers::CostlyKeys(double decade) const {
+  if (!space_) return {OperatorKey(decade)};
+  std::vector<Key> keys;
+  for (const PriorLayers* factor : {time_factor(), space_factor()}) {
+    if (!factor->is_exact()) keys.push_back(factor->OperatorKey(decade));
+  }
+  return keys;
+}
+
+void PriorLayers::MarkUsed(double decade) const {
+  for (const Key& key : CostlyKeys(decade)) job_.MarkUsed(key);
+}
+
 double PriorLayers::ChooseDecade(double tolerance) const {
   const std::vector<double> decades = Decades(tolerance);
   for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
     for (const double decade : decades) {
-      if (job_.Has(OperatorKey(decade), place)) return decade;
+      const auto is_there = [&](const Key& key) { return job_.Has(key, place); };
+      if (std::ranges::all_of(CostlyKeys(decade), is_there)) return decade;
     }
   }
   return decades.front();
@@ -157,7 +228,27 @@ std::shared_ptr<const Covariance> PriorLayers::MakeFromMatrix() const {
        .is_worth_saving = [](const Covariance&) { return false; }});
 }
 
+Cached<Covariance> PriorLayers::GetKronecker(double decade) const {
+  MarkUsed(decade);
+  return job_.Derive<Covariance>(OperatorKey(decade), [&] {
+    const auto get = [&](const PriorLayers& factor) {
+      return factor.GetCovariance(factor.is_exact() ? 0 : decade);
+    };
+    const Cached<Covariance> time = InTime([&] { return get(*time_); });
+    const Cached<Covariance> space = get(*space_);
+    std::optional<ExponentialDecay> decay;
+    if (const KernelInput* field = time_->model_.field()) {
+      decay = AsExponentialDecay(field->kernel,
+                                 std::get<DenseInput>(field->geometry.locations).AsVector());
+    }
+    const auto product =
+        KroneckerCovariance(time.value, space.value, std::move(decay), job_.context());
+    return Cached<Covariance>{product, product->bytes(), time.total_bytes() + space.total_bytes()};
+  });
+}
+
 Cached<Covariance> PriorLayers::GetUnscaled(double decade) const {
+  if (space_) return GetKronecker(decade);
   return job_.Get<Covariance>(OperatorKey(decade), Describe("operator", "", decade), [&] {
     const auto covariance = model_.field() ? MakeFromKernel(decade) : MakeFromMatrix();
     return Cached<Covariance>{covariance, covariance->bytes()};
@@ -170,10 +261,15 @@ Cached<Covariance> PriorLayers::GetCovariance(double decade) const {
   return job_.Derive<Covariance>(MakeKey("scaled operator", key_, decade), [&] {
     Vector scale = Scale();
     const Cached<Covariance> unscaled = GetUnscaled(decade);
+    const auto room =
+        job_.Reserve(fmt::format("scale: {} values", model_.size()),
+                     space_ ? kKroneckerBytesPerUnknown * static_cast<double>(model_.size()) : 0);
     const auto scaled =
         ScaleCovariance(unscaled.value, variance_, std::move(scale), job_.context());
     return Cached<Covariance>{scaled, scaled->bytes(), unscaled.total_bytes()};
   });
 }
+
+// NOLINTEND(misc-no-recursion)
 
 }  // namespace hcov::server

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <vector>
 
@@ -13,7 +14,8 @@ namespace hcov::server {
 std::vector<double> DecadesFrom(double tolerance);
 
 /// The cache entries of a model: its points, its operator, and the scaled operator around that.
-/// Operators come in decades of tolerance. An exact format has the one decade 0.
+/// Operators come in decades of tolerance. An exact format has the one decade 0. The factors of a
+/// space-time model have the entries that they would have as models of their own.
 class PriorLayers {
  public:
   /// `measurements` is the number of rows of H, or 0 for plain products.
@@ -21,12 +23,15 @@ class PriorLayers {
 
   const ModelInput& model() const { return model_; }
   Method method() const { return method_; }
-  bool is_exact() const { return method_ == Method::kDense || method_ == Method::kFft; }
+  bool is_exact() const { return IsExact(method_) && (!time_ || IsExact(time_->method_)); }
+  /// D and E, with their kernels' variances. Null unless the model is a space-time one.
+  const PriorLayers* time_factor() const { return time_.get(); }
+  const PriorLayers* space_factor() const { return space_.get(); }
   /// Names Q and its format, in whatever decade.
   const Key& key() const { return key_; }
   /// Names Q alone.
   const Key& matrix_key() const { return matrix_key_; }
-  /// Overrides the choice of format.
+  /// Overrides the choice of format, which for a space-time model is that of E.
   void SetMethod(Method method);
 
   /// The decades that meet an operator tolerance, loosest first.
@@ -38,7 +43,7 @@ class PriorLayers {
   /// Lists an entry that rests on this model.
   EntryInfo Describe(std::string kind, std::string_view detail, double tolerance) const;
   /// Keeps the operator's file from ageing while the operator is used through another entry.
-  void MarkUsed(double decade) const { job_.MarkUsed(OperatorKey(decade)); }
+  void MarkUsed(double decade) const;
 
   Cached<Covariance> GetCovariance(double decade) const;
   /// Only for a model with a kernel.
@@ -47,7 +52,14 @@ class PriorLayers {
   Vector Scale() const;
 
  private:
+  /// `method` may be kAuto.
+  PriorLayers(Job& job, const ModelInput& model, Index measurements, Method method, bool is_factor);
+
+  void AddFactors(const SpaceTimeInput& factors, Index measurements);
   Method ResolveMethod(Index measurements) const;
+  /// The keys of the operators that are worth waiting for: its own, or its compressed factors'.
+  std::vector<Key> CostlyKeys(double decade) const;
+  Cached<Covariance> GetKronecker(double decade) const;
   Key OperatorKey(double decade) const { return MakeKey("operator", unscaled_key_, decade); }
   double OperatorBytes(Method method, double decade) const;
   std::shared_ptr<const Covariance> MakeFromKernel(double decade) const;
@@ -56,6 +68,8 @@ class PriorLayers {
 
   Job& job_;
   const ModelInput& model_;
+  std::shared_ptr<const PriorLayers> time_;
+  std::shared_ptr<const PriorLayers> space_;
   Method method_ = Method::kDense;
   bool few_products_ = false;
   double variance_ = 1;  ///< Kept out of the operator, so that a change of it costs no build.

@@ -1,11 +1,14 @@
 #include "server/layers/survey.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "core/geometry/rays.h"
 #include "core/inference/posterior.h"
+#include "core/kernel/evaluator.h"
 #include "proto/wire.h"
 #include "server/layers/noise.h"
+#include "server/layers/ordinary.h"
 
 namespace hcov::server {
 namespace {
@@ -14,11 +17,8 @@ namespace {
 constexpr double kBytesPerEntry = 48;
 
 Key MeasurementKey(const SurveyInput& survey, Job& job) {
-  if (const auto* sparse = std::get_if<SparseInput>(&survey.measurement)) {
-    return MakeKey("measurement", KeyOf(*sparse));
-  }
-  if (const auto* dense = std::get_if<DenseInput>(&survey.measurement)) {
-    return MakeKey("measurement", KeyOf(*dense, job));
+  if (const auto* matrix = std::get_if<MatrixInput>(&survey.measurement)) {
+    return MakeKey("measurement", KeyOf(*matrix, job));
   }
   const auto& rays = std::get<RaysInput>(survey.measurement);
   return MakeKey("rays", KeyOf(rays.grid), KeyOf(rays.endpoints, job));
@@ -44,8 +44,22 @@ std::size_t NoiseBytes(const NoiseInput& noise) {
 double CountTerms(const DriftInput& drift, const ModelInput& model) {
   if (drift.table) return static_cast<double>(drift.table->columns);
   if (drift.degree <= 0) return drift.degree + 1;
-  const auto dimension = static_cast<double>(model.field()->geometry.dimension());
+  const SpaceTimeInput* factors = model.factors();
+  const auto dimension =
+      static_cast<double>(factors != nullptr ? factors->space->field()->geometry.dimension() + 1
+                                             : model.field()->geometry.dimension());
   return drift.degree == 1 ? dimension + 1 : (dimension + 1) * (dimension + 2) / 2;
+}
+
+// The largest entry on the diagonal of a factor.
+double LargestVariance(const PriorLayers& factor) {
+  const ModelInput& model = factor.model();
+  if (const KernelInput* field = model.field()) {
+    return std::abs(KernelEvaluator(field->kernel, *factor.GetPoints().value).AtZero());
+  }
+  const auto& matrix = std::get<DenseInput>(model.source);
+  const Eigen::Map<const Matrix> values(matrix.raw.data<double>(), matrix.rows, matrix.rows);
+  return values.diagonal().cwiseAbs().maxCoeff();
 }
 
 }  // namespace
@@ -69,15 +83,8 @@ Key SurveyLayers::KeyWith(const Indices& present) const {
 }
 
 std::shared_ptr<const SparseMatrix> SurveyLayers::MakeMeasurement() const {
-  if (const auto* sparse = std::get_if<SparseInput>(&survey_.measurement)) {
-    const auto room = job_.Reserve(fmt::format("operator: {} values", sparse->values.size()),
-                                   kBytesPerEntry * static_cast<double>(sparse->values.size()));
-    return ToSparse(*sparse);
-  }
-  if (const auto* dense = std::get_if<DenseInput>(&survey_.measurement)) {
-    const auto room =
-        job_.Reserve(dense->Describe(), kBytesPerEntry * static_cast<double>(dense->raw.size()));
-    return ToSparse(*dense);
+  if (const auto* matrix = std::get_if<MatrixInput>(&survey_.measurement)) {
+    return MakeSparse(*matrix, job_);
   }
   const auto& rays = std::get<RaysInput>(survey_.measurement);
   const Matrix endpoints = rays.endpoints.ToMatrix();
@@ -116,6 +123,11 @@ Drift SurveyLayers::MakeDrift() const {
   if (drift.table) return Drift::Table(drift.table->ToMatrix());
   if (drift.degree < 0) return Drift::None(size);
   if (drift.degree == 0) return Drift::Constant(size);
+  const SpaceTimeInput* factors = prior_.model().factors();
+  if (factors != nullptr && factors->times) {
+    return Drift::Polynomial(*prior_.space_factor()->GetPoints().value, factors->times->AsVector(),
+                             drift.degree);
+  }
   return Drift::Polynomial(*prior_.GetPoints().value, drift.degree);
 }
 
@@ -130,13 +142,24 @@ double SurveyLayers::GuessOperatorTolerance(const SparseMatrix& measurement,
   const ModelInput& model = prior_.model();
   if (prior_.is_exact()) return model.tolerance;
   const Vector scale = prior_.Scale();
-  return FirstOperatorTolerance(*prior_.GetPoints().value, model.field()->kernel,
-                                scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1, measurement,
-                                noise, model.tolerance);
+  const double variance = scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1;
+  const auto guess = [&](const PriorLayers& prior, double factor) {
+    if (prior.is_exact()) return model.tolerance;
+    return FirstOperatorTolerance(*prior.GetPoints().value, prior.model().field()->kernel,
+                                  variance * factor, measurement, noise, model.tolerance);
+  };
+  if (model.factors() == nullptr) return guess(prior_, 1);
+  const PriorLayers& time = *prior_.time_factor();
+  const PriorLayers& space = *prior_.space_factor();
+  return std::min(guess(space, LargestVariance(time)), guess(time, LargestVariance(space)));
 }
 
 // The check looks at every point, so the fact that it passed is cached.
 void SurveyLayers::RequireVarianceIsDefined() const {
+  // A generalized factor would need a drift for each row of the other.
+  if (prior_.model().factors() != nullptr) {
+    RequireOrdinary(prior_.model(), "the uncertainty of a space-time estimate needs");
+  }
   const KernelInput* field = prior_.model().field();
   if (field == nullptr) return;
   job_.Derive<bool>(MakeKey("variance is defined", prior_.key(), drift_key_), [&] {

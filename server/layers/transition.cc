@@ -38,7 +38,7 @@ Cached<SparseMatrix> GetTransition(Job& job, const FilterInput& input, const Key
     const auto* dense = input.transition ? std::get_if<DenseInput>(&*input.transition) : nullptr;
     const auto* sparse = input.transition ? std::get_if<SparseInput>(&*input.transition) : nullptr;
     Index entries = input.model.size();
-    if (input.transition) entries = dense ? dense->raw.size() : sparse->values.size();
+    if (input.transition) entries = dense ? dense->raw.size() : sparse->entries();
     const auto room =
         job.Reserve(fmt::format("transition: {} entries", entries), DenseBytes(entries, 6));
     std::shared_ptr<const SparseMatrix> matrix;

@@ -26,12 +26,15 @@ void Refer(const DenseInput& input, v1::Matrix& message, HeldArrays& arrays) {
 }
 
 void Refer(const SparseInput& input, v1::Matrix& message, HeldArrays& arrays) {
-  v1::SparseMatrix& sparse = *message.mutable_sparse();
-  sparse.set_rows(input.rows);
-  sparse.set_columns(input.columns);
-  ReferToBytes(input.row_offsets, *sparse.mutable_row_offsets(), arrays);
-  ReferToBytes(input.column_indices, *sparse.mutable_column_indices(), arrays);
-  ReferToBytes(input.values, *sparse.mutable_values(), arrays);
+  for (const SparsePiece& piece : input.pieces) {
+    v1::SparseMatrix& sparse = input.pieces.size() == 1 ? *message.mutable_sparse()
+                                                        : *message.mutable_pieces()->add_pieces();
+    sparse.set_rows(piece.rows());
+    sparse.set_columns(input.columns);
+    ReferToBytes(piece.row_offsets, *sparse.mutable_row_offsets(), arrays);
+    ReferToBytes(piece.column_indices, *sparse.mutable_column_indices(), arrays);
+    ReferToBytes(piece.values, *sparse.mutable_values(), arrays);
+  }
 }
 
 void Refer(const NoiseInput& input, v1::Noise& message, HeldArrays& arrays) {
@@ -46,17 +49,18 @@ void Refer(const NoiseInput& input, v1::Noise& message, HeldArrays& arrays) {
 void Refer(const SurveyInput& input, v1::Survey& message, HeldArrays& arrays) {
   if (const auto* rays = std::get_if<RaysInput>(&input.measurement)) {
     Refer(rays->endpoints, *message.mutable_rays(), arrays);
-  } else if (const auto* sparse = std::get_if<SparseInput>(&input.measurement)) {
-    Refer(*sparse, *message.mutable_matrix(), arrays);
   } else {
-    Refer(std::get<DenseInput>(input.measurement), *message.mutable_matrix(), arrays);
+    std::visit([&](const auto& matrix) { Refer(matrix, *message.mutable_matrix(), arrays); },
+               std::get<MatrixInput>(input.measurement).storage);
   }
   Refer(input.noise, *message.mutable_noise(), arrays);
 }
 
 v1::Model ByDigest(const v1::Model& source, const ModelInput& input, HeldArrays& arrays) {
   v1::Model model;
-  if (const KernelInput* field = input.field()) {
+  const SpaceTimeInput* factors = input.factors();
+  const ModelInput& space = factors != nullptr ? *factors->space : input;
+  if (const KernelInput* field = space.field()) {
     model.set_kernel(source.kernel());
     v1::Geometry& geometry = *model.mutable_geometry();
     geometry.set_lonlat(source.geometry().lonlat());
@@ -66,7 +70,15 @@ v1::Model ByDigest(const v1::Model& source, const ModelInput& input, HeldArrays&
       Refer(std::get<DenseInput>(field->geometry.locations), *geometry.mutable_points(), arrays);
     }
   } else {
-    Refer(std::get<DenseInput>(input.source), *model.mutable_covariance(), arrays);
+    Refer(std::get<DenseInput>(space.source), *model.mutable_covariance(), arrays);
+  }
+  if (factors != nullptr) {
+    v1::TimeFactor& time = *model.mutable_time();
+    time.set_kernel(source.time().kernel());
+    if (factors->times) Refer(*factors->times, *time.mutable_times(), arrays);
+    if (const auto* matrix = std::get_if<DenseInput>(&factors->time->source)) {
+      Refer(*matrix, *time.mutable_covariance(), arrays);
+    }
   }
   if (input.scale) Refer(*input.scale, *model.mutable_scale(), arrays);
   model.DiscardUnknownFields();

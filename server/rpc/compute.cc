@@ -12,10 +12,11 @@ namespace hcov::server {
 namespace {
 
 v1::Model Resolve(const Publication& publication, const v1::Model& request) {
-  Require(!request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
-              !request.has_scale(),
-          "name: '{}' given with a geometry, kernel, covariance or scale; it takes their place",
-          request.name());
+  Require(
+      !request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
+          !request.has_scale() && !request.has_time(),
+      "name: '{}' given with a geometry, kernel, covariance, scale or time; it takes their place",
+      request.name());
   v1::Model model;
   DecodePublication(publication, model);
   model.set_method(request.method());

@@ -5,6 +5,8 @@
 #include "core/operator/tighten.h"
 #include "hcov/v1/inversion.pb.h"
 #include "hcov/v1/solve.pb.h"
+#include "server/cache/memory.h"
+#include "server/layers/space_time.h"
 
 namespace hcov::server {
 namespace {
@@ -33,12 +35,24 @@ GeometryInput DecodeGeometry(const ArrayDecoder& arrays, const v1::Geometry& geo
   return {points, system};
 }
 
+Kernel ParseKernel(const std::string& expression) {
+  Require(expression.size() <= kLongestKernel, "kernel: {} bytes long; the limit is {}",
+          expression.size(), kLongestKernel);
+  return Kernel::Parse(expression);
+}
+
 KernelInput DecodeKernel(const ArrayDecoder& arrays, const v1::Model& model) {
   GeometryInput geometry = DecodeGeometry(arrays, model.geometry());
   Require(!model.kernel().empty(), "kernel: not given; points and grids need one");
-  Require(model.kernel().size() <= kLongestKernel, "kernel: {} bytes long; the limit is {}",
-          model.kernel().size(), kLongestKernel);
-  return {std::move(geometry), Kernel::Parse(model.kernel())};
+  return {std::move(geometry), ParseKernel(model.kernel())};
+}
+
+DenseInput DecodeSquare(const ArrayDecoder& arrays, std::string_view field,
+                        const v1::Array& array) {
+  DenseInput matrix = arrays.Dense(field, array);
+  Require(matrix.rows == matrix.columns && matrix.rows > 0, "{}; it must be square and not empty",
+          matrix.Describe());
+  return matrix;
 }
 
 DenseInput DecodeExplicit(const ArrayDecoder& arrays, const v1::Model& model, Method method) {
@@ -47,13 +61,58 @@ DenseInput DecodeExplicit(const ArrayDecoder& arrays, const v1::Model& model, Me
           model.has_geometry() ? "a geometry" : "a kernel");
   Require(method == Method::kAuto || method == Method::kDense,
           "method: {}; with an explicit covariance it must be auto or dense", MethodName(method));
-  DenseInput matrix = arrays.Dense("covariance", model.covariance());
-  Require(matrix.rows == matrix.columns && matrix.rows > 0, "{}; it must be square and not empty",
-          matrix.Describe());
-  return matrix;
+  return DecodeSquare(arrays, "covariance", model.covariance());
+}
+
+ModelInput DecodeTimeFactor(const ArrayDecoder& arrays, const v1::TimeFactor& time,
+                            const std::optional<DenseInput>& times) {
+  ModelInput factor;
+  if (time.has_covariance()) {
+    Require(time.kernel().empty(),
+            "time_covariance: given together with a time kernel; it takes its place");
+    const DenseInput matrix = DecodeSquare(arrays, "time_covariance", time.covariance());
+    if (times) {
+      Require(times->rows == matrix.rows, "{}; it must have a row and a column per time, {}",
+              matrix.Describe(), times->rows);
+    }
+    factor.source = matrix;
+    return factor;
+  }
+  Require(!time.kernel().empty(), "time_kernel: not given; time needs a kernel or a covariance");
+  if (!times) Fail(ErrorCode::kInvalidArgument, "times: not given; a time kernel needs them");
+  InTime([&] {
+    Kernel kernel = ParseKernel(time.kernel());
+    kernel.CheckDimension(1);
+    factor.source = KernelInput{{*times}, std::move(kernel)};
+  });
+  return factor;
+}
+
+SpaceTimeInput DecodeSpaceTime(const ArrayDecoder& arrays, const v1::TimeFactor& time,
+                               const ModelInput& space) {
+  std::optional<DenseInput> times;
+  if (time.has_times()) {
+    times = arrays.Dense("times", time.times());
+    Require(times->columns == 1 && times->rows > 0, "{}; it must be one column, and not empty",
+            times->Describe());
+  }
+  ModelInput factor = DecodeTimeFactor(arrays, time, times);
+  factor.tolerance = space.tolerance;
+  // Each size is within the limit, so their product cannot overflow.
+  if (const Index size = factor.size() * space.size(); size > Grid::kMaxCells) {
+    Fail(ErrorCode::kResourceExhausted,
+         "model: {} times and {} points make {} unknowns, and {} for each vector; the limit is {} "
+         "unknowns",
+         factor.size(), space.size(), size, FormatBytes(8 * static_cast<double>(size)),
+         Grid::kMaxCells);
+  }
+  return {std::make_shared<const ModelInput>(std::move(factor)),
+          std::make_shared<const ModelInput>(space), times};
 }
 
 RaysInput DecodeRays(const ArrayDecoder& arrays, const v1::Array& rays, const ModelInput& model) {
+  Require(model.factors() == nullptr,
+          "rays: given for a space-time model; they have no time, so give a matrix instead");
   const GeometryInput* geometry = model.field() ? &model.field()->geometry : nullptr;
   Require(geometry != nullptr && geometry->grid() != nullptr,
           "rays: given for a model without a grid; they need one, so give a matrix instead");
@@ -68,25 +127,35 @@ RaysInput DecodeRays(const ArrayDecoder& arrays, const v1::Array& rays, const Mo
 
 void DecodeMeasurement(const ArrayDecoder& arrays, const v1::Survey& survey,
                        const ModelInput& model, SurveyInput& input) {
-  const auto accept = [&](const auto& matrix) {
-    Require(matrix.columns == model.size(),
-            "operator: {} columns; it must have one per unknown, {}", matrix.columns, model.size());
-    input.rows = matrix.rows;
-    input.measurement = matrix;
-  };
   if (survey.has_rays()) {
     RaysInput rays = DecodeRays(arrays, survey.rays(), model);
     input.rows = rays.endpoints.rows;
     input.measurement = std::move(rays);
-  } else if (survey.matrix().has_sparse()) {
-    accept(arrays.Sparse("operator", survey.matrix().sparse()));
   } else {
-    Require(survey.matrix().has_dense(), "operator: not given; a survey needs a matrix or rays");
-    accept(arrays.Dense("operator", survey.matrix().dense()));
+    Require(survey.matrix().storage_case() != v1::Matrix::STORAGE_NOT_SET,
+            "operator: not given; a survey needs a matrix or rays");
+    MatrixInput matrix = DecodeMatrix(arrays, "operator", survey.matrix(), model);
+    input.rows = matrix.rows;
+    input.measurement = std::move(matrix);
   }
 }
 
 }  // namespace
+
+std::string UnknownUnit(const ModelInput& model) {
+  const SpaceTimeInput* factors = model.factors();
+  if (factors == nullptr) return "unknown";
+  return fmt::format("unknown ({} times and {} points; unknown number = time * points + point)",
+                     factors->time->size(), factors->space->size());
+}
+
+MatrixInput DecodeMatrix(const ArrayDecoder& arrays, std::string_view field,
+                         const v1::Matrix& matrix, const ModelInput& model) {
+  MatrixInput input = arrays.AnyMatrix(field, matrix);
+  Require(input.columns == model.size(), "{}: {} columns; it must have one per {}, {}", field,
+          input.columns, UnknownUnit(model), model.size());
+  return input;
+}
 
 Solver DecodeSolver(v1::Solver solver) {
   Require(v1::Solver_IsValid(solver), "solver: {}; it must be a value of hcov.v1.Solver",
@@ -102,9 +171,13 @@ DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift,
           static_cast<int>(drift.trend()));
   if (drift.trend() == v1::TREND_UNSPECIFIED) return {};
   const int degree = drift.trend() - v1::TREND_CONSTANT;
-  Require(degree <= 0 || model.field() != nullptr,
+  const SpaceTimeInput* factors = model.factors();
+  const std::string_view name = degree == 1 ? "linear" : "quadratic";
+  Require(degree <= 0 || (factors != nullptr ? *factors->space : model).field() != nullptr,
           "drift: {}; an explicit covariance has no coordinates, so give the terms as a table",
-          degree == 1 ? "linear" : "quadratic");
+          name);
+  Require(degree <= 0 || factors == nullptr || factors->times.has_value(),
+          "drift: {}; it has terms in time, so give the times, or the terms as a table", name);
   return {.degree = degree};
 }
 
@@ -119,8 +192,9 @@ ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
   } else {
     input.source = DecodeKernel(arrays, model);
   }
+  if (model.has_time()) input.source = DecodeSpaceTime(arrays, model.time(), input);
   if (model.has_scale()) {
-    input.scale = arrays.Column("scale", model.scale(), input.size(), "unknown");
+    input.scale = arrays.Column("scale", model.scale(), input.size(), UnknownUnit(input));
   }
   return input;
 }
@@ -137,8 +211,8 @@ SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
 DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, const v1::Array& array,
                          const ModelInput& model) {
   DenseInput input = arrays.Dense(field, array);
-  Require(input.rows == model.size(), "{}: {} rows; it must have one per unknown, {}", field,
-          input.rows, model.size());
+  Require(input.rows == model.size(), "{}: {} rows; it must have one per {}, {}", field, input.rows,
+          UnknownUnit(model), model.size());
   Require(input.columns > 0, "{}: 0 columns; it must have at least 1", field);
   return input;
 }
@@ -158,7 +232,9 @@ NoiseInput DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise, Index
 std::variant<double, DenseInput> DecodePriorMean(const ArrayDecoder& arrays,
                                                  const v1::PriorMean& mean,
                                                  const ModelInput& model) {
-  if (mean.has_values()) return arrays.Column("prior_mean", mean.values(), model.size(), "unknown");
+  if (mean.has_values()) {
+    return arrays.Column("prior_mean", mean.values(), model.size(), UnknownUnit(model));
+  }
   Require(std::isfinite(mean.constant()), "prior_mean: {}; it must be finite", mean.constant());
   return mean.constant();
 }
@@ -176,7 +252,7 @@ SolveInput DecodeSolve(const ArrayDecoder& arrays, const v1::SolveRequest& reque
   Require(request.has_rhs() || request.log_determinant(),
           "rhs: not given; a solve needs one, unless it is for the log-determinant alone");
   SolveInput input;
-  input.noise = DecodeNoise(arrays, request.noise(), model.size(), "unknown");
+  input.noise = DecodeNoise(arrays, request.noise(), model.size(), UnknownUnit(model));
   if (request.has_rhs()) input.rhs = DecodeVectors(arrays, "rhs", request.rhs(), model);
   input.log_determinant = request.log_determinant();
   input.solver = DecodeSolver(request.solver());

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <span>
+#include <string>
 
 #include "server/layers/inputs.h"
 #include "server/rpc/decode_array.h"
@@ -9,6 +10,7 @@
 namespace hcov::v1 {
 class Drift;
 class InvertRequest;
+class Matrix;
 class Model;
 class Noise;
 class PriorMean;
@@ -34,6 +36,14 @@ SurveyInput DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey,
 DriftInput DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift, const ModelInput& model);
 
 Solver DecodeSolver(v1::Solver solver);
+
+/// "unknown", for messages that ask for one value per unknown. For a space-time model it goes on to
+/// say how they are numbered.
+std::string UnknownUnit(const ModelInput& model);
+
+/// A matrix with a column per unknown.
+MatrixInput DecodeMatrix(const ArrayDecoder& arrays, std::string_view field,
+                         const v1::Matrix& matrix, const ModelInput& model);
 
 /// Vectors with a row per unknown.
 DenseInput DecodeVectors(const ArrayDecoder& arrays, std::string_view field, const v1::Array& array,

@@ -11,6 +11,9 @@ namespace {
 // Products of two such sizes cannot overflow.
 constexpr Index kLargestSize = (Index{1} << 31) - 1;
 
+// Clients drop a status of more than 8 KiB. A retry lists the next ones.
+constexpr int kMostListed = 100;
+
 void RequireSize(std::string_view field, Index size) {
   Require(size >= 0 && size <= kLargestSize, "{}: a size of {}; sizes must be from 0 to {}", field,
           size, kLargestSize);
@@ -28,8 +31,9 @@ const std::string* DigestOf(const google::protobuf::Message& message) {
 ArrayDecoder::ArrayDecoder(const Finder& find, const google::protobuf::Message& request) {
   HoldUploads(find, request, "");
   std::string missing;
+  int listed = 0;
   for (const auto& [digest, upload] : held_) {
-    if (!upload) missing += " " + digest;
+    if (!upload && ++listed <= kMostListed) missing += " " + digest;
   }
   if (!missing.empty()) throw MissingUploads("upload these digests, then retry:" + missing);
 }
@@ -42,10 +46,17 @@ void ArrayDecoder::HoldUploads(const Finder& find, const google::protobuf::Messa
     return;
   }
   std::vector<const google::protobuf::FieldDescriptor*> members;
-  message.GetReflection()->ListFields(message, &members);
+  const google::protobuf::Reflection& reflection = *message.GetReflection();
+  reflection.ListFields(message, &members);
   for (const auto* member : members) {
-    if (member->message_type() == nullptr || member->is_repeated()) continue;
-    HoldUploads(find, message.GetReflection()->GetMessage(message, member), member->name());
+    if (member->message_type() == nullptr) continue;
+    if (!member->is_repeated()) {
+      HoldUploads(find, reflection.GetMessage(message, member), member->name());
+    } else if (member->message_type()->full_name() != "hcov.v1.Survey") {
+      for (int i = 0; i < reflection.FieldSize(message, member); ++i) {
+        HoldUploads(find, reflection.GetRepeatedMessage(message, member, i), member->name());
+      }
+    }
   }
 }
 
@@ -93,15 +104,35 @@ DenseInput ArrayDecoder::Column(std::string_view field, const v1::Array& array, 
   return input;
 }
 
-SparseInput ArrayDecoder::Sparse(std::string_view field, const v1::SparseMatrix& matrix) const {
-  RequireSize(field, matrix.rows());
-  RequireSize(field, matrix.columns());
-  const RawArray offsets = Raw(field, matrix.row_offsets());
-  Require(offsets.size() == matrix.rows() + 1, "{}: {} row offsets; {} rows must have {}", field,
-          offsets.size(), matrix.rows(), matrix.rows() + 1);
-  const RawArray indices = Raw(field, matrix.column_indices());
-  const DenseInput values = Column(field, matrix.values(), indices.size(), "column index");
-  return {field, matrix.rows(), matrix.columns(), offsets, indices, values.raw};
+void ArrayDecoder::AddPiece(const v1::SparseMatrix& piece, SparseInput& input) const {
+  const std::string_view field = input.field;
+  RequireSize(field, piece.rows());
+  RequireSize(field, piece.columns());
+  if (input.pieces.empty()) input.columns = piece.columns();
+  Require(piece.columns() == input.columns,
+          "{}: piece {} has {} columns; it must have as many as the first, {}", field,
+          input.pieces.size() + 1, piece.columns(), input.columns);
+  const RawArray offsets = Raw(field, piece.row_offsets());
+  Require(offsets.size() == piece.rows() + 1, "{}: {} row offsets; {} rows must have {}", field,
+          offsets.size(), piece.rows(), piece.rows() + 1);
+  const RawArray indices = Raw(field, piece.column_indices());
+  const DenseInput values = Column(field, piece.values(), indices.size(), "column index");
+  input.pieces.push_back({offsets, indices, values.raw});
+  input.rows += piece.rows();
+  RequireSize(field, input.rows);
+}
+
+MatrixInput ArrayDecoder::AnyMatrix(std::string_view field, const v1::Matrix& matrix) const {
+  if (matrix.has_dense()) {
+    const DenseInput dense = Dense(field, matrix.dense());
+    return {dense, dense.rows, dense.columns};
+  }
+  SparseInput sparse = {field};
+  if (matrix.has_sparse()) AddPiece(matrix.sparse(), sparse);
+  for (const v1::SparseMatrix& piece : matrix.pieces().pieces()) AddPiece(piece, sparse);
+  Require(!sparse.pieces.empty(), "{}: empty; give a dense or a sparse matrix, or pieces of one",
+          field);
+  return {sparse, sparse.rows, sparse.columns};
 }
 
 }  // namespace hcov::server

@@ -15,6 +15,7 @@ class Message;
 
 namespace hcov::v1 {
 class Array;
+class Matrix;
 class SparseMatrix;
 }  // namespace hcov::v1
 
@@ -34,15 +35,18 @@ class ArrayDecoder {
                                                                   const std::string& digest)>;
 
   /// Finds and holds every upload that `request` names at any depth, or throws MissingUploads.
+  /// It passes over a list of surveys, each of which gets a decoder of its own.
   ArrayDecoder(const Finder& find, const google::protobuf::Message& request);
 
   DenseInput Dense(std::string_view field, const v1::Array& array) const;
   /// Refuses all but a vector with `size` entries, one per `unit`.
   DenseInput Column(std::string_view field, const v1::Array& array, Index size,
                     std::string_view unit) const;
-  SparseInput Sparse(std::string_view field, const v1::SparseMatrix& matrix) const;
+  /// Dense, sparse or in pieces. Refuses one that is none of these.
+  MatrixInput AnyMatrix(std::string_view field, const v1::Matrix& matrix) const;
 
  private:
+  void AddPiece(const v1::SparseMatrix& piece, SparseInput& input) const;
   void HoldUploads(const Finder& find, const google::protobuf::Message& message,
                    std::string_view field);
   template <typename Message>

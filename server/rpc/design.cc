@@ -39,7 +39,8 @@ void ServeScoreSurveys(Call& call, const v1::ScoreSurveysRequest& request,
     DesignInput design;
     design.candidates = DecodeCandidates(call, request, model, job.context());
     if (request.has_truth()) {
-      design.truth = inputs.arrays().Column("truth", request.truth(), model.size(), "unknown");
+      design.truth =
+          inputs.arrays().Column("truth", request.truth(), model.size(), UnknownUnit(model));
     }
     design.prior_mean = DecodePriorMean(inputs.arrays(), request.prior_mean(), model);
     scores = ComputeScores(job, model, design);

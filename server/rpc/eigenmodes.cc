@@ -29,10 +29,7 @@ MassInput DecodeMass(const ArrayDecoder& arrays, const v1::EigenmodesRequest& re
             input.columns, size);
     return MassInput{.array = input};
   };
-  const v1::Matrix& mass = request.mass();
-  Require(mass.has_dense() || mass.has_sparse(), "mass: empty; give a dense or a sparse matrix");
-  return mass.has_dense() ? square(arrays.Dense("mass", mass.dense()))
-                          : square(arrays.Sparse("mass", mass.sparse()));
+  return std::visit(square, arrays.AnyMatrix("mass", request.mass()).storage);
 }
 
 }  // namespace

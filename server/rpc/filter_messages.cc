@@ -27,15 +27,13 @@ SurveyInput DecodeFilterSurvey(const ArrayDecoder& arrays, const v1::Survey& sur
 
 void DecodeTransition(const ArrayDecoder& arrays, const v1::Matrix& transition,
                       FilterInput& input) {
-  const auto accept = [&](const auto& matrix) {
-    const Index size = input.model.size();
-    Require(matrix.rows == size && matrix.columns == size,
-            "transition: {} by {}; it must have a row and a column per unknown, {}", matrix.rows,
-            matrix.columns, size);
-    input.transition = matrix;
-  };
-  if (transition.has_sparse()) accept(arrays.Sparse("transition", transition.sparse()));
-  if (transition.has_dense()) accept(arrays.Dense("transition", transition.dense()));
+  if (transition.storage_case() == v1::Matrix::STORAGE_NOT_SET) return;
+  const MatrixInput matrix = arrays.AnyMatrix("transition", transition);
+  const Index size = input.model.size();
+  Require(matrix.rows == size && matrix.columns == size,
+          "transition: {} by {}; it must have a row and a column per {}, {}", matrix.rows,
+          matrix.columns, UnknownUnit(input.model), size);
+  input.transition = matrix.storage;
 }
 
 FilterAlgorithm DecodeAlgorithm(v1::FilterAlgorithm algorithm, bool has_transition) {

@@ -5,6 +5,7 @@
 
 #include "hcov/v1/fit.pb.h"
 #include "server/layers/fit.h"
+#include "server/layers/ordinary.h"
 #include "server/rpc/decode.h"
 
 namespace hcov::server {
@@ -26,6 +27,7 @@ std::vector<std::string> DecodeFixed(const v1::FitRequest& request) {
 }
 
 FitInput DecodeFit(const Inputs& inputs, const v1::FitRequest& request, const ModelInput& model) {
+  RequireSpaceOnly(model, "fitting");
   Require(model.field() != nullptr,
           "covariance: an explicit matrix has no parameters to fit; give a kernel and its points");
   Require(request.folds() == 0 || request.folds() >= 2,

@@ -4,6 +4,7 @@
 #include "hcov/v1/kriging.pb.h"
 #include "server/layers/inversion.h"
 #include "server/layers/kriging.h"
+#include "server/layers/ordinary.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/sampling.h"
 
@@ -69,6 +70,7 @@ SitesInput DecodeSites(const ArrayDecoder& arrays, const v1::KrigeRequest& reque
 
 KrigingInput DecodeKriging(const ArrayDecoder& arrays, const v1::KrigeRequest& request,
                            const ModelInput& model) {
+  RequireSpaceOnly(model, "kriging");
   Require(model.field() != nullptr,
           "covariance: an explicit matrix says nothing of the sites; kriging needs a kernel");
   const DriftInput drift = DecodeDrift(arrays, request.drift(), model);

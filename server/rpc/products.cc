@@ -2,6 +2,7 @@
 
 #include "hcov/v1/operator.pb.h"
 #include "hcov/v1/solve.pb.h"
+#include "server/layers/general_product.h"
 #include "server/layers/inversion.h"
 #include "server/layers/product.h"
 #include "server/layers/solution.h"
@@ -29,6 +30,20 @@ void ServeMatvec(Call& call, const v1::MatvecRequest& request,
     y = ComputeProduct(job, model, DecodeVectors(inputs.arrays(), "x", request.x(), model));
   });
   reply.SendArray(&v1::MatvecResponse::mutable_y, y, request.x().shape_size() < 2);
+  reply.SendReport(report);
+}
+
+void ServeProject(Call& call, const v1::ProjectRequest& request,
+                  const Reply<v1::ProjectResponse>& reply) {
+  Matrix product;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const ModelInput model = inputs.Model(kAlgebraTolerance);
+    const MatrixInput left = DecodeMatrix(inputs.arrays(), "left", request.left(), model);
+    std::optional<MatrixInput> right;
+    if (request.has_right()) right = DecodeMatrix(inputs.arrays(), "right", request.right(), model);
+    product = ComputeGeneralProduct(job, model, left, right);
+  });
+  reply.SendArray(&v1::ProjectResponse::mutable_product, product, /*as_vector=*/false);
   reply.SendReport(report);
 }
 

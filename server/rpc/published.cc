@@ -4,6 +4,7 @@
 #include "core/kernel/evaluator.h"
 #include "hcov/v1/published.pb.h"
 #include "server/layers/prior.h"
+#include "server/layers/space_time.h"
 #include "server/rpc/by_digest.h"
 #include "server/rpc/compute.h"
 #include "server/rpc/state.h"
@@ -14,8 +15,7 @@ namespace {
 // Anything but a tolerance that decoding would refuse.
 constexpr double kAnyTolerance = 0.5;
 
-// So that a mistake is told to the owner, and not to each colleague.
-void CheckValues(Job& job, ModelInput model) {
+void CheckSource(Job& job, ModelInput model) {
   model.method = Method::kDense;  // Spares the choice of a format.
   if (const KernelInput* field = model.field()) {
     const KernelEvaluator suits(field->kernel, *PriorLayers(job, model, 0).GetPoints().value);
@@ -23,6 +23,17 @@ void CheckValues(Job& job, ModelInput model) {
     const auto& matrix = std::get<DenseInput>(model.source);
     const auto room = job.Reserve(matrix.Describe(), matrix.bytes());
     RequireSymmetric("covariance", matrix.ToMatrix());
+  }
+}
+
+// So that a mistake is told to the owner, and not to each colleague.
+void CheckValues(Job& job, const ModelInput& model) {
+  if (const SpaceTimeInput* factors = model.factors()) {
+    if (factors->times) RequireFinite("times", factors->times->AsVector());
+    InTime([&] { CheckSource(job, *factors->time); });
+    CheckSource(job, *factors->space);
+  } else {
+    CheckSource(job, model);
   }
   if (!model.scale) return;
   RequireFinite("scale", model.scale->AsVector());
@@ -54,6 +65,10 @@ void EncodeListing(const Publication& publication, bool durable, v1::PublishedMo
   } else {
     listing.set_unknowns(model.covariance().shape().at(0));
   }
+  if (!model.has_time()) return;
+  const v1::TimeFactor& time = model.time();
+  listing.set_times((time.has_times() ? time.times() : time.covariance()).shape().at(0));
+  listing.set_unknowns(listing.unknowns() * listing.times());
 }
 
 }  // namespace

@@ -72,6 +72,11 @@ class Service final : public v1::HcovService::Service {
     return Stream("Matvec", *origin, *request, *writer, ServeMatvec);
   }
 
+  grpc::Status Project(grpc::ServerContext* origin, const v1::ProjectRequest* request,
+                       grpc::ServerWriter<v1::ProjectResponse>* writer) override {
+    return Stream("Project", *origin, *request, *writer, ServeProject);
+  }
+
   grpc::Status Solve(grpc::ServerContext* origin, const v1::SolveRequest* request,
                      grpc::ServerWriter<v1::SolveResponse>* writer) override {
     return Stream("Solve", *origin, *request, *writer, ServeSolve);

@@ -2,6 +2,7 @@
 
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "client/cpp/array.h"
 
@@ -18,11 +19,17 @@ struct ArrayData {
   Blob blob;
 };
 
+/// Consecutive rows of a sparse matrix.
+struct PieceData {
+  std::vector<Index> offsets;  ///< From the piece's first entry.
+  Blob row_offsets = {};
+  Blob column_indices = {};
+  Blob entries = {};
+};
+
 struct SparseArrayData {
   SparseMatrix values;
-  Blob row_offsets;
-  Blob column_indices;
-  Blob entries;
+  std::vector<PieceData> pieces;
 };
 
 }  // namespace hcov::client

@@ -26,10 +26,10 @@ v1::Trend EncodeTrend(Trend trend) {
 }
 
 // A protobuf string that is not UTF-8 would fail the whole request, with no word of the cause.
-void RequireAscii(const std::string& kernel) {
+void RequireAscii(const std::string& field, const std::string& kernel) {
   for (std::size_t i = 0; i < kernel.size(); ++i) {
     if (static_cast<unsigned char>(kernel[i]) < 128) continue;
-    throw Error(ErrorCode::kInvalidArgument, "kernel: '" + kernel + "'; character " +
+    throw Error(ErrorCode::kInvalidArgument, field + ": '" + kernel + "'; character " +
                                                  std::to_string(i + 1) + " must be plain ASCII");
   }
 }
@@ -73,12 +73,18 @@ void Encoder::Encode(const Array& array, v1::Array& message) {
   if (array) Attach(array.data_->blob, message);
 }
 
-void Encoder::Encode(const SparseArray& array, v1::SparseMatrix& message) {
-  message.set_rows(array.values().rows());
-  message.set_columns(array.values().cols());
-  Attach(array.data_->row_offsets, *message.mutable_row_offsets());
-  Attach(array.data_->column_indices, *message.mutable_column_indices());
-  Attach(array.data_->entries, *message.mutable_values());
+void Encoder::Encode(const SparseArray& array, v1::Matrix& message) {
+  if (!array) return;
+  const std::vector<PieceData>& pieces = array.data_->pieces;
+  for (const PieceData& piece : pieces) {
+    v1::SparseMatrix& sparse =
+        pieces.size() == 1 ? *message.mutable_sparse() : *message.mutable_pieces()->add_pieces();
+    sparse.set_rows(std::ssize(piece.offsets) - 1);
+    sparse.set_columns(array.values().cols());
+    Attach(piece.row_offsets, *sparse.mutable_row_offsets());
+    Attach(piece.column_indices, *sparse.mutable_column_indices());
+    Attach(piece.entries, *sparse.mutable_values());
+  }
 }
 
 void Encoder::EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message) {
@@ -106,7 +112,7 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
     encoded.set_cells(axis.cells);
   }
   if (model.lonlat) message.mutable_geometry()->set_lonlat(true);
-  RequireAscii(model.kernel);
+  RequireAscii("kernel", model.kernel);
   message.set_kernel(model.kernel);
   message.set_name(CheckedText("name", model.name));
   if (model.covariance) Encode(model.covariance, *message.mutable_covariance());
@@ -114,11 +120,17 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
   message.set_method(
       static_cast<v1::Method>(ParseEnum("method", model.method, v1::Method_MAX, MethodName)));
   if (model.tolerance) message.set_tolerance(*model.tolerance);
+  if (!model.time) return;
+  v1::TimeFactor& time = *message.mutable_time();
+  RequireAscii("time_kernel", model.time->kernel);
+  time.set_kernel(model.time->kernel);
+  if (model.time->times) Encode(model.time->times, *time.mutable_times());
+  if (model.time->covariance) Encode(model.time->covariance, *time.mutable_covariance());
 }
 
 void Encoder::Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix& message) {
   if (const auto* sparse = std::get_if<SparseArray>(&matrix)) {
-    if (*sparse) Encode(*sparse, *message.mutable_sparse());
+    Encode(*sparse, message);
   } else if (const auto& dense = std::get<Array>(matrix)) {
     Encode(dense, *message.mutable_dense());
   }

@@ -15,7 +15,6 @@ class Matrix;
 class Model;
 class Noise;
 class PriorMean;
-class SparseMatrix;
 class Survey;
 }  // namespace hcov::v1
 
@@ -48,7 +47,7 @@ struct Upload {
 class Encoder {
  public:
   void Encode(const Array& array, v1::Array& message);
-  void Encode(const SparseArray& array, v1::SparseMatrix& message);
+  void Encode(const SparseArray& array, v1::Matrix& message);
   void Encode(const Model& model, v1::Model& message);
   void Encode(const Survey& survey, v1::Survey& message);
   void Encode(const MeasurementOperator& measurement, v1::Survey& message);

@@ -114,7 +114,8 @@ PublishedModel DecodeModel(const v1::PublishedModel& message) {
           .grid = DecodeGrid(message.grid()),
           .lonlat = message.lonlat(),
           .bytes = message.bytes(),
-          .durable = message.durable()};
+          .durable = message.durable(),
+          .times = message.times()};
 }
 
 std::string SolverName(int solver) {
