@@ -31,6 +31,7 @@ const std::string kSeries = "series { values: [1, 2] } ";
 std::map<std::string, std::string> RequestsWith(const std::string& model) {
   return {{"Prepare", model},
           {"Matvec", model + kX},
+          {"Project", model + "left { dense { shape: [1, 2] values: [1, 0] } }"},
           {"Eigenmodes", model + "count: 1"},
           {"Solve", model + "rhs { values: [1, 0] }"},
           {"Krige", model + "sites { points { values: [0.5] } } observations { values: [1] }"},
@@ -144,6 +145,12 @@ TEST_P(Users, NoRpcTakesAnotherUsersDigest) {
     EXPECT_EQ(Call(As(user), "Matvec", kNamed + "x { digest: '" + kDigest + "' }").code,
               grpc::FAILED_PRECONDITION);
   }
+  EXPECT_EQ(
+      Call(As("bob"), "Project",
+           kNamed + "left { pieces { pieces { rows: 1 columns: 2 row_offsets { values: [0, 2] } " +
+               "column_indices { values: [0, 1] } values { digest: '" + kDigest + "' } } } }")
+          .code,
+      grpc::FAILED_PRECONDITION);
   // Stating a digest that the server knows is not uploading it.
   EXPECT_EQ(Call(As("bob"), "Upload", "size: 16 digest: '" + kDigest + "'").code,
             grpc::INVALID_ARGUMENT);
