@@ -37,8 +37,12 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
   report.iterations = summary.iterations();
   report.rms_misfit = summary.rms_misfit();
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
-  return {mean.Take(), drift.Take(), options.variance ? variance.Take() : Vector(),
-          options.draws.count > 0 ? samples.Take() : Matrix(), std::move(report)};
+  return {mean.Take(),
+          drift.Take(),
+          options.variance ? variance.Take() : Vector(),
+          options.draws.count > 0 ? samples.Take() : Matrix(),
+          {},
+          std::move(report)};
 }
 
 }  // namespace

@@ -86,12 +86,11 @@ Samples DrawConditionally(Job& job, const ModelInput& model, const ObservedSites
 
   const Indices numbers = AllIndices(joint.size() + 1);
   const Vector ones = Vector::Ones(count);
-  const SparseInput selection = {"sites",
-                                 count,
-                                 joint.size(),
-                                 {wire::AsBytes(numbers.data(), count + 1)},
-                                 {wire::AsBytes(numbers.data() + model.size(), count)},
-                                 {wire::AsBytes(ones.data(), count)}};
+  const SparsePiece rows = {{wire::AsBytes(numbers.data(), count + 1)},
+                            {wire::AsBytes(numbers.data() + model.size(), count)},
+                            {wire::AsBytes(ones.data(), count)}};
+  const MatrixInput selection = {SparseInput{"sites", count, joint.size(), {rows}}, count,
+                                 joint.size()};
   const SurveyInput survey = {selection, count, sites.noise(), {}};
   const PriorLayers prior(job, joint, 0);
   Samples samples = ComputeConditionalSamples(job, joint, SurveyLayers(job, prior, survey), draws,
