@@ -6,12 +6,16 @@
 #include "core/base/memory.h"
 #include "core/base/random.h"
 #include "core/operator/footprint.h"
-#include "core/operator/kronecker/time_axis.h"
+#include "core/operator/kronecker/factor_products.h"
+#include "core/operator/kronecker/project.h"
+#include "core/operator/kronecker/visit.h"
 
 namespace hcov {
 namespace {
 
-constexpr Index kApplyValues = Index{8} << 20;
+using kronecker::ApplyWidth;
+using kronecker::kApplyValues;
+using kronecker::TimeAxis;
 
 // Indices into a factor, as those to evaluate and the place of each among them.
 struct FactorIndices {
@@ -127,8 +131,8 @@ class Kronecker final : public Covariance {
   double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
     const Index values = WorkspaceAllowance(kApplyValues, memory_limit);
     const auto pass = [&](const Covariance& factor) {
-      const Index width = std::clamp<Index>(values / (4 * factor.size()), 1,
-                                            std::max<Index>(columns, 1) * (size() / factor.size()));
+      const Index width = std::min(ApplyWidth(factor, values),
+                                   std::max<Index>(columns, 1) * (size() / factor.size()));
       return 16 * static_cast<double>(factor.size() * width) +
              factor.WorkspaceBytes(width, memory_limit);
     };
@@ -138,14 +142,12 @@ class Kronecker final : public Covariance {
  private:
   // A column of x is a matrix X with a column per time, and (D ⊗ E) x is E X D.
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
-    const Context quiet = {.is_cancelled = context.is_cancelled,
-                           .memory_limit = context.memory_limit};
+    const Context quiet = kronecker::Quiet(context);
     const Index points = space_->size();
     Matrix y = LargeMatrix(x.rows(), x.cols());
     y = x;
     Eigen::Map<Matrix> fields(y.data(), points, time_.size() * x.cols());
-    const Index width =
-        std::max<Index>(WorkspaceAllowance(kApplyValues, context.memory_limit) / (4 * points), 1);
+    const Index width = ApplyWidth(*space_, WorkspaceAllowance(kApplyValues, context.memory_limit));
     for (Index first = 0; first < fields.cols(); first += width) {
       auto block = fields.middleCols(first, std::min(width, fields.cols() - first));
       block = space_->Apply(block, quiet);
@@ -154,6 +156,21 @@ class Kronecker final : public Covariance {
       time_.MultiplyInPlace(fields.middleCols(j * time_.size(), time_.size()), quiet);
     }
     return y;
+  }
+
+  Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                   const Context& context) const override {
+    return kronecker::Project(time_, *space_, left, right, context);
+  }
+
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+                      const Context& context) const override {
+    const kronecker::Operand rows = kronecker::Survey(right, 0, right.rows(), time_);
+    if (kronecker::SuitsStrips(time_, *space_, rows, mix.cols(), context.memory_limit)) {
+      kronecker::VisitByStrips(time_, *space_, rows, mix, visit, context);
+    } else {
+      Covariance::DoVisitProduct(right, mix, visit, context);
+    }
   }
 
   TimeAxis time_;

@@ -5,8 +5,9 @@
 
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
+#include "core/operator/kronecker/factor_products.h"
 
-namespace hcov {
+namespace hcov::kronecker {
 
 TimeAxis::TimeAxis(std::shared_ptr<const Covariance> covariance,
                    std::optional<ExponentialDecay> decay)
@@ -60,11 +61,11 @@ void TimeAxis::MultiplyInPlace(MatrixRef x, const Context& context) const {
     return;
   }
   const Index height =
-      std::max<Index>(WorkspaceAllowance(Index{8} << 20, context.memory_limit) / (4 * size()), 1);
+      ApplyWidth(*covariance_, WorkspaceAllowance(kApplyValues, context.memory_limit));
   for (Index begin = 0; begin < x.rows(); begin += height) {
     auto strip = x.middleRows(begin, std::min(height, x.rows() - begin));
     strip = covariance_->Apply(Matrix(strip.transpose()), context).transpose();
   }
 }
 
-}  // namespace hcov
+}  // namespace hcov::kronecker

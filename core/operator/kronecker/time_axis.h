@@ -5,7 +5,7 @@
 
 #include "core/operator/kronecker.h"
 
-namespace hcov {
+namespace hcov::kronecker {
 
 /// The time factor D of a Kronecker product, with its times in order if it is exponential.
 class TimeAxis {
@@ -24,8 +24,6 @@ class TimeAxis {
   /// For an exponential D: its diagonal, and the correlation of two steps.
   double variance() const { return decay_->variance; }
   double Correlation(Index step, Index other) const;
-  /// The correlation of a step with the one before it; 0 for the first.
-  double link(Index step) const { return links_[step]; }
 
   /// x = x D, for a column per time.
   void MultiplyInPlace(MatrixRef x, const Context& context) const;
@@ -37,7 +35,7 @@ class TimeAxis {
   std::optional<ExponentialDecay> decay_;
   Indices order_;
   Indices steps_;
-  Vector links_;
+  Vector links_;  // The correlation of each step with the one before it.
 };
 
-}  // namespace hcov
+}  // namespace hcov::kronecker

@@ -1,0 +1,17 @@
+#pragma once
+
+#include "core/operator/kronecker/terms.h"
+
+namespace hcov::kronecker {
+
+/// Whether VisitByStrips fits the limit, and beats Apply on every column of rightᵀ mix.
+bool SuitsStrips(const TimeAxis& time, const Covariance& space, const Operand& right, Index columns,
+                 std::size_t memory_limit);
+
+/// Covariance::VisitProduct, for kLanes points at all times. E meets the slices of `right` before
+/// `mix` does, so a column costs in proportion to the rows that are active at a step, not to E.
+void VisitByStrips(const TimeAxis& time, const Covariance& space, const Operand& right,
+                   ConstMatrixRef mix, const Covariance::TileVisitor& visit,
+                   const Context& context);
+
+}  // namespace hcov::kronecker
