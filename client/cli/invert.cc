@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
 #include "client/cli/progress.h"
 #include "client/cli/sample.h"
@@ -24,12 +25,15 @@ void Run(const Arguments& arguments) {
   const Prior prior = ReadPrior(inputs, service);
   const Observations data = ReadObservations(inputs, prior);
   options.prior_mean = data.prior_mean;
+  const AggregateRequest aggregates = ReadAggregates(inputs, prior);
+  options.aggregates = aggregates.aggregates;
 
   const client::InvertResult result =
       service->Invert(prior.model, data.survey, data.values, options, ProgressBar().CallOptions());
 
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
+  WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
   WriteEstimate(outputs, result, options, prior.geometry, "Posterior");
   outputs.Finish(result.report, inputs);
 }
@@ -80,13 +84,20 @@ void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
   if (const std::optional<double> misfit = result.report.rms_misfit) {
     outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
   }
+  if (const std::optional<double> chi_square = result.report.reduced_chi_square) {
+    outputs.Summarize("chi-square", fmt::format("{:.4g} reduced", *chi_square));
+  }
+  if (const std::optional<double> freedom = result.report.signal_degrees_of_freedom) {
+    outputs.Summarize("signal", fmt::format("{:.4g} degrees of freedom", *freedom));
+  }
   outputs.Summarize(result.report);
 }
 
 Command InvertCommand() {
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), SurveyOptions(), EstimateOptions(), CommonOptions(), ServerOptions()},
+          {ModelOptions(), SurveyOptions(), EstimateOptions(), AggregateOptions(), CommonOptions(),
+           ServerOptions()},
           kExamples,
           Run};
 }

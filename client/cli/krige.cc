@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
@@ -116,6 +117,8 @@ void Run(const Arguments& arguments) {
   sites.drift = ReadDrift(inputs, targets);
   options.prior_mean = ReadPriorMean(inputs, targets);
   ReadSiteTables(inputs, count, prior.model, options.prior_mean, sites);
+  const AggregateRequest aggregates = ReadAggregates(inputs, prior);
+  options.aggregates = aggregates.aggregates;
 
   const client::InvertResult result =
       service->Krige(prior.model, sites, values, options, ProgressBar().CallOptions());
@@ -123,6 +126,7 @@ void Run(const Arguments& arguments) {
   prior.geometry.sites = ObservedSites(sites.points.values(), values);
   outputs.Summarize("krige",
                     fmt::format("{} targets, {} sites", targets.size, prior.geometry.sites.rows()));
+  WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
   WriteEstimate(outputs, result, options, prior.geometry, "Kriging");
   outputs.Finish(result.report, inputs);
 }
@@ -132,7 +136,8 @@ void Run(const Arguments& arguments) {
 Command KrigeCommand() {
   return {"krige",
           "Estimate a field from its values at scattered sites",
-          {SiteOptions(), TargetOptions(), EstimateOptions(), CommonOptions(), ServerOptions()},
+          {SiteOptions(), TargetOptions(), EstimateOptions(), AggregateOptions(), CommonOptions(),
+           ServerOptions()},
           kExamples,
           Run};
 }

@@ -45,6 +45,10 @@ std::string ReportJson(const client::Report& report, const ReportFields& fields,
     json["rms_misfit"] = *report.rms_misfit;
     json["drift_names"] = report.drift_names;
   }
+  if (report.reduced_chi_square) json["reduced_chi_square"] = *report.reduced_chi_square;
+  if (report.signal_degrees_of_freedom) {
+    json["signal_degrees_of_freedom"] = *report.signal_degrees_of_freedom;
+  }
   if (report.residual) json["residual"] = *report.residual;
   if (report.log_determinant) json["logdet"] = *report.log_determinant;
   if (!report.solver.empty()) {

@@ -6,6 +6,45 @@
 namespace hcov::client {
 namespace {
 
+void EncodeAggregates(const Aggregates& aggregates, Encoder& encoder, v1::Aggregates& message) {
+  message.set_skip_covariance(!aggregates.covariance);
+  if (const auto* groups = std::get_if<Groups>(&aggregates.form)) {
+    v1::Groups& to = *message.mutable_groups();
+    if (groups->regions) encoder.Encode(groups->regions, *to.mutable_regions());
+    if (groups->areas) encoder.Encode(groups->areas, *to.mutable_areas());
+    if (groups->windows) encoder.Encode(groups->windows, *to.mutable_windows());
+    if (groups->durations) encoder.Encode(groups->durations, *to.mutable_durations());
+  } else if (const auto* sparse = std::get_if<SparseArray>(&aggregates.form)) {
+    encoder.Encode(std::variant<Array, SparseArray>(*sparse), *message.mutable_matrix());
+  } else {
+    encoder.Encode(std::variant<Array, SparseArray>(std::get<Array>(aggregates.form)),
+                   *message.mutable_matrix());
+  }
+}
+
+class AggregateAssembler {
+ public:
+  void Add(const v1::AggregateChunk& chunk) {
+    if (chunk.has_mean()) mean_.Add(chunk.mean());
+    if (chunk.has_variance()) variance_.Add(chunk.variance());
+    if (chunk.has_prior_variance()) prior_variance_.Add(chunk.prior_variance());
+    if (chunk.has_covariance()) covariance_.Add(chunk.covariance());
+    has_prior_variance_ = has_prior_variance_ || chunk.has_prior_variance();
+  }
+
+  AggregateResult Take(const Aggregates& asked) {
+    return {mean_.Take(), variance_.Take(), has_prior_variance_ ? prior_variance_.Take() : Vector(),
+            asked.covariance ? covariance_.Take() : Matrix()};
+  }
+
+ private:
+  Assembler<Vector> mean_;
+  Assembler<Vector> variance_;
+  Assembler<Vector> prior_variance_;
+  Assembler<Matrix> covariance_;
+  bool has_prior_variance_ = false;
+};
+
 // What Invert and Krige share: the data, the options and the results.
 template <typename Response, typename Request>
 InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& encoder,
@@ -18,30 +57,39 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
   request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
   request.mutable_draws()->set_count(options.draws.count);
   request.mutable_draws()->set_seed(options.draws.seed);
+  if (options.aggregates) {
+    EncodeAggregates(*options.aggregates, encoder, *request.mutable_aggregates());
+  }
 
   Assembler<Vector> mean;
   Assembler<Vector> drift;
   Assembler<Vector> variance;
   Assembler<Matrix> samples;
+  AggregateAssembler aggregates;
   v1::InversionSummary summary;
   const auto collect = [&](const auto& event) {
     if (event.has_mean()) mean.Add(event.mean());
     if (event.has_drift()) drift.Add(event.drift());
     if (event.has_variance()) variance.Add(event.variance());
     if (event.has_samples()) samples.Add(event.samples());
+    if (event.has_aggregate()) aggregates.Add(event.aggregate());
     if (event.has_summary()) summary = event.summary();
   };
   Report report = Compute<Response>(link, {rpc, request, encoder, call}, collect, mean, drift,
-                                    variance, samples);
+                                    variance, samples, aggregates);
   report.solver = SolverName(summary.solver());
   report.iterations = summary.iterations();
   report.rms_misfit = summary.rms_misfit();
+  if (summary.has_reduced_chi_square()) report.reduced_chi_square = summary.reduced_chi_square();
+  if (summary.has_signal_degrees_of_freedom()) {
+    report.signal_degrees_of_freedom = summary.signal_degrees_of_freedom();
+  }
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
   return {mean.Take(),
           drift.Take(),
           options.variance ? variance.Take() : Vector(),
           options.draws.count > 0 ? samples.Take() : Matrix(),
-          {},
+          options.aggregates ? aggregates.Take(*options.aggregates) : AggregateResult(),
           std::move(report)};
 }
 

@@ -5,11 +5,11 @@
 
 #include "core/base/error.h"
 #include "core/base/validate.h"
+#include "core/geometry/cell_areas.h"
 
 namespace hcov {
 namespace {
 
-constexpr double kEarthRadiusKm = 6371;
 constexpr double kRadiansPerDegree = std::numbers::pi / 180;
 // Beyond this, squared distances overflow.
 constexpr double kLargestCoordinate = 1e150;

@@ -10,8 +10,21 @@ namespace {
 
 // The promise on variances covers the worst unknown, which a sample seldom holds.
 constexpr double kWorstToSampled = 8;
+constexpr double kRounding = 4 * std::numeric_limits<double>::epsilon();
+
+// Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K. `sizes` holds the
+// absolute sums of the rows of Ψ.
+Vector RoundingFor(const Vector& sizes, const Matrix& gains) {
+  Vector sums(gains.cols());
+  for (Index j = 0; j < sums.size(); ++j) sums[j] = gains.col(j).cwiseAbs2().dot(sizes);
+  return kRounding * sums / std::sqrt(static_cast<double>(sizes.size() + 1));
+}
 
 }  // namespace
+
+Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains) {
+  return RoundingFor(signal_covariance.cwiseAbs().colwise().sum().transpose(), gains);
+}
 
 ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
                        const Matrix& drift_basis, const Vector& row_sums)
@@ -34,12 +47,9 @@ ErrorModel::ErrorModel(const Probes& probes, const Matrix& probe_error,
   error_ = probe_error(Eigen::all, columns);
   gains_ = gains_of(exact);
   amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
-  // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
-  const Vector sizes = signal_covariance.cwiseAbs().rowwise().sum()(columns);
-  rounding_ =
-      4 * std::numeric_limits<double>::epsilon() *
-      (gains_.cwiseAbs2().transpose() * sizes / std::sqrt(static_cast<double>(columns.size() + 1)) +
-       gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose());
+  const Vector sizes = signal_covariance.cwiseAbs().colwise().sum().transpose();
+  rounding_ = RoundingFor(sizes(columns), gains_) +
+              kRounding * gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose();
 }
 
 double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {

@@ -7,6 +7,9 @@
 
 namespace hcov {
 
+/// What rounding in Ψ does to variances with these gains, a column each and a row per row of Ψ.
+Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains);
+
 /// First-order errors of an inversion, from the sampled error E of Q Hᵀ. For weights ξ the field
 /// errs by e = E ξ, the predicted data by H e, and so the mean by e − K H e, with K the gain.
 /// H e is bounded from the rows sampled where H has its weight, as if e never changed sign.

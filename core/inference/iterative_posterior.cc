@@ -7,6 +7,7 @@
 
 #include "core/base/archive.h"
 #include "core/base/random.h"
+#include "core/inference/aggregates_iterative.h"
 #include "core/inference/identifiability.h"
 #include "core/solver/krylov.h"
 
@@ -87,6 +88,10 @@ class IterativePosterior::Iterate {
   }
 
   Vector Field() const { return deviation_ + system_.drift_.basis() * coefficients_; }
+  std::optional<double> ChiSquare() const {
+    return ReducedChiSquare(y_, weights_, std::ssize(system_.present_) - system_.drift_.terms());
+  }
+  const Vector& weights() const { return weights_; }
   const Vector& coefficients() const { return coefficients_; }
   int steps() const { return steps_; }
 
@@ -229,6 +234,7 @@ PosteriorMean IterativePosterior::Mean(const Covariance& prior, ConstVectorRef o
   if (drift_.terms() > 0) result.drift = drift_.to_user() * iterate.coefficients();
   result.rms_misfit = RootMeanSquare(Vector(observations - Multiply(h, result.mean))(present_));
   result.iterations = iterate.steps();
+  result.reduced_chi_square = iterate.ChiSquare();
   return result;
 }
 
@@ -243,6 +249,25 @@ Corrections IterativePosterior::Correct(const Covariance& prior, ConstMatrixRef 
     result.error_estimate = std::max(result.error_estimate, column.error_estimate);
   }
   return result;
+}
+
+AggregateUncertainty IterativePosterior::OfAggregates(const AggregateProblem& problem,
+                                                      double tolerance,
+                                                      const Context& context) const {
+  const Context quiet = {.is_cancelled = context.is_cancelled,
+                         .memory_limit = context.memory_limit};
+  const auto solve = [&](ConstMatrixRef y) {
+    Matrix weights(y.rows(), y.cols());
+    for (Index j = 0; j < y.cols(); ++j) {
+      Iterate iterate(*this, problem.prior, y.col(j), quiet);
+      iterate.Improve(kRoughResidual);
+      weights.col(j) = iterate.weights();
+    }
+    return weights;
+  };
+  Matrix seen = Matrix::Zero(seen_.rows(), seen_.cols());
+  seen(present_, Eigen::all) = seen_(present_, Eigen::all);
+  return IterateAggregateUncertainty(problem, noise_, seen, solve, tolerance, context);
 }
 
 std::size_t IterativePosterior::bytes() const {

@@ -2,16 +2,16 @@
 
 #include <memory>
 
-#include "core/inference/mean.h"
+#include "core/inference/aggregates.h"
 #include "core/inference/probes.h"
 #include "core/inference/whitener.h"
 #include "core/operator/covariance.h"
 
 namespace hcov {
 
-/// The inversion of Posterior for when H Q Hᵀ is too large to form: the mean alone, by products
-/// with H, Q and Hᵀ. It holds the preconditioner, which comes from exact entries, and so depends on
-/// neither the data nor the format of Q. Immutable.
+/// The inversion of Posterior for when H Q Hᵀ is too large to form: no variance per unknown, and
+/// only products with H, Q and Hᵀ. It holds the preconditioner, which comes from exact entries, and
+/// so depends on neither the data nor the format of Q. Immutable.
 class IterativePosterior {
  public:
   /// The preconditioner has at most `most_rank` columns, each of a value per row of H. `present`
@@ -39,6 +39,11 @@ class IterativePosterior {
   Corrections Correct(const Covariance& prior, ConstMatrixRef innovations, double tolerance,
                       const Context& context) const;
 
+  /// By iterations for each aggregate. The problem's H must be measurement().
+  AggregateUncertainty OfAggregates(const AggregateProblem& problem, double tolerance,
+                                    const Context& context) const;
+
+  const SparseMatrix& measurement() const { return *measurement_; }
   const Drift& drift() const { return drift_; }
   /// Memory held, less that of H.
   std::size_t bytes() const;

@@ -47,6 +47,13 @@ Vector Innovation(const SparseMatrix& h, const Indices& present, ConstVectorRef 
   return (observations.array().isNaN()).select(0, innovation);
 }
 
+std::optional<double> ReducedChiSquare(ConstVectorRef innovation, ConstVectorRef weights,
+                                       Index freedom) {
+  const double sum = innovation.dot(weights);
+  if (freedom <= 0 || sum < 0 || !std::isfinite(sum)) return std::nullopt;
+  return sum / static_cast<double>(freedom);
+}
+
 double RootMeanSquare(ConstVectorRef values) {
   if (values.size() == 0) return 0;
   return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <limits>
+#include <optional>
 
 #include "core/base/sparse.h"
 #include "core/inference/drift.h"
@@ -17,6 +18,7 @@ struct PosteriorMean {
   double error_estimate = std::numeric_limits<double>::infinity();
   double rms_misfit = 0;  ///< Of H * mean against the observations.
   int iterations = 0;     ///< None for a direct solve.
+  std::optional<double> reduced_chi_square = {};
 };
 
 /// What the gain of an inversion makes of several innovations: X β + Q Hᵀ ξ for each.
@@ -35,6 +37,11 @@ void CheckSurvey(const SparseMatrix& h, const Noise& noise, const Drift& drift,
 /// y − H s₀, and zero where y is missing. Refuses data that do not suit H and the rows present.
 Vector Innovation(const SparseMatrix& h, const Indices& present, ConstVectorRef observations,
                   ConstVectorRef prior_mean);
+
+/// yᵀ ξ over `freedom`, the number of observations less that of drift terms. Empty if there is no
+/// freedom, or if the system is not definite.
+std::optional<double> ReducedChiSquare(ConstVectorRef innovation, ConstVectorRef weights,
+                                       Index freedom);
 
 double RootMeanSquare(ConstVectorRef values);
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/inference/aggregates.h"
 #include "core/inference/error_model.h"
 #include "core/inference/identifiability.h"
 #include "core/inference/saddle_system.h"
@@ -99,8 +100,10 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   Matrix weights;
   Matrix coefficients;
   PosteriorMean result;
-  result.mean =
-      Fields(Innovation(h, present_, observations, prior_mean), weights, coefficients, context);
+  const Vector innovation = Innovation(h, present_, observations, prior_mean);
+  result.mean = Fields(innovation, weights, coefficients, context);
+  result.reduced_chi_square =
+      ReducedChiSquare(innovation, weights.col(0), std::ssize(present_) - drift_.terms());
   if (prior_mean.size() > 0) result.mean += prior_mean;
   result.drift = drift_.to_user() * coefficients;
 
@@ -145,12 +148,50 @@ Vector Posterior::UncheckedVariance(const Context& context) const {
   return variance;
 }
 
-PosteriorVariance Posterior::Variance(const Context& context) const {
+void Posterior::RequireDefinite() const {
   if (!system_->is_definite()) {
     Fail(ErrorCode::kNumerical,
          "H Q Hᵀ + R is not positive definite, so there is no posterior variance: the prior is not "
          "a valid covariance, or the noise is too small for double precision");
   }
+}
+
+AggregateGains Posterior::GainsOfAggregates(ConstMatrixRef cross, ConstMatrixRef drift,
+                                            const Context& context) const {
+  constexpr Index kBlock = 512;
+  RequireDefinite();
+  AggregateGains gains = {Matrix::Zero(cross.rows(), cross.cols()),
+                          Matrix(drift.rows(), drift.cols())};
+  for (Index first = 0; first < cross.cols(); first += kBlock) {
+    context.Report("aggregating", static_cast<double>(first) / static_cast<double>(cross.cols()));
+    const auto columns = Eigen::seqN(first, std::min(kBlock, cross.cols() - first));
+    const SaddleSystem::Solution solution =
+        system_->Solve(Matrix(cross(present_, columns)), drift(Eigen::all, columns));
+    gains.weights(present_, columns) = solution.weights;
+    gains.multipliers(Eigen::all, columns) = solution.coefficients;
+  }
+  gains.errors = RoundingOfVariances(projection_->signal_covariance(), gains.weights);
+  return gains;
+}
+
+// H K = I − R P, where P is the leading block of the system's inverse.
+double Posterior::SignalDegreesOfFreedom(const Context& context) const {
+  RequireDefinite();
+  const Index rows = projection_->measurement().rows();
+  double of_noise = 0;
+  const auto add = [&](const Matrix& columns) {
+    Matrix root = Matrix::Zero(rows, columns.cols());
+    root(present_, Eigen::all) = columns;
+    Matrix product = Matrix::Zero(rows, columns.cols());
+    noise_.AddProduct(root, product);
+    of_noise += root.cwiseProduct(product).sum();
+  };
+  system_->VisitRoot(add, context);
+  return std::max(static_cast<double>(present_.size()) - of_noise, 0.0);
+}
+
+PosteriorVariance Posterior::Variance(const Context& context) const {
+  RequireDefinite();
   PosteriorVariance result{.variance = UncheckedVariance(context), .error_estimate = 0};
   const Vector prior = projection_->prior().exact().Diagonal();
   // A generalized covariance has no prior variance. Where the posterior has none left either, all

@@ -10,6 +10,7 @@
 
 namespace hcov {
 
+struct AggregateGains;
 class ErrorModel;
 class SaddleSystem;
 
@@ -49,6 +50,14 @@ class Posterior {
   /// Throws kNumerical if a variance is negative by more than its estimated error.
   PosteriorVariance Variance(const Context& context) const;
 
+  /// An AggregateSolver, for C = H Q Aᵀ and G = (A X)ᵀ. Throws kNumerical unless the system is
+  /// definite.
+  AggregateGains GainsOfAggregates(ConstMatrixRef cross, ConstMatrixRef drift,
+                                   const Context& context) const;
+
+  /// The trace of the averaging kernel K H. Throws likewise.
+  double SignalDegreesOfFreedom(const Context& context) const;
+
   const Projection& projection() const { return *projection_; }
   const Drift& drift() const { return drift_; }
   /// Memory held, less that of the projection.
@@ -58,6 +67,7 @@ class Posterior {
   /// Returns X β + Q Hᵀ ξ, and sets ξ, with a row per row of H, and β.
   Matrix Fields(ConstMatrixRef innovations, Matrix& weights, Matrix& coefficients,
                 const Context& context) const;
+  void RequireDefinite() const;
   Vector UncheckedVariance(const Context& context) const;
 
   std::shared_ptr<const Projection> projection_;

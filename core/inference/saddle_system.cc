@@ -101,6 +101,23 @@ SaddleSystem::QuadraticForm SaddleSystem::Form(const Context& context) const {
   return form;
 }
 
+// C⁻ᵀ is upper triangular, so a block of its columns needs only the rows up to its end.
+void SaddleSystem::VisitRoot(const std::function<void(const Matrix&)>& visit,
+                             const Context& context) const {
+  constexpr Index kBlock = 512;
+  for (Index first = 0; first < free_size(); first += kBlock) {
+    const Index count = std::min(kBlock, free_size() - first);
+    const Index end = first + count;
+    Matrix block = Matrix::Zero(rotated_.rows(), count);
+    block.middleRows(terms() + first, count).setIdentity();
+    SolveLower(FreeBlock().topLeftCorner(end, end), Transpose::kYes, block.middleRows(terms(), end),
+               context);
+    qr_.ApplyQ(Transpose::kNo, block);
+    block.array().colwise() *= row_scales_.array();
+    visit(block);
+  }
+}
+
 std::size_t SaddleSystem::bytes() const {
   return BytesOf(rotated_) + qr_.bytes() + indefinite_.bytes();
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "core/base/linalg.h"
 
 namespace hcov {
@@ -33,6 +35,9 @@ class SaddleSystem {
     Matrix drift_form;
   };
   QuadraticForm Form(const Context& context) const;
+
+  /// Visits mix₂ a block of columns at a time. mix₂ mix₂ᵀ is the leading block of the inverse.
+  void VisitRoot(const std::function<void(const Matrix&)>& visit, const Context& context) const;
 
   std::size_t bytes() const;
 

@@ -14,8 +14,18 @@ namespace {
 
 // Up to here the direct solver takes seconds, and then answers new data at once.
 constexpr Index kMostDirectRows = 6000;
+// A space-time prior projects on thousands of rows for the price of a few products.
+constexpr Index kMostDirectSpaceTimeRows = 20'000;
+// About what the iteration for one aggregate takes; the direct solver takes a product per row.
+constexpr Index kProductsPerAggregate = 200;
 
 using MeanSolver = std::function<PosteriorMean(const Posterior&)>;
+
+// Of the mean, and of the aggregates and draws as far as they have been computed.
+double ErrorWithoutVariance(const Inversion& answer) {
+  const double of_mean = answer.mean.mean.size() > 0 ? answer.mean.error_estimate : 0;
+  return std::max({of_mean, answer.aggregates.Error(of_mean), answer.samples.gain_error});
+}
 
 // An answer from one posterior, as far as it has been computed.
 struct Trial {
@@ -24,21 +34,62 @@ struct Trial {
   Inversion answer = {};
 
   double error() const {
-    const double of_mean = answer.mean.mean.size() > 0 ? answer.mean.error_estimate : 0;
     const double of_variance = answer.variance ? answer.variance->error_estimate : 0;
     if (std::isnan(of_variance)) return of_variance;
-    return std::max({of_mean, of_variance, answer.samples.gain_error});
+    return std::max(ErrorWithoutVariance(answer), of_variance);
   }
 };
 
-// `solve_mean` may be null, for the variance alone.
-Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& solve_mean,
-                  bool with_variance, const DrawsInput& draws) {
+Cached<AggregateUncertainty> GetUncertainty(Job& job, const PosteriorLayers& layers,
+                                            const AggregateLayers& aggregates, const Trial& trial) {
+  const Posterior& posterior = *trial.posterior.value;
+  const auto compute = [&] {
+    const Projection& projection = posterior.projection();
+    const SparseMatrix& a = aggregates.matrix();
+    const AggregateProblem problem =
+        aggregates.ProblemFor(layers.prior(), projection.prior(), projection.measurement(), a,
+                              Multiply(a, posterior.drift().basis()).transpose());
+    const auto room = aggregates.ReserveProducts(problem, /*iterates=*/false);
+    const auto solve = [&](ConstMatrixRef cross, ConstMatrixRef drift, ConstVectorRef /*prior*/) {
+      return posterior.GainsOfAggregates(cross, drift, job.context());
+    };
+    return ComputeAggregateUncertainty(problem, solve, job.context());
+  };
+  return aggregates.GetUncertainty(MakeKey("direct", layers.key(), trial.decade),
+                                   layers.Describe("", trial.decade), compute);
+}
+
+Cached<AggregateUncertainty> GetUncertainty(Job& job, const IterativeLayers& layers,
+                                            const AggregateLayers& aggregates,
+                                            const IterativePosterior& posterior,
+                                            const Covariance& prior, double decade) {
   const double tolerance = layers.prior().model().tolerance;
+  const auto compute = [&] {
+    const SparseMatrix& a = aggregates.matrix();
+    const AggregateProblem problem =
+        aggregates.ProblemFor(layers.prior(), prior, posterior.measurement(), a,
+                              Multiply(a, posterior.drift().basis()).transpose());
+    const auto room = aggregates.ReserveProducts(problem, /*iterates=*/true);
+    return posterior.OfAggregates(problem, tolerance, job.context());
+  };
+  const std::string detail = fmt::format("{} observations", layers.survey().rows());
+  return aggregates.GetUncertainty(MakeKey("iterative", layers.key(), decade, tolerance),
+                                   layers.prior().Describe("", detail, decade), compute);
+}
+
+// `solve_mean` may be null, for the variance alone. `aggregates` is null unless asked for.
+Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& solve_mean,
+                  const Extras& extras, const AggregateLayers* aggregates) {
+  const double tolerance = layers.prior().model().tolerance;
+  const DrawsInput& draws = extras.draws;
   Trial last;
   const auto complete = [&](Trial& trial) {
     Inversion& answer = trial.answer;
-    if (with_variance && !answer.variance) {
+    if (aggregates != nullptr && !answer.aggregates.uncertainty) {
+      answer.aggregates =
+          aggregates->Estimate(answer.mean.mean, GetUncertainty(job, layers, *aggregates, trial));
+    }
+    if (extras.variance && !answer.variance) {
       answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
     }
     if (answer.samples.values.cols() == draws.count) return;
@@ -59,24 +110,32 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
     last = std::move(trial);
     return Attempt{last.error(), decade};
   };
-  job.RunInTurn(MakeKey("answer", layers.key(), tolerance, with_variance, draws.count > 0), [&] {
-    if (with_variance || draws.count > 0) layers.survey().RequireVarianceIsDefined();
+  const Key turn = MakeKey("answer", layers.key(), tolerance, extras.variance, draws.count > 0,
+                           aggregates != nullptr);
+  job.RunInTurn(turn, [&] {
+    if (extras.any()) layers.survey().RequireVarianceIsDefined();
     TightenUntil(tolerance, layers.FirstTolerance(), layers.prior().is_exact(), attempt);
     complete(last);
   });
-  job.Conclude(
-      layers.prior().method(),
-      last.posterior.total_bytes() + last.answer.variance.bytes + last.answer.samples.bytes,
-      std::max(last.error(), last.answer.samples.sampler_error), tolerance);
+  if (solve_mean && (extras.variance || aggregates != nullptr)) {
+    last.answer.signal_degrees_of_freedom =
+        layers.GetSignalDegreesOfFreedom(*last.posterior.value, last.decade);
+  }
+  job.Conclude(layers.prior().method(),
+               last.posterior.total_bytes() + last.answer.variance.bytes +
+                   last.answer.samples.bytes + last.answer.aggregates.uncertainty.bytes,
+               std::max(last.error(), last.answer.samples.sampler_error), tolerance);
   last.answer.drift_names = last.posterior->drift().names();
   return std::move(last.answer);
 }
 
 // Without noise the iteration is slow, and full noise costs as much as the direct solver does.
-bool PrefersIteration(const Job& job, const ModelInput& model, const SurveyInput& survey) {
+bool PrefersIteration(const Job& job, const ModelInput& model, const SurveyInput& survey,
+                      Index aggregates = 0) {
   if (!PosteriorLayers::FitInMemory(job, model, survey)) return true;
   const bool has_noise = survey.noise.array || survey.noise.variance > 0;
-  return survey.rows > kMostDirectRows && has_noise && !survey.noise.is_full;
+  return survey.rows > (model.factors() ? kMostDirectSpaceTimeRows : kMostDirectRows) &&
+         survey.rows > kProductsPerAggregate * aggregates && has_noise && !survey.noise.is_full;
 }
 
 PosteriorMean CheckedMean(const Job& job, Index unknowns,
@@ -90,8 +149,10 @@ PosteriorMean CheckedMean(const Job& job, Index unknowns,
 }
 
 Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observations,
-                  ConstVectorRef prior_mean, const DrawsInput& draws) {
-  if (draws.count > 0) layers.survey().RequireVarianceIsDefined();
+                  ConstVectorRef prior_mean, const Extras& extras,
+                  const AggregateLayers* aggregates) {
+  const DrawsInput& draws = extras.draws;
+  if (extras.any()) layers.survey().RequireVarianceIsDefined();
   const PriorLayers& prior = layers.prior();
   const double tolerance = prior.model().tolerance;
   Inversion answer;
@@ -101,20 +162,33 @@ Inversion Iterate(Job& job, const IterativeLayers& layers, ConstVectorRef observ
     const double decade = prior.ChooseDecade(operator_tolerance);
     const Cached<IterativePosterior> posterior = layers.GetPosterior(decade);
     const Cached<Covariance> covariance = prior.GetCovariance(decade);
-    answer.mean = CheckedMean(job, covariance->size(), [&] {
-      return posterior->Mean(*covariance.value, observations, prior_mean, tolerance, job.context());
-    });
+    const auto solve_mean = [&](double within) {
+      answer.mean = CheckedMean(job, covariance->size(), [&] {
+        return posterior->Mean(*covariance.value, observations, prior_mean, within, job.context());
+      });
+    };
+    solve_mean(tolerance);
+    const bool is_last = prior.is_exact() || decade < 2 * kTightestTolerance;
+    answer.aggregates = {};
+    if (aggregates != nullptr && (answer.mean.error_estimate <= tolerance || is_last)) {
+      const auto uncertainty =
+          GetUncertainty(job, layers, *aggregates, *posterior.value, *covariance.value, decade);
+      const double within =
+          aggregates->Estimate(answer.mean.mean, uncertainty).FieldTolerance(tolerance);
+      if (within < std::min(answer.mean.error_estimate, tolerance)) solve_mean(within);
+      answer.aggregates = aggregates->Estimate(answer.mean.mean, uncertainty);
+    }
     answer.drift_names = posterior->drift().names();
-    bytes = posterior.total_bytes() + covariance.total_bytes();
+    bytes =
+        posterior.total_bytes() + covariance.total_bytes() + answer.aggregates.uncertainty.bytes;
     answer.samples = {};
-    if (draws.count > 0 &&
-        (answer.mean.error_estimate <= tolerance || decade < 2 * kTightestTolerance)) {
+    if (draws.count > 0 && (ErrorWithoutVariance(answer) <= tolerance || is_last)) {
       const auto gain = std::bind_front(&IterativePosterior::Correct, posterior.value,
                                         std::cref(*covariance.value));
       answer.samples = ComputeConditionalSamples(job, prior.model(), layers.survey(), draws,
                                                  answer.mean.mean, gain);
     }
-    return Attempt{std::max(answer.mean.error_estimate, answer.samples.gain_error), decade};
+    return Attempt{ErrorWithoutVariance(answer), decade};
   };
   const double error = TightenUntil(tolerance, layers.FirstTolerance(), prior.is_exact(), attempt);
   job.Conclude(prior.method(), bytes + answer.samples.bytes,
@@ -156,9 +230,12 @@ void PrepareInversion(Job& job, const ModelInput& model, const SurveyInput& surv
 }
 
 Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput& survey,
-                           const DataInput& data, bool with_variance, const DrawsInput& draws) {
-  RequireDrawsFit(job, model, draws);
-  RequireSolverGivesVariance(data.solver, with_variance);
+                           const DataInput& data, const Extras& extras) {
+  RequireDrawsFit(job, model, extras.draws);
+  RequireSolverGivesVariance(data.solver, extras.variance);
+  std::optional<AggregateLayers> asked;
+  if (extras.aggregates) asked.emplace(job, model, *extras.aggregates, survey.rows);
+  const AggregateLayers* aggregates = asked ? &*asked : nullptr;
   const auto observations = data.observations.AsVector();
   Indices present = PresentObservations(observations);
   if (const Index missing = survey.rows - std::ssize(present); missing > 0) {
@@ -166,11 +243,12 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
   }
   Vector storage;
   const auto prior_mean = PriorMeanOf(data.prior_mean, model.size(), storage);
-  const bool chooses = data.solver == Solver::kAuto && !with_variance;
-  if (data.solver == Solver::kIterative || (chooses && PrefersIteration(job, model, survey))) {
+  const bool chooses = data.solver == Solver::kAuto && !extras.variance;
+  if (data.solver == Solver::kIterative ||
+      (chooses && PrefersIteration(job, model, survey, asked ? asked->matrix().rows() : 0))) {
     try {
       return Iterate(job, IterativeLayers(job, model, survey, present), observations, prior_mean,
-                     draws);
+                     extras, aggregates);
     } catch (const Error& error) {
       // What defeats the iteration may still factor.
       if (!chooses || error.code() != ErrorCode::kNumerical ||
@@ -184,13 +262,13 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
     return CheckedMean(job, model.size(),
                        [&] { return posterior.Mean(observations, prior_mean, job.context()); });
   };
-  return Tighten(job, layers, solve_mean, with_variance, draws);
+  return Tighten(job, layers, solve_mean, extras, aggregates);
 }
 
 Cached<PosteriorVariance> ComputeVariance(Job& job, const ModelInput& model,
                                           const SurveyInput& survey, Indices present) {
   const PosteriorLayers layers(job, model, survey, std::move(present));
-  return Tighten(job, layers, nullptr, true, {}).variance;
+  return Tighten(job, layers, nullptr, {.variance = true}, nullptr).variance;
 }
 
 }  // namespace hcov::server

@@ -18,6 +18,8 @@ class IterativeLayers {
 
   /// Where to begin: a guess from the inputs.
   double FirstTolerance() const { return survey_.GuessOperatorTolerance(); }
+  /// Names the inversion, in whatever decade.
+  Key key() const { return MakeKey("iteration", prior_.key(), survey_.KeyWith(present_)); }
   Cached<IterativePosterior> GetPosterior(double decade) const;
 
  private:

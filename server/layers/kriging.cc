@@ -11,6 +11,7 @@
 #include "core/operator/build.h"
 #include "core/solver/inverse.h"
 #include "proto/wire.h"
+#include "server/layers/kriging_joint.h"
 #include "server/layers/kriging_sites.h"
 #include "server/layers/noise.h"
 #include "server/layers/solve_sources.h"
@@ -26,8 +27,8 @@ double WorkspaceBytes(const Job& job, const ModelInput& model, const KrigingInpu
   const DriftInput& drift = input.drift;
   const Index terms = drift.table ? drift.table->columns
                                   : PolynomialTerms(input.sites.points.columns, drift.degree);
-  return Kriging::WorkspaceBytes(model.size(), input.sites.points.rows, terms, input.variance,
-                                 job.context().memory_limit) +
+  return Kriging::WorkspaceBytes(model.size(), input.sites.points.rows, terms,
+                                 input.extras.variance, job.context().memory_limit) +
          (input.noise.array ? 3 * input.noise.array->bytes() : 0);
 }
 
@@ -75,15 +76,7 @@ Samples DrawConditionally(Job& job, const ModelInput& model, const ObservedSites
                           const Vector& mean) {
   const Index count = problem.site_count();
   OwnArrays arrays;
-  ModelInput joint = model;
-  std::get<KernelInput>(joint.source).geometry.locations = arrays.Keep(
-      "points", Stack(problem.targets->coordinates(), problem.sites.points->coordinates()));
-  if (model.scale) {
-    joint.scale = arrays.Keep("scale", Stack(problem.target_scale, problem.sites.scale));
-  }
-  // What suits the sites need not suit them together with the targets.
-  if (IsExact(joint.method)) joint.method = Method::kAuto;
-
+  const ModelInput joint = JointModel(model, problem, AllIndices(model.size()), arrays);
   const Indices numbers = AllIndices(joint.size() + 1);
   const Vector ones = Vector::Ones(count);
   const SparsePiece rows = {{wire::AsBytes(numbers.data(), count + 1)},
@@ -105,9 +98,12 @@ Samples DrawConditionally(Job& job, const ModelInput& model, const ObservedSites
 // The cache entries of one kriging. Those of the sites are the entries of a solve.
 class KrigingLayers {
  public:
-  KrigingLayers(Job& job, const ModelInput& model, const KrigingInput& input)
+  /// `aggregates` is null unless asked for.
+  KrigingLayers(Job& job, const ModelInput& model, const KrigingInput& input,
+                const AggregateLayers* aggregates)
       : job_(job),
         input_(input),
+        aggregates_(aggregates),
         sites_(job, model, input),
         model_(model),
         target_model_(WithoutChoiceOfFormat(model)),
@@ -122,7 +118,7 @@ class KrigingLayers {
                  .target_scale = targets_.Scale(),
                  .drift = MakeDrift()},
         options_{.method = model.method,
-                 .solver = input.variance ? Solver::kDirect : input.data.solver,
+                 .solver = input.extras.variance ? Solver::kDirect : input.data.solver,
                  .tolerance = model.tolerance} {
     if (model.scale) CheckScale(problem_.target_scale, model.size());
   }
@@ -132,7 +128,7 @@ class KrigingLayers {
     Vector storage;
     const auto prior_mean = PriorMeanOf(input_.data.prior_mean, model.size(), storage);
     RequireFinite("prior_mean", prior_mean);
-    if (input_.variance || input_.draws.count > 0) CheckVarianceIsDefined(problem_);
+    if (input_.extras.any()) CheckVarianceIsDefined(problem_);
     const bool saddle = PrefersSaddle(problem_, options_);
     SolvePlan plan = Plan(saddle);
     prior_.SetMethod(plan.method);
@@ -148,19 +144,22 @@ class KrigingLayers {
       KrigingSources sources = {sources_};
       if (saddle) sources.get_saddle = std::bind_front(&KrigingLayers::GetSaddle, this);
       kriging.emplace(problem_, plan, model.tolerance, std::move(sources));
-      if (input_.variance) answer.variance = GetVariance(*kriging);
-      answer.mean = kriging->Mean(sites_.innovation(), prior_mean, job_.context());
+      if (input_.extras.variance) answer.variance = GetVariance(*kriging);
+      answer.mean = kriging->Mean(sites_.innovation(), prior_mean, model.tolerance, job_.context());
+      if (aggregates_ != nullptr) AddAggregates(*kriging, prior_mean, answer);
     });
     if (answer.direct) answer.mean.iterations = 0;
-    if (input_.draws.count > 0) {
-      answer.samples = DrawConditionally(job_, model, sites_, problem_, *kriging, input_.draws,
-                                         answer.mean.mean);
+    if (input_.extras.draws.count > 0) {
+      answer.samples = DrawConditionally(job_, model, sites_, problem_, *kriging,
+                                         input_.extras.draws, answer.mean.mean);
     }
     job_.Conclude(
         plan.method,
-        sources_.bytes() + saddle_bytes_ + answer.variance.bytes + answer.samples.bytes,
+        sources_.bytes() + saddle_bytes_ + answer.variance.bytes + answer.samples.bytes +
+            answer.aggregates.uncertainty.bytes,
         std::max({answer.mean.error_estimate, answer.variance ? answer.variance->error_estimate : 0,
-                  answer.samples.gain_error, answer.samples.sampler_error}),
+                  answer.aggregates.Error(answer.mean.error_estimate), answer.samples.gain_error,
+                  answer.samples.sampler_error}),
         model.tolerance);
     return answer;
   }
@@ -181,7 +180,10 @@ class KrigingLayers {
     });
     if (saddle) return {};
     CheckSitesVary(problem_, sites_.rows());
-    return sources_.GetPlan(problem_.sites, 1 + input_.draws.count, options_);
+    return sources_.GetPlan(
+        problem_.sites,
+        1 + input_.extras.draws.count + (aggregates_ != nullptr ? aggregates_->matrix().rows() : 0),
+        options_);
   }
 
   Key SiteDriftKey() const {
@@ -211,14 +213,31 @@ class KrigingLayers {
     return entry.value;
   }
 
-  // It does not depend on the data. It is kept in memory only, since targets seldom last.
-  Cached<PosteriorVariance> GetVariance(Kriging& kriging) {
+  // Names all but the data.
+  Key VarianceKey() const {
     const DriftInput& drift = input_.drift;
-    const Key key = MakeKey("kriging variance", SiteDriftKey(), targets_.matrix_key(), drift.degree,
-                            drift.table ? KeyOf(*drift.table, job_) : "",
-                            drift.table ? KeyOf(*input_.sites.drift, job_) : "",
-                            MethodName(options_.method), options_.tolerance);
-    return job_.Derive<PosteriorVariance>(key, [&] {
+    return MakeKey("kriging variance", SiteDriftKey(), targets_.matrix_key(), drift.degree,
+                   drift.table ? KeyOf(*drift.table, job_) : "",
+                   drift.table ? KeyOf(*input_.sites.drift, job_) : "", MethodName(options_.method),
+                   options_.tolerance);
+  }
+
+  void AddAggregates(Kriging& kriging, ConstVectorRef prior_mean, Inversion& answer) {
+    const std::string detail = fmt::format("{} sites", problem_.site_count());
+    const auto uncertainty = aggregates_->GetUncertainty(
+        VarianceKey(), prior_.Describe("", detail, model_.tolerance),
+        [&] { return KrigeAggregates(job_, model_, problem_, kriging, *aggregates_); });
+    const double within =
+        aggregates_->Estimate(answer.mean.mean, uncertainty).FieldTolerance(model_.tolerance);
+    if (within < std::min(answer.mean.error_estimate, model_.tolerance)) {
+      answer.mean = kriging.Mean(sites_.innovation(), prior_mean, within, job_.context());
+    }
+    answer.aggregates = aggregates_->Estimate(answer.mean.mean, uncertainty);
+  }
+
+  // It is kept in memory only, since targets seldom last.
+  Cached<PosteriorVariance> GetVariance(Kriging& kriging) {
+    return job_.Derive<PosteriorVariance>(VarianceKey(), [&] {
       PosteriorVariance variance = kriging.Variance(job_.context());
       const std::size_t bytes = BytesOf(variance.variance);
       return MakeCached(std::move(variance), bytes);
@@ -227,6 +246,7 @@ class KrigingLayers {
 
   Job& job_;
   const KrigingInput& input_;
+  const AggregateLayers* aggregates_;
   const ObservedSites sites_;
   const ModelInput& model_;
   const ModelInput target_model_;
@@ -243,10 +263,14 @@ class KrigingLayers {
 }  // namespace
 
 Inversion ComputeKriging(Job& job, const ModelInput& model, const KrigingInput& input) {
-  RequireDrawsFit(job, model, input.draws);
-  RequireSolverGivesVariance(input.data.solver, input.variance);
+  RequireDrawsFit(job, model, input.extras.draws);
+  RequireSolverGivesVariance(input.data.solver, input.extras.variance);
+  std::optional<AggregateLayers> aggregates;
+  if (input.extras.aggregates) {
+    aggregates.emplace(job, model, *input.extras.aggregates, input.sites.points.rows);
+  }
   const auto room = job.Reserve(DescribeKriging(model, input), WorkspaceBytes(job, model, input));
-  return KrigingLayers(job, model, input).Compute();
+  return KrigingLayers(job, model, input, aggregates ? &*aggregates : nullptr).Compute();
 }
 
 }  // namespace hcov::server

@@ -20,11 +20,10 @@ struct KrigingInput {
   NoiseInput noise;
   DriftInput drift;
   DataInput data;
-  bool variance = false;
-  DrawsInput draws = {};
+  Extras extras = {};
 };
 
-/// The kriging mean, and the variance and draws if asked for, to the model's tolerance.
+/// The kriging mean, and the extras, to the model's tolerance.
 Inversion ComputeKriging(Job& job, const ModelInput& model, const KrigingInput& input);
 
 }  // namespace hcov::server

@@ -1,5 +1,6 @@
 #include "server/layers/posterior.h"
 
+#include <algorithm>
 #include <cmath>
 #include <utility>
 
@@ -57,6 +58,13 @@ double SystemBytes(Index observations, Index unknowns) {
   return 8 * (4 * rows * rows + 32 * static_cast<double>(unknowns));
 }
 
+// A space-time prior projects without products with whole vectors.
+double ProjectingBytes(const Job& job, const ModelInput& model, const Covariance& covariance,
+                       Index rows) {
+  return covariance.WorkspaceBytes(model.factors() ? std::min<Index>(rows, 4) : rows,
+                                   job.context().memory_limit);
+}
+
 bool PosteriorLayers::FitInMemory(const Job& job, const ModelInput& model,
                                   const SurveyInput& survey) {
   return job.Fits(SystemBytes(survey.rows, model.size()));
@@ -112,14 +120,14 @@ Cached<Projection> PosteriorLayers::GetProjection(double decade) const {
                  : nullptr;
     };
     const auto projection = job_.LoadOrBuild<Projection>(
-        key, {.what = DescribeSystem(survey_.rows(), covariance->size()),
-              .build_bytes = SystemBytes(survey_.rows(), covariance->size()) +
-                             2 * static_cast<double>(measurement.bytes) +
-                             static_cast<double>(covariance->WorkspaceBytes(
-                                 survey_.rows(), job_.context().memory_limit)),
-              .build = build,
-              .load = load,
-              .save = SaveSigned});
+        key,
+        {.what = DescribeSystem(survey_.rows(), covariance->size()),
+         .build_bytes = SystemBytes(survey_.rows(), covariance->size()) +
+                        2 * static_cast<double>(measurement.bytes) +
+                        ProjectingBytes(job_, prior_.model(), *covariance.value, survey_.rows()),
+         .build = build,
+         .load = load,
+         .save = SaveSigned});
     return Cached<Projection>{projection, projection->bytes(),
                               covariance.total_bytes() + measurement.total_bytes()};
   });
@@ -160,6 +168,15 @@ Cached<Posterior> PosteriorLayers::GetPosterior(double decade) const {
   });
 }
 
+double PosteriorLayers::GetSignalDegreesOfFreedom(const Posterior& posterior, double decade) const {
+  const auto compute = [&] {
+    const auto room = job_.Reserve(DescribeSystem(survey_.rows(), prior_.model().size()),
+                                   SystemBytes(survey_.rows(), 0) / 4);
+    return MakeCached(posterior.SignalDegreesOfFreedom(job_.context()));
+  };
+  return *job_.Derive<double>(MakeKey("signal degrees of freedom", key_, decade), compute).value;
+}
+
 Cached<PosteriorVariance> PosteriorLayers::GetVariance(const Posterior& posterior,
                                                        double decade) const {
   for (const Job::Place place : {Job::Place::kMemory, Job::Place::kDisk}) {
@@ -180,9 +197,9 @@ Cached<PosteriorVariance> PosteriorLayers::GetVarianceIn(double decade,
     Recipe<PosteriorVariance> recipe = {
         .what = DescribeSystem(survey_.rows(), size), .load = LoadVariance, .save = SaveVariance};
     if (posterior != nullptr) {
-      recipe.build_bytes = SystemBytes(survey_.rows(), size) / 2 +
-                           static_cast<double>(posterior->projection().prior().WorkspaceBytes(
-                               survey_.rows(), job_.context().memory_limit));
+      recipe.build_bytes =
+          SystemBytes(survey_.rows(), size) / 2 +
+          ProjectingBytes(job_, prior_.model(), posterior->projection().prior(), survey_.rows());
       recipe.build = [&] { return MakeCached(posterior->Variance(job_.context())).value; };
     }
     const auto variance = job_.LoadOrBuild(key, recipe);

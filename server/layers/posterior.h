@@ -9,6 +9,10 @@ namespace hcov::server {
 /// The memory in which the direct solver builds a projection or a posterior.
 double SystemBytes(Index observations, Index unknowns);
 
+/// What the operator takes to project on so many rows.
+double ProjectingBytes(const Job& job, const ModelInput& model, const Covariance& covariance,
+                       Index rows);
+
 /// The cache entries of an inversion, each in the decade of the operator beneath it: the
 /// projection (Q and H), the posterior (and R, drift and the rows present), and its variance.
 class PosteriorLayers {
@@ -34,6 +38,8 @@ class PosteriorLayers {
   Cached<Posterior> GetPosterior(double decade) const;
   /// A variance of any decade serves if it meets the model's tolerance.
   Cached<PosteriorVariance> GetVariance(const Posterior& posterior, double decade) const;
+
+  double GetSignalDegreesOfFreedom(const Posterior& posterior, double decade) const;
 
   EntryInfo Describe(std::string kind, double decade) const;
 

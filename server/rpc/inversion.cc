@@ -5,11 +5,27 @@
 #include "server/layers/inversion.h"
 #include "server/layers/kriging.h"
 #include "server/layers/ordinary.h"
+#include "server/rpc/aggregates.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/sampling.h"
 
 namespace hcov::server {
 namespace {
+
+template <typename Response>
+void SendAggregates(const AggregateEstimate& estimate, const Reply<Response>& reply) {
+  using Chunk = v1::AggregateChunk;
+  const auto send = [&](v1::ArrayChunk* (Chunk::*result)(), ConstMatrixRef values, bool as_vector) {
+    if (values.size() == 0) return;
+    Response response;
+    SendChunks(values, as_vector, *(response.mutable_aggregate()->*result)(),
+               [&] { reply.Send(response); });
+  };
+  send(&Chunk::mutable_mean, estimate.mean, true);
+  send(&Chunk::mutable_variance, estimate.uncertainty->variance, true);
+  send(&Chunk::mutable_prior_variance, estimate.uncertainty->prior_variance, true);
+  send(&Chunk::mutable_covariance, estimate.uncertainty->covariance, false);
+}
 
 template <typename Response>
 void SendInversion(const Inversion& result, const Report& report, const Reply<Response>& reply) {
@@ -22,14 +38,28 @@ void SendInversion(const Inversion& result, const Report& report, const Reply<Re
     reply.SendArray(&Response::mutable_samples, result.samples.values,
                     /*as_vector=*/false);
   }
+  if (result.aggregates.uncertainty) SendAggregates(result.aggregates, reply);
   Response response;
   v1::InversionSummary& summary = *response.mutable_summary();
   for (const std::string& name : result.drift_names) summary.add_drift_names(name);
   summary.set_rms_misfit(result.mean.rms_misfit);
   summary.set_solver(result.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
   summary.set_iterations(result.mean.iterations);
+  if (const auto value = result.mean.reduced_chi_square) summary.set_reduced_chi_square(*value);
+  if (const auto value = result.signal_degrees_of_freedom) {
+    summary.set_signal_degrees_of_freedom(*value);
+  }
   reply.Send(response);
   reply.SendReport(report);
+}
+
+template <typename Request>
+Extras DecodeExtras(const ArrayDecoder& arrays, const Request& request, const ModelInput& model) {
+  Extras extras = {request.variance(), DecodeDraws(request.draws())};
+  if (request.has_aggregates()) {
+    extras.aggregates = DecodeAggregates(arrays, request.aggregates(), model);
+  }
+  return extras;
 }
 
 void CheckSiteTable(std::string_view name, bool at_sites, bool at_targets) {
@@ -81,8 +111,7 @@ KrigingInput DecodeKriging(const ArrayDecoder& arrays, const v1::KrigeRequest& r
           drift,
           {arrays.Column("observations", request.observations(), rows, "site"),
            DecodePriorMean(arrays, request.prior_mean(), model), DecodeSolver(request.solver())},
-          request.variance(),
-          DecodeDraws(request.draws())};
+          DecodeExtras(arrays, request, model)};
 }
 
 }  // namespace
@@ -94,8 +123,8 @@ void ServeInvert(Call& call, const v1::InvertRequest& request,
     const ModelInput model = inputs.Model(kInferenceTolerance);
     const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
     const DataInput data = DecodeData(inputs.arrays(), request, model, survey);
-    result = ComputeInversion(job, model, survey, data, request.variance(),
-                              DecodeDraws(request.draws()));
+    result =
+        ComputeInversion(job, model, survey, data, DecodeExtras(inputs.arrays(), request, model));
   });
   SendInversion(result, report, reply);
 }

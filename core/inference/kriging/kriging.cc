@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "core/base/random.h"
+#include "core/inference/aggregates_iterative.h"
 #include "core/inference/kriging/shared_drift.h"
 #include "core/inference/kriging/variance.h"
 #include "core/inference/sampling/sampler.h"
@@ -248,9 +249,9 @@ Kriging::Fields Kriging::Interpolate(ConstMatrixRef innovations, ConstVectorRef 
   return fields;
 }
 
-PosteriorMean Kriging::Mean(const Vector& innovation, ConstVectorRef prior_mean,
+PosteriorMean Kriging::Mean(const Vector& innovation, ConstVectorRef prior_mean, double tolerance,
                             const Context& context) {
-  const Fields fields = Interpolate(innovation, prior_mean, tolerance_, context);
+  const Fields fields = Interpolate(innovation, prior_mean, tolerance, context);
   const SiteSystem::Solution& solution = fields.solved.solution;
   Matrix misfit = Matrix::Zero(innovation.size(), 1);
   problem_.sites.noise.AddProduct(solution.weights, misfit);
@@ -258,7 +259,19 @@ PosteriorMean Kriging::Mean(const Vector& innovation, ConstVectorRef prior_mean,
           .drift = problem_.drift.to_user * solution.coefficients.col(0),
           .error_estimate = fields.error_estimate,
           .rms_misfit = RootMeanSquare(misfit.col(0)),
-          .iterations = fields.solved.iterations};
+          .iterations = fields.solved.iterations,
+          .reduced_chi_square = ReducedChiSquare(innovation, solution.weights.col(0),
+                                                 innovation.size() - problem_.drift.terms())};
+}
+
+AggregateUncertainty Kriging::OfAggregates(const AggregateProblem& joint, const Context& context) {
+  const Context quiet = {.is_cancelled = context.is_cancelled,
+                         .memory_limit = context.memory_limit};
+  const auto solve = [&](ConstMatrixRef y) {
+    return SolveSites(y, kRoughResidual, quiet).solution.weights;
+  };
+  return IterateAggregateUncertainty(joint, problem_.sites.noise, problem_.drift.at_sites, solve,
+                                     tolerance_, context);
 }
 
 Corrections Kriging::Correct(ConstMatrixRef innovations, double tolerance, const Context& context) {

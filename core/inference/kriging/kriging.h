@@ -4,6 +4,7 @@
 #include <memory>
 #include <optional>
 
+#include "core/inference/aggregates.h"
 #include "core/inference/kriging/known_targets.h"
 #include "core/inference/kriging/site_system.h"
 #include "core/inference/kriging/target_batches.h"
@@ -36,13 +37,18 @@ class Kriging {
   PosteriorVariance Variance(const Context& context);
 
   /// `innovation` is y − s₀ at the sites; `prior_mean` is s₀ at the targets, or empty for zero.
-  PosteriorMean Mean(const Vector& innovation, ConstVectorRef prior_mean, const Context& context);
+  PosteriorMean Mean(const Vector& innovation, ConstVectorRef prior_mean, double tolerance,
+                     const Context& context);
+
+  /// After a mean, by solves for each aggregate. The problem's operator is on the targets and the
+  /// sites together, and its H picks the sites.
+  AggregateUncertainty OfAggregates(const AggregateProblem& joint, const Context& context);
 
   /// The means that the columns give with a prior mean of zero: at the targets, then at the sites.
   /// The system's error is measured on the first, so the columns should be alike.
   Corrections Correct(ConstMatrixRef innovations, double tolerance, const Context& context);
 
-  /// What the three take at their peak, besides the operator and the factorization.
+  /// What a variance or means take at their peak, besides the operator and the factorization.
   static double WorkspaceBytes(Index targets, Index sites, Index terms, bool variance,
                                std::size_t memory_limit);
 

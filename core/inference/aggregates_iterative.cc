@@ -1,0 +1,88 @@
+#include "core/inference/aggregates_iterative.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <utility>
+
+#include "core/base/linalg.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kColumnsAtOnce = 8;
+constexpr int kMostRounds = 10;
+// Of the tolerance; the operator's error has the rest.
+constexpr double kIterationShare = 0.3;
+
+// The shortest Λ with Fᵀ Λ = G, which makes every estimate unbiased.
+Matrix UnbiasedWeights(const Matrix& seen, ConstMatrixRef drift) {
+  Matrix weights = Matrix::Zero(seen.rows(), drift.cols());
+  if (seen.cols() == 0) return weights;
+  const QrFactor qr(seen);
+  weights.topRows(seen.cols()) = drift;
+  SolveLower(Matrix(qr.R().transpose()), Transpose::kNo, weights.topRows(seen.cols()));
+  qr.ApplyQ(Transpose::kNo, weights);
+  for (Index row = 0; row < seen.rows(); ++row) {
+    if (seen.row(row).isZero(0)) weights.row(row).setZero();
+  }
+  return weights;
+}
+
+Vector ColumnDots(ConstMatrixRef a, ConstMatrixRef b) {
+  return a.cwiseProduct(b).colwise().sum().transpose();
+}
+
+}  // namespace
+
+AggregateUncertainty IterateAggregateUncertainty(const AggregateProblem& problem,
+                                                 const Noise& noise, const Matrix& seen,
+                                                 const RoughSolver& solve, double tolerance,
+                                                 const Context& context) {
+  const SparseMatrix& h = problem.measurement;
+  const Context quiet = {.is_cancelled = context.is_cancelled,
+                         .memory_limit = context.memory_limit};
+  const auto residual_of = [&](ConstMatrixRef cross, ConstMatrixRef weights) -> Matrix {
+    Matrix product = Multiply(h, problem.prior.Apply(MultiplyTransposed(h, weights), quiet));
+    noise.AddProduct(weights, product);
+    return cross - product;
+  };
+  // A step δ lowers the variance by δᵀ r, which is, nearly, the error before it.
+  const auto refine = [&](ConstMatrixRef cross, ConstVectorRef prior, MatrixRef weights,
+                          MatrixRef residuals) {
+    residuals = residual_of(cross, weights);
+    Vector errors;
+    double last = std::numeric_limits<double>::infinity();
+    for (int round = 1; round <= kMostRounds; ++round) {
+      const Matrix step = solve(residuals);
+      errors = ColumnDots(step, residuals).cwiseAbs();
+      weights += step;
+      residuals = residual_of(cross, weights);
+      const Vector variances = prior - ColumnDots(cross + residuals, weights);
+      double worst = 0;
+      for (Index j = 0; j < errors.size(); ++j) {
+        const double size = std::max(std::abs(variances[j]), 1e-4 * std::abs(prior[j]));
+        worst = std::max(worst, Relative(errors[j], size));
+      }
+      const bool stalled = worst > std::exchange(last, worst) / 2 && worst < 1;
+      if (worst <= kIterationShare * tolerance || stalled) break;
+    }
+    return errors;
+  };
+  const auto gains_of = [&](ConstMatrixRef cross, ConstMatrixRef drift, ConstVectorRef prior) {
+    AggregateGains gains = {.weights = UnbiasedWeights(seen, drift),
+                            .residuals = Matrix(cross.rows(), cross.cols()),
+                            .errors = Vector::Zero(cross.cols())};
+    for (Index first = 0; first < cross.cols() && h.rows() > 0; first += kColumnsAtOnce) {
+      context.Report("aggregating", static_cast<double>(first) / static_cast<double>(cross.cols()));
+      const Index count = std::min(kColumnsAtOnce, cross.cols() - first);
+      gains.errors.segment(first, count) =
+          refine(cross.middleCols(first, count), prior.segment(first, count),
+                 gains.weights.middleCols(first, count), gains.residuals.middleCols(first, count));
+    }
+    return gains;
+  };
+  return ComputeAggregateUncertainty(problem, gains_of, context);
+}
+
+}  // namespace hcov
