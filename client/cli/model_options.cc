@@ -2,11 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numbers>
 
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
+#include "core/geometry/cell_areas.h"
 
 namespace hcov::cli {
 namespace {
@@ -30,18 +30,6 @@ Count CellsOf(const Grid& grid) {
           "line of cells along x"};
 }
 
-Vector AreasOf(const Grid& grid, const Matrix& centres, bool lonlat) {
-  double area = 1;
-  for (const GridAxis& axis : grid.axes()) area *= axis.spacing();
-  if (!lonlat || grid.dimension() != 2) return Vector::Constant(centres.rows(), area);
-  // R² Δlon (sin(north) − sin(south)) = 2 R² Δlon sin(Δlat / 2) cos(lat).
-  constexpr double kRadian = std::numbers::pi / 180;
-  constexpr double kRadius = 6371;
-  return 2 * kRadius * kRadius * kRadian * grid.axes()[0].spacing() *
-         std::sin(kRadian * grid.axes()[1].spacing() / 2) *
-         (kRadian * centres.col(1)).array().cos();
-}
-
 void ReadMask(Inputs& inputs, const Grid& grid, Prior& prior) {
   const Vector values = inputs.Column("--mask", CellsOf(grid), /*allow_missing=*/true);
   Indices cells;
@@ -51,7 +39,8 @@ void ReadMask(Inputs& inputs, const Grid& grid, Prior& prior) {
   Require(!cells.empty(), "--mask: every value is 0 or missing; it must keep at least one cell");
   Geometry& geometry = prior.geometry;
   geometry.points = grid.Centres()(cells, Eigen::all);
-  prior.areas = AreasOf(grid, geometry.points.values(), geometry.lonlat);
+  prior.areas = CellAreas(
+      grid, geometry.lonlat ? CoordinateSystem::kLonLat : CoordinateSystem::kCartesian)(cells);
   prior.unknowns.size = std::ssize(cells);
   geometry.mask = Mask{grid, std::move(cells)};
 }

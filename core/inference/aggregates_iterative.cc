@@ -16,10 +16,9 @@ constexpr int kMostRounds = 10;
 constexpr double kIterationShare = 0.3;
 
 // The shortest Λ with Fᵀ Λ = G, which makes every estimate unbiased.
-Matrix UnbiasedWeights(const Matrix& seen, ConstMatrixRef drift) {
+Matrix UnbiasedWeights(const Matrix& seen, const QrFactor& qr, ConstMatrixRef drift) {
   Matrix weights = Matrix::Zero(seen.rows(), drift.cols());
   if (seen.cols() == 0) return weights;
-  const QrFactor qr(seen);
   weights.topRows(seen.cols()) = drift;
   SolveLower(Matrix(qr.R().transpose()), Transpose::kNo, weights.topRows(seen.cols()));
   qr.ApplyQ(Transpose::kNo, weights);
@@ -27,6 +26,19 @@ Matrix UnbiasedWeights(const Matrix& seen, ConstMatrixRef drift) {
     if (seen.row(row).isZero(0)) weights.row(row).setZero();
   }
   return weights;
+}
+
+// The part of the residuals that F does not span. Where only rounding is left, no solver could
+// reduce it further, so it is zero.
+Matrix OffTrend(const QrFactor& qr, Index terms, Matrix residuals) {
+  const Vector sizes = residuals.colwise().norm();
+  qr.ApplyQ(Transpose::kYes, residuals);
+  residuals.topRows(terms).setZero();
+  for (Index j = 0; j < sizes.size(); ++j) {
+    if (residuals.col(j).norm() <= 1e-14 * sizes[j]) residuals.col(j).setZero();
+  }
+  qr.ApplyQ(Transpose::kNo, residuals);
+  return residuals;
 }
 
 Vector ColumnDots(ConstMatrixRef a, ConstMatrixRef b) {
@@ -42,6 +54,7 @@ AggregateUncertainty IterateAggregateUncertainty(const AggregateProblem& problem
   const SparseMatrix& h = problem.measurement;
   const Context quiet = {.is_cancelled = context.is_cancelled,
                          .memory_limit = context.memory_limit};
+  const QrFactor qr(seen);
   const auto residual_of = [&](ConstMatrixRef cross, ConstMatrixRef weights) -> Matrix {
     Matrix product = Multiply(h, problem.prior.Apply(MultiplyTransposed(h, weights), quiet));
     noise.AddProduct(weights, product);
@@ -54,8 +67,9 @@ AggregateUncertainty IterateAggregateUncertainty(const AggregateProblem& problem
     Vector errors;
     double last = std::numeric_limits<double>::infinity();
     for (int round = 1; round <= kMostRounds; ++round) {
-      const Matrix step = solve(residuals);
-      errors = ColumnDots(step, residuals).cwiseAbs();
+      const Matrix left = OffTrend(qr, seen.cols(), residuals);
+      const Matrix step = solve(left);
+      errors = ColumnDots(step, left).cwiseAbs();
       weights += step;
       residuals = residual_of(cross, weights);
       const Vector variances = prior - ColumnDots(cross + residuals, weights);
@@ -70,7 +84,7 @@ AggregateUncertainty IterateAggregateUncertainty(const AggregateProblem& problem
     return errors;
   };
   const auto gains_of = [&](ConstMatrixRef cross, ConstMatrixRef drift, ConstVectorRef prior) {
-    AggregateGains gains = {.weights = UnbiasedWeights(seen, drift),
+    AggregateGains gains = {.weights = UnbiasedWeights(seen, qr, drift),
                             .residuals = Matrix(cross.rows(), cross.cols()),
                             .errors = Vector::Zero(cross.cols())};
     for (Index first = 0; first < cross.cols() && h.rows() > 0; first += kColumnsAtOnce) {
