@@ -94,6 +94,10 @@ std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
   std::vector<SparseMatrix> pieces(sources.size());
   for (std::size_t i = 0; i < sources.size(); ++i) {
     Table table = inputs.ReadSource(option, sources[i]);
+    // A 1-D array reads as a column.
+    if (!table.is_sparse && table.cols() == 1 && table.rows() == unknowns.size) {
+      table.dense.resize(1, unknowns.size);
+    }
     Require(table.cols() == unknowns.size,
             "{}: {} has {} row{} and {} column{}; it must have a column for each of the {} {}",
             option, sources[i], table.rows(), table.rows() == 1 ? "" : "s", table.cols(),

@@ -71,3 +71,9 @@ def test_a_piece_of_another_width_is_named(hcov, problem):
         "narrow.npy has 2 rows"
         in hcov(f"project {MODEL} {left} --left narrow.npy", status=2).stderr
     )
+
+
+def test_a_vector_is_one_row(hcov, problem):
+    q, _, b = problem
+    np.save("row.npy", b[0])
+    assert hcov(f"project {MODEL} --left row.npy")["product"] == pytest.approx([b[0] @ q @ b[0]])

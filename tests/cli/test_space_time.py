@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.spatial.distance import cdist
 
 from tests.cli import dense
 from tests.cli.dense_kalman import DenseFilter
@@ -118,8 +117,7 @@ def test_compressed_factor(hcovd, large):
     rng = np.random.default_rng(2)
     points, times = (3000, 3) if large == "space" else (3, 4500)
     p, t = rng.uniform(0, 10, (points, 2)), rng.uniform(0, 50, (times, 1))
-    e, lags = dense.exponential(p, 2), np.sqrt(3) * cdist(t, t) / 4
-    d = (1 + lags) * np.exp(-lags)
+    d, e = 1 / (1 + ((t - t.T) / 4) ** 2), dense.exponential(p, 2)
     h = rng.uniform(size=(6, times * points)) * (rng.uniform(size=(6, times * points)) < 0.02)
     cross = np.array([(d @ row.reshape(times, points) @ e).ravel() for row in h]).T
     y = rng.standard_normal(6)
@@ -128,7 +126,7 @@ def test_compressed_factor(hcovd, large):
     save_sparse("h.npz", h)
     model = (
         "--points p.npy --kernel exponential(length=2) --times t.npy "
-        f"--time-kernel matern(nu=1.5,length=4) --method {'h2' if large == 'space' else 'auto'}"
+        f"--time-kernel inverse_quadric(length=4) --method {'h2' if large == 'space' else 'auto'}"
     )
     server = hcovd()
     for tolerance in (1e-3, 1e-8):
@@ -169,7 +167,7 @@ def test_published_model_and_filter_outlive_a_restart(hcovd, time):
     server = hcovd("--store store")
     server.hcov(f"cache publish --name flux {SPACE} {time} --scale scale.npy", out=None)
     server.hcov(
-        "filter create --name f --model flux --operator top.npz --operator rest.npz --noise 0.1",
+        "filter create f --model flux --operator top.npz --operator rest.npz --noise 0.1",
         out=None,
     )
     server.restart()
@@ -178,8 +176,8 @@ def test_published_model_and_filter_outlive_a_restart(hcovd, time):
     np.save("x", X[:, 0].reshape(5, -1))
     run = server.hcov("matvec --model flux --x x.npy")
     assert dense.relative_error(run["y"], q @ X[:, 0]) < 1e-12
-    server.hcov("filter step --name f --obs y.npy", out=None)
-    DenseFilter(q, H, 0.1).step(Y).check(server.hcov("filter read --name f --variance"))
+    server.hcov("filter step f --obs y.npy", out=None)
+    DenseFilter(q, H, 0.1).step(Y).check(server.hcov("filter read f --variance"))
 
 
 def test_kalman_with_a_transition(hcov):

@@ -105,6 +105,47 @@ TEST_F(BadInput, UnsortedAndRepeatedColumnsAreNotBad) {
   EXPECT_EQ(Send(Csr("0,3,6", "2,0,2,1,3,1", "1,1,2,5,1,-5").Request()).values, tidy.values);
 }
 
+TEST_F(BadInput, Pieces) {
+  const auto with = [](const std::string& second) {
+    return Parts{.measurement =
+                     "matrix { pieces { pieces { rows: 1 columns: 4 "
+                     "row_offsets {values: [0, 1]} column_indices {values: 0} values {values: 1} } "
+                     "pieces { rows: 1 column_indices {values: 3} " +
+                     second + " } } }"};
+  };
+  // Once the whole is cached, faulty pieces must not pass for it.
+  const Outcome whole = Send(Csr("0,1,2", "0,3", "1,1").Request());
+  EXPECT_EQ(
+      Send(with("columns: 4 row_offsets {values: [0, 1]} values {values: 1}").Request()).values,
+      whole.values);
+  Refuses(with("columns: 4 row_offsets {values: [1, 1]} values {values: 1}"),
+          "piece 2: row offsets start at 1");
+  Refuses(with("columns: 5 row_offsets {values: [0, 1]} values {values: 1}"),
+          "piece 2 has 5 columns");
+  Refuses(with("columns: 4 row_offsets {values: [0, 1]} values {values: nan}"),
+          "piece 2: nan in row 1");
+  Refuses({.measurement = "matrix { pieces {} }"}, "operator: empty");
+}
+
+TEST_F(BadInput, SpaceTime) {
+  const auto with = [](const std::string& time, const std::string& scale = "") {
+    return Parts{.model = "time {" + time + "}" + scale,
+                 .measurement = Csr("0,1,2", "0,3", "1,1").measurement};
+  };
+  const std::string three = "times { values: [0, 1, 3] } kernel: 'nugget'";
+  const std::string order = "3 times and 4 points; unknown number = time * points + point";
+  Refuses(with(three), "operator: 4 columns; it must have one per unknown (" + order);
+  Refuses(with(three, "scale { values: [1, 1, 1, 1] }"), order);
+  Refuses({.model = "time {" + three + "}"}, "rays: given for a space-time model");
+  Refuses(with(""), "time_kernel: not given");
+  Refuses(with("kernel: 'nugget'"), "times: not given");
+  Refuses(with("times {} kernel: 'nugget'"), "times: 0 by 1");
+  Refuses(with("times { values: nan } kernel: 'nugget'"), "times: nan in row 1");
+  Refuses(with("times { values: 0 } kernel: 'gaussian(length=[1,2])'"), "time_kernel");
+  Refuses(with("kernel: 'nugget' covariance { values: 1 }"), "time_covariance: given together");
+  Refuses(with("times { values: [0, 1] } covariance { values: 1 }"), "per time, 2");
+}
+
 TEST_F(BadInput, Models) {
   Refuses({.kernel = ""}, "kernel: not given");
   Refuses({.kernel = "exponentail"}, "exponentail");
