@@ -7,6 +7,7 @@
 #include "core/inference/identifiability.h"
 #include "core/inference/probes.h"
 #include "core/operator/tighten.h"
+#include "server/layers/posterior.h"
 #include "server/layers/prior.h"
 
 namespace hcov::server {
@@ -82,7 +83,7 @@ Matrix ComputeGeneralProduct(Job& job, const ModelInput& model, const MatrixInpu
     const Context& context = job.context();
     const auto room = job.Reserve(
         what, result_bytes + static_cast<double>(a.bytes + b.bytes) +
-                  covariance->WorkspaceBytes(std::min<Index>(columns, 512), context.memory_limit));
+                  ProjectingBytes(job, model, *covariance.value, std::min<Index>(columns, 512)));
     product = covariance->Project(*a.value, *b.value, context);
     Require(product.allFinite(), "product: it overflows; rescale the matrices or the kernel");
     if (!right) product = (0.5 * (product + product.transpose())).eval();

@@ -77,3 +77,21 @@ def test_a_vector_is_one_row(hcov, problem):
     q, _, b = problem
     np.save("row.npy", b[0])
     assert hcov(f"project {MODEL} --left row.npy")["product"] == pytest.approx([b[0] @ q @ b[0]])
+
+
+def test_a_space_time_product_needs_no_block_of_whole_vectors(hcovd):
+    """600 vectors of these unknowns would take 2.4 GB."""
+    rng = np.random.default_rng(2)
+    scale = rng.uniform(0.5, 2, 500_000)
+    picked = rng.choice(len(scale), 600, replace=False)
+    np.save("scale.npy", scale)
+    np.save("t.npy", np.arange(500))
+    left = scipy.sparse.csr_matrix((np.ones(600), (np.arange(600), picked)), (600, len(scale)))
+    scipy.sparse.save_npz("a.npz", left)
+    run = hcovd("--memory 1GiB").hcov(
+        "project --grid 0:1000:1000 --kernel exponential(length=200) --times t.npy "
+        "--time-kernel exponential(length=50) --scale scale.npy --left a.npz"
+    )
+    times, points = np.divmod(picked[:, None], 1000)
+    exact = dense.exponential(times, 50) * dense.exponential(points, 200)
+    assert dense.relative_error(run["product"], scale[picked, None] * exact * scale[picked]) < 1e-12
