@@ -323,6 +323,12 @@ KrylovResult ConjugateGradients(const LinearMap& matrix, const LinearMap& precon
   return Restarts(matrix, preconditioner, b, options, context).Run(RunConjugateGradients, b.cols());
 }
 
+double GmresBytes(Index rows, Index columns) {
+  const Index steps =
+      std::min(std::max(AffordableSteps(rows), kShortestCycle), kLongestCycle * columns);
+  return 16 * static_cast<double>(rows) * static_cast<double>(steps);
+}
+
 KrylovResult Gmres(const LinearMap& matrix, const LinearMap& preconditioner, ConstMatrixRef b,
                    const KrylovOptions& options, const Context& context) {
   const Index batch = std::max<Index>(AffordableSteps(b.rows()) / kShortestCycle, 1);

@@ -34,5 +34,7 @@ KrylovResult ConjugateGradients(const LinearMap& matrix, const LinearMap& precon
 /// Restarted, and preconditioned on the right; neither map need be definite.
 KrylovResult Gmres(const LinearMap& matrix, const LinearMap& preconditioner, ConstMatrixRef b,
                    const KrylovOptions& options, const Context& context);
+/// The most memory that its bases take.
+double GmresBytes(Index rows, Index columns);
 
 }  // namespace hcov

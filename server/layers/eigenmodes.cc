@@ -5,7 +5,10 @@
 
 #include "core/base/archive.h"
 #include "core/inference/eigenmodes_mass.h"
+#include "core/inference/eigenmodes_product.h"
 #include "core/operator/tighten.h"
+#include "core/solver/separable.h"
+#include "server/layers/factor.h"
 #include "server/layers/ordinary.h"
 
 namespace hcov::server {
@@ -49,6 +52,20 @@ struct Room {
   Room(const Job& job, std::string_view what, double bytes) : held(job.Reserve(what, bytes)) {}
   Cache::Reservation held;
 };
+
+// A scale or weights as a product in time and space, if they are one to rounding. Null stands for
+// ones. Values that are not valid are left for the general method to refuse.
+std::optional<OuterProduct> Separate(const DenseInput* input, const SpaceTimeInput& factors,
+                                     double tolerance) {
+  const Index points = factors.space->size();
+  if (input == nullptr)
+    return OuterProduct{Vector::Ones(factors.time->size()), Vector::Ones(points)};
+  const auto values = input->AsVector();
+  if (!values.allFinite() || values.minCoeff() < 0) return std::nullopt;
+  OuterProduct product = NearestProduct(values, points);
+  if (product.Deviation(values) > std::min(1e-12, 0.1 * tolerance)) return std::nullopt;
+  return product;
+}
 
 // The entries for one Q and M. They come in decades of tolerance.
 class ModeLayers {
@@ -103,9 +120,12 @@ class ModeLayers {
       auto found = job_.LoadOrBuild<Eigenmodes>(
           key, {.what = what, .load = [&](Reader& reader) { return LoadModes(reader, size()); }});
       if (!found && may_build) {
-        job_.cache().RequireFits(what, EigenmodeBytes(size(), options.count));
         // Built apart from the recipe, as the memory that it takes shows only along the way.
-        found = Build();
+        found = BuildFromFactors();
+        if (!found) {
+          job_.cache().RequireFits(what, EigenmodeBytes(size(), options.count));
+          found = Build();
+        }
         job_.LoadOrBuild<Eigenmodes>(
             key, {.what = what, .build = [&] { return found; }, .save = SaveModes});
       }
@@ -148,6 +168,44 @@ class ModeLayers {
     };
     TightenUntil(options_.tolerance, options_.tolerance, prior_.is_exact(), attempt);
     return MakeCached(std::move(found)).value;
+  }
+
+  // Null unless Q M is a Kronecker product.
+  std::shared_ptr<const Eigenmodes> BuildFromFactors() const {
+    const ModelInput& model = prior_.model();
+    const SpaceTimeInput* factors = model.factors();
+    if (factors == nullptr || (!mass_key_.empty() && !mass_.is_weights)) return nullptr;
+    std::optional<Room> room;
+    room.emplace(job_, DescribeWork(std::max<Index>(options_.count, 1)),
+                 8 * static_cast<double>(size()));
+    const auto scale =
+        Separate(model.scale ? &*model.scale : nullptr, *factors, options_.tolerance);
+    const auto* given = std::get_if<DenseInput>(&mass_.array);
+    const auto weights = Separate(given, *factors, options_.tolerance);
+    if (!scale || !weights || (given != nullptr && given->AsVector().minCoeff() == 0))
+      return nullptr;
+
+    const WeightedFactor time(job_, *factors->time, scale->time);
+    const WeightedFactor space(job_, *factors->space, scale->space);
+    const auto reserve = [&](Index count, double bytes) {
+      room.emplace(job_, DescribeWork(count), bytes);
+    };
+    return MakeCached(MultiplyEigenmodes(
+                          AsModeFactor(time, weights->time), AsModeFactor(space, weights->space),
+                          OverallVariance(model) * scale->multiplier * scale->multiplier,
+                          weights->multiplier, options_, reserve))
+        .value;
+  }
+
+  // The errors of the two factors add up, so each gets the next decade.
+  ModeFactor AsModeFactor(const WeightedFactor& factor, const Vector& weights) const {
+    const auto find = [this, &factor, &weights](Index count) {
+      MassInput mass;
+      if (!weights.isOnes(0)) mass = {.array = AsInput("weights", weights), .is_weights = true};
+      const EigenmodeOptions options = {.count = count, .tolerance = options_.tolerance / 10};
+      return ModeLayers(job_, factor.prior(), mass, options).Get().value;
+    };
+    return {weights.size(), find};
   }
 
   Job& job_;

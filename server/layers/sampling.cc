@@ -6,8 +6,11 @@
 #include "core/base/validate.h"
 #include "core/inference/sampling/build.h"
 #include "core/inference/sampling/dense_sampler.h"
+#include "core/inference/sampling/product_sampler.h"
 #include "core/operator/build.h"
 #include "core/operator/tighten.h"
+#include "server/layers/factor.h"
+#include "server/layers/ordinary.h"
 
 namespace hcov::server {
 namespace {
@@ -29,6 +32,16 @@ ModelInput WithoutScale(const Job& job, ModelInput model, const DrawsInput& draw
     field->kernel = field->kernel.Normalized();
   }
   return model;
+}
+
+// A draw of a product takes `repeats` draws of this factor, which soon repay a dense root.
+ModelInput AsFactor(ModelInput factor, Index repeats) {
+  constexpr Index kRepeatsForDense = 64;
+  if (factor.method == Method::kAuto && repeats >= kRepeatsForDense &&
+      SamplesDensely(factor.size(), Method::kDense)) {
+    factor.method = Method::kDense;
+  }
+  return factor;
 }
 
 // Samplers stay out of the store. `bytes` is 0 for a build that sets its own memory aside.
@@ -63,8 +76,7 @@ SamplerLayers::SamplerLayers(Job& job, const ModelInput& model, const DrawsInput
     : job_(job),
       model_(WithoutScale(job, model, draws)),
       prior_(job, model_, 0),
-      factors_(Vector::Constant(
-          model.size(), model.field() ? std::sqrt(model.field()->kernel.OverallVariance()) : 1)) {
+      factors_(Vector::Constant(model.size(), std::sqrt(OverallVariance(model)))) {
   if (!model.scale) return;
   const Vector scale = model.scale->AsVector();
   CheckScale(scale, model.size());
@@ -76,7 +88,7 @@ Built SamplerLayers::Build(double decade, Cached<Covariance>& covariance) const 
   if (model_.field() == nullptr) {
     const auto& matrix = std::get<DenseInput>(model_.source);
     const auto room = job_.Reserve(what, DenseSamplerBytes(model_.size()));
-    return BuildDenseSampler("covariance", RequireSymmetric("covariance", matrix.ToMatrix()),
+    return BuildDenseSampler(matrix.field, RequireSymmetric(matrix.field, matrix.ToMatrix()),
                              job_.context());
   }
   const Cached<Points> points = prior_.GetPoints();
@@ -94,7 +106,28 @@ Built SamplerLayers::Build(double decade, Cached<Covariance>& covariance) const 
   return BuildSampler(*points.value, model_.field()->kernel, options, job_.context());
 }
 
+// Only the factors' samplers are cache entries.
+Cached<Sampler> SamplerLayers::GetProductSampler(double tolerance) const {
+  RequireOrdinary(model_, "space-time draws need");
+  const SpaceTimeInput& factors = *model_.factors();
+  const SamplerLayers time(job_, AsFactor(*factors.time, factors.space->size()), {});
+  const SamplerLayers space(job_, AsFactor(*factors.space, factors.time->size()), {});
+  const auto multiply = [&](double factor_tolerance) {
+    const Cached<Sampler> of_time = time.GetSampler(factor_tolerance);
+    const Cached<Sampler> of_space = space.GetSampler(factor_tolerance);
+    const Built product = ProductSampler(of_time.value, of_space.value);
+    return Cached<Sampler>{product, product->bytes(),
+                           of_time.total_bytes() + of_space.total_bytes()};
+  };
+  // Samplers mostly stay within half of their tolerance.
+  if (Cached<Sampler> sampler = multiply(tolerance); sampler->error().total() <= tolerance) {
+    return sampler;
+  }
+  return multiply(tolerance / 10);
+}
+
 Cached<Sampler> SamplerLayers::GetSampler(double tolerance) const {
+  if (model_.factors()) return GetProductSampler(tolerance);
   const bool dense = model_.field() == nullptr || SamplesDensely(model_.size(), model_.method);
   const double decade = dense ? 0 : RoundToDecade(std::max(tolerance, kTightestSamplerTolerance));
   const Key key = MakeKey("sampler", prior_.matrix_key(), MethodName(model_.method), decade);

@@ -33,6 +33,7 @@ class SamplerLayers {
   RandomField Scale(const Cached<Sampler>& sampler) const { return {sampler.value, factors_}; }
 
  private:
+  Cached<Sampler> GetProductSampler(double tolerance) const;
   std::shared_ptr<const Sampler> Build(double decade, Cached<Covariance>& covariance) const;
 
   Job& job_;

@@ -4,6 +4,7 @@
 #include "server/layers/noise.h"
 #include "server/layers/prior.h"
 #include "server/layers/solve_sources.h"
+#include "server/layers/space_time_solution.h"
 
 namespace hcov::server {
 
@@ -30,6 +31,7 @@ Solution ComputeSolution(Job& job, const ModelInput& model, const SolveInput& in
                                 .solver = input.solver,
                                 .tolerance = model.tolerance,
                                 .log_determinant = input.log_determinant};
+  if (model.factors()) return SolveSpaceTime(job, prior, problem, input.noise, rhs, options);
 
   CachedSources sources(job, prior, input.noise);
   SolvePlan plan = sources.GetPlan(problem, columns, options);

@@ -1,0 +1,234 @@
+#include "server/layers/space_time_solution.h"
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <utility>
+
+#include "core/operator/build.h"
+#include "core/operator/tighten.h"
+#include "core/solver/inverse.h"
+#include "core/solver/separable.h"
+#include "core/solver/spectral.h"
+#include "server/cache/memory.h"
+#include "server/layers/factor.h"
+#include "server/layers/solve_sources.h"
+
+namespace hcov::server {
+namespace {
+
+// Orders of a matrix: the whole system that `auto` factors, a factor that is decomposed although
+// iteration would do without, and either of them at all.
+constexpr Index kLargestAutoDense = 2500;
+constexpr Index kLargestAutoSpectrum = 4000;
+constexpr Index kLargestDense = 20'000;
+// The share of the tolerance that a system may be from separable and still count as such.
+constexpr double kMismatchShare = 0.3;
+// Arrays with a value per unknown: the scale, the noise, and what the nearest separable system
+// holds.
+constexpr double kSystemArrays = 8;
+
+// The entries of an ordinary system, and one inverse that is put together from those of the
+// factors.
+class ProductSources final : public SolveSources {
+ public:
+  ProductSources(Job& job, const PriorLayers& prior, const NoiseInput& noise)
+      : cached_(job, prior, noise) {}
+
+  void Use(CheckedInverse inverse) { product_ = std::move(inverse); }
+  std::size_t bytes() const {
+    return cached_.bytes() + (product_.inverse ? product_.inverse->bytes() : 0);
+  }
+
+  Operator GetOperator(double tolerance) override { return cached_.GetOperator(tolerance); }
+  CheckedInverse GetInverse(Inverse kind, double quality, double bytes,
+                            const InverseBuilder& build) override {
+    if (kind == Inverse::kSpectral || kind == Inverse::kBlockwise) return product_;
+    return cached_.GetInverse(kind, quality, bytes, build);
+  }
+
+ private:
+  CachedSources cached_;
+  CheckedInverse product_;
+};
+
+std::shared_ptr<const Spectrum> GetSpectrum(Job& job, const WeightedFactor& factor,
+                                            std::string_view noun) {
+  const Index size = factor.model().size();
+  const Key key = MakeKey("spectrum", factor.prior().matrix_key());
+  const auto make = [&] {
+    const auto spectrum = job.LoadOrBuild<Spectrum>(
+        key, {.what = fmt::format("model: the eigenvectors of {} {}", size, noun),
+              .build_bytes = SpectrumBytes(size),
+              .build =
+                  [&] {
+                    return MakeCached(SpectrumOf(factor.Whole(job.context()), job.context())).value;
+                  },
+              .load = [&](Reader& from) { return MakeCached(LoadSpectrum(from, size)).value; },
+              .save = SaveSpectrum});
+    return Cached<Spectrum>{spectrum, spectrum->bytes()};
+  };
+  return job.Get<Spectrum>(key, factor.prior().Describe("inverse", "eigenvectors", 0), make).value;
+}
+
+// The preconditioner that an iterative solve with this factor alone would use.
+LargeFactor::Shifted InvertShifted(Job& job, const WeightedFactor& factor, double shift) {
+  const Cached<Points> points = factor.prior().GetPoints();
+  const SolveProblem problem = {.points = points.value.get(),
+                                .kernel = &factor.model().field()->kernel,
+                                .scale = factor.prior().Scale(),
+                                .noise = Noise::Scalar(shift)};
+  CachedSources sources(job, factor.prior(), {.variance = shift});
+  const SolvePlan plan = sources.GetPlan(problem, 1, {.solver = Solver::kIterative});
+  // The operator only checks a loose factorization.
+  const double tolerance = 0.1 * kLooseQuality * plan.typical_eigenvalue /
+                           std::max(plan.row_norm, plan.typical_eigenvalue);
+  const CheckedInverse checked = GetInverse(problem, *sources.GetOperator(tolerance).covariance,
+                                            {.kind = plan.inverse,
+                                             .quality = kLooseQuality,
+                                             .typical_eigenvalue = plan.typical_eigenvalue},
+                                            sources);
+  if (!checked.inverse) FailAsSingular(plan.row_norm);
+  return {checked.inverse, plan.typical_eigenvalue, plan.row_norm};
+}
+
+class SpaceTimeSolver {
+ public:
+  SpaceTimeSolver(Job& job, const PriorLayers& prior, const SolveProblem& problem,
+                  const SolveOptions& options)
+      : job_(job),
+        model_(prior.model()),
+        factors_(*model_.factors()),
+        options_(options),
+        wants_direct_(options.log_determinant || options.solver == Solver::kDirect) {
+    if (problem.noise.is_full()) return;
+    system_.emplace(problem.scale.size() > 0 ? problem.scale : Vector::Ones(model_.size()),
+                    problem.noise.Variances(model_.size()), DiagonalOf(*factors_.time),
+                    DiagonalOf(*factors_.space));
+  }
+
+  // Sets how the plan solves, which for a noise matrix is as without factors.
+  void Choose(SolvePlan& plan) const {
+    if (!system_) return;
+    const Index size = model_.size();
+    const bool iterative = options_.solver == Solver::kIterative;
+    const ModelInput& larger = time_is_larger() ? *factors_.time : *factors_.space;
+    // Blocks are a poor guide to an indefinite matrix.
+    const bool needs_both = wants_direct_ || system_->noise() < 0;
+    const bool decomposes = larger.field() == nullptr ||
+                            larger.size() <= (needs_both ? kLargestDense : kLargestAutoSpectrum);
+    plan.inverse = decomposes ? Inverse::kSpectral : Inverse::kBlockwise;
+    plan.direct = !iterative && decomposes && is_separable();
+    if (plan.direct || iterative) return;
+    if (wants_direct_ && size > kLargestDense) RefuseDirect();
+    if (wants_direct_ || size <= kLargestAutoDense) {
+      plan.inverse = Inverse::kDense;
+      plan.direct = true;
+    } else if (size <= kLargestDense && job_.Fits(InverseBytes(Inverse::kDense, size, 0))) {
+      plan.fallback = Inverse::kDense;
+    }
+  }
+
+  // Builds the plan's inverse, and tells the plan what that showed. This must outlive the result.
+  CheckedInverse Invert(SolvePlan& plan) const {
+    const OuterProduct& weights = system_->weights();
+    const WeightedFactor time(job_, *factors_.time, weights.time);
+    const WeightedFactor space(job_, *factors_.space, weights.space);
+    const ShiftedProduct product = {
+        OverallVariance(model_) * weights.multiplier * weights.multiplier, system_->noise()};
+    ProductInverse inner;
+    if (plan.inverse == Inverse::kSpectral) {
+      auto of_time = GetSpectrum(job_, time, "times");
+      inner = InvertSpectra(std::move(of_time), GetSpectrum(job_, space, "points"), product,
+                            !is_separable());
+    } else {
+      const WeightedFactor& large = time_is_larger() ? time : space;
+      inner = InvertBlocks(
+          time_is_larger() ? GetSpectrum(job_, space, "points") : GetSpectrum(job_, time, "times"),
+          {.is_time = time_is_larger(),
+           .size = large.model().size(),
+           .trace = large.Diagonal().cwiseAbs().sum(),
+           .invert = [&](double shift) { return InvertShifted(job_, large, shift); }},
+          product);
+    }
+    plan.typical_eigenvalue = system_->outer_variance() * inner.typical_eigenvalue;
+    plan.row_norm = system_->outer_variance() * inner.row_norm;
+    CheckedInverse checked = {system_->Surround(std::move(inner.inverse))};
+    if (plan.direct) {
+      checked.log_determinant = inner.log_determinant + system_->outer_log_determinant();
+      // To first order, a change δ in the noise adds Σ δᵢ (A⁻¹)ᵢᵢ.
+      checked.log_determinant_error =
+          inner.log_determinant_error +
+          inner.noise_sensitivity * system_->mismatch() * static_cast<double>(model_.size());
+    }
+    return checked;
+  }
+
+ private:
+  bool time_is_larger() const { return factors_.time->size() > factors_.space->size(); }
+  bool is_separable() const {
+    return system_->mismatch() <= std::max(kMismatchShare * options_.tolerance, 1e-14);
+  }
+
+  Vector DiagonalOf(const ModelInput& factor) const {
+    return OverallVariance(factor) *
+           WeightedFactor(job_, factor, Vector::Ones(factor.size())).Diagonal();
+  }
+
+  [[noreturn]] void RefuseDirect() const {
+    const std::string cause =
+        is_separable()
+            ? fmt::format("the eigenvalues of its factors serve up to {} times and {} points",
+                          kLargestDense, kLargestDense)
+            : "the eigenvalues of its factors serve only if the noise is one number and the scale "
+              "is separable, a value per time times a value per point";
+    Fail(ErrorCode::kInvalidArgument,
+         "{} for {} times by {} points; {}, and a dense factorization, which would take {}, serves "
+         "up to {} unknowns. {}",
+         options_.log_determinant ? "log_determinant: no log-determinant" : "solver: direct",
+         factors_.time->size(), factors_.space->size(), cause,
+         FormatBytes(InverseBytes(Inverse::kDense, model_.size(), 0)), kLargestDense,
+         options_.log_determinant ? "The system can still be solved without it"
+                                  : "Use the solver auto or iterative");
+  }
+
+  Job& job_;
+  const ModelInput& model_;
+  const SpaceTimeInput& factors_;
+  const SolveOptions& options_;
+  bool wants_direct_;
+  std::optional<SeparableSystem> system_;
+};
+
+}  // namespace
+
+Solution SolveSpaceTime(Job& job, const PriorLayers& prior, const SolveProblem& problem,
+                        const NoiseInput& noise, ConstMatrixRef rhs, const SolveOptions& options) {
+  const ModelInput& model = prior.model();
+  SolvePlan plan = PlanSolve(problem, model.size(), rhs.cols(), options);
+  // Refinement asks of the method only whether a tighter operator exists.
+  plan.method = prior.is_exact() ? Method::kDense : Method::kH2;
+  if (model.scale) CheckScale(problem.scale, model.size());
+  const auto size = static_cast<double>(model.size());
+  // A preconditioner takes three more copies of the right-hand sides.
+  const auto room = job.Reserve(fmt::format("model: {} unknowns to solve", model.size()),
+                                8 * size * (kSystemArrays + 3 * static_cast<double>(rhs.cols())));
+
+  const SpaceTimeSolver solver(job, prior, problem, options);
+  solver.Choose(plan);
+  ProductSources sources(job, prior, noise);
+  bool by_gmres = false;
+  if (plan.inverse == Inverse::kSpectral || plan.inverse == Inverse::kBlockwise) {
+    CheckedInverse inverse = solver.Invert(plan);
+    by_gmres = !plan.direct && (!inverse.inverse->is_definite() ||
+                                problem.noise.Variances(model.size()).minCoeff() < 0);
+    sources.Use(std::move(inverse));
+  }
+  const auto basis_room = job.Reserve(fmt::format("model: {} unknowns to iterate on", model.size()),
+                                      by_gmres ? GmresBytes(model.size(), rhs.cols()) : 0);
+  Solution solution = {Solve(problem, plan, rhs, options, sources, job.context()), plan.direct};
+  job.Conclude(prior.method(), sources.bytes(), solution.result.error_estimate, model.tolerance);
+  return solution;
+}
+
+}  // namespace hcov::server
