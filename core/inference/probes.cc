@@ -9,14 +9,13 @@
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/base/small_products.h"
+#include "core/operator/structured_entries.h"
 
 namespace hcov {
 namespace {
 
 constexpr Index kSpreadProbes = 64;
 constexpr Index kWeightedProbes = 48;
-// Unknowns whose entries are held at once.
-constexpr Index kStretch = Index{1} << 17;
 
 }  // namespace
 
@@ -38,6 +37,10 @@ Vector ColumnWeights(const SparseMatrix& measurement, Index unknowns) {
 // Only the unknowns that H touches are evaluated.
 Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows, const SparseMatrix& measurement,
                             const Vector& column_weights, const Context& context) {
+  if (const auto* structured = dynamic_cast<const StructuredEntries*>(&exact)) {
+    if (auto product = structured->MultiplySparse(rows, measurement, context))
+      return std::move(*product);
+  }
   Indices touched;
   std::vector<std::int32_t> position(column_weights.size(), 0);
   for (Index i = 0; i < column_weights.size(); ++i) {
@@ -51,33 +54,23 @@ Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows, const SparseMa
   ParallelPieces(touched.empty() ? 0 : std::ssize(rows), kGroup, [&](Index begin, Index count) {
     Indices group(kGroup, rows[begin]);
     std::copy_n(&rows[begin], count, group.begin());
-    const Index all = std::ssize(touched);
-    auto entries = LargeMatrix<RowMatrix>(std::min(kStretch, all), kGroup);
-    Indices next(measurement.outerIndexPtr(), measurement.outerIndexPtr() + measurement.rows());
-    const Index* columns = measurement.innerIndexPtr();
+    auto entries = LargeMatrix<RowMatrix>(std::ssize(touched), kGroup);
+    ParallelPieces(entries.rows(), 512, [&](Index first, Index size) {
+      context.ThrowIfCancelled();
+      entries.middleRows(first, size) =
+          exact.Block(group, IndexSpan(touched).subspan(first, size)).transpose();
+    });
     std::vector<std::int32_t> which;
     std::array<double, kGroup> sums = {};
-    for (Index done = 0; done < all; done += kStretch) {
-      const IndexSpan stretch = IndexSpan(touched).subspan(done, std::min(kStretch, all - done));
-      ParallelPieces(std::ssize(stretch), 512, [&](Index first, Index size) {
-        context.ThrowIfCancelled();
-        entries.middleRows(first, size) =
-            exact.Block(group, stretch.subspan(first, size)).transpose();
-      });
-      for (Index row = 0; row < measurement.rows(); ++row) {
-        const double* values = measurement.valuePtr() + next[row];
-        const Index end = measurement.outerIndexPtr()[row + 1];
-        which.clear();
-        // A stored zero may lie in a column that is not touched; any row of `entries` serves it.
-        for (Index& at = next[row]; at < end && columns[at] <= stretch.back(); ++at) {
-          which.push_back(
-              static_cast<std::int32_t>(std::max<Index>(position[columns[at]] - done, 0)));
-        }
-        if (which.empty()) continue;
-        MultiplyRows(1, std::ssize(which), kGroup, {values, 0, 1},
-                     {entries.data(), kGroup, which.data()}, {sums.data(), 0}, Into::kReplace);
-        for (Index i = 0; i < count; ++i) result(begin + i, row) += sums[i];
+    for (Index row = 0; row < measurement.rows(); ++row) {
+      which.clear();
+      for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
+        which.push_back(position[entry.col()]);
       }
+      const double* values = measurement.valuePtr() + measurement.outerIndexPtr()[row];
+      MultiplyRows(1, std::ssize(which), kGroup, {values, 0, 1},
+                   {entries.data(), kGroup, which.data()}, {sums.data(), 0}, Into::kReplace);
+      std::copy_n(sums.begin(), count, &result(begin, row));
     }
   });
   return result;

@@ -2,11 +2,12 @@
 
 #include "core/base/validate.h"
 #include "core/operator/build.h"
+#include "core/operator/structured_entries.h"
 
 namespace hcov {
 namespace {
 
-class ScaledEntries final : public Entries {
+class ScaledEntries final : public StructuredEntries {
  public:
   ScaledEntries(std::shared_ptr<const Covariance> inner, Vector factors)
       : inner_(std::move(inner)), factors_(std::move(factors)) {}
@@ -24,6 +25,16 @@ class ScaledEntries final : public Entries {
       for (Index j = 0; j < block.cols(); ++j) block(i, j) *= row_factor * factors_[columns[j]];
     }
     return block;
+  }
+
+  std::optional<Matrix> MultiplySparse(IndexSpan rows, const SparseMatrix& right,
+                                       const Context& context) const override {
+    const auto* inner = dynamic_cast<const StructuredEntries*>(&inner_->exact());
+    if (inner == nullptr) return std::nullopt;
+    std::optional<Matrix> product =
+        inner->MultiplySparse(rows, ScaleColumns(right, factors_), context);
+    if (product) product->array().colwise() *= factors_(rows).array();
+    return product;
   }
 
   const Covariance& inner() const { return *inner_; }

@@ -46,6 +46,25 @@ void SumListsSimd(const Lists& lists, IndexSpan which, const double* table, doub
   }
 }
 
+void TransposeRowsSimd(const double* table, const Index* rows, double* tile) {
+#if HWY_TARGET == HWY_SCALAR
+  for (Index j = 0; j < kLanes; ++j) {
+    for (Index i = 0; i < kLanes; ++i) tile[i * kLanes + j] = table[rows[j] * kLanes + i];
+  }
+#else
+  constexpr hn::Full128<double> kPair;
+  for (Index i = 0; i < kLanes; i += 2) {
+#pragma GCC unroll 8
+    for (Index j = 0; j < kLanes; j += 2) {
+      const auto a = hn::LoadU(kPair, table + rows[j] * kLanes + i);
+      const auto b = hn::LoadU(kPair, table + rows[j + 1] * kLanes + i);
+      hn::StoreU(hn::InterleaveLower(kPair, a, b), kPair, tile + i * kLanes + j);
+      hn::StoreU(hn::InterleaveUpper(kPair, a, b), kPair, tile + (i + 1) * kLanes + j);
+    }
+  }
+#endif
+}
+
 }  // namespace hcov::kronecker::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -53,6 +72,11 @@ HWY_AFTER_NAMESPACE();
 namespace hcov::kronecker {
 
 HWY_EXPORT(SumListsSimd);
+HWY_EXPORT(TransposeRowsSimd);
+
+void TransposeRows(const double* table, const Index* rows, double* tile) {
+  HWY_DYNAMIC_DISPATCH(TransposeRowsSimd)(table, rows, tile);
+}
 
 void SumLists(const Lists& lists, IndexSpan which, const double* table, double* sums) {
   HWY_DYNAMIC_DISPATCH(SumListsSimd)(lists, which, table, sums);

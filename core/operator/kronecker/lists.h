@@ -29,4 +29,7 @@ struct Lists {
 /// Row i of `sums` = list which[i] times `table`. Both are row-major, kLanes wide.
 void SumLists(const Lists& lists, IndexSpan which, const double* table, double* sums);
 
+/// Column j of `tile` = row rows[j] of `table`, for kLanes rows. Both are row-major, kLanes wide.
+void TransposeRows(const double* table, const Index* rows, double* tile);
+
 }  // namespace hcov::kronecker

@@ -1,7 +1,6 @@
 #include "core/operator/kronecker/slice_images.h"
 
 #include <algorithm>
-#include <array>
 #include <numeric>
 
 #include "core/base/parallel.h"
@@ -42,18 +41,29 @@ Eigen::Map<const Matrix> SliceImages::Chunk(Index chunk) {
   return {tables_.data(), imager_.table_size(), end - begin};
 }
 
+// Row after row, since a row's slices mostly share their points and so find them in cache. The sums
+// are then dealt out to the steps.
 void SliceImages::FillByStrips(Index begin, Index end) {
-  ParallelFor(imager_.strips->size(), [&](Index strip) {
-    alignas(64) std::array<double, kLanes * kLanes> sums = {};
-    for (Index k = begin; k < end; ++k) {
-      const IndexSpan slices(slices_.data() + starts_[k], slices_.data() + starts_[k + 1]);
-      SumLists(imager_.slices.patterns, slices, (*imager_.strips)[strip], sums.data());
-      double* tile = tables_.data() + (k - begin) * imager_.table_size() + strip * kLanes * kLanes;
-      if (std::ssize(slices) < kLanes) std::fill_n(tile, kLanes * kLanes, 0.0);
-      for (Index j = 0; j < std::ssize(slices); ++j) {
-        double* lane = tile + LaneOf(slices[j]);
-#pragma GCC unroll 16
-        for (Index i = 0; i < kLanes; ++i) lane[i * kLanes] = sums[j * kLanes + i];
+  Indices by_row(slices_.begin() + starts_[begin], slices_.begin() + starts_[end]);
+  std::ranges::sort(by_row);
+  const Index count = std::ssize(by_row);
+  // Of each step and lane among the sums, which end with a row of zeros.
+  Indices places((end - begin) * kLanes, count);
+  for (Index k = begin; k < end; ++k) {
+    for (Index at = starts_[k]; at < starts_[k + 1]; ++at) {
+      places[(k - begin) * kLanes + LaneOf(slices_[at])] =
+          std::ranges::lower_bound(by_row, slices_[at]) - by_row.begin();
+    }
+  }
+  const Strips& strips = *imager_.strips;
+  ParallelPieces(strips.size(), 16, [&](Index first, Index size) {
+    Buffer<double> sums((count + 1) * kLanes);
+    std::fill_n(sums.data() + count * kLanes, kLanes, 0.0);
+    for (Index strip = first; strip < first + size; ++strip) {
+      SumLists(imager_.slices.patterns, by_row, strips[strip], sums.data());
+      for (Index k = 0; k < end - begin; ++k) {
+        TransposeRows(sums.data(), &places[k * kLanes],
+                      tables_.data() + k * imager_.table_size() + strip * kLanes * kLanes);
       }
     }
   });

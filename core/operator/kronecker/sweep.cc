@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <atomic>
 #include <optional>
-#include <utility>
 
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
@@ -27,26 +26,13 @@ struct Collapsed {
 Collapsed Collapse(const Operand& operand, const Terms& slices, Index points, const TimeAxis& time,
                    Index direction) {
   Collapsed collapsed;
-  Vector sums = Vector::Zero(points);
-  Indices last_row(points, -1);
-  Indices touched;
-  for (Index i = 0; i < operand.size(); ++i) {
-    const RowShape& shape = operand.rows[i];
-    const Index near = direction == kForward ? shape.first_step : shape.last_step;
-    collapsed.near_steps.push_back(near);
-    collapsed.far_steps.push_back(shape.first_step + shape.last_step - near);
-    touched.clear();
-    for (Index k = slices.starts[i]; k < slices.starts[i + 1]; ++k) {
-      const double decay = time.Correlation(slices.step_of_slice(k), near);
-      for (Index at = slices.patterns.starts[k]; at < slices.patterns.starts[k + 1]; ++at) {
-        const Index place = slices.patterns.index[at];
-        if (std::exchange(last_row[place], i) != i) touched.push_back(place);
-        sums[place] += decay * slices.patterns.values[at];
-      }
-    }
-    for (const Index place : touched) collapsed.patterns.Add(place, std::exchange(sums[place], 0));
-    collapsed.patterns.EndList();
+  for (const RowShape& shape : operand.rows) {
+    collapsed.near_steps.push_back(direction == kForward ? shape.first_step : shape.last_step);
+    collapsed.far_steps.push_back(direction == kForward ? shape.last_step : shape.first_step);
   }
+  collapsed.patterns = SumPatterns(slices, points, [&](Index k) {
+    return time.Correlation(slices.step_of_slice(k), collapsed.near_steps[slices.rows[k]]);
+  });
   return collapsed;
 }
 
@@ -137,7 +123,8 @@ class Sweeper {
     const auto is_beyond = [&](Index step) { return (step - last) * direction > 0; };
     Lanes sum;
     for (Index i = 0; i < band_.rows; ++i) {
-      if (!is_beyond(collapsed.far_steps[i])) continue;
+      const bool in_band = band_.slices.starts[i] < band_.slices.starts[i + 1];
+      if (!in_band || !is_beyond(collapsed.far_steps[i])) continue;
       if (is_beyond(collapsed.near_steps[i])) {
         const double decay = time_.Correlation(collapsed.near_steps[i], last);
         if (decay == 0) continue;
@@ -232,9 +219,11 @@ void AddSweptProduct(const TimeAxis& time, const Covariance& space, const Operan
         const Index first = group * kLanes;
         const Index count = std::min(kLanes, right.size() - first);
         const LaneTable& product = sweeper.Multiply(first, count);
-        for (Index j = 0; j < count; ++j) {
-          const Index column = right.rows[first + j].row;
-          for (Index i = 0; i < left.size(); ++i) output(left.rows[i].row, column) += product(i, j);
+        for (Index i = 0; i < left.size(); ++i) {
+          if (product.row(i).isZero(0)) continue;
+          for (Index j = 0; j < count; ++j) {
+            output(left.rows[i].row, right.rows[first + j].row) += product(i, j);
+          }
         }
       }
     });

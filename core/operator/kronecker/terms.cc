@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <numeric>
 #include <utility>
 
@@ -11,9 +10,6 @@
 
 namespace hcov::kronecker {
 namespace {
-
-// What forming and scaling a product of two factors can leave in four entries.
-constexpr double kRounding = 16 * std::numeric_limits<double>::epsilon();
 
 // The entries of one row at one time.
 struct Slice {
@@ -203,6 +199,27 @@ Terms FewestTerms(const Operand& operand, const TimeAxis& time) {
 
 Terms Slices(const Operand& operand, IndexSpan points, const TimeAxis& time) {
   return TermWriter(operand, points, time).Write(true);
+}
+
+Lists SumPatterns(const Terms& terms, Index points, const std::function<double(Index)>& weight) {
+  Lists lists;
+  Vector sums = Vector::Zero(points);
+  Indices last_row(points, -1);
+  Indices touched;
+  for (Index row = 0; row + 1 < std::ssize(terms.starts); ++row) {
+    touched.clear();
+    for (Index k = terms.starts[row]; k < terms.starts[row + 1]; ++k) {
+      const double factor = weight(k);
+      for (Index at = terms.patterns.starts[k]; at < terms.patterns.starts[k + 1]; ++at) {
+        const Index place = terms.patterns.index[at];
+        if (std::exchange(last_row[place], row) != row) touched.push_back(place);
+        sums[place] += factor * terms.patterns.values[at];
+      }
+    }
+    for (const Index place : touched) lists.Add(place, std::exchange(sums[place], 0));
+    lists.EndList();
+  }
+  return lists;
 }
 
 SlicesByStep::SlicesByStep(const Terms& slices, Index steps)

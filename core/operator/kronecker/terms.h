@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+#include <limits>
 #include <vector>
 
 #include "core/base/sparse.h"
@@ -10,6 +12,9 @@
 // is the term of one time, and a track that of one point; a separable row is a single term.
 
 namespace hcov::kronecker {
+
+/// What forming and scaling a product of two factors can leave in four entries.
+inline constexpr double kRounding = 16 * std::numeric_limits<double>::epsilon();
 
 struct RowShape {
   Index row = 0;
@@ -51,6 +56,9 @@ Terms FewestTerms(const Operand& operand, const TimeAxis& time);
 
 /// Each row's slices, cut to the given points.
 Terms Slices(const Operand& operand, IndexSpan points, const TimeAxis& time);
+
+/// For each row, the sum of its patterns, each times weight(term).
+Lists SumPatterns(const Terms& terms, Index points, const std::function<double(Index)>& weight);
 
 /// The slices of each step, in the order of their rows.
 class SlicesByStep {

@@ -200,6 +200,25 @@ TEST_P(KroneckerTest, ScaledProjectionMatchesAndRepeats) {
   EXPECT_TRUE(product == scaled->Project(ToSparse(h), ToSparse(h), {}));
 }
 
+TEST_P(KroneckerTest, RowsThatShareAProfileMatch) {
+  const Problem problem(GetParam(), 12, Uniform(75, 2, 2), {.method = Method::kDense});
+  Matrix windows = Uniform(2, 12, 12);
+  windows.topRightCorner(1, 5).setZero();
+  windows.bottomLeftCorner(1, 7).setZero();
+  Matrix a(150, 900);
+  for (Index row = 0; row < a.rows(); ++row) {
+    const Matrix field = Vector::Unit(75, row / 2) * windows.row(row % 2) / (row + 1.0);
+    a.row(row) = field.reshaped().transpose();
+  }
+  a(40, 3 * 75 + 20) *= 1 + 1e-6;
+  const Matrix left = Stack(problem.MixedRows(20, 13), a);
+  const Matrix product =
+      kronecker::Project(TimeAxis(problem.time, problem.decay), *problem.space, ToSparse(left),
+                         ToSparse(a), {}, {.by_terms = true, .transposed = false});
+  EXPECT_LT(RelativeError(product, left * Explicit(problem.d, problem.e) * a.transpose()),
+            kRounding);
+}
+
 INSTANTIATE_TEST_SUITE_P(
     Times, KroneckerTest,
     testing::Values(TimeCase{"Exponential", "exponential(length=2,variance=3)",
@@ -256,14 +275,15 @@ TEST(Kronecker, ProjectionReportsProgressAndStops) {
   EXPECT_TRUE(FailsWith(ErrorCode::kCancelled, [&] { problem.q->Project(h, h, context); }, {}));
 }
 
-TEST(Kronecker, ExactProbesSpanMoreUnknownsThanAreHeldAtOnce) {
-  const Problem problem(kExponential, 600, Uniform(500, 2, 9), {.method = Method::kDense});
-  const Matrix h = RandomMeasurement(3, problem.q->size(), 0.7, 10);
-  const Probes probes = SampleProbes(problem.q->exact(), ToSparse(h), {});
-  for (Index row = 0; row < h.rows(); ++row) {
-    const Matrix field = problem.e * Matrix(h.row(row).reshaped(500, 600)) * problem.d;
-    EXPECT_LT(RelativeError(probes.exact.col(row), field.reshaped()(probes.unknowns)), 1e-12);
-  }
+TEST(Kronecker, ExactProbesMatchUnderAScale) {
+  const Problem problem(kExponential, 29, Uniform(37, 2, 9), {.method = Method::kDense});
+  const Vector scale = Uniform(problem.q->size(), 1, 10);
+  const Matrix h = problem.MixedRows(20, 11);
+  const Probes probes =
+      SampleProbes(ScaleCovariance(problem.q, 1, scale, {})->exact(), ToSparse(h), {});
+  const Matrix cross =
+      scale.asDiagonal() * Explicit(problem.d, problem.e) * scale.asDiagonal() * h.transpose();
+  EXPECT_LT(RelativeError(probes.exact, cross(probes.unknowns, Eigen::all)), kRounding);
 }
 
 }  // namespace

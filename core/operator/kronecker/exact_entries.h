@@ -1,0 +1,13 @@
+#pragma once
+
+#include <memory>
+
+#include "core/operator/covariance.h"
+
+namespace hcov::kronecker {
+
+/// Those of D ⊗ E, from the factors' own.
+std::shared_ptr<const Entries> ExactEntries(std::shared_ptr<const Covariance> time,
+                                            std::shared_ptr<const Covariance> space);
+
+}  // namespace hcov::kronecker

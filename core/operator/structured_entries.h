@@ -1,0 +1,18 @@
+#pragma once
+
+#include <optional>
+
+#include "core/base/sparse.h"
+#include "core/operator/entries.h"
+
+namespace hcov {
+
+/// Entries that may be summed against sparse rows faster than they are listed block by block.
+class StructuredEntries : public Entries {
+ public:
+  /// The given rows of the exact Q rightᵀ, or nothing if there is no faster way.
+  virtual std::optional<Matrix> MultiplySparse(IndexSpan rows, const SparseMatrix& right,
+                                               const Context& context) const = 0;
+};
+
+}  // namespace hcov
