@@ -78,7 +78,9 @@ void Judge(const Vector& errors, const Vector& least_sizes, AggregateUncertainty
   Vector sizes = result.variance.cwiseMax(least_sizes);
   for (Index j = 0; j < sizes.size(); ++j) {
     const bool has_prior = result.prior_variance.size() > 0;
-    sizes[j] = std::max(sizes[j], has_prior ? result.prior_variance[j] : largest);
+    // Data can fix a total so well that a small share of its prior variance is all that is left.
+    const double before = has_prior ? result.prior_variance[j] : largest;
+    sizes[j] = std::max({sizes[j], std::min(before, 100 * result.variance[j]), 1e-3 * before});
     result.error_estimate = std::max(result.error_estimate, Relative(errors[j], sizes[j]));
   }
   const double explicable = std::min(30 * result.error_estimate + 1e-9, 1e-2);

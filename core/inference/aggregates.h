@@ -39,7 +39,8 @@ struct AggregateUncertainty {
   Vector variance;
   Vector prior_variance;  ///< Empty for a generalized covariance.
   Matrix covariance;      ///< Empty unless asked for.
-  /// Relative to the prior variance; to the largest posterior variance where there is none.
+  /// Relative to the prior variance, or the largest posterior variance where there is none; to as
+  /// little as 0.001 of that where 100 times the posterior variance is less.
   double error_estimate = 0;
 
   std::size_t bytes() const {

@@ -86,6 +86,17 @@ def test_tolerance_reaches_the_aggregates(hcov, case, tolerance):
     case.exact().check(run, tolerance)
 
 
+def test_a_total_that_nearly_cancels_tightens_the_operator(hcov, case):
+    # Its error counts against its own small size, which the field's tolerance does not ensure.
+    field = case.exact(a=np.eye(len(case.q))[[100, 2000]]).mean
+    a = np.zeros((1, len(case.q)))
+    a[0, [100, 2000]] = 1.001 * field[1], -field[0]
+    save(a=a)
+    line = f"invert {MODEL} {SURVEY} --method h2"
+    for solver in ("direct", "iterative"):
+        case.exact(a=a).check(hcov(f"{line} --solver {solver} --aggregate a.npy"))
+
+
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_generalized_covariance(hcov, case, solver):
     line = f"invert {GRID} --kernel linear(length=1) {SURVEY} --aggregate a.npy --method h2"
@@ -272,6 +283,29 @@ def test_kriging(hcov, case, name, kernel, drift, options, count):
     )
     exact.check(run)
     exact.check_diagnostics(run, with_freedom=False)
+
+
+def test_kriging_a_well_known_total_with_a_scale(hcov, case):
+    rng = np.random.default_rng(6)
+    sites = rng.uniform([-0.5, -4], [3.5, 1], (1200, 2))
+    both = np.vstack([case.points, sites])
+    scale, cells = 2 + both[:, 1] / 4, len(case.points)
+    y, inside = np.sin(sites[:, 1]), case.points[:, 0] < 3
+    save(sites=sites, y=y, scale=scale[:cells], at_sites=scale[cells:])
+    save(labels=np.where(inside, 1, np.nan))
+    data = "--sites sites.npy --obs y.npy --noise 0.01 --scale scale.npy --site-scale at_sites.npy"
+    run = hcov(f"krige {MODEL} {data} --method h2 --regions labels.npy")
+    exact = aggregated(
+        CELL * np.pad(inside, (0, len(sites)))[None],
+        scale[:, None] * EXPONENTIAL(both, both) * scale,
+        np.eye(len(sites), len(both), cells),
+        0.01 * np.eye(len(sites)),
+        y,
+        np.ones((len(both), 1)),
+    )
+    exact.check(run)
+    assert exact.covariance.item() < 1e-3 * exact.prior_variance.item()
+    assert abs(run["aggregate_covariance"].item() / exact.covariance.item() - 1) < 1e-2
 
 
 def test_cells_of_the_globe_sum_to_its_area(hcov):
