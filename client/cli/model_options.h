@@ -5,6 +5,7 @@
 #include "client/cli/connection.h"
 #include "client/cli/inputs.h"
 #include "client/cpp/model.h"
+#include "client/formats/mesh.h"
 #include "core/geometry/grid.h"
 
 namespace hcov::cli {
@@ -28,6 +29,7 @@ struct Geometry {
   Matrix sites = {};                        ///< Where the field was measured, for plots to mark.
   std::optional<Mask> mask = std::nullopt;  ///< With it, `points` are the centres of its cells.
   Index size = 0;  ///< The number of points, where neither `grid` nor `points` need tell.
+  std::optional<Mesh> mesh = std::nullopt;  ///< With it, `points` are its nodes.
 };
 
 struct Prior {
