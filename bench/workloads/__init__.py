@@ -14,6 +14,7 @@ from bench.workloads import (
     w6_plane_solve,
     w7_kalman_step,
     w8_eigenmodes,
+    w9_flux_inversion,
     w10_heaton_kriging,
 )
 
@@ -26,6 +27,7 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W7": w7_kalman_step.run,
     "W8": w8_eigenmodes.run,
     "K1": heat.run,
+    "W9": w9_flux_inversion.run,
     "W10": w10_heaton_kriging.run,
     "R1": many_rays.run,
     "S1": service.run,
