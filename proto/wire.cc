@@ -8,6 +8,8 @@
 #include <memory>
 #include <stdexcept>
 
+#include "proto/socket_path.h"
+
 namespace hcov::wire {
 
 std::string Digest(std::string_view bytes) { return DigestOfJoined({bytes}); }
@@ -33,6 +35,7 @@ std::string DigestOfJoined(const std::vector<std::string_view>& parts) {
 }
 
 bool IsLoopback(std::string_view address) {
+  if (SocketPath(address)) return true;
   const std::string host(address.substr(0, address.rfind(':')));
   if (host == "localhost" || host == "[::1]") return true;
   in_addr parsed = {};

@@ -29,7 +29,7 @@ hcov_add_server_library(layers
 hcov_add_library(hcov_server rpc
   PRIVATE hcov_server_layers hcov_server_auth hcov_server_metrics hcov_wire hcov_proto
           OpenSSL::Crypto ${GRPC_REFLECTION})
-target_sources(hcov_server PRIVATE embedded.cc server.cc)
+target_sources(hcov_server PRIVATE embedded.cc server.cc socket_claim.cc)
 
 # For programs only: a library must not choose its host's allocator. Sanitizers bring their own.
 add_library(hcov_allocator INTERFACE)

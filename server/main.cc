@@ -1,15 +1,20 @@
 #include <grpc/support/log.h>
+#include <poll.h>
 #include <semaphore.h>
 #include <spdlog/logger.h>
 #include <spdlog/sinks/stdout_sinks.h>
+#include <unistd.h>
 
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 #include <algorithm>
+#include <array>
 #include <atomic>
+#include <cerrno>
 #include <csignal>
 #include <iostream>
+#include <thread>
 
 #include "core/base/error.h"
 #include "server/auth/text.h"
@@ -22,6 +27,11 @@ namespace {
 
 constexpr int kFailure = 1;
 constexpr int kBadUsage = 2;
+
+struct Stopping {
+  double grace = 30;
+  bool with_stdin = false;
+};
 
 // Handlers, rather than sigwait, because libraries start threads before main can mask signals.
 sem_t signalled;
@@ -43,6 +53,18 @@ void CatchSignals() {
   std::signal(SIGXFSZ, SIG_IGN);  // A limit on file sizes is then just a full disk.
 }
 
+// The kernel closes a parent's end of a pipe however the parent ends.
+void StopAtEndOfInput() {
+  pollfd input = {.fd = STDIN_FILENO, .events = POLLIN, .revents = 0};
+  std::array<char, 4096> ignored{};
+  ssize_t count = 0;
+  do {
+    count = poll(&input, 1, -1) < 0 ? -1 : read(input.fd, ignored.data(), ignored.size());
+  } while (count > 0 || (count < 0 && (errno == EINTR || errno == EAGAIN)));
+  stop_requested = true;
+  sem_post(&signalled);
+}
+
 void WriteLine(LogLevel /*level*/, const std::string& line) {
   // Never destroyed, since gRPC's threads may log while the program exits.
   static spdlog::logger* const logger = [] {
@@ -60,8 +82,9 @@ void LogForGrpc(gpr_log_func_args* event) {
   WriteLine(level, FormatLogLine(level, {{"message", std::string("gRPC: ") + event->message}}));
 }
 
-void Serve(const ServerOptions& options, std::chrono::duration<double> grace) {
+void Serve(const ServerOptions& options, const Stopping& stopping) {
   CatchSignals();
+  if (stopping.with_stdin) std::thread(StopAtEndOfInput).detach();
   gpr_set_log_function(LogForGrpc);
   Server server(options);
   LogMessage(options, LogLevel::kInfo, "hcovd " HCOV_VERSION " serving on " + server.address());
@@ -72,6 +95,7 @@ void Serve(const ServerOptions& options, std::chrono::duration<double> grace) {
     if (sem_wait(&signalled) == 0 && !stop_requested) server.ReloadTokens();
   }
   LogMessage(options, LogLevel::kInfo, "stopping");
+  const std::chrono::duration<double> grace(stopping.grace);
   server.Stop(std::chrono::duration_cast<std::chrono::milliseconds>(grace));
   LogMessage(options, LogLevel::kInfo, "stopped");
 }
@@ -85,13 +109,14 @@ CLI::Option* AddSize(CLI::App& app, const std::string& flag, std::size_t& bytes,
   return app.add_option_function<std::string>(flag, parse, help)->type_name("SIZE");
 }
 
-void AddFlags(CLI::App& app, ServerOptions& options, double& grace) {
+void AddFlags(CLI::App& app, ServerOptions& options, Stopping& stopping) {
   const auto add_text = [&](const char* flag, const char* type, std::string& value,
                             const char* help) {
     app.add_option(flag, value, help)->type_name(type)->capture_default_str();
   };
   app.option_defaults()->multi_option_policy(CLI::MultiOptionPolicy::TakeLast);
-  add_text("--listen", "HOST:PORT", options.listen, "Address to serve on; port 0 picks a free one");
+  add_text("--listen", "ADDRESS", options.listen,
+           "HOST:PORT, where port 0 picks a free one, or unix:PATH");
   AddSize(app, "--memory", options.memory,
           "Memory budget, such as 8GiB; by default the machine's or the cgroup's limit");
   add_text("--store", "DIR", options.store, "Keep uploads, builds and published models here");
@@ -107,9 +132,11 @@ void AddFlags(CLI::App& app, ServerOptions& options, double& grace) {
            "Serve Prometheus metrics, on 127.0.0.1 unless a host is given");
   app.add_option("--max-calls", options.max_calls, "Calls in progress, of all users together")
       ->capture_default_str();
-  app.add_option("--grace", grace, "How long running calls may take after SIGTERM")
+  app.add_option("--grace", stopping.grace, "How long running calls may take after SIGTERM")
       ->type_name("SECONDS")
       ->capture_default_str();
+  app.add_flag("--stop-with-stdin", stopping.with_stdin,
+               "Stop as on SIGTERM when standard input ends, as a pipe does with its writer");
   app.set_config("--config", "", "Read flags from a TOML file")->type_name("FILE");
   app.allow_config_extras(CLI::config_extras_mode::error);
 }
@@ -132,18 +159,23 @@ std::vector<std::string> ReversedArguments(const CLI::App& app, int argc, char**
 
 int Main(int argc, char** argv) {
   ServerOptions options = {.listen = "127.0.0.1:7400", .log = WriteLine};
-  double grace = 30;
+  Stopping stopping;
   CLI::App app("Serves covariance products and inversions over gRPC, and caches what it builds.",
                "hcovd");
   app.set_version_flag("--version", "hcovd " HCOV_VERSION);
-  app.footer("Each flag is also an environment variable: --store-size is HCOVD_STORE_SIZE.");
-  AddFlags(app, options, grace);
+  app.footer(
+      "Each flag is also an environment variable: --store-size is HCOVD_STORE_SIZE.\n\n"
+      "Examples:\n"
+      "  hcovd --store cache --memory 8GiB\n"
+      "  hcovd --listen unix:hcov.socket");
+  AddFlags(app, options, stopping);
 
   std::string name;
   bool is_admin = false;
   CLI::App* token = app.add_subcommand("token", "Print a new token, then its line for --tokens");
   token->add_option("name", name, "The user")->required();
   token->add_flag("--admin", is_admin, "Give the user the admin role");
+  token->footer("Examples:\n  hcovd token ann --admin");
   try {
     app.parse(ReversedArguments(app, argc, argv));
   } catch (const CLI::ParseError& error) {
@@ -154,8 +186,9 @@ int Main(int argc, char** argv) {
     std::cout << made.token << '\n' << made.line << '\n';
     return 0;
   }
-  Require(grace >= 0 && grace <= 1e6, "grace: {}; it must be from 0 to 1e6 seconds", grace);
-  Serve(options, std::chrono::duration<double>(grace));
+  Require(stopping.grace >= 0 && stopping.grace <= 1e6,
+          "grace: {}; it must be from 0 to 1e6 seconds", stopping.grace);
+  Serve(options, stopping);
   return 0;
 }
 

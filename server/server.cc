@@ -11,13 +11,16 @@
 #include <charconv>
 #include <cstdint>
 #include <mutex>
+#include <optional>
 #include <stdexcept>
 
+#include "proto/socket_path.h"
 #include "proto/wire.h"
 #include "server/auth/tls.h"
 #include "server/metrics/log.h"
 #include "server/rpc/service.h"
 #include "server/rpc/state.h"
+#include "server/socket_claim.h"
 
 namespace hcov::server {
 namespace {
@@ -106,7 +109,13 @@ Server::Server(const ServerOptions& options) {
   std::string metrics = options.metrics;
   if (!metrics.empty() && metrics.find(':') == std::string::npos) metrics.insert(0, "127.0.0.1:");
   if (!metrics.empty()) metrics_address_ = HostOf("metrics", metrics);
-  if (!options.listen.empty()) address_ = HostOf("listen", options.listen);
+  const std::optional<std::string> socket_path = wire::SocketPath(options.listen);
+  if (socket_path) {
+    const auto rule = wire::BrokenSocketRule(*socket_path);
+    Require(!rule, "listen: '{}'; {}", options.listen, rule.value_or(""));
+  } else if (!options.listen.empty()) {
+    address_ = HostOf("listen", options.listen);
+  }
   Require(options.max_calls >= 1 && options.max_calls <= kMostCalls,
           "max-calls: {}; it must be from 1 to {}", options.max_calls, kMostCalls);
   Require(options.store_size == 0 || !options.store.empty(), "store-size: given without --store");
@@ -122,13 +131,21 @@ Server::Server(const ServerOptions& options) {
   SetLimits(options, builder);
   if (!options.tokens.empty()) builder.SetOption(std::make_unique<WithoutReflection>());
   int port = 0;
-  if (!options.listen.empty()) builder.AddListeningPort(options.listen, credentials, &port);
+  if (!options.listen.empty()) {
+    builder.AddListeningPort(wire::GrpcTarget(options.listen), credentials, &port);
+  }
+  std::optional<SocketClaim> claim;
+  if (socket_path) claim.emplace(*socket_path);
   server_ = builder.BuildAndStart();
+  claim.reset();
   if (!server_) {
     throw std::runtime_error("cannot listen on " + options.listen +
-                             "; the port may be in use, or the host not this machine");
+                             (socket_path
+                                  ? "; its file system may not support sockets"
+                                  : "; the port may be in use, or the host not this machine"));
   }
   if (!address_.empty()) address_ += ":" + std::to_string(port);
+  if (socket_path) address_ = options.listen;
   server_->GetHealthCheckService()->SetServingStatus("hcov.v1.HcovService", true);
 }
 

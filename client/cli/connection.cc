@@ -53,7 +53,7 @@ void CheckAddress(std::string_view field, std::string_view address) {
   const std::size_t colon = address.rfind(':');
   const std::int64_t port = ParseInteger(address.substr(colon + 1)).value_or(0);
   Require(colon != std::string_view::npos && colon > 0 && port >= 1 && port <= 65535,
-          "{}: {}; it must be HOST:PORT", field, Quoted(address));
+          "{}: {}; it must be HOST:PORT or unix:PATH", field, Quoted(address));
 }
 
 std::string ReadToken(const Setting& file) {
@@ -80,7 +80,8 @@ void ReadSecurity(const Arguments& arguments, client::ClientOptions& options) {
 OptionGroup ServerOptions() {
   return {"Server (each also as a variable, such as HCOV_SERVER or HCOV_TLS_CA)",
           {
-              {"--server", "HOST:PORT", "The hcovd to use (default: a service in this process)"},
+              {"--server", "HOST:PORT",
+               "The hcovd to use, or unix:PATH (default: one in this process)"},
               {"--tls", "", "Use TLS, trusting the system's authorities"},
               {"--tls-ca", "FILE", "Use TLS, trusting the authority in this PEM file"},
               {"--tls-cert", "FILE", "Your certificate, for mutual TLS"},

@@ -8,6 +8,7 @@
 #include <sstream>
 
 #include "client/cpp/error.h"
+#include "proto/socket_path.h"
 #include "proto/wire.h"
 
 namespace hcov::client {
@@ -54,14 +55,17 @@ std::shared_ptr<grpc::ChannelCredentials> Credentials(const std::string& address
                                  ReadPem("TLS key", options.tls_key, "PRIVATE KEY"),
                                  ReadPem("TLS certificate", options.tls_cert, "CERTIFICATE")});
   }
-  const bool is_local = wire::IsLoopback(address) || address.starts_with("unix:");
-  Require(options.token.empty() || is_local || options.allow_insecure,
+  Require(options.token.empty() || wire::IsLoopback(address) || options.allow_insecure,
           "token: it would travel to " + address +
               " in clear text; use TLS (--tls or --tls-ca), or accept that (--allow-insecure)");
   return grpc::InsecureChannelCredentials();
 }
 
 std::shared_ptr<grpc::Channel> Connect(const std::string& address, const ClientOptions& options) {
+  if (const auto path = wire::SocketPath(address)) {
+    const auto rule = wire::BrokenSocketRule(*path);
+    Require(!rule, "server: '" + address + "'; " + rule.value_or(""));
+  }
   grpc::ChannelArguments arguments;
   // A proxy named in the environment cannot reach this machine's own ports.
   if (wire::IsLoopback(address)) arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
@@ -75,7 +79,8 @@ std::shared_ptr<grpc::Channel> Connect(const std::string& address, const ClientO
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 30000);
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20000);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
-  return grpc::CreateCustomChannel(address, Credentials(address, options), arguments);
+  return grpc::CreateCustomChannel(wire::GrpcTarget(address), Credentials(address, options),
+                                   arguments);
 }
 
 }  // namespace
