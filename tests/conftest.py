@@ -4,7 +4,12 @@ import contextlib
 
 import pytest
 
+from client.python import protos
 from tests.programs import Hcovd, run_hcov
+
+
+def pytest_configure():
+    protos.generate()
 
 
 @pytest.fixture

@@ -66,6 +66,12 @@ install_python_packages() {
   done
 }
 
+# Makes the Python package in client/python importable where it lies.
+use_python_client() {
+  "$VENV/bin/python" "$ROOT/client/python/protos.py"
+  export PYTHONPATH=$ROOT/client/python/src
+}
+
 # One compiler per core, as long as each has 1.5 GiB. CMAKE_BUILD_PARALLEL_LEVEL overrides it.
 job_count() {
   local bytes limit jobs

@@ -1,0 +1,87 @@
+"""Products, solves, kriging, inversion and Kalman filters with huge covariance matrices.
+
+Q = hcov.Covariance(targets, hcov.kernels.matern(1.5, length=300))
+posterior = hcov.krige(Q, sites, values, noise=0.01, variance=True)
+"""
+
+from hcov import kernels
+from hcov._aggregates import AggregatePosterior, Groups
+from hcov._client import Client, connect
+from hcov._covariance import Covariance, Eigenmodes
+from hcov._design import score_surveys
+from hcov._errors import (
+    ConflictError,
+    DeadlineExceededError,
+    Error,
+    InternalError,
+    InvalidArgumentError,
+    NotFoundError,
+    NumericalError,
+    PermissionDeniedError,
+    ResourceExhaustedError,
+    ServerWarning,
+    UnauthenticatedError,
+    UnavailableError,
+)
+from hcov._filter import Filter, FilterState, run_filter
+from hcov._fit import CrossValidation, Fit, FittedParameter, fit
+from hcov._grid import Grid
+from hcov._listings import (
+    Block,
+    CacheEntry,
+    EntryDetails,
+    FilterSummary,
+    LevelRanks,
+    PublishedModel,
+)
+from hcov._posterior import Posterior, invert, krige, posterior_variance
+from hcov._reply import Report
+from hcov._survey import Rays, Survey
+from hcov.kernels import Kernel
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AggregatePosterior",
+    "Block",
+    "CacheEntry",
+    "Client",
+    "ConflictError",
+    "Covariance",
+    "CrossValidation",
+    "DeadlineExceededError",
+    "Eigenmodes",
+    "EntryDetails",
+    "Error",
+    "Filter",
+    "FilterState",
+    "FilterSummary",
+    "Fit",
+    "FittedParameter",
+    "Grid",
+    "Groups",
+    "InternalError",
+    "InvalidArgumentError",
+    "Kernel",
+    "LevelRanks",
+    "NotFoundError",
+    "NumericalError",
+    "PermissionDeniedError",
+    "Posterior",
+    "PublishedModel",
+    "Rays",
+    "Report",
+    "ResourceExhaustedError",
+    "ServerWarning",
+    "Survey",
+    "UnauthenticatedError",
+    "UnavailableError",
+    "connect",
+    "fit",
+    "invert",
+    "kernels",
+    "krige",
+    "posterior_variance",
+    "run_filter",
+    "score_surveys",
+]

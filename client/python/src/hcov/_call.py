@@ -1,0 +1,157 @@
+"""One call's deadline, retries and errors."""
+
+import random
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import grpc
+from grpc import StatusCode
+
+from hcov import _errors
+from hcov._link import Link
+from hcov._progress import ProgressCallback
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.05
+_FIRST_CONTACT_SECONDS = 2.0
+_FIRST_PAUSE_SECONDS = 0.05
+_LONGEST_PAUSE_SECONDS = 2.0
+# Beyond this a deadline is as good as none, and could overflow the clock.
+_LONGEST_SECONDS = 1e8
+# If this very request is what brings the server down, it must not do so for ever.
+_MOST_LOST_CONNECTIONS = 4
+
+# CANCELLED comes from a server that is stopping.
+_TRANSIENT = (StatusCode.UNAVAILABLE, StatusCode.CANCELLED)
+_ERRORS = {
+    StatusCode.INVALID_ARGUMENT: _errors.InvalidArgumentError,
+    StatusCode.OUT_OF_RANGE: _errors.NumericalError,
+    StatusCode.RESOURCE_EXHAUSTED: _errors.ResourceExhaustedError,
+    StatusCode.NOT_FOUND: _errors.NotFoundError,
+    StatusCode.ABORTED: _errors.ConflictError,
+    StatusCode.PERMISSION_DENIED: _errors.PermissionDeniedError,
+}
+
+# Not the module's own generator, which the user may have seeded.
+_jitter = random.SystemRandom()
+
+
+def finish(future: Any, meanwhile: Callable[[], object]) -> None:
+    """Waits for an RPC, and cancels it if anything, such as Ctrl-C, ends the wait."""
+    try:
+        while True:
+            try:
+                future.result(_POLL_SECONDS)
+                return
+            except grpc.FutureTimeoutError:
+                meanwhile()
+    finally:
+        future.cancel()
+
+
+class Call:
+    def __init__(self, link: Link, show: ProgressCallback) -> None:
+        self.link = link
+        self.show = show
+        settings = link.settings
+        self._metadata = [("authorization", f"Bearer {settings.token}")] if settings.token else []
+        if settings.private_cache:
+            self._metadata.append(("hcov-cache", "private"))
+        self._start = time.monotonic()
+        self._waited = 0.0
+
+    def options(self) -> dict[str, Any]:
+        """For each RPC that is part of this call."""
+        timeout = self._time_left() if self.link.settings.timeout else None
+        return {"metadata": self._metadata, "timeout": timeout}
+
+    def run(self, attempt: Callable[[], Result], *, repeatable: bool) -> Result:
+        """`repeatable` says whether a request of unknown fate may be sent again."""
+        lost_connections, pause = 0, _FIRST_PAUSE_SECONDS
+        if not (repeatable and self.link.was_reached):
+            self._await_connection()
+        while True:
+            try:
+                result = attempt()
+            except grpc.RpcError as failure:
+                if failure.code() not in _TRANSIENT:
+                    raise self._error(failure) from None
+                is_busy = self._is_connected(_FIRST_CONTACT_SECONDS, wait=False)
+                lost_connections += not is_busy
+                may_repeat = is_busy or (repeatable and lost_connections < _MOST_LOST_CONNECTIONS)
+                if not may_repeat or self._patience_left() <= 0:
+                    raise self._error(failure) from None
+            else:
+                self.link.was_reached = True
+                return result
+            # Jitter keeps clients that were refused together from returning together.
+            self._pause(_jitter.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            self._await_connection()
+
+    def _time_left(self) -> float:
+        timeout = min(self.link.settings.timeout or _LONGEST_SECONDS, _LONGEST_SECONDS)
+        left = timeout - (time.monotonic() - self._start)
+        if left <= 0:
+            raise self._timed_out()
+        return left
+
+    def _patience_left(self) -> float:
+        most = _LONGEST_SECONDS if self.link.was_reached else _FIRST_CONTACT_SECONDS
+        return min(self.link.settings.retry, most) - self._waited
+
+    def _while_waiting(self) -> None:
+        if self.link.server:
+            self.link.server.revive()
+        if self.link.was_reached:
+            self.show("waiting for the server", 0.0)
+
+    def _is_connected(self, seconds: float, *, wait: bool) -> bool:
+        """grpcio does not tell a channel's state. Any answer to a health check shows it, though."""
+        check: Any = self.link.channel.unary_unary("/grpc.health.v1.Health/Check")
+        timeout = min(seconds, self._time_left())
+        try:
+            finish(check.future(b"", timeout=timeout, wait_for_ready=wait), self._while_waiting)
+        except grpc.RpcError as failure:
+            if failure.code() in (*_TRANSIENT, StatusCode.DEADLINE_EXCEEDED):
+                return False
+        self.link.was_reached = True
+        return True
+
+    def _await_connection(self) -> None:
+        """If patience runs out, the next RPC fails and tells why."""
+        if (patience := self._patience_left()) > 0:
+            before = time.monotonic()
+            is_connected = self._is_connected(patience, wait=True)
+            self._waited += time.monotonic() - before if is_connected else patience
+
+    def _pause(self, seconds: float) -> None:
+        self._while_waiting()
+        seconds = min(seconds, self._patience_left(), self._time_left())
+        time.sleep(seconds)
+        self._waited += seconds
+
+    def _timed_out(self) -> _errors.Error:
+        settings = self.link.settings
+        return _errors.DeadlineExceededError(
+            f"no answer from the server at {settings.address} within the timeout of "
+            f"{settings.timeout} s"
+        )
+
+    def _error(self, failure: grpc.RpcError) -> _errors.Error:
+        code, message = failure.code(), failure.details() or ""
+        server = f"the server at {self.link.settings.address}"
+        if code in _ERRORS:
+            return _ERRORS[code](message)
+        if code == StatusCode.DEADLINE_EXCEEDED:
+            return self._timed_out()
+        if code == StatusCode.UNAUTHENTICATED:
+            return _errors.UnauthenticatedError(f"{server} refused access: {message}")
+        if code in _TRANSIENT:
+            # gRPC puts the cause last, behind the layers that passed it on.
+            cause = message.partition("last error: ")[2].partition(": ")[2] or message
+            advice = "" if self.link.was_reached else f"; {self.link.advice()}"
+            return _errors.UnavailableError(f"{server} is unavailable: {cause}{advice}")
+        return _errors.InternalError(f"the call failed with gRPC status {code.name}: {message}")

@@ -1,0 +1,177 @@
+"""Connections to servers, and the default one."""
+
+import os
+import threading
+import weakref
+from typing import TYPE_CHECKING, Any, Self, Unpack
+
+from hcov import _listings
+from hcov._encoder import Encoder, checked_name
+from hcov._errors import warn
+from hcov._link import Link
+from hcov._listings import CacheEntry, EntryDetails, FilterSummary, PublishedModel
+from hcov._private_server import PrivateServer
+from hcov._reply import Reply
+from hcov._settings import Options, Settings, patience, shared_server
+from hcov._transport import send
+from hcov.v1 import array_pb2, cache_pb2, filter_pb2, published_pb2
+
+if TYPE_CHECKING:
+    from hcov._covariance import Covariance
+
+
+def _private_link(options: Options) -> Link:
+    timeout, retry = patience(options)
+    store = options.get("store")
+    given = {"memory": options.get("memory"), "store": store and os.path.abspath(store)}
+    server = PrivateServer([f"--{flag}={value}" for flag, value in given.items() if value])
+    return Link(Settings(server.address, timeout, retry), server)
+
+
+class Client:
+    """A connection to a server, which threads may share. It takes the arguments of `connect`.
+
+    A pickled client carries its token, and reaches the same server without owning it.
+    """
+
+    def __init__(self, address: str | None = None, **options: Unpack[Options]) -> None:
+        if unknown := options.keys() - Options.__annotations__.keys():
+            raise TypeError(f"no option {min(unknown)!r}; use {', '.join(Options.__annotations__)}")
+        if address is None:
+            address = os.environ.get("HCOV_SERVER") or None
+        link = _private_link(options) if address is None else Link(shared_server(address, options))
+        self._adopt(link)
+        self._progress = options.get("progress")
+
+    def _adopt(self, link: Link) -> None:
+        self._link = link
+        self._close = weakref.finalize(self, link.close)  # It also runs at exit.
+
+    def __getstate__(self) -> Settings:
+        return self._link.settings
+
+    def __setstate__(self, settings: Settings) -> None:
+        self._adopt(Link(settings))
+        self._progress = False
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"Client({self.address!r})"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def address(self) -> str:
+        return self._link.settings.address
+
+    def close(self) -> None:
+        """Also stops a private server."""
+        self._close()
+        _defaults[:] = [client for client in _defaults if client is not self]
+
+    def _ask(self, request: Any, encoder: Encoder | None = None) -> list[Any]:
+        return send(self._link, request, encoder.uploads if encoder else {}, list, self._progress)
+
+    def _compute(self, request: Any, encoder: Encoder) -> Reply:
+        reply = send(self._link, request, encoder.uploads, Reply, self._progress)
+        for message in reply.report.warnings:
+            warn(message)
+        return reply
+
+    def entries(self) -> list[CacheEntry]:
+        """The cache entries that this user can see, most recently used first."""
+        replies = self._ask(cache_pb2.ListEntriesRequest())
+        return [_listings.decode_entry(reply.entry) for reply in replies]
+
+    def describe(self, entry: CacheEntry | str) -> EntryDetails:
+        """An entry with its ranks and blocks. An id may be cut to 8 digits."""
+        (reply,) = self._ask(cache_pb2.DescribeEntryRequest(id=_id_of(entry)))
+        return _listings.decode_details(reply)
+
+    def pin(self, entry: CacheEntry | str) -> None:
+        """Keeps an entry in memory."""
+        self._ask(cache_pb2.PinEntryRequest(id=_id_of(entry)))
+
+    def unpin(self, entry: CacheEntry | str) -> None:
+        self._ask(cache_pb2.PinEntryRequest(id=_id_of(entry), unpin=True))
+
+    def evict(self, entry: CacheEntry | str) -> None:
+        """Drops an entry from memory and from the store, pinned or not."""
+        self._ask(cache_pb2.EvictEntryRequest(id=_id_of(entry)))
+
+    def publish(self, name: str, covariance: "Covariance") -> PublishedModel:
+        """Lets every user have it from `Covariance.published`, at a tolerance of their own."""
+        encoder = Encoder()
+        model = covariance._model.encode(encoder)
+        model.ClearField("method")
+        model.ClearField("tolerance")
+        request = published_pb2.PublishModelRequest(name=checked_name(name), model=model)
+        (reply,) = self._ask(request, encoder)
+        return _listings.decode_model(reply.model)
+
+    def models(self) -> list[PublishedModel]:
+        """The published models of all users, by name."""
+        replies = self._ask(published_pb2.ListModelsRequest())
+        return [_listings.decode_model(reply.model) for reply in replies]
+
+    def withdraw(self, name: str) -> None:
+        """Deletes a published model."""
+        self._ask(published_pb2.DeleteModelRequest(name=checked_name(name)))
+
+    def filters(self) -> list[FilterSummary]:
+        """This user's filters, by name."""
+        replies = self._ask(filter_pb2.ListFiltersRequest())
+        return [_listings.decode_filter(reply.filter) for reply in replies]
+
+
+def _id_of(entry: CacheEntry | str) -> str:
+    return entry.id if isinstance(entry, CacheEntry) else checked_name(entry, "id")
+
+
+# The open clients that `connect` made. The last is the default.
+_defaults: list[Client] = []
+# One per process, since a fork may copy a lock that is held.
+_locks: dict[int, threading.Lock] = {}
+
+
+def connect(address: str | None = None, **options: Unpack[Options]) -> Client:
+    """Checks that a server answers, and makes it the default until the client is closed.
+
+    `address` is HOST:PORT or unix:PATH. Without it or HCOV_SERVER, this starts a private hcovd,
+    from HCOV_BIN or else PATH, which stops when the client closes or this process ends.
+
+    These options fall back on variables such as HCOV_TLS_CA:
+        token, token_file: who you are.
+        tls, tls_ca: use TLS, trusting the system's authorities or those of a PEM file.
+        tls_cert, tls_key: PEM files for mutual TLS.
+        allow_insecure: send the token to another machine even without TLS.
+        private_cache: share no cache entries with other users.
+        timeout: seconds for each call as a whole; by default no limit.
+        retry: seconds to wait for a busy or restarting server; by default 30.
+
+    And these do not:
+        progress: True, False, or a function of the stage and its fraction done. By default a
+            terminal or a notebook gets bars.
+        memory, store: a private server's budget, such as "8GiB", and its folder on disk.
+    """
+    client = Client(address, **options)
+    try:
+        client._ask(array_pb2.FindMissingRequest())
+    except BaseException:
+        client.close()
+        raise
+    _defaults.append(client)
+    return client
+
+
+def chosen_or_default(client: Client | None) -> Client:
+    if client is not None:
+        return client
+    with _locks.setdefault(os.getpid(), threading.Lock()):
+        return _defaults[-1] if _defaults else connect()

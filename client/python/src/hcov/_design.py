@@ -1,0 +1,32 @@
+"""Survey design: many candidate surveys against one prior."""
+
+from collections.abc import Iterable
+
+from numpy.typing import ArrayLike
+
+from hcov._arrays import Floats, field
+from hcov._covariance import Covariance
+from hcov._encoder import Encoder
+from hcov._survey import Survey, encode_mean, encode_survey
+from hcov.v1 import design_pb2
+
+
+def score_surveys(
+    prior: Covariance,
+    candidates: Iterable[Survey],
+    *,
+    truth: ArrayLike | None = None,
+    prior_mean: ArrayLike | None = None,
+) -> Floats:
+    """A score per candidate; lower is better. NaN, with a warning, marks one that is singular.
+
+    The score is the mean posterior variance. With a true field, it is the relative 2-norm error of
+    the posterior mean from that field's data.
+    """
+    encoder, shape = Encoder(), prior.field_shape
+    request = design_pb2.ScoreSurveysRequest(
+        candidates=[encode_survey(encoder, survey) for survey in candidates],
+        truth=encoder.array(None if truth is None else field("truth", truth, shape)),
+        prior_mean=None if prior_mean is None else encode_mean(encoder, prior_mean, shape),
+    )
+    return prior._compute(request, encoder)["scores"]

@@ -1,0 +1,113 @@
+"""What a server tells of its cache, its published models and a user's filters."""
+
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from hcov._enums import ALGORITHMS, METHODS
+from hcov._grid import Grid, decode_grid
+from hcov._reply import optional
+
+Record = TypeVar("Record")
+
+
+def decode(kind: type[Record], message: Any, **converted: object) -> Record:
+    """A dataclass from the message's fields of the same names."""
+    names = (field.name for field in fields(kind))  # type: ignore[arg-type]
+    return kind(**{name: getattr(message, name) for name in names} | converted)
+
+
+@dataclass(frozen=True)
+class CacheEntry:
+    """A costly object in the server's memory."""
+
+    id: str
+    kind: str
+    description: str
+    method: str
+    unknowns: int
+    tolerance: float  # 0 if it is exact.
+    bytes: int
+    build_seconds: float
+    hits: int
+    idle_seconds: float
+    pinned: bool
+    users: tuple[str, ...]  # Only admins are told.
+
+
+@dataclass(frozen=True)
+class LevelRanks:
+    """The ranks at one depth of an operator's tree, whose root is level 0."""
+
+    level: int
+    nodes: int
+    mean_rank: float
+    largest_rank: int
+
+
+@dataclass(frozen=True)
+class Block:
+    """A rectangle of an operator, in the order of its tree."""
+
+    row: int
+    column: int
+    rows: int
+    columns: int
+    rank: int | None  # None if it is dense.
+
+
+@dataclass(frozen=True)
+class EntryDetails:
+    entry: CacheEntry
+    levels: tuple[LevelRanks, ...]
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class PublishedModel:
+    name: str
+    owner: str
+    unknowns: int
+    kernel: str  # Empty for an explicit covariance.
+    dimension: int
+    grid: Grid | None
+    lonlat: bool
+    times: int  # 0 unless it is a space-time model.
+    bytes: int
+    durable: bool  # It outlives the server.
+
+
+@dataclass(frozen=True)
+class FilterSummary:
+    name: str
+    step: int  # The number of the last step taken.
+    unknowns: int
+    observations: int
+    algorithm: str
+    rank: int  # Of the basis or downdate that carries the covariance.
+    truncation: float  # The share of the process variance that a reduced basis leaves out.
+    grid: Grid | None
+    bytes: int
+    durable: bool  # It outlives the server.
+
+
+def decode_entry(message: Any) -> CacheEntry:
+    return decode(
+        CacheEntry, message, method=METHODS.decode(message.method), users=tuple(message.users)
+    )
+
+
+def decode_details(message: Any) -> EntryDetails:
+    return EntryDetails(
+        decode_entry(message.entry),
+        tuple(decode(LevelRanks, level) for level in message.levels),
+        tuple(decode(Block, block, rank=optional(block, "rank")) for block in message.blocks),
+    )
+
+
+def decode_model(message: Any) -> PublishedModel:
+    return decode(PublishedModel, message, grid=decode_grid(message.grid))
+
+
+def decode_filter(message: Any) -> FilterSummary:
+    algorithm = ALGORITHMS.decode(message.algorithm)
+    return decode(FilterSummary, message, algorithm=algorithm, grid=decode_grid(message.grid))
