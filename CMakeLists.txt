@@ -19,6 +19,9 @@ add_subdirectory(client/cpp)
 add_subdirectory(client/formats)
 add_subdirectory(client/cli)
 
+include(cmake/Install.cmake)
+include(cmake/Package.cmake)
+
 if(HCOV_BUILD_TESTS)
   enable_testing()
   add_subdirectory(tests)

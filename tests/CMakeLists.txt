@@ -39,3 +39,8 @@ add_test(NAME hcovd COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/server/hcovd_test.sh $<T
 # The part of server_test that scripts/sanitize runs.
 add_executable(bad_input_test EXCLUDE_FROM_ALL server/bad_input_test.cc)
 target_link_libraries(bad_input_test PRIVATE "$<TARGET_PROPERTY:server_test,LINK_LIBRARIES>")
+
+# The tests build these against an installation. The target only tells clang-tidy their flags.
+add_library(consumers OBJECT EXCLUDE_FROM_ALL install/consumer/client.cc install/consumer/core.cc)
+target_include_directories(consumers PRIVATE ${PROJECT_SOURCE_DIR}/include ${HCOV_ABI_INCLUDE_DIR})
+target_link_libraries(consumers PRIVATE hcov_core)
