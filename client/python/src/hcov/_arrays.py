@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from hcov._errors import InvalidArgumentError, require
+from hcov._labels import refuse_labelled
 
 Floats: TypeAlias = NDArray[np.float64]
 MatrixLike: TypeAlias = "ArrayLike | sparse.sparray[Any, Any] | sparse.spmatrix[Any]"
@@ -46,6 +47,7 @@ def _from_object(name: str, item: object) -> float:
 
 def real_array(name: str, value: Any) -> Floats:
     """Masked entries, None and pandas' NA become NaN. The result may share memory with `value`."""
+    refuse_labelled(name, value)
     if sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):
@@ -85,11 +87,6 @@ def field(name: str, value: object, shape: tuple[int, ...]) -> Floats:
     array = real_array(name, value)
     if array.ndim < 2 or array.shape[1:] == (1,):
         return vector(name, array)
-    require(
-        not (hasattr(value, "dims") and hasattr(value, "coords")),
-        f"{name}: a labelled array, whose axes may be in any order or direction; sort them as "
-        "(time, z, y, x), all ascending, and give its .values",
-    )
     require(array.shape == shape, f"{name}: shape {array.shape}; it must be flat, or {shape}")
     return array.reshape(-1)
 
