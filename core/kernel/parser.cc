@@ -8,9 +8,9 @@
 #include <algorithm>
 #include <cctype>
 #include <charconv>
-#include <numeric>
 
 #include "core/base/error.h"
+#include "core/base/spelling.h"
 #include "core/kernel/family.h"
 #include "core/kernel/kernel.h"
 
@@ -22,34 +22,11 @@ constexpr std::size_t kLongestQuote = 40;
 
 using Names = std::vector<std::string_view>;
 
-// Levenshtein distance, blind to the case of `typed`.
-std::size_t EditDistance(std::string_view typed, std::string_view known) {
-  std::vector<std::size_t> row(known.size() + 1);
-  std::iota(row.begin(), row.end(), 0);
-  for (const unsigned char letter : typed) {
-    std::size_t diagonal = row[0]++;
-    for (std::size_t j = 1; j < row.size(); ++j) {
-      const std::size_t replaced = diagonal + (std::tolower(letter) == known[j - 1] ? 0 : 1);
-      diagonal = row[j];
-      row[j] = std::min({replaced, row[j] + 1, row[j - 1] + 1});
-    }
-  }
-  return row.back();
-}
-
 // The rule that an unknown name breaks, with the closest known one if it looks like a slip.
 std::string Choices(std::string_view typed, const Names& known) {
-  const std::string_view closest =
-      *std::min_element(known.begin(), known.end(), [&](std::string_view a, std::string_view b) {
-        return EditDistance(typed, a) < EditDistance(typed, b);
-      });
-  const auto abbreviated = std::find_if(known.begin(), known.end(), [&](std::string_view name) {
-    return name.starts_with(typed) || typed.starts_with(name);
-  });
-  const std::string rule = fmt::format("must be one of {}", fmt::join(known, ", "));
-  const bool is_slip = EditDistance(typed, closest) <= (closest.size() + 1) / 3;
-  if (!is_slip && abbreviated == known.end()) return "it " + rule;
-  return fmt::format("did you mean '{}'? It {}", is_slip ? closest : *abbreviated, rule);
+  const std::string hint = Suggestion(typed, known);
+  return fmt::format("{}{} must be one of {}", hint, hint.empty() ? "it" : "It",
+                     fmt::join(known, ", "));
 }
 
 Family FamilyNamed(std::string_view name) {
