@@ -3,20 +3,33 @@
 #include <CLI/CLI.hpp>
 
 #include "core/base/error.h"
+#include "core/base/spelling.h"
 
 namespace hcov::cli {
 namespace {
 
 constexpr const char* kFileHelp =
     "T is a table, FILE or FILE:COLUMNS, with columns by name or by number from 1: wells.csv:x,y\n"
-    "or survey.eas:1-4. M is a matrix file. Files may be .npy, .npz, CSV, TSV, whitespace\n"
-    "tables, Geo-EAS or Matrix Market. V is a number.\n\n";
+    "or survey.eas:1-4. M is a matrix file. V is a number. Files may be CSV, TSV, whitespace\n"
+    "tables, Geo-EAS, Matrix Market, .npy, .npz, netCDF or ESRI ASCII grids.\n\n";
+
+constexpr const char* kFooter = R"('hcov COMMAND --help' lists a command's options, with examples.
+Exit status: 0 done, 2 bad usage or input, 1 any other failure.
+
+Examples:
+  hcov sample --grid 0:100:200,0:40:80 --kernel 'exponential(length=10)' --plot --out field
+  hcov krige --sites wells.csv:x,y --obs wells.csv:head --grid 0:5000:200,0:2500:100 \
+    --kernel 'exponential(length=1000,variance=500)' --variance --plot --out map)";
 
 void AddCommand(CLI::App& app, const Command& command) {
   CLI::App* parser = app.add_subcommand(command.name, command.summary)->group("Commands");
   if (!command.subcommands.empty()) {
-    parser->require_subcommand(1)->footer("");
-    for (const Command& subcommand : command.subcommands) AddCommand(*parser, subcommand);
+    std::string footer = "Examples:";
+    for (const Command& subcommand : command.subcommands) {
+      AddCommand(*parser, subcommand);
+      footer += "\n" + subcommand.examples;
+    }
+    parser->require_subcommand(1)->footer(footer);
     return;
   }
   bool reads_tables = false;
@@ -45,6 +58,37 @@ Arguments Collect(const CLI::App& parser) {
   return Arguments(std::move(values));
 }
 
+std::string SuggestCommand(const CLI::App& parser, const std::string& typed) {
+  std::vector<std::string_view> names;
+  for (const CLI::App* command : parser.get_subcommands({})) {
+    names.emplace_back(command->get_name());
+  }
+  return Suggestion(typed, names);
+}
+
+/// Compares names without their dashes, which would make all short ones look alike.
+std::string SuggestOption(const CLI::App& parser, std::string typed) {
+  std::vector<std::string_view> names;
+  for (const CLI::Option* option : parser.get_options()) {
+    names.insert(names.end(), option->get_lnames().begin(), option->get_lnames().end());
+  }
+  std::string suggestion = Suggestion(typed.erase(0, typed.find_first_not_of('-')), names);
+  if (!suggestion.empty()) suggestion.insert(suggestion.find('\'') + 1, "--");
+  return suggestion;
+}
+
+std::string ExplainWord(const CLI::App& parser, const std::string& word) {
+  const bool is_option = word.starts_with('-');
+  if (!is_option && parser.get_require_subcommand_min() == 0) {
+    return fmt::format("unexpected argument '{}'; a value with spaces needs quotes; see", word);
+  }
+  const std::string typed = word.substr(0, word.find('='));
+  const std::string suggestion =
+      is_option ? SuggestOption(parser, typed) : SuggestCommand(parser, typed);
+  return fmt::format("unknown {} '{}'; {}", is_option ? "option" : "command", typed,
+                     suggestion.empty() ? "see" : suggestion + "See");
+}
+
 /// A misspelt word is a better clue than the required option that is missing because of it.
 std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
   const CLI::App* chosen = &app;
@@ -53,13 +97,14 @@ std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
     chosen = chosen->get_subcommands()[0];
     words += " " + chosen->get_name();
   }
-  const bool lacks_command = chosen->get_require_subcommand_min() > 0;
+  Collect(*chosen);  // An option without its value has swallowed the next option.
   const std::vector<std::string> unknown = app.remaining(true);
-  std::string cause = lacks_command ? "a command is required" : error.what();
   if (!unknown.empty()) {
-    cause = fmt::format("unknown {} '{}'", lacks_command ? "command" : "option", unknown[0]);
+    return fmt::format("{} '{} --help'", ExplainWord(*chosen, unknown[0]), words);
   }
-  return fmt::format("{}; see '{} --help'", cause, words);
+  const bool lacks_command = chosen->get_require_subcommand_min() > 0;
+  return fmt::format("{}; see '{} --help'", lacks_command ? "a command is required" : error.what(),
+                     words);
 }
 
 void RunChosen(const CLI::App& app, const std::vector<Command>& commands) {
@@ -82,9 +127,7 @@ void RunCommandLine(const std::vector<Command>& commands, int argc, const char* 
   app.require_subcommand(1);
   app.get_formatter()->column_width(28);
   app.get_formatter()->label("SUBCOMMAND", "COMMAND");
-  app.footer(
-      "'hcov COMMAND --help' lists a command's options, with examples.\n"
-      "Exit status: 0 done, 2 bad usage or input, 1 any other failure.");
+  app.footer(kFooter);
   for (const Command& command : commands) AddCommand(app, command);
   try {
     app.parse(argc, argv);

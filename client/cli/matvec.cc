@@ -9,7 +9,7 @@ namespace {
 
 constexpr const char* kExamples =
     R"(  hcov matvec --points wells.csv:x,y --kernel 'exponential(length=200)' --x x.npy --out out
-  hcov matvec --grid -1:1:1000,-1:1:1000 --kernel 'matern(nu=1.5,length=0.2)' --x x.npy \
+  hcov matvec --grid -1:1:1000,-1:1:1000 --kernel 'matern(nu=1.5,length=0.2)' --x field.npy \
     --tol 1e-9 --server 127.0.0.1:7400 --out out)";
 
 void Run(const Arguments& arguments) {

@@ -11,7 +11,8 @@ namespace {
 constexpr const char* kExamples =
     R"(  hcov project --points cells.csv:lon,lat --lonlat --kernel 'exponential(length=300)' \
     --times days.csv --time-kernel 'exponential(length=2)' --left H.npz --out out
-  hcov project --model fluxes --server 127.0.0.1:7400 --left june.npz --right july.npz --out out)";
+  hcov project --points cells.csv:x,y --kernel 'exponential(length=300)' \
+    --left june.npz --right july.npz --out out)";
 
 client::SparseArray ReadSide(Inputs& inputs, const std::string& option, const Prior& prior) {
   if (!inputs.arguments().Has(option)) return {};
