@@ -154,7 +154,11 @@ void WriteAggregates(Outputs& outputs, const AggregateRequest& request,
     return;
   }
   const Matrix table = TableOf(request, result);
-  outputs.Write("aggregate_mean", result.mean);
+  if (request.per_point) {
+    outputs.WriteByWindow({"aggregate_mean", "Mean over time", result.mean}, request.windows);
+  } else {
+    outputs.Write("aggregate_mean", result.mean);
+  }
   if (result.covariance.size() > 0) outputs.Write("aggregate_covariance", result.covariance);
   outputs.WriteTable(
       "aggregates", table,

@@ -17,15 +17,19 @@ using Action = void (*)(const Arguments&, const Connection&);
 
 constexpr const char* kName = "NAME";
 
-Geometry GeometryOf(const client::FilterSummary& filter) {
+/// As much of it as a summary tells.
+Prior PriorOf(const client::FilterSummary& filter) {
   std::vector<GridAxis> axes;
   axes.reserve(filter.grid.size());
   for (const client::GridAxis& axis : filter.grid) {
     axes.push_back({axis.lower, axis.upper, axis.cells});
   }
-  Geometry geometry;
-  if (!axes.empty()) geometry.grid.emplace(std::move(axes));
-  return geometry;
+  Prior prior;
+  if (!axes.empty()) prior.geometry.grid.emplace(std::move(axes));
+  prior.unknowns.size = filter.unknowns;
+  prior.geometry.size = prior.geometry.grid ? prior.geometry.grid->size() : filter.unknowns;
+  if (filter.unknowns > prior.geometry.size) prior.times = filter.unknowns / prior.geometry.size;
+  return prior;
 }
 
 /// Ends a run that writes no files.
@@ -56,10 +60,7 @@ Matrix ReadSteps(Inputs& inputs, const client::FilterSummary& filter,
   const Arguments& arguments = inputs.arguments();
   Count observations = {filter.observations, "observations of the filter"};
   if (!arguments.AtMostOneOf({"--operator", "--rays"}).empty()) {
-    Prior prior;
-    prior.geometry = GeometryOf(filter);
-    prior.unknowns.size = filter.unknowns;
-    observations = ReadMeasurement(inputs, prior, options.measurement.emplace());
+    observations = ReadMeasurement(inputs, PriorOf(filter), options.measurement.emplace());
   }
   Matrix series =
       arguments.OneOf({"--obs", "--series"}) == "--series"
@@ -80,6 +81,7 @@ void Step(const Arguments& arguments, const Connection& service) {
   const std::optional<Index> number = arguments.Integer("--step", 1);
   Inputs inputs(arguments);
   const client::FilterSummary filter = service->FindFilter(arguments.Text(kName));
+  if (outputs) outputs->Locate(PriorOf(filter));
   client::StepOptions options;
   options.outputs = {.mean = outputs.has_value(), .variance = arguments.Has("--variance")};
   const Matrix series = ReadSteps(inputs, filter, options);
@@ -88,7 +90,7 @@ void Step(const Arguments& arguments, const Connection& service) {
       filter.name, number.value_or(filter.step + 1), series, options, ProgressBar().CallOptions());
   if (!outputs) return PrintState(result, inputs);
   try {
-    FinishFilter(result, GeometryOf(filter), /*ahead=*/0, inputs, *outputs);
+    FinishFilter(result, /*ahead=*/0, inputs, *outputs);
   } catch (const std::exception&) {
     // Else the user would run it again, and count the same data twice.
     PrintWarnings({fmt::format("the filter did reach step {}; 'hcov filter read' gives its fields",
@@ -100,10 +102,11 @@ void Step(const Arguments& arguments, const Connection& service) {
 void Read(const Arguments& arguments, const Connection& service) {
   Outputs outputs(arguments);
   const Index ahead = arguments.Integer("--ahead", 0).value_or(0);
+  outputs.Locate(PriorOf(service->FindFilter(arguments.Text(kName))));
   const client::FilterResult result =
       service->ReadFilter(arguments.Text(kName), {.variance = arguments.Has("--variance")}, ahead,
                           ProgressBar().CallOptions());
-  FinishFilter(result, GeometryOf(result.filter), ahead, Inputs(arguments), outputs);
+  FinishFilter(result, ahead, Inputs(arguments), outputs);
 }
 
 void List(const Arguments& arguments, const Connection& service) {

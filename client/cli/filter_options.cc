@@ -79,8 +79,8 @@ std::string Describe(const client::FilterSummary& filter) {
                      filter.algorithm, filter.rank);
 }
 
-void FinishFilter(const client::FilterResult& result, const Geometry& geometry, Index ahead,
-                  const Inputs& inputs, Outputs& outputs) {
+void FinishFilter(const client::FilterResult& result, Index ahead, const Inputs& inputs,
+                  Outputs& outputs) {
   const client::FilterSummary& filter = result.filter;
   std::string when = fmt::format("at step {}", filter.step);
   outputs.Summarize("filter", Describe(filter));
@@ -98,10 +98,10 @@ void FinishFilter(const client::FilterResult& result, const Geometry& geometry, 
     outputs.Summarize("truncation", fmt::format("{:.2g} of the variance of Q", filter.truncation));
   }
 
-  outputs.WriteField("mean", result.mean, geometry, "Mean " + when);
+  outputs.ShowField("mean", {"mean", "Mean " + when, result.mean});
   if (result.variance.size() > 0) {
-    outputs.WriteField("variance", result.variance, geometry, "Variance " + when,
-                       plot::Palette::kMagma);
+    outputs.ShowField("variance", {"variance", "Variance " + when, result.variance},
+                      plot::Palette::kMagma);
   } else {
     outputs.WarnIfStale("variance");
   }

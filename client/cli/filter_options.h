@@ -24,7 +24,7 @@ client::Noise ReadSeriesNoise(Inputs& inputs, const Count& observations, const M
 std::string Describe(const client::FilterSummary& filter);
 
 /// Writes the fields that `result` has, and finishes the run.
-void FinishFilter(const client::FilterResult& result, const Geometry& geometry, Index ahead,
-                  const Inputs& inputs, Outputs& outputs);
+void FinishFilter(const client::FilterResult& result, Index ahead, const Inputs& inputs,
+                  Outputs& outputs);
 
 }  // namespace hcov::cli

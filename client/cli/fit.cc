@@ -151,7 +151,7 @@ void Run(const Arguments& arguments) {
   outputs.Record("log_likelihood", result.log_likelihood);
   outputs.Record("evaluations", std::int64_t{result.evaluations});
   WriteParameters(outputs, result.parameters);
-  outputs.Write("drift", result.drift);
+  outputs.WriteDrift(result.drift, result.report.drift_names);
   outputs.Record("drift_names", result.report.drift_names);
   outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
   WriteValidation(outputs, result.validation, present);

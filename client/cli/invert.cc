@@ -23,6 +23,7 @@ void Run(const Arguments& arguments) {
   client::InvertOptions options = ReadEstimateOptions(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
+  outputs.Locate(prior);
   const Observations data = ReadObservations(inputs, prior);
   options.prior_mean = data.prior_mean;
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
@@ -34,7 +35,7 @@ void Run(const Arguments& arguments) {
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
   WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
-  WriteEstimate(outputs, result, options, prior.geometry, "Posterior");
+  WriteEstimate(outputs, result, options, "Posterior");
   outputs.Finish(result.report, inputs);
 }
 
@@ -65,21 +66,20 @@ std::string DescribeDrift(const Vector& drift, const client::Report& report) {
 }
 
 void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
-                   const client::InvertOptions& options, const Geometry& geometry,
-                   const std::string& adjective) {
-  outputs.WriteField("mean", result.mean, geometry, adjective + " mean");
+                   const client::InvertOptions& options, const std::string& adjective) {
+  outputs.ShowField("mean", {"mean", adjective + " mean", result.mean});
   if (options.variance) {
-    outputs.WriteField("variance", result.variance, geometry, adjective + " variance",
-                       plot::Palette::kMagma);
+    outputs.ShowField("variance", {"variance", adjective + " variance", result.variance},
+                      plot::Palette::kMagma);
   } else {
     outputs.WarnIfStale("variance");
   }
   if (options.draws.count > 0) {
-    WriteDraws(outputs, result.samples, options.draws, geometry, "Conditional realization");
+    WriteDraws(outputs, result.samples, options.draws, "Conditional realization");
   } else {
     outputs.WarnIfStale("samples");
   }
-  outputs.Write("drift", result.drift);
+  outputs.WriteDrift(result.drift, result.report.drift_names);
   outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
   if (const std::optional<double> misfit = result.report.rms_misfit) {
     outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));

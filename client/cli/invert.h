@@ -18,7 +18,6 @@ std::string DescribeDrift(const Vector& drift, const client::Report& report);
 
 /// Writes and summarizes all of `result`. `adjective` starts the titles of the plots.
 void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
-                   const client::InvertOptions& options, const Geometry& geometry,
-                   const std::string& adjective);
+                   const client::InvertOptions& options, const std::string& adjective);
 
 }  // namespace hcov::cli

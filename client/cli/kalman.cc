@@ -17,6 +17,7 @@ void Run(const Arguments& arguments) {
   Inputs inputs(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
+  outputs.Locate(prior);
   client::FilterSetup setup;
   const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
   const Matrix series = ReadSeries(inputs, observations);
@@ -26,7 +27,7 @@ void Run(const Arguments& arguments) {
   const client::FilterResult result =
       service->RunFilter(prior.model, setup, series, {.variance = arguments.Has("--variance")},
                          ProgressBar().CallOptions());
-  FinishFilter(result, prior.geometry, /*ahead=*/0, inputs, outputs);
+  FinishFilter(result, /*ahead=*/0, inputs, outputs);
 }
 
 }  // namespace

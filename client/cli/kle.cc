@@ -56,6 +56,7 @@ void Run(const Arguments& arguments) {
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   const client::EigenmodeOptions options = ReadOptions(inputs, prior.unknowns);
+  outputs.Locate(prior);
 
   const client::EigenmodeResult result =
       service->Eigenmodes(prior.model, options, ProgressBar().CallOptions());
@@ -63,7 +64,7 @@ void Run(const Arguments& arguments) {
   const Vector& values = result.eigenvalues;
   const Index count = values.size();
   outputs.Write("eigenvalues", values);
-  outputs.Write("modes", result.modes);
+  outputs.WriteField({"modes", "Karhunen-Loeve modes", result.modes, "mode"});
   for (Index j = 0; j < std::min(count, kModesToPlot); ++j) {
     outputs.Plot(fmt::format("mode{}", j + 1), result.modes.col(j), prior.geometry,
                  fmt::format("Mode {}, eigenvalue {:.4g}", j + 1, values[j]));

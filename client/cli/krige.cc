@@ -119,15 +119,16 @@ void Run(const Arguments& arguments) {
   ReadSiteTables(inputs, count, prior.model, options.prior_mean, sites);
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
   options.aggregates = aggregates.aggregates;
+  prior.geometry.sites = ObservedSites(sites.points.values(), values);
+  outputs.Locate(prior);
 
   const client::InvertResult result =
       service->Krige(prior.model, sites, values, options, ProgressBar().CallOptions());
 
-  prior.geometry.sites = ObservedSites(sites.points.values(), values);
   outputs.Summarize("krige",
                     fmt::format("{} targets, {} sites", targets.size, prior.geometry.sites.rows()));
   WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
-  WriteEstimate(outputs, result, options, prior.geometry, "Kriging");
+  WriteEstimate(outputs, result, options, "Kriging");
   outputs.Finish(result.report, inputs);
 }
 

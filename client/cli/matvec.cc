@@ -17,13 +17,15 @@ void Run(const Arguments& arguments) {
   Inputs inputs(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
+  outputs.Locate(prior);
   const Matrix x = inputs.Rows("--x", prior.unknowns);
 
   const client::MatvecResult result = service->Matvec(prior.model, x, ProgressBar().CallOptions());
 
   outputs.Summarize("matvec", fmt::format("{} unknowns, {} vector{}", x.rows(), x.cols(),
                                           x.cols() == 1 ? "" : "s"));
-  outputs.WriteField("y", result.y, prior.geometry, "Product Q x");
+  // Inside a file, "y" is a coordinate.
+  outputs.ShowField("y", {"product", "Product Q x", result.y, x.cols() > 1 ? "vector" : ""});
   outputs.Summarize(result.report);
   outputs.Finish(result.report, inputs);
 }

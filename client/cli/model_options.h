@@ -30,6 +30,7 @@ struct Geometry {
   std::optional<Mask> mask = std::nullopt;  ///< With it, `points` are the centres of its cells.
   Index size = 0;  ///< The number of points, where neither `grid` nor `points` need tell.
   std::optional<Mesh> mesh = std::nullopt;  ///< With it, `points` are its nodes.
+  bool dated = false;                       ///< The times of the prior are days since 1970-01-01.
 };
 
 struct Prior {

@@ -6,23 +6,33 @@
 
 #include "client/cli/display.h"
 #include "client/cli/report.h"
-#include "client/formats/csv.h"
 #include "client/formats/file.h"
 #include "client/formats/matrix_market.h"
-#include "client/formats/npy.h"
 #include "client/formats/plot/plot.h"
-#include "client/formats/text.h"
-#include "core/base/error.h"
 
 namespace hcov::cli {
 namespace {
 
-/// "y", or "y1", "y2" and so on.
-std::vector<std::string> NumberedNames(const std::string& name, Index count) {
-  if (count == 1) return {name};
-  std::vector<std::string> names;
-  for (Index i = 1; i <= count; ++i) names.push_back(name + std::to_string(i));
-  return names;
+constexpr std::size_t kMostFilesListed = 12;
+
+std::string ListFiles(const std::vector<std::string>& names) {
+  if (names.size() <= kMostFilesListed) return fmt::format("{}", fmt::join(names, ", "));
+  return fmt::format("{} and {} more files", names.front(), names.size() - 1);
+}
+
+Domain DomainOf(const Geometry& geometry, const TimeAxis& time) {
+  Domain domain = {.size = geometry.size, .lonlat = geometry.lonlat, .time = time};
+  if (geometry.mask) {
+    domain.grid = &geometry.mask->grid;
+    domain.cells = &geometry.mask->cells;
+  } else if (geometry.grid) {
+    domain.grid = &*geometry.grid;
+    domain.size = geometry.grid->size();
+  } else if (geometry.points) {
+    domain.points = &geometry.points.values();
+    if (geometry.mesh) domain.mesh = &*geometry.mesh;
+  }
+  return domain;
 }
 
 /// A field at several times has as many values for each.
@@ -49,7 +59,7 @@ OptionGroup CommonOptions() {
   return {"Files",
           {
               {"--out", "DIR", "The folder for the results and report.json", true},
-              {"--format", "NAME", "npy (default) or csv"},
+              {"--format", "NAME", "npy (default), csv, netcdf, asc (ESRI ASCII) or vtk"},
               {"--plot", "", "Also draw the results as PNG files"},
               {"--plot-depth", "", "As --plot, with the last axis as depth, pointing down"},
               MissingOption(),
@@ -58,21 +68,19 @@ OptionGroup CommonOptions() {
 
 Outputs::Outputs(const Arguments& arguments)
     : arguments_(arguments),
-      format_(Lowercase(arguments.Text("--format", "npy"))),
-      folder_(arguments.Text("--out")) {
-  Require(format_ == "npy" || format_ == "csv", "--format: {}; it must be npy or csv",
-          Quoted(format_));
+      folder_(arguments.Text("--out")),
+      files_(folder_, arguments.Text("--format", "npy")) {}
+
+void Outputs::Locate(const Prior& prior) {
+  geometry_ = prior.geometry;
+  time_ = {.count = prior.times, .dated = geometry_.dated};
+  if (prior.model.time) time_.values = prior.model.time->times.values().reshaped();
+  files_.CheckFits(DomainOf(geometry_, time_));
 }
 
 void Outputs::Write(const std::string& name, ConstMatrixRef values,
-                    std::vector<std::string> columns) {
-  const std::string path = folder_.Stage(name + "." + format_);
-  if (format_ == "npy") {
-    WriteNpy(path, values);
-  } else {
-    if (columns.empty()) columns = NumberedNames(name, values.cols());
-    WriteCsv(path, columns, values);
-  }
+                    const std::vector<std::string>& columns) {
+  files_.WriteArray(name, values, columns);
 }
 
 void Outputs::Write(const std::string& name, const SparseMatrix& matrix) {
@@ -80,16 +88,33 @@ void Outputs::Write(const std::string& name, const SparseMatrix& matrix) {
 }
 
 void Outputs::WriteTable(const std::string& name, ConstMatrixRef values,
-                         const std::vector<std::string>& columns) {
-  WriteCsv(folder_.Stage(name + ".csv"), columns, values);
+                         const std::vector<std::string>& columns, const ColumnLabels& labels) {
+  WriteCsv(folder_.Stage(name + ".csv"), columns, values, labels);
 }
 
-void Outputs::WriteField(const std::string& name, ConstMatrixRef values, const Geometry& geometry,
-                         const std::string& title, plot::Palette palette) {
-  Write(name, values);
+void Outputs::WriteDrift(const Vector& drift, const std::vector<std::string>& terms) {
+  if (!files_.has_text_arrays()) return Write("drift", drift);
+  Matrix table(drift.size(), 2);
+  for (Index i = 0; i < drift.size(); ++i) table.row(i) << static_cast<double>(i), drift[i];
+  WriteTable("drift", table, {"term", "drift"}, {{0, terms}});
+}
+
+void Outputs::WriteField(const Field& field) {
+  files_.WriteField(field.name, field, DomainOf(geometry_, time_));
+}
+
+void Outputs::WriteByWindow(const Field& field, const Vector& windows) {
+  TimeAxis axis;
+  if (windows.size() > 1) axis = {"window", windows.size(), windows};
+  files_.WriteField(field.name, field, DomainOf(geometry_, axis));
+}
+
+void Outputs::ShowField(const std::string& name, const Field& field, plot::Palette palette) {
+  const ConstMatrixRef& values = field.values;
+  files_.WriteField(name, field, DomainOf(geometry_, time_));
   Summarize(name, fmt::format("{:.6g} to {:.6g}", values.minCoeff(), values.maxCoeff()));
-  Plot(name, values.col(0), geometry, values.cols() > 1 ? title + ", first column" : title,
-       palette);
+  Plot(name, values.col(0), geometry_,
+       values.cols() > 1 ? field.title + ", first column" : field.title, palette);
 }
 
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
@@ -100,11 +125,6 @@ void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometr
   if (!arguments_.Has("--plot") && !style.depth) return;
   const Eigen::Map<const Matrix> by_time(values.data(), values.size() / times, times);
   WriteFile(folder_.Stage(name + ".png"), Draw(geometry, by_time.rowwise().mean(), style));
-}
-
-void Outputs::WarnIfStale(const std::string& name) {
-  const std::filesystem::path path = folder_.path() / (name + "." + format_);
-  if (std::filesystem::exists(path)) warnings_.push_back(path.string() + " is from an earlier run");
 }
 
 void Outputs::Summarize(const std::string& label, const std::string& text) {
@@ -122,15 +142,17 @@ void Outputs::Summarize(const client::Report& report) {
 void Outputs::Finish(client::Report report, const Inputs& inputs) {
   std::vector<std::string>& warnings = report.warnings;
   warnings.insert(warnings.begin(), inputs.warnings().begin(), inputs.warnings().end());
-  warnings.insert(warnings.end(), warnings_.begin(), warnings_.end());
+  if (const std::vector<std::string> stale = files_.StaleFiles(); !stale.empty()) {
+    warnings.push_back(fmt::format("{} {} from an earlier run", ListFiles(stale),
+                                   stale.size() == 1 ? "is" : "are"));
+  }
   const std::chrono::duration<double> total = std::chrono::steady_clock::now() - start_;
   const std::string json = ReportJson(report, fields_, total.count(), folder_.names());
   WriteFile(folder_.Stage("report.json"), json);
   folder_.Commit();
 
   PrintWarnings(warnings);
-  Summarize("wrote",
-            fmt::format("{} in {}", fmt::join(folder_.names(), ", "), folder_.path().string()));
+  Summarize("wrote", fmt::format("{} in {}", ListFiles(folder_.names()), folder_.path().string()));
   fmt::print("{}", summary_);
 }
 

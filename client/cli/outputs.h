@@ -7,7 +7,7 @@
 #include "client/cli/model_options.h"
 #include "client/cli/report.h"
 #include "client/formats/plot/scale.h"
-#include "client/formats/result_folder.h"
+#include "client/formats/result_files.h"
 
 namespace hcov::cli {
 
@@ -20,23 +20,34 @@ class Outputs {
   /// Refuses an unusable --out or --format.
   explicit Outputs(const Arguments& arguments);
 
-  /// Writes `name` in the format asked for. `columns` are for a format that names them.
-  void Write(const std::string& name, ConstMatrixRef values, std::vector<std::string> columns = {});
+  /// Tells where the fields will lie, and refuses a format that cannot hold them. Call it before
+  /// computing.
+  void Locate(const Prior& prior);
+
+  /// Writes a result that is no field. `columns` are for a format that names them.
+  void Write(const std::string& name, ConstMatrixRef values,
+             const std::vector<std::string>& columns = {});
   void Write(const std::string& name, const SparseMatrix& matrix);
   /// Writes `name`.csv, whatever the format.
   void WriteTable(const std::string& name, ConstMatrixRef values,
-                  const std::vector<std::string>& columns);
+                  const std::vector<std::string>& columns, const ColumnLabels& labels = {});
+  /// A CSV file also names the terms.
+  void WriteDrift(const Vector& drift, const std::vector<std::string>& terms);
 
-  /// Writes a result with a row per unknown, adds its range to the summary and, with --plot, draws
-  /// its first column.
-  void WriteField(const std::string& name, ConstMatrixRef values, const Geometry& geometry,
-                  const std::string& title, plot::Palette palette = plot::Palette::kViridis);
+  /// Writes a result with a row per unknown.
+  void WriteField(const Field& field);
+  /// The same for one with a row per window and point. `windows` are their labels.
+  void WriteByWindow(const Field& field, const Vector& windows);
+  /// Writes `field` as `name`, adds its range to the summary and, with --plot, draws its first
+  /// column.
+  void ShowField(const std::string& name, const Field& field,
+                 plot::Palette palette = plot::Palette::kViridis);
   /// Only draws, and only with --plot. Of a field at several times it draws the mean over time.
   void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);
 
   /// Warns if the folder holds a result of this name, which this run does not replace.
-  void WarnIfStale(const std::string& name);
+  void WarnIfStale(const std::string& name) { files_.Omit(name); }
 
   /// Adds a field to report.json.
   void Record(std::string name, ReportValue value) {
@@ -53,11 +64,12 @@ class Outputs {
  private:
   const Arguments& arguments_;
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
-  std::string format_;
   ResultFolder folder_;
+  ResultFiles files_;
+  Geometry geometry_;
+  TimeAxis time_;
   ReportFields fields_;
   std::string summary_;
-  std::vector<std::string> warnings_;
 };
 
 }  // namespace hcov::cli

@@ -82,6 +82,7 @@ void Run(const Arguments& arguments) {
   Inputs inputs(arguments);
   const Grid grid = ParseGrid(arguments.Text("--grid"));
   const Geometry geometry = {.grid = grid};
+  outputs.Locate({.model = {}, .geometry = geometry});
   const Matrix rays = arguments.OneOf({"--rays", "--crosswell"}) == "--rays"
                           ? ReadRays(inputs, grid)
                           : CrosswellRays(grid, arguments.Text("--crosswell"));
@@ -99,7 +100,7 @@ void Run(const Arguments& arguments) {
                                         (coverage.array() > 0).count(), grid.size()));
   outputs.Write("operator", lengths);
   outputs.Write("rays", rays, RayColumns(grid.dimension()));
-  outputs.Write("coverage", coverage);
+  outputs.WriteField({"coverage", "Ray length per cell", coverage});
   outputs.Plot("coverage", CapPeaks(coverage), geometry, "Ray length per cell (top 1% capped)",
                plot::Palette::kMagma);
   if (has_field) {

@@ -33,6 +33,7 @@ void Run(const Arguments& arguments) {
   if (draws.count == 0) draws.count = 1;
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
+  outputs.Locate(prior);
   const client::PriorMean mean = ReadPriorMean(inputs, prior.unknowns);
 
   const client::SampleResult result =
@@ -40,7 +41,7 @@ void Run(const Arguments& arguments) {
 
   outputs.Summarize("sample", fmt::format("{} unknowns, {} draw{}", prior.unknowns.size,
                                           draws.count, draws.count == 1 ? "" : "s"));
-  WriteDraws(outputs, result.samples, draws, prior.geometry, "Prior draw");
+  WriteDraws(outputs, result.samples, draws, "Prior draw");
   outputs.Summarize(result.report);
   outputs.Finish(result.report, inputs);
 }
@@ -55,8 +56,8 @@ client::Draws ReadDraws(const Arguments& arguments) {
 }
 
 void WriteDraws(Outputs& outputs, const Matrix& samples, const client::Draws& draws,
-                const Geometry& geometry, const std::string& title) {
-  outputs.WriteField("samples", samples, geometry, title);
+                const std::string& title) {
+  outputs.ShowField("samples", {"samples", title, samples, "draw"});
   outputs.Record("seed", static_cast<std::int64_t>(draws.seed));
 }
 

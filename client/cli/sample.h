@@ -14,6 +14,6 @@ client::Draws ReadDraws(const Arguments& arguments);
 
 /// Writes `samples`, a column per draw, and records the seed.
 void WriteDraws(Outputs& outputs, const Matrix& samples, const client::Draws& draws,
-                const Geometry& geometry, const std::string& title);
+                const std::string& title);
 
 }  // namespace hcov::cli

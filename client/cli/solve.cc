@@ -31,6 +31,7 @@ void Run(const Arguments& arguments) {
   Inputs inputs(arguments);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
+  if (has_rhs) outputs.Locate(prior);
   const Matrix rhs =
       has_rhs ? inputs.Rows("--rhs", prior.unknowns) : Matrix(prior.unknowns.size, 0);
   const client::SolveOptions options = {
@@ -44,7 +45,8 @@ void Run(const Arguments& arguments) {
   outputs.Summarize("solve", fmt::format("{} unknowns, {} right-hand side{}", rhs.rows(),
                                          rhs.cols(), rhs.cols() == 1 ? "" : "s"));
   if (has_rhs) {
-    outputs.WriteField("x", result.x, prior.geometry, "Solution x");
+    // Inside a file, "x" is a coordinate.
+    outputs.ShowField("x", {"solution", "Solution x", result.x, rhs.cols() > 1 ? "vector" : ""});
   } else {
     outputs.WarnIfStale("x");
   }

@@ -1,14 +1,24 @@
 #pragma once
 
+#include <map>
 #include <string>
 #include <vector>
 
-#include "core/base/matrix.h"
+#include "client/formats/field.h"
 
 namespace hcov {
 
-/// Writes a header of plain names, then each value with the fewest digits that read back exactly.
-void WriteCsv(const std::string& path, const std::vector<std::string>& names,
-              ConstMatrixRef values);
+/// For each column of text, the labels that its values count, from 0.
+using ColumnLabels = std::map<Index, std::vector<std::string>>;
+
+/// Adds the fewest digits that read back exactly.
+void AppendNumber(std::string& text, double value);
+
+/// Writes a header, then the rows. No name or label can become a formula in a spreadsheet.
+void WriteCsv(const std::string& path, const std::vector<std::string>& names, ConstMatrixRef values,
+              const ColumnLabels& labels = {});
+
+/// Each row has its coordinates and its time, as far as they are known, and then its values.
+void WriteCsv(const std::string& path, const Field& field, const Domain& domain);
 
 }  // namespace hcov

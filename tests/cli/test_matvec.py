@@ -45,7 +45,7 @@ def test_explicit_covariance_to_csv(hcov):
     scipy.io.mmwrite("q.mtx", SMALL_Q, symmetry="symmetric")
     np.savetxt("x.txt", np.eye(6)[:, :2])
     hcov("matvec --covariance q.mtx --x x.txt --format csv")
-    assert Path("out/y.csv").read_text().startswith("y1,y2\n")
+    assert Path("out/y.csv").read_text().startswith("product1,product2\n")
     y = np.loadtxt("out/y.csv", delimiter=",", skiprows=1)
     np.testing.assert_allclose(y, SMALL_Q[:, :2], rtol=1e-14)
 

@@ -1,0 +1,36 @@
+#include "client/formats/field.h"
+
+#include <fmt/core.h>
+
+namespace hcov {
+
+std::vector<std::string> Domain::AxisNames() const {
+  Index axes = points != nullptr ? points->cols() : 0;
+  if (grid != nullptr) axes = grid->dimension();
+  if (axes > 3) return NumberedNames("x", axes);
+  std::vector<std::string> names = {lonlat ? "lon" : "x", lonlat ? "lat" : "y", "z"};
+  names.resize(axes);
+  return names;
+}
+
+Vector Layer(const Field& field, const Domain& domain, Index column, Index time, double fill) {
+  const auto values = field.values.col(column).segment(time * domain.size, domain.size);
+  if (domain.cells == nullptr) return values;
+  Vector all = Vector::Constant(domain.grid->size(), fill);
+  all(*domain.cells) = values;
+  return all;
+}
+
+std::vector<std::string> NumberedNames(const std::string& name, Index count) {
+  if (count == 1) return {name};
+  std::vector<std::string> names;
+  for (Index i = 1; i <= count; ++i) names.push_back(name + std::to_string(i));
+  return names;
+}
+
+std::string SeriesSuffix(std::string_view mark, Index index, Index count) {
+  if (count == 0) return "";
+  return fmt::format("{}{:0{}}", mark, index + 1, std::to_string(count).size());
+}
+
+}  // namespace hcov
