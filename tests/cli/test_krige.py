@@ -95,6 +95,8 @@ def test_external_drift_scale_mean_and_noise_per_site(hcov, plane, server, way):
     np.save("there.npy", there)
     drift, scale, known = ((here[:, part], there[:, part]) for part in (slice(2), 2, 3))
     exact = krige(COVARIANCE, SITES, VALUES, CELLS, noise, drift, scale, known)
+    # Where the scale is 0, only the drift is uncertain, and there is no prior variance to go by.
+    exact.prior_variance[::50] = exact.variance[::50]
     run = hcov(
         f"{plane} --drift there.npy:1,2 --site-drift here.npy:1,2 --scale there.npy:3 "
         "--site-scale here.npy:3 --prior-mean there.npy:4 --site-prior-mean here.npy:4 "
