@@ -14,7 +14,11 @@ add_executable(product_pipe reference/product_pipe.cc ../server/reuse_large_bloc
 target_compile_options(product_pipe PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(product_pipe PRIVATE hcov_allocator hcov_core)
 
-add_custom_target(bench_programs DEPENDS direct_sums product_pipe service_bench)
+add_executable(timed_products timed_products.cc)
+target_compile_options(timed_products PRIVATE ${HCOV_WARNINGS})
+target_link_libraries(timed_products PRIVATE hcov_client)
+
+add_custom_target(bench_programs DEPENDS direct_sums product_pipe service_bench timed_products)
 
 # Only scripts/bench installs this peer and builds its driver.
 find_library(HMAT_LIBRARY hmat)

@@ -7,6 +7,7 @@ from bench.report import Row
 from bench.workloads import (
     heat,
     many_rays,
+    python_product,
     service,
     w1_grid_inversion,
     w2_scattered_inversion,
@@ -31,4 +32,5 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W10": w10_heaton_kriging.run,
     "R1": many_rays.run,
     "S1": service.run,
+    "P1": python_product.run,
 }

@@ -8,7 +8,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 
-class ProtoHook(BuildHookInterface):
+class ProtoHook(BuildHookInterface):  # type: ignore[type-arg]  # Not generic in all versions.
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         protos = runpy.run_path(str(Path(self.root, "protos.py")))
         included = build_data["force_include"]

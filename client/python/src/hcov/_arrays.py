@@ -23,6 +23,10 @@ _REMEDIES = {
 }
 
 
+def is_sparse(value: object) -> bool:
+    return sparse.issparse(value)
+
+
 def require_real(name: str, dtype: np.dtype[Any]) -> None:
     cause = _REMEDIES.get(dtype.kind, f"values of type {dtype}; it must hold real numbers")
     require(dtype.kind in "biuf", f"{name}: {cause}")
@@ -48,7 +52,7 @@ def _from_object(name: str, item: object) -> float:
 def real_array(name: str, value: Any) -> Floats:
     """Masked entries, None and pandas' NA become NaN. The result may share memory with `value`."""
     refuse_labelled(name, value)
-    if sparse.issparse(value):
+    if is_sparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):
         data = real_array(name, np.asarray(value.data))

@@ -73,7 +73,6 @@ class Client:
     def close(self) -> None:
         """Also stops a private server."""
         self._close()
-        _defaults[:] = [client for client in _defaults if client is not self]
 
     def _ask(self, request: Any, encoder: Encoder | None = None) -> list[Any]:
         return send(self._link, request, encoder.uploads if encoder else {}, list, self._progress)
@@ -134,8 +133,11 @@ def _id_of(entry: CacheEntry | str) -> str:
     return entry.id if isinstance(entry, CacheEntry) else checked_name(entry, "id")
 
 
-# The open clients that `connect` made. The last is the default.
-_defaults: list[Client] = []
+# The clients that `connect` made. The last that is open is the default.
+_connected: list[weakref.ref[Client]] = []
+# These live on without a reference of the user's. Of the private ones only the latest does, so that
+# running a notebook's first cell again does not pile up servers.
+_kept: list[Client] = []
 # One per process, since a fork may copy a lock that is held.
 _locks: dict[int, threading.Lock] = {}
 
@@ -166,7 +168,11 @@ def connect(address: str | None = None, **options: Unpack[Options]) -> Client:
     except BaseException:
         client.close()
         raise
-    _defaults.append(client)
+    _connected.append(weakref.ref(client))
+    _kept[:] = [
+        *(k for k in _kept if not (k._link.is_closed or (k._link.server and client._link.server))),
+        client,
+    ]
     return client
 
 
@@ -174,4 +180,8 @@ def chosen_or_default(client: Client | None) -> Client:
     if client is not None:
         return client
     with _locks.setdefault(os.getpid(), threading.Lock()):
-        return _defaults[-1] if _defaults else connect()
+        while _connected:
+            if (latest := _connected[-1]()) and not latest._link.is_closed:
+                return latest
+            _connected.pop()
+        return connect()

@@ -88,7 +88,7 @@ class Covariance(_Operator):
 
     def _adopt(self, model: Model, client: Client | None) -> Self:
         require(client is None or isinstance(client, Client), "client: it must be a Client")
-        super().__init__(np.dtype(np.float64), (model.unknowns, model.unknowns))
+        super().__init__(np.dtype(np.float64), (model.unknowns,) * 2)  # type: ignore[call-arg]
         self._model = model
         self._client = client
         self.report = None
@@ -182,12 +182,11 @@ class Covariance(_Operator):
     # SciPy's own versions of these two would drop a mask, and use the values under it.
 
     def dot(self, x: Any) -> Any:
-        if isinstance(x, LinearOperator) or np.isscalar(x):
-            return super().dot(x)
-        return self._matmat(x)
+        is_lazy: bool = isinstance(x, LinearOperator) or np.isscalar(x)
+        return super().dot(x) if is_lazy else self._matmat(x)
 
     def __rmul__(self, x: Any) -> Any:
-        return super().dot(x) if np.isscalar(x) else self._matmat(table("x", x).T).T
+        return self.dot(x) if np.isscalar(x) else self._matmat(table("x", x).T).T
 
     def prepare(self, survey: Survey | None = None) -> Report:
         """Builds ahead of time what products need, or what `invert` needs for a survey."""

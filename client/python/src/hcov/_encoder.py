@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hcov._arrays import Floats, require_real, table
+from hcov._arrays import Floats, is_sparse, require_real, table
 from hcov._errors import require
 from hcov.v1 import array_pb2
 
@@ -62,7 +62,7 @@ class Sparse:
 
 def copy_matrix(name: str, value: object) -> Dense | Sparse:
     """A vector is one row."""
-    if sparse.issparse(value):
+    if is_sparse(value):
         return Sparse(name, value)
     return Dense(np.atleast_2d(table(name, value)))
 

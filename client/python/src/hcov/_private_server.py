@@ -56,25 +56,26 @@ class PrivateServer:
 
     def _start(self) -> None:
         self._socket.unlink(missing_ok=True)
-        log = self._folder / "log"
-        with log.open("wb") as errors:
+        # A file without a name, which goes when the server does.
+        with tempfile.TemporaryFile() as log:
             self._process = process = subprocess.Popen(
                 [*self._command, f"--listen={self.address}"],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                stderr=errors,
+                stderr=log,
                 # Those variables set up a shared server, with its tokens and ports.
                 env={k: v for k, v in os.environ.items() if not k.startswith("HCOVD_")},
                 # Ctrl-C in a terminal goes to its whole foreground group.
                 start_new_session=True,
             )
-        assert process.stdout
-        with process.stdout:
-            if process.stdout.readline().startswith(b"listening on "):
-                return
-        kind = InvalidArgumentError if process.wait() == _BAD_USAGE else UnavailableError
-        raise kind(f"hcovd did not start: {log.read_text(errors='replace').strip()}")
+            assert process.stdout
+            with process.stdout:
+                if process.stdout.readline().startswith(b"listening on "):
+                    return
+            kind = InvalidArgumentError if process.wait() == _BAD_USAGE else UnavailableError
+            log.seek(0)
+            raise kind(f"hcovd did not start: {log.read().decode(errors='replace').strip()}")
 
     def _close_input(self) -> None:
         if self._process and self._process.stdin:

@@ -4,9 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from hcov._arrays import Floats, MatrixLike, field, number, real_array, table, vector
+from hcov._arrays import Floats, MatrixLike, field, is_sparse, number, real_array, table, vector
 from hcov._encoder import Dense, Encoder, Sparse, copy_matrix
 from hcov._enums import TRENDS
 from hcov._errors import require
@@ -28,7 +27,7 @@ class Noise:
 
     def __init__(self, noise: Any) -> None:
         require(noise is not None, "noise: None; for no noise, give 0")
-        if sparse.issparse(noise) and noise.shape == (noise.shape[0],) * 2:
+        if is_sparse(noise) and noise.shape == (noise.shape[0],) * 2:
             diagonal = noise.diagonal()
             if noise.count_nonzero() == np.count_nonzero(diagonal):
                 noise = diagonal
