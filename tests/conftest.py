@@ -7,9 +7,8 @@ import pytest
 from client.python import protos
 from tests.programs import Hcovd, run_hcov
 
-
-def pytest_configure():
-    protos.generate()
+# At import, because the conftest files below this one import the package before any hook runs.
+protos.generate()
 
 
 @pytest.fixture

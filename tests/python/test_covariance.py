@@ -53,6 +53,7 @@ def test_kernels_add_multiply_and_scale():
     ea, eb, eye = np.exp(-RHO), 3 * np.exp(-(RHO**2)), np.eye(len(FEW))
     for kernel, exact in [
         (a + b * a, ea + eb * ea),
+        (sum([a, b]) / 2, (ea + eb) / 2),
         ((a + b) * a, (ea + eb) * ea),
         (a * (a + kernels.nugget(0.1)), ea * (ea + 0.1 * eye)),
         (np.float64(2) * ((a + b) * (b + a) + b), 2 * ((ea + eb) ** 2 + eb)),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import hcov
@@ -122,7 +123,13 @@ DATES = np.arange("2020-01-01", "2020-01-05", dtype="datetime64[D]")
         (lambda: hcov.Covariance(POINTS, KERNEL, method="fast"), "method: 'fast'"),
         (lambda: hcov.Covariance(POINTS, KERNEL, times=[1, 2]), "time_kernel"),
         (lambda: hcov.Covariance(POINTS, KERNEL, times=DATES, time_kernel=KERNEL), "times: dates"),
-        (lambda: hcov.Covariance(pd.DataFrame({"x": [1], "t": DATES[:1]}), KERNEL), "Timestamp"),
+        (
+            lambda: hcov.Covariance(pd.DataFrame({"x": [1], "t": DATES[:1]}), KERNEL),
+            "points: dates",
+        ),
+        (lambda: hcov.Covariance(tuple(POINTS.T), KERNEL), "column_stack"),
+        (lambda: hcov.krige(POINTS, POINTS, X[:, 0]), "must be a Covariance"),
+        (lambda: Q.matvec(xr.DataArray(X[:, 0], {"x": [4, 3, 2, 1]})), "labelled"),
         (
             lambda: hcov.Covariance(hcov.Grid((0, 1, 3), (0, 1, 2)), KERNEL, scale=np.ones((3, 2))),
             r"flat, or \(2, 3\)",

@@ -1,5 +1,6 @@
 """Turns what users hold into float64 arrays, and refuses whatever would change its meaning."""
 
+import datetime
 import decimal
 import numbers
 import operator
@@ -42,6 +43,8 @@ def _holds_mask(value: object) -> bool:
 def _from_object(name: str, item: object) -> float:
     if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
         return np.nan
+    if isinstance(item, datetime.date):
+        raise InvalidArgumentError(f"{name}: {_REMEDIES['M']}")
     # NumPy counts its durations as integers.
     is_number = isinstance(item, numbers.Real | decimal.Decimal | np.bool_)
     if not is_number or isinstance(item, np.timedelta64):
@@ -76,6 +79,16 @@ def table(name: str, value: object) -> Floats:
     array = real_array(name, value)
     require(array.ndim in (1, 2), f"{name}: shape {array.shape}; it must be a vector or a matrix")
     return array
+
+
+def places(name: str, value: object) -> Floats:
+    """A row per point."""
+    # SciPy's interpolators read such a tuple as a coordinate each, and NumPy as a point each.
+    require(
+        not (isinstance(value, tuple) and any(getattr(item, "ndim", 0) for item in value)),
+        f"{name}: a tuple of arrays; give a row per point, as np.column_stack((x, y)) does",
+    )
+    return table(name, value)
 
 
 def vector(name: str, value: object) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from hcov._arrays import Floats, MatrixLike, field, number, table, whole_number
+from hcov._arrays import Floats, MatrixLike, field, number, places, table, whole_number
 from hcov._client import Client, chosen_or_default
 from hcov._draws import Seed, encode_draws
 from hcov._encoder import Dense, Encoder, checked_name, copy_matrix
@@ -73,7 +73,7 @@ class Covariance(_Operator):
         if isinstance(points, Grid):
             grid, shape = points, points.shape
         else:
-            rows = table("points", points)
+            rows = places("points", points)
             copy, shape = Dense(rows[:, None] if rows.ndim == 1 else rows), (len(rows),)
         model = Model(
             shape,
@@ -179,7 +179,16 @@ class Covariance(_Operator):
 
     _transpose = _adjoint
 
-    # SciPy's own versions of these two would drop a mask, and use the values under it.
+    # SciPy's own versions of the next few would drop masks and labels unseen.
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(table("x", x))
+
+    def matmat(self, X: Any) -> Any:
+        return super().matmat(table("X", X))
+
+    rmatvec = matvec
+    rmatmat = matmat
 
     def dot(self, x: Any) -> Any:
         is_lazy: bool = isinstance(x, LinearOperator) or np.isscalar(x)
@@ -259,3 +268,13 @@ class Covariance(_Operator):
             reply.report,
             self,
         )
+
+
+def shape_of(prior: Covariance) -> tuple[int, ...]:
+    """Its `field_shape`, with a clear error for anything else in its place."""
+    require(
+        isinstance(prior, Covariance),
+        f"prior: a {type(prior).__name__}; it must be a Covariance, as in "
+        "hcov.Covariance(points, kernel)",
+    )
+    return prior.field_shape

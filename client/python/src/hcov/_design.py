@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numpy.typing import ArrayLike
 
 from hcov._arrays import Floats, field
-from hcov._covariance import Covariance
+from hcov._covariance import Covariance, shape_of
 from hcov._encoder import Encoder
 from hcov._survey import Survey, encode_mean, encode_survey
 from hcov.v1 import design_pb2
@@ -23,7 +23,7 @@ def score_surveys(
     The score is the mean posterior variance. With a true field, it is the relative 2-norm error of
     the posterior mean from that field's data.
     """
-    encoder, shape = Encoder(), prior.field_shape
+    encoder, shape = Encoder(), shape_of(prior)
     request = design_pb2.ScoreSurveysRequest(
         candidates=[encode_survey(encoder, survey) for survey in candidates],
         truth=encoder.array(None if truth is None else field("truth", truth, shape)),

@@ -58,8 +58,8 @@ def require(holds: object, message: str) -> None:
 
 
 def warn(message: str) -> None:
-    """Warns at the user's own line, however deep in this package or SciPy the call is."""
+    """Warns at the user's own line, however deep in this package or its hosts the call is."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("hcov.", "scipy.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(("hcov.", "scipy.", "sklearn.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ServerWarning, stacklevel=level)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hcov._arrays import Floats, MatrixLike, number, table, whole_number
 from hcov._client import Client, chosen_or_default
-from hcov._covariance import Covariance
+from hcov._covariance import Covariance, shape_of
 from hcov._encoder import Encoder, checked_name, copy_matrix
 from hcov._enums import ALGORITHMS
 from hcov._errors import ConflictError
@@ -46,7 +46,7 @@ def _encode_setup(
     given = setup.get("transition")
     return filter_pb2.FilterSetup(
         survey=encode_parts(encoder, copy_measurement(measurement), Noise(setup.get("noise", 0.0))),
-        prior_mean=encode_mean(encoder, setup.get("prior_mean", 0.0), process.field_shape),
+        prior_mean=encode_mean(encoder, setup.get("prior_mean", 0.0), shape_of(process)),
         initial_scale=number("initial_scale", setup.get("initial_scale", 0.0)),
         transition=encoder.matrix(None if given is None else copy_matrix("transition", given)),
         algorithm=ALGORITHMS.encode(setup.get("algorithm", "auto")),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from hcov._arrays import Floats, MatrixLike, field, vector, whole_number
-from hcov._covariance import Covariance
+from hcov._covariance import Covariance, shape_of
 from hcov._encoder import Encoder, checked_name
 from hcov._listings import decode
 from hcov._reply import Report
@@ -66,13 +66,13 @@ def fit(
     """
     encoder, start = Encoder(), Noise(noise)
     if measurement is None:
-        copy, values = None, field("observations", observations, prior.field_shape)
+        copy, values = None, field("observations", observations, shape_of(prior))
     else:
         copy, values = copy_measurement(measurement), vector("observations", observations)
     held = [fixed] if isinstance(fixed, str) else fixed
     request = fit_pb2.FitRequest(
         survey=encode_parts(encoder, copy, start, Drift(drift), values),
-        prior_mean=encode_mean(encoder, prior_mean, prior.field_shape),
+        prior_mean=encode_mean(encoder, prior_mean, shape_of(prior)),
         fixed=[checked_name(name, "fixed") for name in held],
         folds=whole_number("folds", folds),
     )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hcov._aggregates import AggregatePosterior, Groups, decode_aggregates, encode_aggregates
-from hcov._arrays import Floats, MatrixLike, table, vector
-from hcov._covariance import Covariance
+from hcov._arrays import Floats, MatrixLike, places, table, vector
+from hcov._covariance import Covariance, shape_of
 from hcov._draws import Seed, encode_draws
 from hcov._encoder import Encoder
 from hcov._enums import SOLVERS
@@ -55,7 +55,7 @@ def _estimate(
     if unknown := wanted.keys() - Wanted.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     encoder.operand(observations, request.observations)
-    mean = encode_mean(encoder, wanted.get("prior_mean", 0.0), prior.field_shape)
+    mean = encode_mean(encoder, wanted.get("prior_mean", 0.0), shape_of(prior))
     request.prior_mean.CopyFrom(mean)
     request.variance = bool(wanted.get("variance"))
     request.solver = SOLVERS.encode(wanted.get("solver", "auto"))
@@ -121,7 +121,7 @@ def krige(
 
     request = kriging_pb2.KrigeRequest(
         sites=kriging_pb2.Sites(
-            points=at_sites("sites", sites),
+            points=encoder.array(places("sites", sites)),
             scale=at_sites("site_scale", site_scale),
             drift=at_sites("site_drift", site_drift),
             prior_mean=at_sites("site_prior_mean", site_prior_mean),
@@ -137,6 +137,7 @@ def posterior_variance(prior: Covariance, survey: Survey, *, missing: ArrayLike 
 
     `missing` lists the rows of H that have no observation, or has a truth value for each row.
     """
+    shape_of(prior)
     encoder, rows = Encoder(), np.asarray(missing)
     encoded = encode_survey(encoder, survey)
     require(

@@ -63,6 +63,13 @@ class Kernel:
     def __add__(self, other: "Kernel") -> "Kernel":
         return Kernel(f"{self} + {other}") if isinstance(other, Kernel) else NotImplemented
 
+    def __radd__(self, other: int) -> "Kernel":
+        """For `sum`, which starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __truediv__(self, divisor: float) -> "Kernel":
+        return self * (1 / divisor)
+
     def __mul__(self, other: "Kernel | float") -> "Kernel":
         if isinstance(other, Kernel):
             return Kernel(f"{_as_factor(self.expression)} * {_as_factor(other.expression)}")
