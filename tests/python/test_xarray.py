@@ -121,6 +121,7 @@ def test_labelled_fields_are_never_read_by_position():
         lambda: plane.sample(prior_mean=turned),
         lambda: plane @ turned.stack(cell=("x", "y")),
         lambda: line @ backwards,
+        lambda: line.matvec(backwards),
         lambda: line.solve(backwards),
         lambda: hcov.Covariance(X, "exponential", scale=backwards),
         lambda: hcov.run_filter(line, np.eye(3), cube().isel(y=0), noise=1),

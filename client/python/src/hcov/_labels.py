@@ -23,7 +23,7 @@ def axis_of(label: Hashable) -> str | None:
 
 def _is_plain_list(array: Any) -> bool:
     if array.ndim != 1:
-        return array.ndim == 0
+        return bool(array.ndim == 0)
     (dimension,) = array.dims
     index = array.indexes.get(dimension)
     if index is None:

@@ -114,7 +114,8 @@ def cross_validation(fit: Fit, *, axes: Sequence[Axes] | None = None) -> tuple[A
     residuals = np.sort(fit.standardized_residuals[np.isfinite(fit.standardized_residuals)])
     count = len(residuals)
     require(count, "fit: it has no cross-validated residuals")
-    require(axes is None or np.shape(axes) == (2,), "axes: it must be a pair")  # type: ignore[arg-type]
+    is_pair = not isinstance(axes, Axes) and (axes is None or len(axes) == 2)
+    require(is_pair, "axes: it must be a pair")
     if axes is None:
         axes = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")[1]
     left, right = axes

@@ -92,7 +92,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keeps a copy of the data. A fit that fails leaves the regressor unfitted."""
-        vars(self).pop("drift_", None)
+        self.__dict__.pop("drift_", None)
         require(isinstance(self.drift, str), "drift: it must be the name of a trend")
         require(np.ndim(self.prior_mean) == 0, "prior_mean: it must be one number")
         sites, values = validate_data(
