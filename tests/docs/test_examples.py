@@ -1,6 +1,8 @@
 """Runs the commands of the manual and of --help."""
 
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from PIL import Image
 from tests.docs import pages, tutorial
 from tests.docs.helps import all_helps
 from tests.docs.shell import confine, run_examples
-from tests.programs import ROOT
+from tests.programs import BIN, ROOT, environment
 
 NUMBER = r"\d+\.\d+"
 
@@ -20,6 +22,15 @@ NUMBER = r"\d+\.\d+"
 def test_page(hcovd, page):
     examples = pages.runnable(page)
     assert len(run_examples(examples, hcovd())) == len(examples)
+
+
+def test_python_in_the_readme():
+    (code,) = (block.code for block in pages.blocks("README.md") if block.language == "python")
+    settings = {"HCOV_BIN": str(BIN), "PYTHONPATH": str(ROOT / "client/python/src")}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", f"{code}print(image.shape)"], text=True, env=environment(settings)
+    )
+    assert printed == "(80, 140)\n"
 
 
 def test_tutorial_shows_what_its_commands_give(hcovd):
