@@ -44,10 +44,10 @@ Accuracy CombineAccuracy(const TimeAxis& time, const Covariance& space) {
 
 class Kronecker final : public Covariance {
  public:
-  Kronecker(const std::shared_ptr<const Covariance>& time, std::shared_ptr<const Covariance> space,
+  Kronecker(std::shared_ptr<const Covariance> time, std::shared_ptr<const Covariance> space,
             std::optional<ExponentialDecay> decay)
       : Covariance(kronecker::ExactEntries(time, space)),
-        time_(time, std::move(decay)),
+        time_(std::move(time), std::move(decay)),
         space_(std::move(space)) {
     set_accuracy(CombineAccuracy(time_, *space_));
   }
