@@ -6,6 +6,8 @@ cmake_policy(VERSION 3.25)
 # hcov/detail, so that names such as core/ and client/ stay off a consumer's include path.
 function(hcov_install_headers entry source_dir stage_dir include_dir)
   cmake_path(ABSOLUTE_PATH include_dir BASE_DIRECTORY "${CMAKE_INSTALL_PREFIX}/")
+  # Installations that run at the same time share the stage.
+  file(LOCK "${stage_dir}" DIRECTORY GUARD FUNCTION)
   set(pending include/hcov/${entry})
   set(done "")
   while(pending)
