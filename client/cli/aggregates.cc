@@ -52,7 +52,8 @@ void ReadRegions(Inputs& inputs, const Prior& prior, client::Groups& groups,
         fmt::format("{} points{}", prior.points, groups.areas ? " by --areas" : "");
     return;
   }
-  Vector labels = ReadPerPoint(inputs, "--regions", prior, /*allow_missing=*/true);
+  Vector labels =
+      ReadPerPoint(inputs, "--regions", prior, /*allow_missing=*/true, &request.region_names);
   request.regions = Renumber("--regions", labels);
   groups.regions = labels;
   std::string weights = "by --areas";
@@ -84,7 +85,7 @@ void ReadWindows(Inputs& inputs, const Prior& prior, client::Groups& groups,
         labels[i] = static_cast<double>(window);
       }
     } else {
-      labels = inputs.Column("--windows", times, /*allow_missing=*/true);
+      labels = inputs.Column("--windows", times, /*allow_missing=*/true, &request.window_names);
     }
     request.windows = Renumber("--windows", labels);
     groups.windows = labels;
@@ -112,7 +113,7 @@ Matrix TableOf(const AggregateRequest& request, const client::AggregateResult& r
 OptionGroup AggregateOptions() {
   return {"Aggregates (totals and means, with their uncertainty)",
           {{"--aggregate", "M", "A row of weights per aggregate, and a column per unknown"},
-           {"--regions", "T", "A whole number per point: totals over those with the same"},
+           {"--regions", "T", "A name or whole number per point: totals over those with the same"},
            {"--areas", "T", "A weight per point (default with --regions on a grid: cell area)"},
            {"--windows", "T|N", "Means over time: a label per time, or N times to a window"},
            {"--durations", "T", "A weight per time within its window (default: equal)"},
@@ -160,9 +161,12 @@ void WriteAggregates(Outputs& outputs, const AggregateRequest& request,
     outputs.Write("aggregate_mean", result.mean);
   }
   if (result.covariance.size() > 0) outputs.Write("aggregate_covariance", result.covariance);
+  ColumnLabels names;
+  if (!request.window_names.empty()) names[0] = request.window_names;
+  if (!request.region_names.empty()) names[1] = request.region_names;
   outputs.WriteTable(
       "aggregates", table,
-      {"window", "region", "mean", "prior_sd", "posterior_sd", "uncertainty_reduction"});
+      {"window", "region", "mean", "prior_sd", "posterior_sd", "uncertainty_reduction"}, names);
   outputs.Summarize("aggregates", request.description);
   if (!request.per_point) return;
   const auto first = table.topRows(request.regions.size());

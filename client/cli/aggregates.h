@@ -14,6 +14,8 @@ struct AggregateRequest {
   std::optional<client::Aggregates> aggregates = {};
   Vector windows = Vector::Ones(1);
   Vector regions = {};
+  Names window_names = {};  ///< If there are names, a label is a place in them.
+  Names region_names = {};
   bool per_point = false;  ///< Each point is a region, so a window's results make a map.
   std::string description = {};
 };

@@ -6,7 +6,9 @@
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
 #include "client/cli/progress.h"
+#include "client/formats/mesh_mass.h"
 #include "core/base/error.h"
+#include "core/geometry/points.h"
 
 namespace hcov::cli {
 namespace {
@@ -18,8 +20,16 @@ constexpr const char* kExamples =
   hcov kle --points nodes.csv:x,y,z --kernel 'exponential(length=[10,50,10])' --mass M.mtx \
     --modes 80 --tol 1e-4 --out out)";
 
-client::EigenmodeOptions ReadOptions(Inputs& inputs, const Count& unknowns) {
+client::SparseArray MassOf(const std::string& path, const Geometry& geometry) {
+  const Mesh& mesh = *geometry.mesh;
+  if (!geometry.lonlat) return MassMatrix(path, mesh, mesh.nodes);
+  return MassMatrix(path, mesh,
+                    Points(geometry.points.values(), CoordinateSystem::kLonLat).positions());
+}
+
+client::EigenmodeOptions ReadOptions(Inputs& inputs, const Prior& prior) {
   const Arguments& arguments = inputs.arguments();
+  const Count& unknowns = prior.unknowns;
   client::EigenmodeOptions options;
   const std::string extent = arguments.OneOf({"--modes", "--energy"});
   const double value = arguments.Number(extent).value_or(0);
@@ -34,6 +44,10 @@ client::EigenmodeOptions ReadOptions(Inputs& inputs, const Count& unknowns) {
   }
 
   const std::string measure = arguments.AtMostOneOf({"--weights", "--mass"});
+  if (measure.empty() && prior.geometry.mesh) {
+    Require(prior.times == 0, "--mesh gives a mass matrix in space; with times give --mass too");
+    options.mass = MassOf(arguments.Text("--mesh"), prior.geometry);
+  }
   if (measure == "--weights") options.weights = inputs.Column(measure, unknowns);
   if (measure != "--mass") return options;
   Table table = inputs.Read(measure);
@@ -53,9 +67,10 @@ client::EigenmodeOptions ReadOptions(Inputs& inputs, const Count& unknowns) {
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
+  arguments.AtMostOneOf({"--mesh", "--model"});
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
-  const client::EigenmodeOptions options = ReadOptions(inputs, prior.unknowns);
+  const client::EigenmodeOptions options = ReadOptions(inputs, prior);
   outputs.Locate(prior);
 
   const client::EigenmodeResult result =
@@ -91,7 +106,9 @@ Command KleCommand() {
       {{"--modes", "K", "How many modes"},
        {"--energy", "F", "Or the share of the variance that they must capture, such as 0.95"},
        {"--weights", "T", "A quadrature weight per unknown (default: 1)"},
-       {"--mass", "M", "Or a symmetric positive definite mass matrix"}}};
+       {"--mass", "M", "Or a symmetric positive definite mass matrix"},
+       {"--mesh", "FILE",
+        "Gmsh or VTK triangles or tetrahedra: gives the points and the mass matrix"}}};
   return {"kle",
           "Find the leading Karhunen-Loeve modes: Q M phi = lambda phi",
           {ModelOptions(), own, CommonOptions(), ServerOptions()},

@@ -108,7 +108,8 @@ void Run(const Arguments& arguments) {
   client::InvertOptions options = ReadEstimateOptions(arguments);
   const Connection service(arguments);
   Prior prior = ReadPrior(inputs, service);
-  const Count targets = {prior.unknowns.size, "targets"};
+  Count targets = prior.unknowns;
+  targets.noun = "targets";
 
   client::Sites sites = {.points = ReadCoordinates(inputs, prior.geometry)};
   const Count count = {sites.points.values().rows(), "sites"};

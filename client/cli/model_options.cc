@@ -2,7 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <filesystem>
 
+#include "client/formats/date.h"
+#include "client/formats/file.h"
+#include "client/formats/mesh_file.h"
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -20,18 +24,53 @@ GridAxis ParseAxis(std::string_view text) {
     if (lower && upper && cells) return {*lower, *upper, *cells};
   }
   Fail(ErrorCode::kInvalidArgument,
-       "--grid: {}; each axis must be LOWER:UPPER:CELLS, with a whole number of cells up to {}",
+       "--grid: {}; each axis must be LOWER:UPPER:CELLS, with a whole number of cells up to {}, "
+       "unless it is a raster file that exists",
        Quoted(text), Grid::kMaxCells);
 }
 
-// A map has a row for each line of cells along x.
-Count CellsOf(const Grid& grid) {
-  return {grid.size(), "cells", grid.dimension() > 1 ? grid.size() / grid.axes()[0].cells : 0,
-          "line of cells along x"};
+Grid ReadRasterGrid(Inputs& inputs) {
+  const std::string source = "--grid: " + inputs.arguments().Text("--grid");
+  const Table table = inputs.Read("--grid", {.allow_missing = true, .allow_raster = true});
+  Require(table.raster && !table.raster->space.empty(),
+          "{}: this is no raster; it must be an ESRI ASCII grid, or a netCDF variable with "
+          "coordinates",
+          source);
+  if (table.raster->in_degrees && !inputs.arguments().Has("--lonlat")) {
+    inputs.Warn(source + " is in degrees; without --lonlat they are taken as plane coordinates");
+  }
+  return GridOf(source, *table.raster);
+}
+
+void ReadMesh(Inputs& inputs, Geometry& geometry) {
+  const std::string path = inputs.arguments().Text("--mesh");
+  std::vector<std::string> warnings;
+  const Mesh& mesh = geometry.mesh.emplace(ParseMesh(path, InputFile(path).bytes(), warnings));
+  for (const std::string& warning : warnings) inputs.Warn(warning);
+  const bool is_level = mesh.nodes.col(2).minCoeff() == mesh.nodes.col(2).maxCoeff();
+  Require(!geometry.lonlat || mesh.corners == 3, "--lonlat needs a --mesh of triangles");
+  geometry.points = mesh.nodes.leftCols(is_level || geometry.lonlat ? 2 : 3);
+}
+
+/// Whether all are numbers such as 20200131.
+bool LookLikeDates(const Matrix& times) {
+  return std::all_of(times.data(), times.data() + times.size(), [](double time) {
+    if (time < 18e6 || time > 22e6 || time != std::floor(time)) return false;
+    const auto digits = static_cast<int>(time);
+    return ParseDate(fmt::format("{}-{}-{}", digits / 10000, digits / 100 % 100, digits % 100))
+        .has_value();
+  });
+}
+
+std::optional<Cells> CellsOfPoints(const Geometry& geometry) {
+  if (geometry.mask) return Cells{geometry.mask->grid, geometry.lonlat, geometry.mask->cells};
+  if (geometry.grid) return Cells{*geometry.grid, geometry.lonlat};
+  return std::nullopt;
 }
 
 void ReadMask(Inputs& inputs, const Grid& grid, Prior& prior) {
-  const Vector values = inputs.Column("--mask", CellsOf(grid), /*allow_missing=*/true);
+  const Vector values =
+      inputs.Column("--mask", CellsOf(grid, prior.geometry.lonlat), /*allow_missing=*/true);
   Indices cells;
   for (Index cell = 0; cell < values.size(); ++cell) {
     if (values[cell] != 0 && !std::isnan(values[cell])) cells.push_back(cell);
@@ -51,15 +90,21 @@ void ReadGeometry(Inputs& inputs, Prior& prior) {
   geometry.lonlat = arguments.Has("--lonlat");
   Require(!arguments.Has("--mask") || arguments.Has("--grid"),
           "--mask needs the cells of a --grid");
+  if (arguments.Has("--mesh")) {
+    arguments.AtMostOneOf({"--mesh", "--grid", "--points"});
+    ReadMesh(inputs, geometry);
+    prior.unknowns.size = geometry.points.values().rows();
+    return;
+  }
   if (arguments.Has("--covariance") && arguments.AtMostOneOf({"--grid", "--points"}).empty())
     return;
   if (arguments.OneOf({"--grid", "--points"}) == "--points") {
     geometry.points = inputs.Dense("--points");
     prior.unknowns.size = geometry.points.values().rows();
   } else if (arguments.Has("--mask")) {
-    ReadMask(inputs, ParseGrid(arguments.Text("--grid")), prior);
+    ReadMask(inputs, ReadGrid(inputs), prior);
   } else {
-    prior.unknowns.size = geometry.grid.emplace(ParseGrid(arguments.Text("--grid"))).size();
+    prior.unknowns.size = geometry.grid.emplace(ReadGrid(inputs)).size();
   }
 }
 
@@ -73,25 +118,32 @@ Matrix ReadSquare(Inputs& inputs, const std::string& option, const Count& count)
 }
 
 /// Returns the number of times, or 0 for a prior in space alone.
-Index ReadTimeFactor(Inputs& inputs, client::Model& model) {
+Index ReadTimeFactor(Inputs& inputs, Prior& prior) {
   const Arguments& arguments = inputs.arguments();
   if (!arguments.Has("--times") &&
       arguments.AtMostOneOf({"--time-kernel", "--time-covariance"}).empty()) {
     return 0;
   }
-  client::TimeFactor& time = model.time.emplace();
+  client::TimeFactor& time = prior.model.time.emplace();
   const bool has_kernel =
       arguments.OneOf({"--time-kernel", "--time-covariance"}) == "--time-kernel";
   Require(!has_kernel || arguments.Has("--times"), "--time-kernel needs --times");
   Count count = {0, "times"};
   if (arguments.Has("--times")) {
-    const Matrix times = inputs.Dense("--times");
+    Table table = inputs.Read("--times");
+    prior.geometry.dated = table.has_dates;
+    const Matrix times = ToDense(arguments.Text("--times"), std::move(table));
     if (times.rows() != 1 && times.cols() != 1) {
       inputs.RefuseShape("--times", times.rows(), times.cols(),
                          "it must have one column: choose it with FILE:COLUMN");
     }
     time.times = times.reshaped();
     count.size = times.size();
+    if (prior.geometry.dated) prior.unknowns.dates = times.reshaped();
+    if (LookLikeDates(times)) {
+      inputs.Warn(
+          fmt::format("--times: {} was read as a number; write a date as 2020-01-31", times(0, 0)));
+    }
   }
   if (has_kernel) {
     time.kernel = arguments.Text("--time-kernel");
@@ -104,12 +156,14 @@ Index ReadTimeFactor(Inputs& inputs, client::Model& model) {
 void CountUnknowns(Index times, Index points, Prior& prior) {
   prior.times = times;
   prior.geometry.size = prior.points = prior.unknowns.size = points;
+  Count& unknowns = prior.unknowns;
+  unknowns.cells = CellsOfPoints(prior.geometry);
   if (times == 0) return;
-  prior.unknowns = {
-      times * points,
-      fmt::format("unknowns ({} times and {} points; unknown number = time * points + point)",
-                  times, points),
-      times, "time"};
+  unknowns.size = times * points;
+  unknowns.noun = fmt::format(
+      "unknowns ({} times and {} points; unknown number = time * points + point)", times, points);
+  unknowns.times = unknowns.matrix_rows = times;
+  unknowns.matrix_row_noun = "time";
 }
 
 void DescribeKernel(const Arguments& arguments, Prior& prior) {
@@ -132,20 +186,21 @@ Prior FindPublished(const Arguments& arguments, const Connection& service) {
   const client::PublishedModel published = service->FindModel(arguments.Text("--model"));
   Prior prior;
   prior.model.name = published.name;
-  CountUnknowns(published.times, published.unknowns / std::max<Index>(published.times, 1), prior);
   prior.geometry.lonlat = published.lonlat;
   std::vector<GridAxis> axes;
   for (const client::GridAxis& axis : published.grid) {
     axes.push_back({axis.lower, axis.upper, axis.cells});
   }
   if (!axes.empty()) prior.geometry.grid.emplace(std::move(axes));
+  CountUnknowns(published.times, published.unknowns / std::max<Index>(published.times, 1), prior);
   return prior;
 }
 
 }  // namespace
 
 Option GridOption() {
-  return {"--grid", "AXES", "x0:x1:nx[,y0:y1:ny[,z0:z1:nz]]: outer edges and cell counts"};
+  return {"--grid", "AXES",
+          "x0:x1:nx[,y0:y1:ny[,z0:z1:nz]]: outer edges and cell counts; or a raster"};
 }
 
 OptionGroup OwnPriorOptions() {
@@ -176,7 +231,18 @@ OptionGroup ModelOptions() {
   return group;
 }
 
-Grid ParseGrid(std::string_view text) {
+Count CellsOf(const Grid& grid, bool lonlat) {
+  return {grid.size(), "cells", grid.dimension() > 1 ? grid.size() / grid.axes()[0].cells : 0,
+          "line of cells along x", Cells{grid, lonlat}};
+}
+
+Grid ReadGrid(Inputs& inputs) {
+  const std::string text = inputs.arguments().Text("--grid");
+  std::error_code ignored;
+  if (!ParseNumber(Split(text, ':')[0]) &&
+      std::filesystem::exists(TableSource::Parse(text).path, ignored)) {
+    return ReadRasterGrid(inputs);
+  }
   std::vector<GridAxis> axes;
   for (const std::string_view axis : Split(text, ',')) axes.push_back(ParseAxis(axis));
   return Grid(std::move(axes));
@@ -194,7 +260,8 @@ Prior ReadOwnPrior(Inputs& inputs) {
     prior.model.covariance = ReadSquare(inputs, "--covariance", prior.unknowns);
     prior.unknowns.size = prior.model.covariance.values().rows();
   }
-  CountUnknowns(ReadTimeFactor(inputs, prior.model), prior.unknowns.size, prior);
+  const Index times = ReadTimeFactor(inputs, prior);
+  CountUnknowns(times, prior.unknowns.size, prior);
   if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", prior.unknowns);
   return prior;
 }
@@ -209,19 +276,24 @@ Prior ReadPrior(Inputs& inputs, const Connection& service) {
 }
 
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,
-                    bool allow_missing) {
+                    bool allow_missing, Names* names) {
   const Geometry& geometry = prior.geometry;
-  if (geometry.grid) return inputs.Column(option, CellsOf(*geometry.grid), allow_missing);
+  if (geometry.grid) {
+    return inputs.Column(option, CellsOf(*geometry.grid, geometry.lonlat), allow_missing, names);
+  }
   if (geometry.mask) {
-    const Table table = inputs.Read(option, {.allow_missing = true});
+    const Table table = inputs.Read(
+        option, {.allow_missing = true, .allow_raster = true, .allow_names = names != nullptr});
     if (table.rows() * table.cols() == geometry.mask->grid.size()) {
-      Vector kept = inputs.Column(option, CellsOf(geometry.mask->grid),
-                                  /*allow_missing=*/true)(geometry.mask->cells);
+      Vector kept = inputs.Column(option, CellsOf(geometry.mask->grid, geometry.lonlat),
+                                  /*allow_missing=*/true, names)(geometry.mask->cells);
       Require(allow_missing || !kept.hasNaN(), "{}: a cell that --mask keeps has no value", option);
       return kept;
     }
   }
-  return inputs.Column(option, {prior.points, "points"}, allow_missing);
+  return inputs.Column(option,
+                       {.size = prior.points, .noun = "points", .cells = CellsOfPoints(geometry)},
+                       allow_missing, names);
 }
 
 }  // namespace hcov::cli

@@ -42,8 +42,10 @@ struct Prior {
   Vector areas = {};  ///< Of the cells that a mask keeps, which the server knows only as points.
 };
 
-/// Reads x0:x1:nx[,y0:y1:ny[,z0:z1:nz]].
-Grid ParseGrid(std::string_view text);
+/// Reads --grid: x0:x1:nx[,y0:y1:ny[,z0:z1:nz]], or a raster.
+Grid ReadGrid(Inputs& inputs);
+/// A row per cell, for which a map or a raster may stand.
+Count CellsOf(const Grid& grid, bool lonlat = false);
 
 /// These read the two groups of options. `service` tells the size of a published model.
 Prior ReadOwnPrior(Inputs& inputs);
@@ -51,6 +53,6 @@ Prior ReadPrior(Inputs& inputs, const Connection& service);
 
 /// A value per point, from a table of those or, with a grid, from a map of all its cells.
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,
-                    bool allow_missing);
+                    bool allow_missing, Names* names = nullptr);
 
 }  // namespace hcov::cli

@@ -80,7 +80,7 @@ Vector CapPeaks(const Vector& coverage) {
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  const Grid grid = ParseGrid(arguments.Text("--grid"));
+  const Grid grid = ReadGrid(inputs);
   const Geometry geometry = {.grid = grid};
   outputs.Locate({.model = {}, .geometry = geometry});
   const Matrix rays = arguments.OneOf({"--rays", "--crosswell"}) == "--rays"
@@ -88,7 +88,7 @@ void Run(const Arguments& arguments) {
                           : CrosswellRays(grid, arguments.Text("--crosswell"));
   const bool has_field = arguments.Has("--field");
   Require(has_field || !arguments.Has("--noise-sd"), "--noise-sd needs a --field");
-  const Vector field = has_field ? inputs.Column("--field", {grid.size(), "cells"}) : Vector();
+  const Vector field = has_field ? inputs.Column("--field", CellsOf(grid)) : Vector();
   const Vector noise = DrawNoise(arguments, rays.rows());
 
   const auto start = std::chrono::steady_clock::now();

@@ -93,7 +93,8 @@ std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
   // Eigen's sparse matrices are copied where others would move, so they are swapped into place.
   std::vector<SparseMatrix> pieces(sources.size());
   for (std::size_t i = 0; i < sources.size(); ++i) {
-    Table table = inputs.ReadSource(option, sources[i]);
+    auto [table, is_raster] = inputs.ReadFor(option, sources[i], unknowns);
+    if (is_raster) table.dense.transposeInPlace();
     // A 1-D array reads as a column.
     if (!table.is_sparse && table.cols() == 1 && table.rows() == unknowns.size) {
       table.dense.resize(1, unknowns.size);

@@ -9,6 +9,7 @@
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
+#include "core/base/spelling.h"
 
 namespace hcov {
 namespace {
@@ -24,15 +25,18 @@ bool StartsWithWords(std::string_view name, std::string_view wanted) {
          std::string_view(" \t\n([").find(name[wanted.size()]) != std::string_view::npos;
 }
 
-std::string ListNames(const NameRows& names) {
-  constexpr std::size_t kMostListed = 20;
+std::string Choices(std::string_view wanted, const NameRows& names) {
   if (names.empty()) return "the file names no columns, so give numbers";
-  std::string list = "the columns are ";
-  for (std::size_t i = 0; i < std::min(names[0].size(), kMostListed); ++i) {
-    const std::string& name = names[0][i];
-    list += (i > 0 ? ", " : "") + Quoted(name.substr(0, name.find("  ")));
+  std::vector<std::string> shown;
+  std::vector<std::string_view> known;
+  for (const std::string_view name : names[0]) {
+    shown.emplace_back(name.substr(0, name.find("  ")));
+    // A single word is compared with names that lack their units.
+    const bool is_word = wanted.find(' ') == std::string_view::npos;
+    known.push_back(is_word ? name.substr(0, name.find_first_of(" \t\n([")) : name);
   }
-  return names[0].size() > kMostListed ? list + ", ..." : list;
+  const std::string hint = Suggestion(wanted, known);
+  return hint + (hint.empty() ? "the" : "The") + " columns are " + QuotedList(shown);
 }
 
 Index FindName(const std::string& path, std::string_view wanted, const NameRows& names) {
@@ -50,7 +54,7 @@ Index FindName(const std::string& path, std::string_view wanted, const NameRows&
     if (found) return *found;
   }
   Fail(ErrorCode::kInvalidArgument, "{}: no column is named {}; {}", path, Quoted(wanted),
-       ListNames(names));
+       Choices(wanted, names));
 }
 
 /// "3" or "1-4".
@@ -68,6 +72,8 @@ TableSource TableSource::Parse(const std::string& source) {
   const auto exists = [](const std::string& path) { return access(path.c_str(), F_OK) == 0; };
   std::size_t colon = source.rfind(':');
   if (colon == std::string::npos || exists(source)) return {source, ""};
+  Require(source.find("://") == std::string::npos,
+          "{}: this is a URL; download the file, and give its path", source);
   for (std::size_t at = source.find(':'); at < colon; at = source.find(':', at + 1)) {
     if (exists(source.substr(0, at))) colon = at;
   }

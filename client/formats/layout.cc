@@ -5,6 +5,7 @@
 #include <optional>
 #include <span>
 
+#include "client/formats/date.h"
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -16,8 +17,10 @@ using Records = std::vector<Record>;
 
 bool IsNumber(std::string_view cell) { return ParseCell(cell).is_number(); }
 bool IsText(std::string_view cell) { return ParseCell(cell).kind == Cell::Kind::kText; }
+bool IsValue(std::string_view cell) { return IsNumber(cell) || LooksLikeDate(cell); }
+bool IsOtherText(std::string_view cell) { return IsText(cell) && !LooksLikeDate(cell); }
 bool HasNumber(const Record& record) {
-  return !record.is_comment && std::ranges::any_of(record.cells, IsNumber);
+  return !record.is_comment && std::ranges::any_of(record.cells, IsValue);
 }
 
 /// The first records: enough of them to get past any titles and far into the data.
@@ -80,6 +83,13 @@ char DetectDelimiter(const Layout& layout) {
   for (const char delimiter : {';', '\t', '|', ','}) {
     if (SplitsWell(layout, delimiter)) return delimiter;
   }
+  // In a single column of dates, the space before a time of day separates nothing.
+  const Records rows = TypicalRows(Sample(layout, kWhitespace));
+  const auto is_moment = [](const Record& row) {
+    return LooksLikeDate(row.cells[0]) && LooksLikeClock(row.cells[1]) &&
+           (row.width() == 2 || ParseDate(Trim(row.text)));
+  };
+  if (!rows.empty() && rows[0].width() > 1 && is_moment(rows.back())) return ';';
   return kWhitespace;
 }
 
@@ -128,14 +138,20 @@ std::optional<char> ReadDeclaredDelimiter(Layout& layout) {
 /// Tells titles and headers from data, by the columns in which typical rows have numbers.
 class RowJudge {
  public:
-  explicit RowJudge(const Records& typical) : numeric_(typical[0].cells.size()) {
+  explicit RowJudge(const Records& typical) : numeric_(typical[0].cells.size()), dated_(numeric_) {
     for (std::size_t column = 0; column < numeric_.size(); ++column) {
       Index lead = 0;
+      Index dates = 0;
       for (const Record& row : std::span(typical).subspan(typical.size() / 2)) {
         lead += (IsNumber(row.cells[column]) ? 1 : 0) - (IsText(row.cells[column]) ? 1 : 0);
+        dates +=
+            (LooksLikeDate(row.cells[column]) ? 1 : 0) - (IsOtherText(row.cells[column]) ? 1 : 0);
       }
       numeric_[column] = lead > 0;
+      dated_[column] = dates > 0;
     }
+    // Dates decide only in a table without numbers.
+    if (std::ranges::count(numeric_, true) == 0) numeric_ = dated_;
   }
 
   bool IsCleanData(const Record& row) const {
@@ -143,12 +159,14 @@ class RowJudge {
     if (row.cells.size() != numeric_.size()) {
       return HasNumber(row) && std::ranges::none_of(row.cells, IsText);
     }
+    if (numeric_ == dated_) return Count(row, IsValue) > 0 && Count(row, IsOtherText) == 0;
     return Count(row, IsNumber) > 0 && Count(row, IsText) == 0;
   }
 
   /// A row of data with a mistake in it must not pass for a heading.
   bool IsHeading(const Record& row) const {
     if (row.is_comment || row.is_empty() || row.cells[0].starts_with('#')) return false;
+    if (NamesDates(row)) return true;
     const Index words =
         Count(row, [](std::string_view cell) { return IsText(cell) && !StartsLikeNumber(cell); });
     if (row.cells.size() == numeric_.size()) return words > (Count(row, IsNumber) > 0 ? 1 : 0);
@@ -159,6 +177,15 @@ class RowJudge {
   }
 
  private:
+  bool NamesDates(const Record& row) const {
+    if (row.cells.size() != dated_.size() || HasNumber(row)) return false;
+    for (std::size_t column = 0; column < dated_.size(); ++column) {
+      const std::string_view cell = row.cells[column];
+      if (dated_[column] && IsText(cell) && !StartsLikeNumber(cell)) return true;
+    }
+    return false;
+  }
+
   template <typename Test>
   Index Count(const Record& row, Test test) const {
     Index count = 0;
@@ -169,6 +196,7 @@ class RowJudge {
   }
 
   std::vector<bool> numeric_;
+  std::vector<bool> dated_;
 };
 
 void AddNames(const Record& heading, const Record& data, Layout& layout) {
@@ -221,7 +249,7 @@ void ReadHeadings(const std::string& path, Layout& layout) {
   Require(!layout.names.empty() || layout.delimiter == kWhitespace || last->width() == 1,
           "{}, line {}: the header has {} columns, but line {} has {}; they must agree", path,
           last->line, last->width(), typical[0].line, layout.width);
-  if (HasNumber(*last) || (layout.width == 1 && last->line > 1)) {
+  if (std::ranges::any_of(last->cells, IsNumber) || (layout.width == 1 && last->line > 1)) {
     layout.warnings.push_back(fmt::format("{}, line {}: {} was taken for a header, not for data",
                                           path, last->line, Quoted(Trim(last->text))));
   }

@@ -90,10 +90,12 @@ class MatrixMarketParser {
     }
     BannerWord(1, {"matrix"});
     is_coordinate_ = BannerWord(2, {"coordinate", "array"}) == "coordinate";
-    is_pattern_ = BannerWord(3, {"real", "double", "integer", "pattern"}) == "pattern";
+    is_pattern_ =
+        BannerWord(3, {"real", "double", "integer", "unsigned-integer", "pattern"}) == "pattern";
     if (is_pattern_ && !is_coordinate_) Refuse("a pattern must be in coordinate format");
-    const std::string symmetry = BannerWord(4, {"general", "symmetric", "skew-symmetric"});
-    if (symmetry != "general") mirror_ = symmetry == "symmetric" ? 1 : -1;
+    const std::string symmetry =
+        BannerWord(4, {"general", "symmetric", "skew-symmetric", "hermitian"});
+    if (symmetry != "general") mirror_ = symmetry == "skew-symmetric" ? -1 : 1;
   }
 
   /// The size of the file bounds every allocation, whatever the header claims.

@@ -43,14 +43,10 @@ const NetcdfLibrary& Netcdf() {
   return library;
 }
 
-NetcdfFile NetcdfFile::Open(const std::string& path) { return {path, /*writing=*/false}; }
+NetcdfFile NetcdfFile::Create(const std::string& path) { return NetcdfFile(path); }
 
-NetcdfFile NetcdfFile::Create(const std::string& path) { return {path, /*writing=*/true}; }
-
-NetcdfFile::NetcdfFile(std::string path, bool writing) : path_(std::move(path)), writing_(writing) {
-  const std::string local = LocalPath(path_);
-  Check(writing_ ? Netcdf().create(local.c_str(), NC_64BIT_OFFSET, &id_)
-                 : Netcdf().open(local.c_str(), NC_NOWRITE, &id_));
+NetcdfFile::NetcdfFile(std::string path) : path_(std::move(path)) {
+  Check(Netcdf().create(LocalPath(path_).c_str(), NC_64BIT_OFFSET, &id_));
 }
 
 NetcdfFile::~NetcdfFile() {
@@ -59,9 +55,7 @@ NetcdfFile::~NetcdfFile() {
 
 void NetcdfFile::Check(int status) const {
   if (status == NC_NOERR) return;
-  const char* cause = Netcdf().strerror(status);
-  if (writing_) throw std::runtime_error(path_ + ": cannot be written: " + cause);
-  Fail(ErrorCode::kInvalidArgument, "{}: cannot be read: {}", path_, cause);
+  throw std::runtime_error(path_ + ": cannot be written: " + Netcdf().strerror(status));
 }
 
 void NetcdfFile::Close() { Check(Netcdf().close(std::exchange(id_, -1))); }

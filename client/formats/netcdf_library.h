@@ -1,6 +1,7 @@
 #pragma once
 
 #include <netcdf.h>
+#include <netcdf_mem.h>
 
 #include <string>
 
@@ -9,10 +10,9 @@ namespace hcov {
 // The C functions in use, without their prefix nc_.
 // clang-format off
 #define HCOV_NETCDF_FUNCTIONS(F)                                                                \
-  F(open) F(create) F(close) F(strerror)                                                        \
-  F(inq_att) F(inq_dim) F(inq_format) F(inq_nvars) F(inq_unlimdim) F(inq_var) F(inq_var_fill)   \
-  F(inq_varid) F(get_att_double) F(get_att_string) F(get_att_text) F(get_var_double)            \
-  F(get_var_text) F(get_vara_double) F(free_string)                                             \
+  F(open_mem) F(create) F(close) F(strerror)                                                    \
+  F(inq_att) F(inq_dim) F(inq_nvars) F(inq_var)                                                 \
+  F(get_att_double) F(get_att_string) F(get_att_text) F(get_var_double) F(free_string)          \
   F(def_dim) F(def_var) F(enddef) F(set_fill) F(put_att_double) F(put_att_text)                 \
   F(put_var_double) F(put_vara_double)
 // clang-format on
@@ -27,11 +27,9 @@ struct NetcdfLibrary {
 /// If the library is absent, the error says what to install. Its functions are not thread-safe.
 const NetcdfLibrary& Netcdf();
 
-/// An open netCDF file. The path is always that of a local file, never a URL.
+/// A netCDF file being written. The path is always that of a local file, never a URL.
 class NetcdfFile {
  public:
-  /// Failures are bad input.
-  static NetcdfFile Open(const std::string& path);
   /// A new file in the 64-bit offset format, where only the last variable may exceed 4 GiB.
   /// Failures throw std::runtime_error; only Close() shows that all was written.
   static NetcdfFile Create(const std::string& path);
@@ -48,10 +46,9 @@ class NetcdfFile {
   void Close();
 
  private:
-  NetcdfFile(std::string path, bool writing);
+  explicit NetcdfFile(std::string path);
 
   std::string path_;
-  bool writing_;
   int id_ = -1;
 };
 

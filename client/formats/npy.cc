@@ -1,11 +1,10 @@
 #include "client/formats/npy.h"
 
 #include <algorithm>
-#include <array>
-#include <bit>
 #include <cstdint>
 #include <cstring>
 
+#include "client/formats/bytes.h"
 #include "client/formats/file.h"
 #include "client/formats/number.h"
 #include "client/formats/text.h"
@@ -14,25 +13,17 @@
 namespace hcov {
 namespace {
 
-static_assert(std::endian::native == std::endian::little);
-
 constexpr std::string_view kMagic = "\x93NUMPY";
 
 struct Header {
   std::string_view type;
   bool fortran_order = false;
+  std::string_view shape_text;
+  Indices shape;
   Index rows = 1;
   Index cols = 1;
   std::string_view data;
 };
-
-template <typename T>
-double Load(const char* bytes, bool big_endian) {
-  std::array<char, sizeof(T)> raw;
-  std::memcpy(raw.data(), bytes, sizeof(T));
-  if (big_endian) std::ranges::reverse(raw);
-  return static_cast<double>(std::bit_cast<T>(raw));
-}
 
 template <typename T>
 Matrix Convert(const std::string& path, const Header& header) {
@@ -49,7 +40,8 @@ Matrix Convert(const std::string& path, const Header& header) {
     for (Index column = 0; column < header.cols; ++column) {
       for (Index row = tile; row < std::min(tile + kTileRows, header.rows); ++row) {
         const Index item = row * row_step + column * column_step;
-        values(row, column) = Load<T>(header.data.data() + item * sizeof(T), big_endian);
+        values(row, column) =
+            static_cast<double>(LoadValue<T>(header.data.data() + item * sizeof(T), big_endian));
       }
     }
   }
@@ -70,13 +62,12 @@ void ParseShape(const std::string& path, std::string_view text, Header& header) 
   const std::string_view inside = text.substr(1, text.find(')') - 1);
   std::vector<std::string_view> sizes = Split(inside, ',');
   if (sizes.back().empty()) sizes.pop_back();
-  Require(sizes.size() <= 2, "{}: shape {}; an array must have one or two dimensions", path,
-          Quoted(inside));
-  for (std::size_t axis = 0; axis < sizes.size(); ++axis) {
-    if (sizes[axis].ends_with('L')) sizes[axis].remove_suffix(1);  // Written by Python 2.
-    const Index size = ParseInteger(sizes[axis]).value_or(0);
-    Require(size > 0, "{}: shape {}; sizes must be positive 64-bit integers", path, Quoted(inside));
-    (axis == 0 ? header.rows : header.cols) = size;
+  header.shape_text = inside;
+  for (std::string_view digits : sizes) {
+    if (digits.ends_with('L')) digits.remove_suffix(1);  // Written by Python 2.
+    header.shape.push_back(ParseInteger(digits).value_or(-1));
+    Require(header.shape.back() >= 0, "{}: shape {}; sizes must be positive 64-bit integers", path,
+            Quoted(inside));
   }
 }
 
@@ -110,12 +101,7 @@ std::string_view BytesIn(const double* values, Index count) {
   return {reinterpret_cast<const char*>(values), count * sizeof(double)};
 }
 
-}  // namespace
-
-bool IsNpy(std::string_view bytes) { return bytes.starts_with(kMagic); }
-
-Matrix ParseNpy(const std::string& path, std::string_view bytes) {
-  const Header header = ParseHeader(path, bytes);
+Matrix ConvertAnyType(const std::string& path, const Header& header) {
   const std::string_view type = header.type.substr(header.type.find_first_of("<>|=") == 0 ? 1 : 0);
   if (type == "f8") return Convert<double>(path, header);
   if (type == "f4") return Convert<float>(path, header);
@@ -131,6 +117,46 @@ Matrix ParseNpy(const std::string& path, std::string_view bytes) {
   if (type == "u1" || type == "b1") return Convert<std::uint8_t>(path, header);
   Fail(ErrorCode::kInvalidArgument, "{}: type {}; it must be a real floating-point or integer type",
        path, Quoted(header.type));
+}
+
+}  // namespace
+
+bool IsNpy(std::string_view bytes) { return bytes.starts_with(kMagic); }
+
+Matrix ParseNpy(const std::string& path, std::string_view bytes) {
+  Header header = ParseHeader(path, bytes);
+  Require(header.shape.size() <= 2, "{}: shape {}; an array must have one or two dimensions", path,
+          Quoted(header.shape_text));
+  Require(std::ranges::count(header.shape, 0) == 0,
+          "{}: shape {}; sizes must be positive 64-bit integers", path, Quoted(header.shape_text));
+  if (!header.shape.empty()) header.rows = header.shape[0];
+  if (header.shape.size() == 2) header.cols = header.shape[1];
+  return ConvertAnyType(path, header);
+}
+
+NpyArray ParseNpyArray(const std::string& path, std::string_view bytes) {
+  Header header = ParseHeader(path, bytes);
+  const Indices& shape = header.shape;
+  if (std::ranges::count(shape, 0) > 0) return {shape, {}};
+  for (const Index size : shape) {
+    Require(size <= std::ssize(bytes) / header.rows,
+            "{}: shape {} does not fit in the file; it is cut short or damaged", path,
+            Quoted(header.shape_text));
+    header.rows *= size;
+  }
+  const Vector stored = ConvertAnyType(path, header);
+  NpyArray array = {shape, stored};
+  if (!header.fortran_order) return array;
+  for (Index item = 0; item < stored.size(); ++item) {
+    Index place = 0;
+    Index rest = item;
+    for (const Index size : shape) {
+      place = place * size + rest % size;
+      rest /= size;
+    }
+    array.values[place] = stored[item];
+  }
+  return array;
 }
 
 void WriteNpy(const std::string& path, ConstMatrixRef values) {

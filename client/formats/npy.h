@@ -13,6 +13,14 @@ bool IsNpy(std::string_view bytes);
 /// becomes one column.
 Matrix ParseNpy(const std::string& path, std::string_view bytes);
 
+struct NpyArray {
+  Indices shape;
+  Vector values;  ///< With the last index fastest.
+};
+
+/// Reads an array of any shape, also an empty one.
+NpyArray ParseNpyArray(const std::string& path, std::string_view bytes);
+
 /// Writes float64. One column becomes a 1-D array.
 void WriteNpy(const std::string& path, ConstMatrixRef values);
 

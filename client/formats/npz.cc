@@ -8,13 +8,18 @@
 #include <cmath>
 #include <limits>
 #include <memory>
+#include <utility>
 
 #include "client/formats/entries.h"
 #include "client/formats/npy.h"
+#include "client/formats/text.h"
 #include "core/base/error.h"
+#include "core/base/spelling.h"
 
 namespace hcov {
 namespace {
+
+constexpr Index kMaxSize = std::numeric_limits<std::int32_t>::max();
 
 class Archive {
  public:
@@ -59,15 +64,20 @@ class Archive {
     return ParseNpy(fmt::format("{}, array '{}'", path_, name), Bytes(name));
   }
 
-  /// Refuses all but `count` whole numbers from 0 to `highest`.
-  Vector Integers(const std::string& name, Index count, Index highest) const {
-    Vector values = Array(name).reshaped();
+  NpyArray Shaped(const std::string& name) const {
+    return ParseNpyArray(fmt::format("{}, array '{}'", path_, name), Bytes(name));
+  }
+
+  /// Refuses all but `count` whole numbers from `lowest` to `highest`.
+  Vector Integers(const std::string& name, Index count, Index highest, Index lowest = 0) const {
+    Vector values = Shaped(name).values;
     Require(values.size() == count, "{}: array '{}' has {} entries; it must have {}", path_, name,
             values.size(), count);
     for (const double value : values) {
-      Require(value >= 0 && value <= static_cast<double>(highest) && value == std::floor(value),
-              "{}: array '{}' holds {}; each must be an integer from 0 to {}", path_, name, value,
-              highest);
+      Require(value >= static_cast<double>(lowest) && value <= static_cast<double>(highest) &&
+                  value == std::floor(value),
+              "{}: array '{}' holds {}; each must be an integer from {} to {}", path_, name, value,
+              lowest, highest);
     }
     return values;
   }
@@ -101,40 +111,102 @@ Vector ExpandOffsets(const Archive& archive, Index lines, Index count) {
   return expanded;
 }
 
+// The row and the column of each stored value.
+struct Places {
+  Vector row;
+  Vector column;
+};
+
+// BSR is CSR whose entries are dense blocks.
+Places PlaceBlocks(const Archive& archive, const NpyArray& data, Index rows, Index cols) {
+  const Indices& shape = data.shape;
+  Require(shape.size() == 3 && shape[1] > 0 && shape[2] > 0 && rows % shape[1] == 0 &&
+              cols % shape[2] == 0,
+          "{}: array 'data' must hold blocks that tile the matrix", archive.path());
+  const Vector block_row = ExpandOffsets(archive, rows / shape[1], shape[0]);
+  const Vector block_column = archive.Integers("indices", shape[0], cols / shape[2] - 1);
+  Places places = {data.values, data.values};
+  for (Index i = 0; i < data.values.size(); ++i) {
+    const Index block = i / (shape[1] * shape[2]);
+    const Index row = static_cast<Index>(block_row[block]) * shape[1] + i / shape[2] % shape[1];
+    const Index column = static_cast<Index>(block_column[block]) * shape[2] + i % shape[2];
+    places.row[i] = static_cast<double>(row);
+    places.column[i] = static_cast<double>(column);
+  }
+  return places;
+}
+
+// In DIA, data(k, j) lies in column j and row j - offsets(k), which may be outside the matrix.
+Places PlaceDiagonals(const Archive& archive, const NpyArray& data) {
+  Require(data.shape.size() == 2, "{}: array 'data' must have a row per diagonal", archive.path());
+  const Vector offsets = archive.Integers("offsets", data.shape[0], kMaxSize, -kMaxSize);
+  Places places = {data.values, data.values};
+  for (Index i = 0; i < data.values.size(); ++i) {
+    places.column[i] = static_cast<double>(i % data.shape[1]);
+    places.row[i] = places.column[i] - offsets[i / data.shape[1]];
+  }
+  return places;
+}
+
+Places Place(const Archive& archive, const std::string& format, const NpyArray& data, Index rows,
+             Index cols) {
+  const Index count = data.values.size();
+  if (format == "bsr") return PlaceBlocks(archive, data, rows, cols);
+  if (format == "dia") return PlaceDiagonals(archive, data);
+  if (format == "csr") {
+    return {ExpandOffsets(archive, rows, count), archive.Integers("indices", count, cols - 1)};
+  }
+  if (format == "csc") {
+    return {archive.Integers("indices", count, rows - 1), ExpandOffsets(archive, cols, count)};
+  }
+  Require(format == "coo", "{}: sparse format {}; it must be csr, csc, coo, bsr or dia",
+          archive.path(), Quoted(format));
+  if (!archive.Has("coords")) {
+    return {archive.Integers("row", count, rows - 1), archive.Integers("col", count, cols - 1)};
+  }
+  const Vector both = archive.Integers("coords", 2 * count, std::max(rows, cols) - 1);
+  return {both.head(count), both.tail(count)};
+}
+
 SparseMatrix ReadSparse(const Archive& archive) {
   constexpr Index kMaxEmptyRows = Index{1} << 24;
   const std::string format = SparseFormat(archive);
-  Require(format == "csr" || format == "csc" || format == "coo",
-          "{}: sparse format '{}'; it must be csr, csc or coo, so save matrix.tocsr()",
-          archive.path(), format);
-  const Vector shape = archive.Integers("shape", 2, std::numeric_limits<std::int32_t>::max());
+  // A 1-D array becomes a column, as a dense one does.
+  const bool is_vector = archive.Shaped("shape").values.size() == 1;
+  const Vector shape = archive.Integers("shape", is_vector ? 1 : 2, kMaxSize, 1);
   const auto rows = static_cast<Index>(shape[0]);
-  const auto cols = static_cast<Index>(shape[1]);
-  const Vector values = archive.Array("data").reshaped();
-  const Index count = values.size();
+  const Index cols = is_vector ? 1 : static_cast<Index>(shape[1]);
+  const NpyArray data = archive.Shaped("data");
+  const Index count = data.values.size();
   Require(rows <= kMaxEmptyRows + count, "{}: {} rows for {} entries; at most {} may be empty",
           archive.path(), rows, count, kMaxEmptyRows);
 
-  const bool is_coo = format == "coo";
-  const Vector row = format == "csr"
-                         ? ExpandOffsets(archive, rows, count)
-                         : archive.Integers(is_coo ? "row" : "indices", count, rows - 1);
-  const Vector column = format == "csc"
-                            ? ExpandOffsets(archive, cols, count)
-                            : archive.Integers(is_coo ? "col" : "indices", count, cols - 1);
-  std::vector<SparseEntry> entries(count);
+  const Places places =
+      is_vector ? Places{archive.Integers(format == "coo" ? "coords" : "indices", count, rows - 1),
+                         Vector::Zero(count)}
+                : Place(archive, format, data, rows, cols);
+  const bool is_padded = format == "bsr" || format == "dia";
+  std::vector<SparseEntry> entries;
+  entries.reserve(count);
   for (Index i = 0; i < count; ++i) {
-    Require(std::isfinite(values[i]), "{}, row {}, column {}: {}; it must be a finite number",
-            archive.path(), row[i] + 1, column[i] + 1, values[i]);
-    entries[i] = {static_cast<std::int32_t>(row[i]), static_cast<std::int32_t>(column[i]),
-                  values[i]};
+    const auto row = static_cast<Index>(places.row[i]);
+    const auto column = static_cast<Index>(places.column[i]);
+    const double value = data.values[i];
+    const bool is_inside = row >= 0 && row < rows && column < cols;
+    if (is_padded && (!is_inside || value == 0)) continue;
+    Require(is_inside, "{}, row {}, column {}: it lies outside the matrix", archive.path(), row + 1,
+            column + 1);
+    Require(std::isfinite(value), "{}, row {}, column {}: {}; it must be a finite number",
+            archive.path(), row + 1, column + 1, value);
+    entries.push_back({static_cast<std::int32_t>(row), static_cast<std::int32_t>(column), value});
   }
   return Compress(rows, cols, std::move(entries));
 }
 
 }  // namespace
 
-std::optional<Table> ParseNpz(const std::string& path, std::string_view bytes) {
+std::optional<Table> ParseNpz(TableSource& source, std::string_view bytes) {
+  const std::string& path = source.path;
   if (!bytes.starts_with("PK\x03\x04")) return std::nullopt;
   const Archive archive(path, bytes);
   if (archive.names().empty()) return std::nullopt;
@@ -144,10 +216,12 @@ std::optional<Table> ParseNpz(const std::string& path, std::string_view bytes) {
     table.sparse = ReadSparse(archive);
     return table;
   }
-  Require(archive.names().size() == 1,
-          "{}: it holds the arrays {}; it must hold just one, or a SciPy sparse matrix", path,
-          fmt::join(archive.names(), ", "));
-  table.dense = archive.Array(archive.names().front());
+  const std::vector<std::string>& names = archive.names();
+  const std::string hint = Suggestion(source.columns, {names.begin(), names.end()});
+  const bool is_named = archive.Has(source.columns);
+  Require(is_named || names.size() == 1, "{}: {}{} holds the arrays {}; choose one with FILE:NAME",
+          path, hint, hint.empty() ? "it" : "It", fmt::join(names, ", "));
+  table.dense = archive.Array(is_named ? std::exchange(source.columns, "") : names.front());
   return table;
 }
 

@@ -8,8 +8,9 @@
 
 namespace hcov {
 
-/// Reads what scipy.sparse.save_npz writes, in CSR, CSC or COO format, or a NumPy archive of one
-/// array. Empty if `bytes` is not a ZIP archive of .npy files.
-std::optional<Table> ParseNpz(const std::string& path, std::string_view bytes);
+/// Reads what scipy.sparse.save_npz writes, or an array of a NumPy archive: the only one, or the
+/// one that `source` names in place of columns, which are then cleared. Empty if `bytes` is not a
+/// ZIP archive of .npy files.
+std::optional<Table> ParseNpz(TableSource& source, std::string_view bytes);
 
 }  // namespace hcov

@@ -14,9 +14,9 @@
 namespace hcov {
 namespace {
 
-constexpr std::array<std::string_view, 16> kMissingSpellings = {
-    "",  "na", "n/a", "#n/a", "<na>",    "n.a.", "null",   "none",
-    "-", "--", ".",   "?",    "missing", "\\n",  "\u2013", "\u2014"};
+constexpr std::array<std::string_view, 17> kMissingSpellings = {
+    "",   "na", "n/a", "#n/a",    "<na>", "n.a.",   "null",   "none", "-",
+    "--", ".",  "?",   "missing", "\\n",  "\u2013", "\u2014", "nat"};
 
 std::optional<double> ParsePlain(std::string_view text) {
   double value = 0;

@@ -5,9 +5,11 @@
 #include <cmath>
 #include <limits>
 
-#include "client/formats/columns.h"
+#include "client/formats/esri_reader.h"
 #include "client/formats/file.h"
 #include "client/formats/matrix_market.h"
+#include "client/formats/names.h"
+#include "client/formats/netcdf_reader.h"
 #include "client/formats/npy.h"
 #include "client/formats/npz.h"
 #include "client/formats/text.h"
@@ -66,34 +68,71 @@ void WarnOfMarks(const std::string& path, Table& table) {
   }
 }
 
-Table ReadAnyFormat(const TableSource& source, const TableOptions& options) {
-  const InputFile file(source.path);
-  if (IsNpy(file.bytes())) {
+Table FinishRaster(const std::string& path, TableOptions options, Table table) {
+  const Raster& raster = *table.raster;
+  if (options.allow_raster && !raster.space.empty()) {
+    options.allow_missing = true;
+  } else {
+    // Along one axis the stored order is that of any table; a series at one place has none.
+    Index cells = 1;
+    for (const RasterAxis& axis : raster.space) cells *= axis.size;
+    const bool is_map = raster.space.size() > 1 || (raster.time.size > 1 && raster.other.size > 1);
+    Require(cells == 1 || !is_map,
+            "{}: this is a raster, which can give only a value per cell of a --grid", path);
+  }
+  CheckValues(path, options, table.dense);
+  return table;
+}
+
+Table ParseNumbersOrNames(const TableSource& source, std::string_view text,
+                          const TableOptions& options) {
+  try {
+    return ParseTextTable(source, text, options);
+  } catch (const Error&) {
+    std::optional<Table> names;
+    try {
+      if (options.allow_names) names = ParseNames(source, text, options.expected_rows);
+    } catch (const Error&) {
+      if (std::ranges::none_of(text, IsDigit)) throw;  // Else the first error tells more.
+    }
+    if (!names) throw;
+    return *std::move(names);
+  }
+}
+
+}  // namespace
+
+Table ParseTable(const TableSource& source, std::string_view bytes, const TableOptions& options) {
+  if (IsNpy(bytes)) {
     Table table;
-    table.dense = ParseNpy(source.path, file.bytes());
+    table.dense = ParseNpy(source.path, bytes);
     return FinishArray(source, options, std::move(table));
   }
-  if (std::optional<Table> table = ParseNpz(source.path, file.bytes())) {
-    return FinishArray(source, options, *std::move(table));
+  if (IsNetcdf(bytes)) return FinishRaster(source.path, options, ParseNetcdf(source, bytes));
+  TableSource rest = source;
+  if (std::optional<Table> table = ParseNpz(rest, bytes)) {
+    return FinishArray(rest, options, *std::move(table));
   }
   const std::string name = Lowercase(source.path);
   Require(!name.ends_with(".npz"), "{}: this is no archive of arrays; it is cut short or damaged",
           source.path);
   Require(!name.ends_with(".npy"), "{}: this does not start as a .npy file does", source.path);
   std::string storage;
-  const std::string_view text = DecodeText(source.path, file.bytes(), storage);
+  const std::string_view text = DecodeText(source.path, bytes, storage);
   if (IsMatrixMarket(text) || name.ends_with(".mtx")) {
     return FinishArray(source, options, ParseMatrixMarket(source.path, text));
   }
-  return ParseTextTable(source, text, options);
+  if (IsEsriGrid(text)) {
+    Require(source.columns.empty(), "{}: an ESRI grid has no columns to choose", source.path);
+    return FinishRaster(source.path, options, ParseEsriGrid(source.path, text));
+  }
+  return ParseNumbersOrNames(source, text, options);
 }
-
-}  // namespace
 
 Table ReadTable(const std::string& source, const TableOptions& options) {
   const TableSource parsed = TableSource::Parse(source);
-  Table table = ReadAnyFormat(parsed, options);
-  WarnOfMarks(source, table);
+  Table table = ParseTable(parsed, InputFile(parsed.path).bytes(), options);
+  if (!table.has_dates) WarnOfMarks(source, table);
   return table;
 }
 

@@ -56,6 +56,8 @@ void RefuseKnownBinary(const std::string& path, std::string_view bytes) {
   Require(!bytes.starts_with("PK\x03\x04") && !bytes.starts_with("\xD0\xCF\x11\xE0"),
           "{}: this is a workbook or a zip archive; save it as CSV, .npy or Matrix Market", path);
   Require(!bytes.starts_with("\x1F\x8B"), "{}: this file is compressed; unpack it first", path);
+  Require(!bytes.starts_with("II*\0"sv) && !bytes.starts_with("MM\0*"sv),
+          "{}: this is a TIFF; convert it, as with 'gdal_translate -of AAIGrid'", path);
 }
 
 std::string_view DecodeCharacters(const std::string& path, std::string_view bytes,
@@ -135,6 +137,15 @@ std::string Quoted(std::string_view text) {
   std::string shown(text.substr(0, size));
   std::ranges::replace_if(shown, [](unsigned char c) { return c < ' '; }, ' ');
   return "'" + shown + (size < text.size() ? "...'" : "'");
+}
+
+std::string QuotedList(const std::vector<std::string>& names) {
+  constexpr std::size_t kMostListed = 20;
+  std::string list;
+  for (std::size_t i = 0; i < std::min(names.size(), kMostListed); ++i) {
+    list += (i > 0 ? ", " : "") + Quoted(names[i]);
+  }
+  return names.size() > kMostListed ? list + ", ..." : list;
 }
 
 }  // namespace hcov

@@ -31,4 +31,7 @@ std::string Lowercase(std::string_view text);
 /// `text` in quotes for a message: shortened, and without control characters.
 std::string Quoted(std::string_view text);
 
+/// The first names, quoted and with commas between.
+std::string QuotedList(const std::vector<std::string>& names);
+
 }  // namespace hcov

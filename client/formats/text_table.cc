@@ -5,6 +5,7 @@
 #include <limits>
 #include <span>
 
+#include "client/formats/date.h"
 #include "client/formats/layout.h"
 #include "client/formats/number.h"
 #include "client/formats/text.h"
@@ -28,6 +29,18 @@ struct EmptyRow {
   bool has_cells = false;  ///< Delimiters or quotes, unlike a blank line.
 };
 
+/// The first cell of each form in a column. They must not be mixed.
+struct Forms {
+  Sighting number;
+  Sighting date;
+  Sighting zoned;
+  Sighting unzoned;  ///< With a time of day.
+};
+
+void Note(Sighting& first, const Record& row, Index column) {
+  if (first.line == 0) first = {row.line, row.cells[column]};
+}
+
 /// Whether a column has no name and nothing in it, as after a trailing delimiter.
 bool IsPadding(const Layout& layout, Index column) {
   if (!layout.names.empty() && !layout.names.back()[column].empty()) return false;
@@ -46,6 +59,7 @@ class TextTableParser {
   Table Parse() {
     columns_ = source_.columns.empty() ? DefaultColumns()
                                        : SelectColumns(source_, layout_.width, layout_.names);
+    forms_.resize(layout_.width);
     const std::size_t lines = std::ranges::count(layout_.body, '\n') + 1;
     values_.reserve(std::min(lines * columns_.size(), layout_.body.size()));
     RecordReader reader(layout_.body, layout_.delimiter, layout_.body_line);
@@ -57,6 +71,7 @@ class TextTableParser {
     CheckDecimalMarks();
     WarnOfTotals();
     Table table;
+    table.has_dates = CheckDates();
     table.dense = Assemble(MissingRows());
     table.warnings = std::move(layout_.warnings);
     return table;
@@ -125,12 +140,13 @@ class TextTableParser {
   double ReadCell(const Record& row, Index column) {
     const std::string_view text = row.cells[column];
     const Cell cell = ParseCell(text);
-    if (cell.kind == Cell::Kind::kText) RefuseText(row, column);
+    if (cell.kind == Cell::Kind::kText) return ReadDate(row, column);
     if (cell.kind == Cell::Kind::kMissing || cell.value == options_.missing_value) {
       if (!options_.allow_missing) Refuse(row, column, "is a missing value; a number is needed");
       return kNan;
     }
     if (std::isinf(cell.value)) Refuse(row, column, "is infinite; it must be a finite number");
+    Note(forms_[column].number, row, column);
     if (cell.kind == Cell::Kind::kDecimalComma) {
       if (comma_.line == 0) comma_ = {row.line, text};
       comma_is_decimal_ = comma_is_decimal_ || !CouldBeThousands(text);
@@ -140,9 +156,59 @@ class TextTableParser {
     return cell.value;
   }
 
+  double ReadDate(const Record& row, Index column) {
+    if (!LooksLikeDate(row.cells[column])) RefuseText(row, column);
+    if (source_.columns.empty() && columns_.size() > 1) {
+      Refuse(row, column, "is not a number; choose the columns with FILE:COLUMNS");
+    }
+    std::string text(row.cells[column]);
+    // A time of day, and then a zone, may have columns of their own.
+    const auto cell_after = [&](Index step) {
+      return column + step < row.width() ? row.cells[column + step] : std::string_view();
+    };
+    if (text.find(':') == std::string::npos && LooksLikeClock(cell_after(1))) {
+      text += fmt::format(" {}", cell_after(1));
+      const std::string_view next = cell_after(2);
+      if ((next.size() == 6 && LooksLikeClock(next.substr(1))) || Lowercase(next) == "am" ||
+          Lowercase(next) == "pm") {
+        text += fmt::format(" {}", next);
+      }
+    }
+    const std::optional<Date> date = ParseDate(text);
+    if (!date) {
+      Refuse(row, column,
+             text.find_first_not_of("0123456789") == 4
+                 ? "is not a valid date; write it as 2020-01-31 or 2020-01-31T18:30:00+01:00"
+                 : "could have the day or the month first; write the year first, as in 2020-01-31");
+    }
+    Forms& forms = forms_[column];
+    Note(forms.date, row, column);
+    if (date->has_clock) Note(date->has_zone ? forms.zoned : forms.unzoned, row, column);
+    return date->days;
+  }
+
+  /// Returns whether there are any.
+  bool CheckDates() const {
+    for (const Forms& forms : forms_) {
+      Require(
+          forms.date.line == 0 || forms.number.line == 0,
+          "{}, line {}: {} is a date, but {} on line {} is a number; a column must hold one kind",
+          source_.path, forms.date.line, Quoted(forms.date.text), Quoted(forms.number.text),
+          forms.number.line);
+      Require(
+          forms.zoned.line == 0 || forms.unzoned.line == 0,
+          "{}, line {}: {} has no time zone, but {} on line {} has; give it for all or for none",
+          source_.path, forms.unzoned.line, Quoted(forms.unzoned.text), Quoted(forms.zoned.text),
+          forms.zoned.line);
+    }
+    return std::ranges::any_of(forms_, [](const Forms& forms) { return forms.date.line > 0; });
+  }
+
   [[noreturn]] void RefuseText(const Record& row, Index column) const {
     if (StartsLikeNumber(row.cells[column])) {
-      Refuse(row, column, "is not a number; write it without units or thousands separators");
+      Refuse(row, column,
+             "is not a number; write it without units or thousands separators, or a date as "
+             "2020-01-31");
     }
     Refuse(row, column,
            source_.columns.empty() && layout_.width > 1
@@ -211,6 +277,7 @@ class TextTableParser {
   std::vector<double> values_;
   Index rows_ = 0;
   std::vector<EmptyRow> empty_rows_;
+  std::vector<Forms> forms_;
   Sighting last_label_;
   Sighting point_;
   Sighting comma_;

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse
 
 from tests.cli import dense
@@ -12,10 +13,34 @@ X = np.triu(np.arange(24.0).reshape(6, 4) - 5)
 
 
 @pytest.mark.parametrize("compressed", [True, False])
-@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
 def test_sparse(hcov, form, compressed):
     scipy.sparse.save_npz("x.npz", scipy.sparse.coo_array(X).asformat(form), compressed)
     assert dense.relative_error(hcov(MATVEC)["y"], Q @ X) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        scipy.sparse.bsr_array(X, blocksize=(3, 2)),
+        scipy.sparse.dia_array((np.arange(1.0, 16).reshape(5, 3).T, [-4, 0, 2]), shape=(6, 4)),
+        scipy.sparse.coo_array(X[:, 2]),
+        scipy.sparse.csr_array(X[:, 2]),
+        scipy.sparse.csr_array((6, 4)),
+    ],
+)
+def test_blocks_padded_diagonals_vectors_and_zeros(hcov, matrix):
+    scipy.sparse.save_npz("x.npz", matrix)
+    np.testing.assert_allclose(hcov(MATVEC)["y"], Q @ matrix.toarray(), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "symmetry"),
+    [(X @ X.T, "hermitian"), (abs(X @ X.T).astype(np.uint64), "symmetric")],
+)
+def test_rare_kinds_of_matrix_market(hcov, matrix, symmetry):
+    scipy.io.mmwrite("x.mtx", scipy.sparse.coo_array(matrix), symmetry=symmetry)
+    assert dense.relative_error(hcov(MATVEC.replace("npz", "mtx"))["y"], Q @ matrix) < 1e-12
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -37,7 +62,7 @@ def test_sparse_operator_gives_the_dense_answer(hcov):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": b"dia"}, "tocsr()"),
+        ({"format": b"lil"}, "format 'lil'"),
         ({"indices": [0, 4]}, "'indices' holds 4"),
         ({"indices": [0]}, "'indices' has 1 entries"),
         ({"indptr": [0, 2, 1, 2, 2, 2, 2]}, "must ascend"),
@@ -51,7 +76,8 @@ def test_bad_sparse_matrix(hcov, change, words):
 
 
 def test_several_arrays_and_damage(hcov):
-    np.savez("x.npz", a=X, b=X)
+    np.savez("x.npz", a=X, b=2 * X)
+    assert dense.relative_error(hcov(MATVEC + ":b")["y"], 2 * Q @ X) < 1e-12
     assert "the arrays a, b" in hcov(MATVEC, status=2).stderr
     np.savez("x.npz", X)
     whole = Path("x.npz").read_bytes()

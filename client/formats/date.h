@@ -1,0 +1,33 @@
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+namespace hcov {
+
+struct Date {
+  double days = 0;  ///< Since 1970-01-01 00:00 UTC.
+  bool has_clock = false;
+  bool has_zone = false;
+};
+
+/// Whether text starts as a date in any order does, such as 2020-01-31 or 31/1/20.
+bool LooksLikeDate(std::string_view text);
+/// Whether it starts as 12:30 does.
+bool LooksLikeClock(std::string_view text);
+
+/// Reads 2020-01 or 2020-01-31, then optionally a time of day and a zone. The year must come first.
+std::optional<Date> ParseDate(std::string_view text);
+
+/// What CF's "hours since 1900-01-01" means.
+struct TimeUnits {
+  double per_day = 1;
+  double origin = 0;  ///< In days since 1970-01-01 of its calendar.
+
+  double ToDays(double value) const { return origin + value / per_day; }
+};
+
+/// Empty for an unknown calendar or a unit of no fixed length, such as months.
+std::optional<TimeUnits> ParseTimeUnits(std::string_view units, std::string_view calendar);
+
+}  // namespace hcov

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "core/base/matrix.h"
+#include "core/geometry/grid.h"
+
+namespace hcov {
+
+/// A dimension of a stored array.
+struct RasterAxis {
+  std::string name = {};
+  Index size = 1;
+  Index stride = 0;     ///< Between neighbours, with the table read row by row.
+  Vector centres = {};  ///< As stored; empty if the file gives none.
+  double spacing = 0;   ///< If the file states it.
+};
+
+/// Where the values of a table lie, for a format that tells.
+struct Raster {
+  std::vector<RasterAxis> space = {};  ///< Those of x, y and z that it has, in this order.
+  RasterAxis time = {};                ///< Its centres, if any, are days since 1970-01-01.
+  RasterAxis other = {};               ///< Such as samples, or several variables.
+  bool in_degrees = false;
+};
+
+/// The grid of a raster. Refuses uneven spacing.
+Grid GridOf(const std::string& source, const Raster& raster);
+
+/// The values with a row per time and cell of `grid`, x fastest, and a column for each along the
+/// other dimension. Refuses a raster on other cells. With `lonlat`, x is taken modulo 360.
+Matrix ArrangeOnGrid(const std::string& source, const Raster& raster, const Matrix& values,
+                     const Grid& grid, bool lonlat);
+
+}  // namespace hcov
