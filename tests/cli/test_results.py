@@ -324,3 +324,38 @@ def test_netcdf_is_loaded_only_when_asked_for_and_missed_before_computing(hcov, 
 def test_a_folder_named_like_a_url_is_a_folder(hcov):
     hcov(f"sample {GRID} {KERNEL} --format netcdf", out="file://results")
     assert Path("file:/results/samples.nc").read_bytes().startswith(b"CDF")
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells"),
+    [("triangle", [[0, 1, 2], [3, 2, 4]]), ("tetra", [[0, 1, 2, 3], [4, 2, 1, 3]])],
+)
+def test_vtk_has_the_cells_of_a_mesh(hcov, kind, cells):
+    nodes = POINTS[:5, :3].copy()
+    if kind == "triangle":
+        nodes[:, 2] = 4
+    meshio.write_points_cells("mesh.vtk", nodes, [(kind, cells)])
+    line = f"kle --mesh mesh.vtk {KERNEL} --modes 2"
+    hcov(f"{line} --format vtk")
+    mesh = meshio.read("out/modes.vtk")
+    np.testing.assert_array_equal(mesh.points, nodes)
+    np.testing.assert_array_equal(mesh.cells_dict[kind], cells)
+    np.testing.assert_array_equal(mesh.point_data["modes2"].ravel(), hcov(line)["modes"][:, 1])
+
+
+def test_dates_stay_dates(hcov):
+    dates = ["1969-12-31T00:00:00", "2020-02-29T06:00:00"]
+    Path("times.txt").write_text("\n".join(["date", *dates]))
+    for form in ["netcdf", "csv"]:
+        hcov(f"sample {GRID} {KERNEL} {TIMES} --format {form}")
+    np.testing.assert_array_equal(xr.load_dataset("out/samples.nc").time, np.array(dates, "M8[s]"))
+    assert list(pd.read_csv("out/samples.csv").time) == list(np.repeat(dates, 15))
+
+
+@pytest.mark.parametrize(
+    ("form", "source"), [("netcdf", "samples.nc"), ("asc", "samples.asc"), ("csv", "samples.csv:3")]
+)
+def test_a_result_serves_as_input(hcov, form, source):
+    expected = draws(hcov, f"{GRID} --mask mask.npy", form, 1)
+    run = hcov(f"matvec {GRID} --mask mask.npy --kernel nugget --x out/{source}", out="again")
+    np.testing.assert_allclose(run["y"], expected[0], rtol=1e-14)

@@ -10,19 +10,22 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Seeds are all accepted; findings once broke their reader, and are all refused.
-void Replay(const std::string& folder, bool (*reads)(std::string_view), bool accepted) {
+// An input must be refused if its name says so, and else accepted.
+void Replay(const std::string& folder, bool (*reads)(std::string_view)) {
   int count = 0;
-  for (const fs::path& path : fs::directory_iterator(fs::path(HCOV_FUZZ_DIR) / folder)) {
-    EXPECT_EQ(reads(InputFile(path).bytes()), accepted) << path;
+  for (const fs::path& path : fs::directory_iterator(fs::path(HCOV_FUZZ_DIR) / "seeds" / folder)) {
+    const bool refused = path.filename().string().starts_with("refused");
+    EXPECT_EQ(reads(InputFile(path).bytes()), !refused) << path;
     ++count;
   }
   EXPECT_GT(count, 0);
 }
 
-TEST(FuzzSeeds, OfTablesAreAccepted) { Replay("seeds/tables", ReadsTable, true); }
+TEST(FuzzSeeds, OfTables) { Replay("tables", ReadsTable); }
 
-TEST(FuzzSeeds, OfKernelsAreAccepted) { Replay("seeds/kernels", ReadsKernel, true); }
+TEST(FuzzSeeds, OfKernels) { Replay("kernels", ReadsKernel); }
+
+TEST(FuzzSeeds, OfEntries) { Replay("entries", ReadsEntry); }
 
 TEST(FuzzSeeds, OfEntriesAreAcceptedWholeAndRefusedWhenCut) {
   for (const std::string& seed : EntrySeeds()) {

@@ -9,7 +9,7 @@
 
 namespace hcov::fuzz {
 
-/// The contents of a file. A first line "@SUFFIX" is no part of them: it ends the file's name, and
+/// A table or a mesh. A first line "@SUFFIX" is no part of it: that ends the name of the file, and
 /// may choose columns, as "@.csv:x,y" does.
 bool ReadsTable(std::string_view input);
 
