@@ -32,8 +32,10 @@ class Scattered:
 
 def script(text, *arguments):
     """Starts Python in a process group of its own, like a job in a terminal."""
+    # A shell's background jobs ignore SIGINT, and their children inherit that.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     return subprocess.Popen(
-        [sys.executable, "-c", textwrap.dedent(text), *arguments],
+        [sys.executable, "-c", listen + textwrap.dedent(text), *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
