@@ -24,6 +24,8 @@ hcov_add_server_library(auth
   PUBLIC hcov_server_cache PRIVATE hcov_server_store hcov_wire OpenSSL::Crypto)
 hcov_add_server_library(metrics
   PUBLIC hcov_server_jobs hcov_server_store PRIVATE prometheus-cpp::core prometheus-cpp::pull)
+target_link_options(hcov_server_metrics INTERFACE
+  LINKER:--export-dynamic-symbol=pthread_attr_setstacksize)
 hcov_add_server_library(layers
   PUBLIC hcov_server_jobs hcov_server_store hcov_core PRIVATE hcov_wire)
 hcov_add_library(hcov_server rpc

@@ -1,12 +1,24 @@
 #include "server/metrics/metrics.h"
 
+#include <dlfcn.h>
 #include <prometheus/counter.h>
 #include <prometheus/exposer.h>
 #include <prometheus/histogram.h>
 #include <prometheus/registry.h>
+#include <pthread.h>
 
+#include <algorithm>
 #include <optional>
 #include <stdexcept>
+
+// The exposer's web server, CivetWeb, asks for stacks of 100 KiB and has no setting for them. glibc
+// takes every library's thread-local storage out of that, 60 KiB for OpenBLAS alone, and a scrape
+// would overflow the rest. So this stands in for glibc's function, and gives no stack below 1 MiB.
+extern "C" int pthread_attr_setstacksize(pthread_attr_t* attributes, std::size_t bytes) noexcept {
+  const auto set = reinterpret_cast<int (*)(pthread_attr_t*, std::size_t)>(
+      dlsym(RTLD_NEXT, "pthread_attr_setstacksize"));
+  return set(attributes, std::max<std::size_t>(bytes, 1 << 20));
+}
 
 namespace hcov::server {
 namespace {
