@@ -42,7 +42,7 @@ if(NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
   target_link_options(hcov_allocator INTERFACE LINKER:--export-dynamic-symbol=malloc_conf)
 endif()
 
-add_executable(hcovd main.cc reuse_large_blocks.cc)
+add_executable(hcovd main.cc probe.cc reuse_large_blocks.cc)
 target_compile_options(hcovd PRIVATE ${HCOV_WARNINGS} -O1)
 target_compile_definitions(hcovd PRIVATE HCOV_VERSION="${PROJECT_VERSION}")
 target_link_libraries(hcovd PRIVATE hcov_allocator hcov_server hcov_wire CLI11::CLI11 spdlog::spdlog)

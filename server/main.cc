@@ -20,6 +20,7 @@
 #include "server/auth/text.h"
 #include "server/auth/tokens.h"
 #include "server/metrics/log.h"
+#include "server/probe.h"
 #include "server/server.h"
 
 namespace hcov::server {
@@ -176,6 +177,9 @@ int Main(int argc, char** argv) {
   token->add_option("name", name, "The user")->required();
   token->add_flag("--admin", is_admin, "Give the user the admin role");
   token->footer("Examples:\n  hcovd token ann --admin");
+  CLI::App* probe =
+      app.add_subcommand("probe", "Exit with 0 if the server with the same flags is serving");
+  probe->fallthrough()->footer("Examples:\n  hcovd probe");
   try {
     app.parse(ReversedArguments(app, argc, argv));
   } catch (const CLI::ParseError& error) {
@@ -184,6 +188,10 @@ int Main(int argc, char** argv) {
   if (token->parsed()) {
     const NewToken made = MakeToken(name, is_admin);
     std::cout << made.token << '\n' << made.line << '\n';
+    return 0;
+  }
+  if (probe->parsed()) {
+    Probe(options);
     return 0;
   }
   Require(stopping.grace >= 0 && stopping.grace <= 1e6,

@@ -20,6 +20,7 @@ PREAMBLE = r"""
 set -euo pipefail
 hcovd() {
   if [[ ${1-} == token ]]; then command hcovd "$@"; return; fi
+  if [[ ${1-} == probe ]]; then command hcovd "$@" --listen "$our_server"; return; fi
   local output line
   exec {output}< <(exec hcovd "$@" --listen 127.0.0.1:0)
   local server=$!
@@ -58,7 +59,7 @@ def run_examples(examples, server):
     for program in [BIN / "hcov", BIN / "hcovd", *map(shutil.which, TOOLS)]:
         (tools / Path(program).name).symlink_to(program)
     run = subprocess.run(
-        [shutil.which("bash"), "-c", f"{PREAMBLE}set -v\n{script}"],
+        [shutil.which("bash"), "-c", f"our_server={server.address}{PREAMBLE}set -v\n{script}"],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

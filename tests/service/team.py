@@ -89,13 +89,18 @@ class Metrics:
         assert line.startswith("metrics on 127.0.0.1:")
         self._url = f"http://{line.split()[-1]}/metrics"
 
-    def total(self, name, **labels):
-        """The sum of the samples with these labels. Every line of the page must be well formed."""
+    def _lines(self):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(self._url, timeout=20) as page:
-            lines = page.read().decode().split("\n")[:-1]
+            return page.read().decode().split("\n")[:-1]
+
+    def names(self):
+        return {re.match(r"\w+", line)[0] for line in self._lines() if not line.startswith("#")}
+
+    def total(self, name, **labels):
+        """The sum of the samples with these labels. Every line of the page must be well formed."""
         values = []
-        for line in lines:
+        for line in self._lines():
             if line.startswith("#"):
                 continue
             sample = re.fullmatch(rf"(\w+)(?:\{{(?:{self.LABEL},?)*\}})? (?P<value>\S+)", line)
