@@ -2,6 +2,7 @@
 #include <string_view>
 
 #include "client/cpp/client.h"
+#include "client/cpp/internal/link.h"
 #include "client/cpp/internal/transport.h"
 #include "hcov/v1/filter.pb.h"
 
@@ -46,10 +47,11 @@ FilterSummary Decode(const v1::FilterSummary& message) {
           .grid = DecodeGrid(message.grid())};
 }
 
-// Runs an RPC that may return fields.
+// Runs an RPC that may return fields. `name` is empty for a filter that is not kept.
 template <typename Response, typename Request>
-FilterResult ComputeFields(Link& link, const char* rpc, Request& request, const Encoder& encoder,
-                           const FilterOutputs& outputs, const CallOptions& call) {
+FilterResult ComputeFields(Link& link, const char* rpc, const std::string& name, Request& request,
+                           const Encoder& encoder, const FilterOutputs& outputs,
+                           const CallOptions& call) {
   request.mutable_outputs()->set_mean(outputs.mean);
   request.mutable_outputs()->set_variance(outputs.variance);
   Assembler<Vector> mean;
@@ -60,15 +62,24 @@ FilterResult ComputeFields(Link& link, const char* rpc, Request& request, const 
     if (event.has_variance()) variance.Add(event.variance());
     if (event.has_summary()) result.filter = Decode(event.summary());
   };
-  result.report = Compute<Response>(link, {rpc, request, encoder, call}, collect, mean, variance);
+  result.report = Compute<Response>(link, {rpc, request, encoder, call, Repeat::kSafe, name},
+                                    collect, mean, variance);
   if (outputs.mean) result.mean = mean.Take();
   if (outputs.variance) result.variance = variance.Take();
   return result;
 }
 
-std::vector<FilterSummary> FiltersNamed(Link& link, const std::string& name) {
-  return List<v1::ListFiltersResponse>(link, {"ListFilters", Naming<v1::ListFiltersRequest>(name)},
-                                       [](const auto& item) { return Decode(item.filter()); });
+std::vector<FilterSummary> FiltersNamed(Link& link, const std::string& name,
+                                        const CallOptions& call = {}) {
+  const auto request = Naming<v1::ListFiltersRequest>(name);
+  return List<v1::ListFiltersResponse>(
+      link, {.rpc = "ListFilters", .message = request, .options = call, .filter = name},
+      [](const auto& item) { return Decode(item.filter()); });
+}
+
+// A listing costs little, and spares a replica that lacks the filter's model from loading it.
+void LearnRoute(Link& link, const std::string& name, const CallOptions& call) {
+  if (!name.empty() && link.filter_routes.Find(name).empty()) FiltersNamed(link, name, call);
 }
 
 }  // namespace
@@ -81,7 +92,8 @@ FilterResult Client::RunFilter(const Model& model, const FilterSetup& setup,
   encoder.Encode(model, *request.mutable_model());
   Encode(setup, encoder, *request.mutable_setup());
   encoder.EncodeOperand(series, *request.mutable_series());
-  return ComputeFields<v1::RunFilterResponse>(*link_, "RunFilter", request, encoder, outputs, call);
+  return ComputeFields<v1::RunFilterResponse>(*link_, "RunFilter", "", request, encoder, outputs,
+                                              call);
 }
 
 FilterResult Client::CreateFilter(const std::string& name, const Model& model,
@@ -92,7 +104,8 @@ FilterResult Client::CreateFilter(const std::string& name, const Model& model,
   Encode(setup, encoder, *request.mutable_setup());
   FilterResult result;
   result.report = Compute<v1::CreateFilterResponse>(
-      *link_, {"CreateFilter", request, encoder, call}, [&](const auto& event) {
+      *link_, {"CreateFilter", request, encoder, call, Repeat::kSafe, name},
+      [&](const auto& event) {
         if (event.has_summary()) result.filter = Decode(event.summary());
       });
   return result;
@@ -107,7 +120,8 @@ FilterResult Client::StepFilter(const std::string& name, Index step,
   encoder.EncodeOperand(series, *request.mutable_series());
   if (options.measurement) encoder.Encode(*options.measurement, *request.mutable_survey());
   if (options.noise) encoder.Encode(*options.noise, *request.mutable_survey()->mutable_noise());
-  return ComputeFields<v1::StepFilterResponse>(*link_, "StepFilter", request, encoder,
+  LearnRoute(*link_, name, call);
+  return ComputeFields<v1::StepFilterResponse>(*link_, "StepFilter", name, request, encoder,
                                                options.outputs, call);
 }
 
@@ -115,7 +129,9 @@ FilterResult Client::ReadFilter(const std::string& name, const FilterOutputs& ou
                                 const CallOptions& call) const {
   auto request = Naming<v1::ReadFilterRequest>(name);
   request.set_ahead(ahead);
-  return ComputeFields<v1::ReadFilterResponse>(*link_, "ReadFilter", request, {}, outputs, call);
+  LearnRoute(*link_, name, call);
+  return ComputeFields<v1::ReadFilterResponse>(*link_, "ReadFilter", name, request, {}, outputs,
+                                               call);
 }
 
 std::vector<FilterSummary> Client::ListFilters() const { return FiltersNamed(*link_, ""); }
@@ -129,6 +145,7 @@ FilterSummary Client::FindFilter(const std::string& name) const {
 
 void Client::DeleteFilter(const std::string& name) const {
   const auto request = Naming<v1::DeleteFilterRequest>(name);
+  link_->filter_routes.Forget(name);
   Ask<v1::DeleteFilterResponse>(
       *link_, {.rpc = "DeleteFilter", .message = request, .repeat = Repeat::kUnsafe});
 }

@@ -112,6 +112,8 @@ InvertResult Client::Krige(const Model& model, const Sites& sites,
   Encoder encoder;
   v1::KrigeRequest request;
   encoder.Encode(model, *request.mutable_model());
+  // What is cached rests on the sites, and serves any targets.
+  if (model.name.empty()) encoder.RouteWith({.points = sites.points, .kernel = model.kernel});
   v1::Sites& message = *request.mutable_sites();
   if (sites.points) encoder.Encode(sites.points, *message.mutable_points());
   if (sites.site_scale) encoder.Encode(sites.site_scale, *message.mutable_scale());

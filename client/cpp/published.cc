@@ -17,6 +17,7 @@ PublishedModel Client::PublishModel(const std::string& name, const Model& model,
   Encoder encoder;
   auto request = Naming<v1::PublishModelRequest>(name);
   encoder.Encode(model, *request.mutable_model());
+  encoder.RouteWith({.name = name});
   return DecodeModel(
       Ask<v1::PublishModelResponse>(*link_, {"PublishModel", request, encoder, call}).model());
 }

@@ -5,6 +5,7 @@
 
 #include "server/auth/refusal.h"
 #include "server/store/bytes.h"
+#include "server/store/format.h"
 
 namespace hcov::server {
 namespace {
@@ -36,6 +37,7 @@ std::string ToContent(const FilterRecord& record) {
     writer.WriteValues(record.last_request);
     writer.WriteValues(record.summary);
     writer.WriteValues(record.description);
+    writer.WriteBytes(record.route.data(), record.route.size());
   });
 }
 
@@ -50,6 +52,7 @@ std::optional<FilterRecord> FromRecord(const Record& stored) {
   record.last_request = ReadText(reader);
   record.summary = ReadText(reader);
   record.description = ReadText(reader);
+  record.route = store::ReadRemainingBytes(reader);
   return record;
 }
 

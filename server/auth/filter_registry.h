@@ -19,6 +19,7 @@ struct FilterRecord {
   std::string description = {};   ///< The model and setup, which never change.
   std::string summary = {};       ///< What a listing shows, the step number included.
   std::string last_request = {};  ///< The digest of the request that led to this state.
+  std::string route = {};         ///< Of the request that created it, if that had one.
 
   // The registry sets the rest.
 

@@ -17,6 +17,10 @@ struct Call {
   Context context;
   User user = {};
   bool is_private = false;
+  /// The client's hint to a balancer, or empty. No answer or permission depends on it.
+  std::string route = {};
+  /// To tell the client: the route of the filter that the call names.
+  std::string filter_route = {};
   /// For its line in the log.
   LogFields fields = {};
 };

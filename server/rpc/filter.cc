@@ -1,5 +1,6 @@
 #include "server/rpc/filter.h"
 
+#include "proto/wire.h"
 #include "server/auth/refusal.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/filter_messages.h"
@@ -50,6 +51,12 @@ v1::FilterSummary SummaryOf(const Call& call, const FilterRecord& record) {
   summary.set_bytes(record.bytes());
   summary.set_durable(call.state.filters.is_durable());
   return summary;
+}
+
+// Steps and reads carry no model to derive a route from. A filter that was created without a route
+// still gets one that never changes.
+void TellRoute(Call& call, const FilterRecord& record) {
+  call.filter_route = record.route.empty() ? wire::Digest(record.description) : record.route;
 }
 
 // A filter of the registry, with its state and all that it rests on in memory.
@@ -145,7 +152,7 @@ void SendOutcome(const Reply<Response>& reply, const v1::FilterOutputs& outputs,
   reply.SendReport(report);
 }
 
-v1::FilterSummary Create(const Call& call, Job& job, const Inputs& inputs,
+v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
                          const v1::CreateFilterRequest& request) {
   FilterRegistry& filters = call.state.filters;
   const std::optional<FilterRecord> existing = filters.Find(call.user, request.name());
@@ -154,6 +161,8 @@ v1::FilterSummary Create(const Call& call, Job& job, const Inputs& inputs,
   HeldArrays arrays;
   const v1::CreateFilterRequest description = DescribeFilter(inputs.source(), input, arrays);
   FilterRecord record = {request.name(), description.SerializeAsString()};
+  record.route = call.route;
+  TellRoute(call, existing ? *existing : record);
   if (existing) {
     if (existing->description != record.description) {
       throw Refusal(Refusal::Reason::kConflict,
@@ -182,10 +191,10 @@ void RequireNext(Index step, Index last) {
                   step >= 1 && step <= last ? ", or repeat the last request exactly" : ""));
 }
 
-Outcome Step(const Call& call, Job& job, const Inputs& inputs,
-             const v1::StepFilterRequest& request) {
+Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterRequest& request) {
   FilterRegistry& filters = call.state.filters;
   const OpenFilter filter(call, job, filters.Get(call.user, request.name()));
+  TellRoute(call, filter.record);
   SeriesInput series(job, inputs.arrays(), request.series(), request.survey(), filter.input());
   Require(series.size() > 0, "series: 0 rows; it must have at least one step");
   const std::string digest = series.Digest(request.step());
@@ -255,6 +264,7 @@ void ServeReadFilter(Call& call, const v1::ReadFilterRequest& request,
   Outcome outcome;
   const Report report = ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs&) {
     const OpenFilter filter(call, job, call.state.filters.Get(call.user, request.name()));
+    TellRoute(call, filter.record);
     FilterWork work = Asking(request.outputs());
     work.ahead = request.ahead();
     outcome = {filter.Compute(work), filter.summary};
@@ -269,6 +279,7 @@ void ServeListFilters(Call& call, const v1::ListFiltersRequest& request,
   const std::string& name = request.name();
   for (const FilterRecord& record :
        name.empty() ? filters.List(call.user) : std::vector{filters.Get(call.user, name)}) {
+    if (!name.empty()) TellRoute(call, record);
     v1::ListFiltersResponse response;
     *response.mutable_filter() = SummaryOf(call, record);
     reply.Send(response);

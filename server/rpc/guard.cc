@@ -9,6 +9,7 @@
 #include <cmath>
 #include <new>
 
+#include "proto/routing.h"
 #include "proto/wire.h"
 #include "server/auth/refusal.h"
 #include "server/rpc/decode_array.h"
@@ -19,6 +20,7 @@ namespace {
 
 // A status travels in metadata, which clients limit to 8 KiB, at up to three bytes for one.
 constexpr std::size_t kLongestMessage = 2000;
+constexpr std::size_t kLongestRoute = 64;
 
 // Messages quote the request, so they may be long and hold anything.
 std::string Tidy(std::string message) {
@@ -139,6 +141,13 @@ bool WantsPrivacy(const grpc::ServerContext& origin) {
   return choice == wire::kPrivateCache;
 }
 
+// Being a hint, a malformed one is dropped and not refused.
+std::string RouteOf(const grpc::ServerContext& origin) {
+  const std::string_view route = Metadata(origin, wire::kRouteKey);
+  const bool is_plain = std::ranges::all_of(route, [](char c) { return c > ' ' && c <= '~'; });
+  return is_plain && route.size() <= kLongestRoute ? std::string(route) : "";
+}
+
 void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& origin,
              const grpc::Status& status, double seconds) {
   const State& state = call.state;
@@ -150,6 +159,7 @@ void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& 
                       {"peer", origin.peer()},
                       {"status", outcome},
                       {"seconds", std::round(seconds * 1e6) / 1e6}};
+  if (!call.route.empty()) fields.emplace_back("route", call.route);
   fields.insert(fields.end(), call.fields.begin(), call.fields.end());
   if (!status.ok()) fields.emplace_back("error", status.error_message());
   state.options.log(LevelOf(status), FormatLogLine(LevelOf(status), fields));
@@ -157,12 +167,13 @@ void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& 
 
 }  // namespace
 
-grpc::Status Guard(State& state, std::string_view rpc, const grpc::ServerContext& origin,
+grpc::Status Guard(State& state, std::string_view rpc, grpc::ServerContext& origin,
                    const std::function<void(Call&)>& body) {
   const auto start = std::chrono::steady_clock::now();
   Call call = {state, {.is_cancelled = [&] { return origin.IsCancelled(); }}};
   grpc::Status status;
   try {
+    call.route = RouteOf(origin);
     call.user = state.authenticator.Identify(
         Metadata(origin, wire::kTokenKey),
         state.options.tls_client_ca.empty() ? std::string() : CommonName(origin));
@@ -172,6 +183,8 @@ grpc::Status Guard(State& state, std::string_view rpc, const grpc::ServerContext
   } catch (...) {
     status = CurrentFailure(call.fields);
   }
+  if (!status.ok()) origin.AddTrailingMetadata(wire::kAnsweredKey, "1");
+  if (!call.filter_route.empty()) origin.AddTrailingMetadata(wire::kRouteKey, call.filter_route);
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
   Account(call, rpc, origin, status, elapsed.count());
   return status;

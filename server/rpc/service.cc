@@ -1,5 +1,6 @@
 #include "server/rpc/service.h"
 
+#include <semaphore>
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
@@ -19,6 +20,8 @@ namespace hcov::server {
 namespace {
 
 constexpr int kMostDigests = 10000;
+// Each holds one of the threads that admission does not count.
+constexpr int kMostSkippedUploads = 16;
 
 // Inline arrays lie in the request until the call ends.
 Cache::Received CountMemoryOf(const google::protobuf::Message& request, Cache& cache) {
@@ -48,7 +51,7 @@ class Service final : public v1::HcovService::Service {
 
   grpc::Status Upload(grpc::ServerContext* origin, grpc::ServerReader<v1::UploadRequest>* reader,
                       v1::UploadResponse* /*response*/) override {
-    return Guard(state_, "Upload", *origin, [&](Call& call) {
+    grpc::Status status = Guard(state_, "Upload", *origin, [&](Call& call) {
       v1::UploadRequest message;
       Require(reader->Read(&message), "upload: no messages; it must have at least one");
       const Uploads::Header header = {message.digest(), message.size(), message.one_off()};
@@ -60,6 +63,8 @@ class Service final : public v1::HcovService::Service {
       };
       state_.uploads.Receive(call.user, header, next, call.context);
     });
+    if (!status.ok() && status.error_code() != grpc::UNAUTHENTICATED) SkipRest(*origin, *reader);
+    return status;
   }
 
   grpc::Status Prepare(grpc::ServerContext* origin, const v1::PrepareRequest* request,
@@ -197,6 +202,14 @@ class Service final : public v1::HcovService::Service {
   }
 
  private:
+  // gRPC resets a stream that it answers before its end, and HAProxy 2.6 then drops the answer.
+  void SkipRest(const grpc::ServerContext& origin, grpc::ServerReader<v1::UploadRequest>& reader) {
+    if (!origin.client_metadata().contains("x-forwarded-for") || !skips_.try_acquire()) return;
+    v1::UploadRequest message;
+    while (reader.Read(&message)) message.Clear();
+    skips_.release();
+  }
+
   template <typename Request, typename Response>
   grpc::Status Stream(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
                       grpc::ServerWriter<Response>& writer,
@@ -208,6 +221,7 @@ class Service final : public v1::HcovService::Service {
   }
 
   State& state_;
+  std::counting_semaphore<> skips_{kMostSkippedUploads};
 };
 
 }  // namespace

@@ -8,8 +8,10 @@
 #include <mutex>
 #include <random>
 #include <sstream>
+#include <utility>
 
 #include "client/cpp/error.h"
+#include "proto/routing.h"
 #include "proto/wire.h"
 
 namespace hcov::client {
@@ -21,7 +23,7 @@ constexpr double kFirstPauseSeconds = 0.05;
 constexpr double kLongestPauseSeconds = 2;
 // Beyond this a deadline is as good as none, and could overflow the clock.
 constexpr double kLongestTimeoutSeconds = 1e9;
-// If this very request is what brings the server down, it must not do so for ever.
+// If this very request is what brings servers down, it must not do so for ever.
 constexpr int kMostLostConnections = 4;
 
 std::chrono::system_clock::time_point After(std::chrono::duration<double> time) {
@@ -54,7 +56,8 @@ std::string InSeconds(double seconds) {
 
 }  // namespace
 
-Call::Call(Link& link, const CallOptions& options) : link_(link), options_(options) {}
+Call::Call(Link& link, const CallOptions& options, std::string route)
+    : link_(link), options_(options), route_(std::move(route)) {}
 
 void Call::Run(const std::function<grpc::Status()>& attempt, Repeat repeat) {
   int lost_connections = 0;
@@ -63,9 +66,9 @@ void Call::Run(const std::function<grpc::Status()>& attempt, Repeat repeat) {
     const grpc::Status status = attempt();
     if (status.ok()) return;
     if (IsCancelled()) throw Error(ErrorCode::kCancelled, "cancelled");
-    if (!IsTransient(status)) Throw(status);
     const bool may_repeat =
-        IsConnected() || (repeat == Repeat::kSafe && ++lost_connections < kMostLostConnections);
+        IsLost(status) ? repeat == Repeat::kSafe && ++lost_connections < kMostLostConnections
+                       : IsTransient(status);
     if (!may_repeat || PatienceLeft() <= Seconds(0)) Throw(status);
     Pause(failures);
   }
@@ -80,6 +83,13 @@ bool Call::IsConnected() const {
   if (link_.channel->GetState(/*try_to_connect=*/true) != GRPC_CHANNEL_READY) return false;
   link_.was_reached = true;
   return true;
+}
+
+// Behind a balancer the connection outlives a replica, whose death shows as an HTTP error, a reset
+// stream or one without a status.
+bool Call::IsLost(const grpc::Status& status) const {
+  return !was_answered_ && (IsTransient(status) || status.error_code() == grpc::INTERNAL ||
+                            status.error_code() == grpc::UNKNOWN);
 }
 
 Call::Seconds Call::TimeLeft() const {
@@ -130,7 +140,7 @@ void Call::Throw(const grpc::Status& status) const {
   const std::string& message = status.error_message();
   const std::string server =
       link_.address.empty() ? "the server" : "the server at " + link_.address;
-  switch (status.error_code()) {
+  switch (IsLost(status) ? grpc::UNAVAILABLE : status.error_code()) {
     case grpc::INVALID_ARGUMENT:
       throw Error(ErrorCode::kInvalidArgument, message);
     case grpc::OUT_OF_RANGE:
@@ -160,12 +170,13 @@ void Call::Throw(const grpc::Status& status) const {
   }
 }
 
-Rpc::Rpc(const Call& call) {
+Rpc::Rpc(Call& call) : call_(call) {
   const ClientOptions& options = call.link_.options;
   if (!options.token.empty()) {
     context_.AddMetadata(wire::kTokenKey, wire::kTokenPrefix + options.token);
   }
   if (options.private_cache) context_.AddMetadata(wire::kCacheKey, wire::kPrivateCache);
+  if (!call.route_.empty()) context_.AddMetadata(wire::kRouteKey, call.route_);
   if (options.timeout_seconds) context_.set_deadline(After(call.TimeLeft()));
 
   if (!call.options_.is_cancelled) return;
@@ -178,6 +189,17 @@ Rpc::Rpc(const Call& call) {
       if (call.IsCancelled()) context_.TryCancel();
     }
   });
+}
+
+grpc::Status Rpc::Ended(grpc::Status status) {
+  call_.was_answered_ = !Trailer(wire::kAnsweredKey).empty();
+  return status;
+}
+
+std::string Rpc::Trailer(const char* key) const {
+  const auto& trailers = context_.GetServerTrailingMetadata();
+  const auto found = trailers.find(key);
+  return found != trailers.end() ? std::string(found->second.data(), found->second.size()) : "";
 }
 
 }  // namespace hcov::client

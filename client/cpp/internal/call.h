@@ -4,6 +4,7 @@
 
 #include <chrono>
 #include <functional>
+#include <string>
 #include <thread>
 
 #include "client/cpp/internal/link.h"
@@ -14,7 +15,8 @@ namespace hcov::client {
 /// One call of the Client: all its RPCs, under one deadline and one allowance for waiting.
 class Call {
  public:
-  Call(Link& link, const CallOptions& options);
+  /// `route` is empty for none.
+  Call(Link& link, const CallOptions& options, std::string route);
 
   /// Runs `attempt` until it succeeds, or fails in a way that waiting does not mend, which throws.
   void Run(const std::function<grpc::Status()>& attempt, Repeat repeat = Repeat::kSafe);
@@ -28,6 +30,7 @@ class Call {
 
   bool IsCancelled() const { return options_.is_cancelled && options_.is_cancelled(); }
   bool IsConnected() const;
+  bool IsLost(const grpc::Status& status) const;
   Seconds TimeLeft() const;
   Seconds PatienceLeft() const;
   /// Waits for a short while by means of `wait`, and counts that against the allowance.
@@ -38,6 +41,8 @@ class Call {
 
   Link& link_;
   const CallOptions& options_;
+  const std::string route_;
+  bool was_answered_ = false;  ///< The status of the last RPC is the server's own.
   Clock::time_point start_ = Clock::now();
   Seconds waited_{0};
 };
@@ -46,11 +51,17 @@ class Call {
 /// asks.
 class Rpc {
  public:
-  explicit Rpc(const Call& call);
+  explicit Rpc(Call& call);
 
   grpc::ClientContext* context() { return &context_; }
 
+  /// Tells the call whose status this is, and returns it.
+  grpc::Status Ended(grpc::Status status);
+  /// Once it has ended. Empty if there is none.
+  std::string Trailer(const char* key) const;
+
  private:
+  Call& call_;
   grpc::ClientContext context_;  ///< Its destructor cancels an RPC that an exception left running.
   std::jthread watcher_;
 };

@@ -2,6 +2,7 @@
 
 #include "client/cpp/error.h"
 #include "client/cpp/internal/results.h"
+#include "client/cpp/internal/route.h"
 #include "client/cpp/text.h"
 #include "hcov/v1/model.pb.h"
 #include "hcov/v1/solve.pb.h"
@@ -100,7 +101,10 @@ void Encoder::EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& m
   }
 }
 
+void Encoder::RouteWith(const Model& model) { route_ = RouteOf(model); }
+
 void Encoder::Encode(const Model& model, v1::Model& message) {
+  RouteWith(model);
   if (model.points && !model.grid.empty()) {
     throw Error(ErrorCode::kInvalidArgument, "model: both points and a grid; give only one");
   }

@@ -62,11 +62,17 @@ class Encoder {
   /// By digest.
   const std::map<std::string, Upload>& uploads() const { return uploads_; }
 
+  /// Gives the request the route of this model, in place of the one that it encodes.
+  void RouteWith(const Model& model);
+  /// Empty for a request without a model.
+  const std::string& route() const { return route_; }
+
  private:
   template <typename Message>
   void Attach(const Blob& blob, Message& message);
 
   std::map<std::string, Upload> uploads_;
+  std::string route_;
   std::list<Matrix> copies_;  ///< Of operands that were not contiguous.
 };
 

@@ -4,6 +4,7 @@
 #include <memory>
 #include <string>
 
+#include "client/cpp/internal/route.h"
 #include "client/cpp/options.h"
 
 namespace grpc {
@@ -26,6 +27,7 @@ struct Link {
   const std::string address;
   const std::shared_ptr<grpc::Channel> channel;
   std::atomic<bool> was_reached = false;
+  FilterRoutes filter_routes;
 };
 
 }  // namespace hcov::client

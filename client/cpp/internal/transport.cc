@@ -5,6 +5,7 @@
 
 #include "client/cpp/internal/call.h"
 #include "hcov/v1/service.grpc.pb.h"
+#include "proto/routing.h"
 #include "proto/wire.h"
 
 namespace hcov::client {
@@ -16,7 +17,7 @@ using grpc::internal::RpcMethod;
 // The server may drop an upload between its arrival and its use, but hardly this often.
 constexpr int kUploadRounds = 4;
 
-grpc::Status Send(Stub& stub, const std::string& digest, const Upload& upload, const Call& call) {
+grpc::Status Send(Stub& stub, const std::string& digest, const Upload& upload, Call& call) {
   Rpc rpc(call);
   v1::UploadResponse response;
   const auto writer = stub.Upload(rpc.context(), &response);
@@ -32,15 +33,19 @@ grpc::Status Send(Stub& stub, const std::string& digest, const Upload& upload, c
     call.ShowProgress("uploading", static_cast<double>(sent) / static_cast<double>(bytes.size()));
   }
   writer->WritesDone();
-  return writer->Finish();
+  return rpc.Ended(writer->Finish());
 }
 
-grpc::Status SendMissing(Stub& stub, const Encoder& encoder, const Call& call) {
+grpc::Status SendMissing(Stub& stub, const Encoder& encoder, Call& call) {
   if (encoder.uploads().empty()) return grpc::Status::OK;
   v1::FindMissingRequest request;
   for (const auto& upload : encoder.uploads()) request.add_digests(upload.first);
   v1::FindMissingResponse missing;
-  grpc::Status status = stub.FindMissing(Rpc(call).context(), request, &missing);
+  grpc::Status status;
+  {
+    Rpc rpc(call);
+    status = rpc.Ended(stub.FindMissing(rpc.context(), request, &missing));
+  }
   for (const std::string& digest : missing.digests()) {
     const auto upload = encoder.uploads().find(digest);
     if (status.ok() && upload != encoder.uploads().end()) {
@@ -57,13 +62,18 @@ void RunWithUploads(Link& link, const Invocation& invocation, RpcMethod::RpcType
       std::string("/") + v1::HcovService::service_full_name() + "/" + invocation.rpc;
   const RpcMethod method(path.c_str(), type);
   Stub stub(link.channel);
-  Call call(link, invocation.options);
+  const std::string& route = invocation.encoder.route();
+  Call call(link, invocation.options,
+            route.empty() ? link.filter_routes.Find(invocation.filter) : route);
   const auto upload_and_attempt = [&] {
     for (int round = 0; round < kUploadRounds; ++round) {
       grpc::Status status = SendMissing(stub, invocation.encoder, call);
       if (status.ok()) {
         Rpc rpc(call);
-        status = attempt(method, rpc);
+        status = rpc.Ended(attempt(method, rpc));
+        if (status.ok() && !invocation.filter.empty()) {
+          link.filter_routes.Remember(invocation.filter, rpc.Trailer(wire::kRouteKey));
+        }
       }
       if (status.error_code() != grpc::FAILED_PRECONDITION) return status;
     }

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <functional>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "client/cpp/error.h"
@@ -31,6 +32,7 @@ struct Invocation {
   const Encoder& encoder = {};
   const CallOptions& options = {};
   Repeat repeat = Repeat::kSafe;
+  std::string filter = {};  ///< The name of the filter that it is about, if any.
 };
 
 void CallUnary(Link& link, const Invocation& invocation, Message& response);

@@ -14,17 +14,23 @@ from hcov._progress import ProgressCallback
 
 Result = TypeVar("Result")
 
+ROUTE_KEY = "hcov-route"
+_ANSWERED_KEY = "hcov-answered"
+
 _POLL_SECONDS = 0.05
 _FIRST_CONTACT_SECONDS = 2.0
 _FIRST_PAUSE_SECONDS = 0.05
 _LONGEST_PAUSE_SECONDS = 2.0
 # Beyond this a deadline is as good as none, and could overflow the clock.
 _LONGEST_SECONDS = 1e8
-# If this very request is what brings the server down, it must not do so for ever.
+# If this very request is what brings servers down, it must not do so for ever.
 _MOST_LOST_CONNECTIONS = 4
 
 # CANCELLED comes from a server that is stopping.
 _TRANSIENT = (StatusCode.UNAVAILABLE, StatusCode.CANCELLED)
+# Behind a balancer the connection outlives a replica, whose death shows as an HTTP error, a reset
+# stream or one without a status.
+_MAYBE_LOST = (*_TRANSIENT, StatusCode.INTERNAL, StatusCode.UNKNOWN)
 _ERRORS = {
     StatusCode.INVALID_ARGUMENT: _errors.InvalidArgumentError,
     StatusCode.OUT_OF_RANGE: _errors.NumericalError,
@@ -51,14 +57,26 @@ def finish(future: Any, meanwhile: Callable[[], object]) -> None:
         future.cancel()
 
 
+def trailer(rpc: Any, key: str) -> str:
+    """Of an RPC that has ended. Empty if there is none."""
+    return str(dict(rpc.trailing_metadata() or ()).get(key, ""))
+
+
+def _is_lost(failure: grpc.RpcError) -> bool:
+    """Whether the status stands for an answer that never came."""
+    return failure.code() in _MAYBE_LOST and not trailer(failure, _ANSWERED_KEY)
+
+
 class Call:
-    def __init__(self, link: Link, show: ProgressCallback) -> None:
+    def __init__(self, link: Link, show: ProgressCallback, route: str) -> None:
         self.link = link
         self.show = show
         settings = link.settings
         self._metadata = [("authorization", f"Bearer {settings.token}")] if settings.token else []
         if settings.private_cache:
             self._metadata.append(("hcov-cache", "private"))
+        if route:
+            self._metadata.append((ROUTE_KEY, route))
         self._start = time.monotonic()
         self._waited = 0.0
 
@@ -76,11 +94,12 @@ class Call:
             try:
                 result = attempt()
             except grpc.RpcError as failure:
-                if failure.code() not in _TRANSIENT:
-                    raise self._error(failure) from None
-                is_busy = self._is_connected(_FIRST_CONTACT_SECONDS, wait=False)
-                lost_connections += not is_busy
-                may_repeat = is_busy or (repeatable and lost_connections < _MOST_LOST_CONNECTIONS)
+                if _is_lost(failure):
+                    lost_connections += 1
+                    may_repeat = repeatable and lost_connections < _MOST_LOST_CONNECTIONS
+                else:
+                    may_repeat = failure.code() in _TRANSIENT
+                    self.link.was_reached |= may_repeat
                 if not may_repeat or self._patience_left() <= 0:
                     raise self._error(failure) from None
             else:
@@ -108,24 +127,24 @@ class Call:
         if self.link.was_reached:
             self.show("waiting for the server", 0.0)
 
-    def _is_connected(self, seconds: float, *, wait: bool) -> bool:
-        """grpcio does not tell a channel's state. Any answer to a health check shows it, though."""
-        check: Any = self.link.channel.unary_unary("/grpc.health.v1.Health/Check")
-        timeout = min(seconds, self._time_left())
-        try:
-            finish(check.future(b"", timeout=timeout, wait_for_ready=wait), self._while_waiting)
-        except grpc.RpcError as failure:
-            if failure.code() in (*_TRANSIENT, StatusCode.DEADLINE_EXCEEDED):
-                return False
-        self.link.was_reached = True
-        return True
-
     def _await_connection(self) -> None:
-        """If patience runs out, the next RPC fails and tells why."""
-        if (patience := self._patience_left()) > 0:
-            before = time.monotonic()
-            is_connected = self._is_connected(patience, wait=True)
-            self._waited += time.monotonic() - before if is_connected else patience
+        """If patience runs out, the next RPC fails and tells why.
+
+        grpcio does not tell a channel's state. Any answer to a health check shows it, though.
+        """
+        if (patience := self._patience_left()) <= 0:
+            return
+        check: Any = self.link.channel.unary_unary("/grpc.health.v1.Health/Check")
+        before, timeout = time.monotonic(), min(patience, self._time_left())
+        try:
+            finish(check.future(b"", timeout=timeout, wait_for_ready=True), self._while_waiting)
+            self.link.was_reached = True
+        except grpc.RpcError as failure:
+            if failure.code() == StatusCode.DEADLINE_EXCEEDED:
+                self._waited += patience
+                return
+            self.link.was_reached |= not _is_lost(failure)
+        self._waited += time.monotonic() - before
 
     def _pause(self, seconds: float) -> None:
         self._while_waiting()
@@ -149,7 +168,7 @@ class Call:
             return self._timed_out()
         if code == StatusCode.UNAUTHENTICATED:
             return _errors.UnauthenticatedError(f"{server} refused access: {message}")
-        if code in _TRANSIENT:
+        if code in _TRANSIENT or _is_lost(failure):
             # gRPC puts the cause last, behind the layers that passed it on.
             cause = message.partition("last error: ")[2].partition(": ")[2] or message
             advice = "" if self.link.was_reached else f"; {self.link.advice()}"

@@ -12,6 +12,7 @@ from hcov._link import Link
 from hcov._listings import CacheEntry, EntryDetails, FilterSummary, PublishedModel
 from hcov._private_server import PrivateServer
 from hcov._reply import Reply
+from hcov._route import route_of_published
 from hcov._settings import Options, Settings, patience, shared_server
 from hcov._transport import send
 from hcov.v1 import array_pb2, cache_pb2, filter_pb2, published_pb2
@@ -75,10 +76,10 @@ class Client:
         self._close()
 
     def _ask(self, request: Any, encoder: Encoder | None = None) -> list[Any]:
-        return send(self._link, request, encoder.uploads if encoder else {}, list, self._progress)
+        return send(self._link, request, encoder or Encoder(), list, self._progress)
 
     def _compute(self, request: Any, encoder: Encoder) -> Reply:
-        reply = send(self._link, request, encoder.uploads, Reply, self._progress)
+        reply = send(self._link, request, encoder, Reply, self._progress)
         for message in reply.report.warnings:
             warn(message)
         return reply
@@ -108,9 +109,10 @@ class Client:
         """Lets every user have it from `Covariance.published`, at a tolerance of their own."""
         encoder = Encoder()
         model = covariance._model.encode(encoder)
+        encoder.route = route_of_published(checked_name(name))
         model.ClearField("method")
         model.ClearField("tolerance")
-        request = published_pb2.PublishModelRequest(name=checked_name(name), model=model)
+        request = published_pb2.PublishModelRequest(name=name, model=model)
         (reply,) = self._ask(request, encoder)
         return _listings.decode_model(reply.model)
 

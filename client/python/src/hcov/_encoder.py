@@ -72,6 +72,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.uploads: dict[str, Blob] = {}
+        self.route = ""  # The model's, unless another is set before that is encoded.
         self._inline = 0
 
     def _attach(self, blob: Blob, message: array_pb2.Array | array_pb2.IndexArray) -> None:

@@ -135,6 +135,14 @@ class Filter:
         (reply,) = self._client._ask(filter_pb2.ListFiltersRequest(name=self._name))
         return decode_filter(reply.filter)
 
+    def _encoder(self) -> Encoder:
+        """With the route of the filter's model, which the server tells in a listing."""
+        routes, encoder = self._client._link.filter_routes, Encoder()
+        if self._name not in routes:
+            self.summary()
+        encoder.route = routes.get(self._name, "")
+        return encoder
+
     def step(
         self,
         series: ArrayLike,
@@ -149,7 +157,7 @@ class Filter:
         measurement, noise: H and R for these steps only.
         number: of the first of these steps, from 1; by default this object's next.
         """
-        encoder = Encoder()
+        encoder = self._encoder()
         request = filter_pb2.StepFilterRequest(
             name=self._name,
             step=self._step + 1 if number is None else whole_number("number", number, least=1),
@@ -170,7 +178,8 @@ class Filter:
         request = filter_pb2.ReadFilterRequest(
             name=self._name, ahead=whole_number("ahead", ahead), outputs=_outputs(variance)
         )
-        return _state(self._client._compute(request, Encoder()))
+        return _state(self._client._compute(request, self._encoder()))
 
     def delete(self) -> None:
+        self._client._link.filter_routes.pop(self._name, None)
         self._client._ask(filter_pb2.DeleteFilterRequest(name=self._name))

@@ -43,6 +43,8 @@ class Link:
         self.server = server
         self.was_reached = False
         self.is_closed = False
+        # By name, as the server told them: steps and reads carry no model.
+        self.filter_routes: dict[str, str] = {}
         self._channels: dict[int, grpc.Channel] = {}
         self._locks: dict[int, threading.Lock] = {}
 

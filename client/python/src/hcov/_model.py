@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypedDict
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from hcov._encoder import Dense, Encoder
 from hcov._enums import METHODS
 from hcov._errors import require
 from hcov._grid import Grid, encode_grid
+from hcov._route import route_of, route_of_published
 from hcov.kernels import Kernel
 from hcov.v1 import model_pb2
 
@@ -64,6 +66,14 @@ class Model:
     def unknowns(self) -> int:
         return math.prod(self.field_shape)
 
+    @cached_property
+    def route(self) -> str:
+        geometry = self.grid or self.points or self.covariance
+        if self.name or geometry is None:
+            return route_of_published(self.name)
+        places = geometry.values if isinstance(geometry, Dense) else geometry
+        return route_of(places, str(self.kernel or ""))
+
     def with_factors(self, factors: Factors) -> Self:
         if unknown := factors.keys() - Factors.__annotations__.keys():
             raise TypeError(f"Covariance got an unexpected keyword argument {min(unknown)!r}")
@@ -89,6 +99,7 @@ class Model:
         return model
 
     def encode(self, encoder: Encoder) -> model_pb2.Model:
+        encoder.route = encoder.route or self.route
         method = METHODS.encode(self.method)
         if self.name:
             return model_pb2.Model(name=self.name, method=method, tolerance=self.tolerance)

@@ -14,6 +14,7 @@ from hcov._encoder import Encoder
 from hcov._enums import SOLVERS
 from hcov._errors import require
 from hcov._reply import Report, optional
+from hcov._route import route_of
 from hcov._survey import Drift, Noise, Survey, encode_mean, encode_survey
 from hcov.v1 import inversion_pb2, kriging_pb2
 
@@ -115,13 +116,18 @@ def krige(
     the drift or the prior mean is an array, its `site_` argument gives it at the sites.
     """
     encoder, values = Encoder(), vector("observations", observations)
+    points = places("sites", sites)
+    shape_of(prior)
+    # What is cached rests on the sites, and serves any targets.
+    if not prior._model.name:
+        encoder.route = route_of(points, str(prior._model.kernel or ""))
 
     def at_sites(name: str, value: ArrayLike | None) -> Any:
         return encoder.array(None if value is None else table(name, value))
 
     request = kriging_pb2.KrigeRequest(
         sites=kriging_pb2.Sites(
-            points=encoder.array(places("sites", sites)),
+            points=encoder.array(points),
             scale=at_sites("site_scale", site_scale),
             drift=at_sites("site_drift", site_drift),
             prior_mean=at_sites("site_prior_mean", site_prior_mean),

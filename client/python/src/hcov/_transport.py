@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf import message_factory
 
-from hcov._call import Call, finish
-from hcov._encoder import Blob
+from hcov._call import ROUTE_KEY, Call, finish, trailer
+from hcov._encoder import Blob, Encoder
 from hcov._errors import ResourceExhaustedError
 from hcov._link import Link
 from hcov._progress import ProgressCallback, display
@@ -29,19 +29,19 @@ _CHUNK_BYTES = (1 << 20) - 256
 def send(
     link: Link,
     request: Any,
-    uploads: Mapping[str, Blob],
+    encoder: Encoder,
     collector: Callable[[], Collector],
     progress: bool | ProgressCallback | None,
 ) -> Collector:
     """Runs the RPC that takes `request`. Each attempt appends its replies to a new collector."""
     rpc = _rpc_of(request)
     with display(progress, f"{rpc} {subject_of(request)}".strip()) as show:
-        call = Call(link, show)
+        call = Call(link, show, encoder.route)
 
         def attempt() -> Collector:
             for _ in range(_UPLOAD_ROUNDS):
                 try:
-                    _upload_missing(call, uploads)
+                    _upload_missing(call, encoder.uploads)
                     return _receive(call, request, collector())
                 except grpc.RpcError as failure:
                     if failure.code() != grpc.StatusCode.FAILED_PRECONDITION:
@@ -82,6 +82,8 @@ def _receive(call: Call, request: Any, collector: Collector) -> Collector:
                 collector.append(reply)
     finally:
         replies.cancel()  # After Ctrl-C or any other exception, this stops the server's work.
+    if route := trailer(replies, ROUTE_KEY):
+        call.link.filter_routes[subject_of(request)] = route
     return collector
 
 
