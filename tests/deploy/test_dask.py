@@ -241,7 +241,8 @@ class Sites:
         return dense.posterior(q, self.h, noise * np.eye(150), self.y, np.ones((1500, 1)))
 
 
-def test_an_ill_conditioned_system_gets_tighter_products(cluster):
+def test_an_ill_conditioned_system_gets_tighter_products(cluster, monkeypatch):
+    monkeypatch.setattr("hcov.dask._inversion._Inversion.first_tolerance", lambda _: 1e-4)
     sites, noise = Sites(), 1e-7
     q = np.exp(-((sites.distances / 0.3) ** 2))
     assert np.linalg.cond(q[:150, :150] + noise * np.eye(150)) > 1e8
@@ -249,6 +250,16 @@ def test_an_ill_conditioned_system_gets_tighter_products(cluster):
     posterior = hcov.dask.invert(prior, hcov.Survey(sites.h, noise=noise), sites.y, variance=True)
     error = max(errors_of(posterior, sites.exact(q, noise), 1))
     assert error <= posterior.report.error_estimate <= TOLERANCE
+
+
+def test_more_observations_than_one_block_of_the_factor(cluster):
+    sites = Sites()
+    h, y = np.eye(1500)[:600], np.cos(4 * sites.points[:600, 1])
+    terms = np.column_stack([np.ones(1500), sites.points])
+    exact = dense.posterior(np.exp(-sites.distances / 0.3), h, 0.01 * np.eye(600), y, terms)
+    prior = hcov.Covariance(sites.points, "exponential(length=0.3)", method="dense")
+    survey = hcov.Survey(h, noise=0.01, drift="linear")
+    assert max(errors_of(hcov.dask.invert(prior, survey, y, variance=True), exact, 1)) <= 1e-10
 
 
 def test_a_tolerance_out_of_reach_is_a_warning_with_an_honest_figure(cluster):

@@ -64,19 +64,22 @@ def _large_graphs() -> Any:
 class Cluster:
     """Leaving the `with` block frees all that the call put on the workers."""
 
+    _client: Any  # Much of Dask has no annotations.
+
     def __init__(self, dask_client: "distributed.Client | None") -> None:
         require(
             dask_client is None or isinstance(dask_client, distributed.Client),
             f"dask_client: a {type(dask_client).__name__}; it must be a distributed.Client",
         )
         try:
-            self._client: Any = dask_client or distributed.get_client()
+            self._client = dask_client or distributed.get_client()
         except ValueError:
             raise UnavailableError(
                 "no Dask client; create a distributed.Client first, or pass one as dask_client"
             ) from None
         require(not self._client.asynchronous, "dask_client: it must not be asynchronous")
-        self.task_count: int = _TASKS_PER_THREAD * max(sum(self._client.nthreads().values()), 1)
+        threads: int = sum(self._client.nthreads().values())
+        self.task_count = _TASKS_PER_THREAD * max(threads, 1)
         self._shared: list[Any] = []
         self.reports: list[Report] = []
 

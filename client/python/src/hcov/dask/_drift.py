@@ -96,7 +96,7 @@ def terms_of(drift: Drift, prior: Covariance) -> Terms:
 
 def require_seen(terms: Terms, measurement: Rows) -> None:
     """With rows that average, what the earlier terms leave of a term is what is seen of it."""
-    sums = abs(measurement).sum(axis=1)
+    sums: Floats = abs(measurement).sum(axis=1)
     seen = (measurement @ terms.basis) / np.where(sums > 0, sums, 1)[:, None]
     left = np.abs(np.diag(np.linalg.qr(seen, mode="r")))
     for term, name in enumerate(terms.names):

@@ -18,7 +18,7 @@ from hcov._survey import Survey
 from hcov.dask._cluster import Cluster, model_of, on_own_server
 from hcov.dask._problem import Problem, check_problem
 from hcov.dask._products import Operands, Product, multiply, norm
-from hcov.dask._rows import as_rows, cut
+from hcov.dask._rows import apply, as_rows, cut
 from hcov.dask._system import System
 from hcov.dask._variance import clipped, explain, factor_diagonals, prior_variance
 
@@ -49,7 +49,7 @@ def _fields(
     sources, first = np.zeros((len(basis), weights.shape[1])), 0
     for piece in operands.left:
         if first < len(weights):  # The pieces of the aggregates come after those of H.
-            sources += as_rows(piece).T @ weights[first : first + piece.shape[0]]
+            sources += apply(as_rows(piece).T, weights[first : first + piece.shape[0]])
         first += piece.shape[0]
     prior = on_own_server(operands.model, tolerance)
     fields = prior._matmat(sources)
@@ -82,6 +82,7 @@ class _Inversion:
     ) -> None:
         self.cluster, self.model, self.tolerance, self.problem = cluster, model, tolerance, problem
         self.wants_variance = variance
+        self.error = 0.0  # The worst of this round.
         self.count = len(problem.observations)
         # One symmetric product of H above A gives H Q Hᵀ, H Q Aᵀ and A Q Aᵀ.
         parts = [unit.rows for unit in (problem.measurement, problem.aggregates) if unit]
@@ -132,7 +133,7 @@ class _Inversion:
 
     def factor(self, product: Product) -> System:
         problem, signal = self.problem, product.values[: self.count, : self.count]
-        system = System(signal, problem.noise, problem.measurement.rows @ problem.terms.basis)
+        system = System(signal, problem.noise, apply(problem.measurement.rows, problem.terms.basis))
         size = norm(product.values)
         self.psi_error = product.error + _ROUNDING * size
         self.disturbance = self.psi_error * system.inverse_norm() if size else 0.0
@@ -183,7 +184,7 @@ class _Inversion:
         explained, errors = explain(
             self.cluster,
             self.model,
-            (*self.shared, self.cluster.share(system)),
+            (*self.shared, self.cluster.share(system.quadratic_form())),
             self.measurement_pieces,
             self.count,
             self.psi_error,
@@ -200,7 +201,7 @@ class _Inversion:
         assert self.problem.aggregates
         a, sizes = self.problem.aggregates.rows, self.problem.aggregates.sizes
         cross, prior = np.split(product.values[:, self.count :], [self.count])
-        drift = (a @ self.problem.terms.basis).T
+        drift = apply(a, self.problem.terms.basis).T
         gains, multipliers = system.solve(cross, drift)
         covariance = prior - cross.T @ gains - drift.T @ multipliers
         # A variance is the quadratic form of the whole product with [−gain; 1].
@@ -210,10 +211,10 @@ class _Inversion:
         self.admit(_relative(errors, reference))
         np.fill_diagonal(covariance, clipped("aggregate", after, errors, reference))
         covariance = (covariance + covariance.T) / 2 * np.outer(sizes, sizes)
-        values, variance = sizes * (a @ mean.values), covariance.diagonal().copy()
+        values, variance = sizes * apply(a, mean.values), covariance.diagonal().copy()
         # As if the error of the last product never changed sign within an aggregate.
         own_error = mean.own_error / math.sqrt(a.shape[1]) * norm(sizes * abs(a).sum(axis=1))
-        error = own_error + norm(sizes[:, None] * (a @ mean.errors))
+        error = own_error + norm(sizes[:, None] * apply(a, mean.errors))
         self.admit(_relative(error, max(_variation(values), 0.001 * math.sqrt(variance.sum()))))
         return AggregatePosterior(values, variance, before * sizes**2, covariance)
 

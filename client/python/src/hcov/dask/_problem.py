@@ -13,7 +13,7 @@ from hcov._encoder import copy_matrix
 from hcov._errors import InvalidArgumentError, require
 from hcov._survey import Rays, Survey
 from hcov.dask._drift import Terms, require_seen, terms_of
-from hcov.dask._rows import Rows, checked_rows
+from hcov.dask._rows import Rows, apply, checked_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def _unit_rows(rows: Rows, prior: Covariance) -> UnitRows:
     unknowns = prior.shape[0]
     scale = prior._model.scale.values if prior._model.scale else np.ones(unknowns)
     require(len(scale) == unknowns, f"scale: {len(scale)} values; there are {unknowns} unknowns")
-    sizes = np.ldexp(1.0, np.frexp(abs(rows) @ scale)[1])
+    sizes = np.ldexp(1.0, np.frexp(apply(abs(rows), scale))[1])
     return UnitRows(sparse.csr_array(rows.multiply(1 / sizes[:, None])), sizes)
 
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from hcov._arrays import Floats
 from hcov._encoder import Dense, Encoder, Sparse
 from hcov._errors import InvalidArgumentError, require
 from hcov.v1 import array_pb2
@@ -24,6 +25,11 @@ def as_rows(copy: Dense | Sparse) -> Rows:
         return sparse.csr_array(copy.values)
     columns, offsets = (np.frombuffer(blob.data, "<i8") for blob in (copy.columns, copy.offsets))
     return sparse.csr_array((copy.entries.values, columns, offsets), shape=copy.shape)
+
+
+def apply(matrix: Any, values: Floats) -> Floats:
+    """A sparse matrix times an array, which SciPy's annotations do not know to be an array."""
+    return np.asarray(matrix @ values)
 
 
 def checked_rows(name: str, copy: Dense | Sparse, unknowns: int) -> Rows:

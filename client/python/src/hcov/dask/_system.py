@@ -1,5 +1,6 @@
 """The system Ψ ξ + F β = y, Fᵀ ξ = g, where Ψ = H Q Hᵀ + R and F = H X."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,40 @@ from scipy import linalg
 from hcov._arrays import Floats
 
 _POWER_STEPS = 6
+_PROBES = 32
+_BLOCK = 256
 _lapack: Any = linalg.lapack
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticForm:
+    """[c; x]ᵀ [Ψ F; Fᵀ 0]⁻¹ [c; x] of a definite system, by matrix products alone.
+
+    With s = [linearᵀ c; x], it is ‖rootᵀ c − shift s‖² + sᵀ drift_form s.
+    """
+
+    root: Floats  # Upper triangular.
+    linear: Floats
+    shift: Floats
+    drift_form: Floats
+    probes: tuple[Floats, Floats]  # The solutions for random right-hand sides.
+
+    def evaluate(self, c: Floats, x: Floats) -> Floats:
+        """For each column."""
+        s = np.vstack([self.linear.T @ c, x])
+        total: Floats = np.einsum("ij,ij->j", s, self.drift_form @ s)
+        for first in range(0, len(c), _BLOCK):
+            end = first + _BLOCK
+            block = self.root[:end, first:end].T @ c[:end]
+            block -= self.shift[first:end] @ s
+            total += np.einsum("ij,ij->j", block, block)
+        return total
+
+    def squared_gains(self, c: Floats, x: Floats) -> Floats:
+        """Estimates ‖ξ‖² for each right-hand side [c; x], doubled to be on the safe side."""
+        samples = self.probes[0].T @ c + self.probes[1].T @ x
+        squares: Floats = 2 * np.mean(samples**2, axis=0)
+        return squares
 
 
 class System:
@@ -56,10 +90,22 @@ class System:
         if self._pivots is None:
             free, _ = _lapack.dpotrs(self._factor, free)
         else:
-            # SciPy shifts the pivots in place, and threads share this object.
-            free, _ = _lapack.dgetrs(self._factor, self._pivots.copy(), free)
+            free, _ = _lapack.dgetrs(self._factor, self._pivots, free)
         weights = free + u @ (fixed - u.T @ free)
         return self._scales * weights, np.linalg.solve(self._t, u.T @ y - self._psi_u.T @ weights)
+
+    def quadratic_form(self) -> QuadraticForm:
+        """With B = Cᵀ C, f = T⁻ᵀ x and Z = Ψ U: ‖C⁻ᵀ Π (c − Z f)‖² + 2 fᵀ Uᵀ c − fᵀ Uᵀ Z f."""
+        root, _ = _lapack.dtrtri(self._factor)
+        u, to_fixed = self._u, np.linalg.inv(self._t).T
+        corner = u.T @ self._psi_u
+        shift = root.T @ np.hstack([u, (self._psi_u - u @ corner) @ to_fixed])
+        drift_form = np.block(
+            [[np.zeros_like(corner), to_fixed], [to_fixed.T, -to_fixed.T @ corner @ to_fixed]]
+        )
+        root *= self._scales
+        probes = self.solve(np.random.default_rng(0).standard_normal((len(u), _PROBES)))
+        return QuadraticForm(root, self._scales * u, shift, drift_form, probes)
 
     def inverse_norm(self) -> float:
         """The 2-norm of the map from y to ξ, by the power method."""

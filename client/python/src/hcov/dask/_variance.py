@@ -17,7 +17,7 @@ from hcov._survey import Survey
 from hcov.dask._cluster import Cluster
 from hcov.dask._products import Operands, norm, project_here
 from hcov.dask._rows import MOST_VALUES
-from hcov.dask._system import System
+from hcov.dask._system import QuadraticForm
 from hcov.kernels import Kernel
 
 # How far the error of a tile's worst unknown may exceed that of its average one.
@@ -60,10 +60,10 @@ def prior_variance(model: Model, time: Floats, space: Floats) -> Floats:
 
 
 def _tile(
-    shared: tuple[Operands, Floats, System], pieces: int, unknowns: range, tolerance: float
+    shared: tuple[Operands, Floats, QuadraticForm], pieces: int, unknowns: range, tolerance: float
 ) -> tuple[Floats, Floats, Floats, Report]:
     """What the data explain of each variance, the squared norm of its gain, and its own error."""
-    operands, basis, system = shared
+    operands, basis, form = shared
     count = len(unknowns)
     selection = sparse.csr_array(
         (np.ones(count), np.asarray(unknowns), np.arange(count + 1)), shape=(count, len(basis))
@@ -72,9 +72,7 @@ def _tile(
         operands.model, operands.left[:pieces], Sparse("tile", selection), tolerance
     )
     drift = basis[unknowns].T
-    gains, multipliers = system.solve(cross, drift)
-    explained = np.einsum("ij,ij->j", cross, gains) + np.einsum("ij,ij->j", drift, multipliers)
-    squares = np.einsum("ij,ij->j", gains, gains)
+    explained, squares = form.evaluate(cross, drift), form.squared_gains(cross, drift)
     worst = report.error_estimate * norm(cross) * min(_WORST_TO_AVERAGE / math.sqrt(count), 1)
     return explained, squares, 2 * worst * np.sqrt(squares), report
 
@@ -90,7 +88,7 @@ def explain(
 ) -> tuple[Floats, Floats]:
     """What the data take from each prior variance, and its error: 2 kᵀ δc + kᵀ δΨ k for a gain k.
 
-    `shared` has the futures of the operands, whose first `pieces` are H, the drift and the system.
+    `shared` has the futures of the operands, whose first `pieces` are H, the drift and the form.
     """
     size = model.unknowns
     count = min(max(cluster.task_count, math.ceil(size * observations / MOST_VALUES)), size)
