@@ -71,9 +71,9 @@ def measure(command: Command) -> Cost:
 
 
 @contextmanager
-def serve(setup: Setup) -> Iterator[Server]:
+def serve(setup: Setup, *flags: str | Path) -> Iterator[Server]:
     """Starts an hcovd with an empty cache on a free loopback port."""
-    command: Command = [setup.programs / "hcovd", "--listen", "127.0.0.1:0"]
+    command: Command = [setup.programs / "hcovd", "--listen", "127.0.0.1:0", *flags]
     log_path = setup.scratch / "hcovd.log"
     with (
         log_path.open("w") as log,
