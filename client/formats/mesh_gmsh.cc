@@ -47,7 +47,7 @@ class GmshReader {
  private:
   template <typename T>
   T Load() {
-    return LoadValue<T>(reader_.Bytes(sizeof(T)).data(), big_endian_);
+    return LoadValue<T>(&reader_.Bytes(sizeof(T)).front(), big_endian_);
   }
   Index Int() { return is_binary_ ? Load<std::int32_t>() : reader_.Integer(); }
   Index Size() { return is_binary_ && size_bytes_ == 8 ? Load<std::int64_t>() : Int(); }

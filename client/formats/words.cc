@@ -69,7 +69,7 @@ Index WordReader::Bounded(Index count) const {
 
 void WordReader::Refuse(const std::string& cause) const {
   Fail(ErrorCode::kInvalidArgument, "{}, line {}: {}", path_,
-       std::count(all_.data(), last_, '\n') + 1, cause);
+       std::ranges::count(all_.substr(0, last_ - all_.data()), '\n') + 1, cause);
 }
 
 }  // namespace hcov

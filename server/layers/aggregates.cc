@@ -13,6 +13,7 @@ namespace {
 // The iteration for a mean gains nothing below this.
 constexpr double kTightestField = 1e-12;
 
+const ModelInput& SpaceOf(ModelInput&&) = delete;
 const ModelInput& SpaceOf(const ModelInput& model) {
   return model.factors() ? *model.factors()->space : model;
 }

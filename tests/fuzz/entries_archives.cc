@@ -129,7 +129,7 @@ void UseIterativePosterior(const Model& model, Reader& reader) {
 
 Examples IterativePosteriors(const Model& model) {
   const IterativePosterior built(model.prior->exact(), model.h, model.noise, model.drift,
-                                 model.present, /*rank=*/2, {});
+                                 model.present, /*most_rank=*/2, {});
   return {SaveToBytes([&](Writer& writer) { SaveIterativePosterior(built, writer); })};
 }
 

@@ -16,7 +16,7 @@ class ScratchFile {
   ScratchFile(const std::string& name, std::string_view bytes) : path_(folder_ / name) {
     std::filesystem::create_directories(path_.parent_path());
     std::ofstream file(path_, std::ios::binary);
-    if (!file.write(bytes.data(), std::ssize(bytes)).flush()) {
+    if (!(file << bytes).flush()) {
       throw std::runtime_error(path_.string() + " cannot be written");
     }
   }
