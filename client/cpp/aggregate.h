@@ -10,7 +10,7 @@ namespace hcov::client {
 /// none. Aggregate number = window × regions + region.
 struct Groups {
   Array regions = {};    ///< A label per point. By default each point is a region of its own.
-  Array areas = {};      ///< A weight per point. With `regions` on a grid, by default a cell's area.
+  Array areas = {};      ///< A weight per point. With `regions` on a grid, by default its area.
   Array windows = {};    ///< A label per time. By default all times are one window.
   Array durations = {};  ///< A weight per time within its window. By default equal.
 };

@@ -87,9 +87,9 @@ struct SolveResult {
 
 struct InvertResult {
   Vector mean;
-  Vector drift;     ///< Coefficients, in the order of report.drift_names.
-  Vector variance;  ///< Empty unless asked for.
-  Matrix samples;   ///< A column per draw.
+  Vector drift;                ///< Coefficients, in the order of report.drift_names.
+  Vector variance;             ///< Empty unless asked for.
+  Matrix samples;              ///< A column per draw.
   AggregateResult aggregates;  ///< Empty unless asked for.
   Report report;
 };
