@@ -1,10 +1,12 @@
 #pragma once
 
 #include <cstddef>
+#include <string>
 
 namespace hcov {
 
-/// Physical memory in bytes, or the container's limit if that is lower.
-std::size_t MachineMemory();
+/// Physical memory in bytes, or the lowest limit on this process's cgroups if that is lower.
+/// /proc and /sys are looked for below `root`.
+std::size_t MachineMemory(const std::string& root = "");
 
 }  // namespace hcov
