@@ -56,6 +56,7 @@ def test_hcovd_takes_exactly_the_documented_flags():
 
 def test_every_flag_in_the_text_exists():
     known = {"--help", "--preset"}.union(*(said.flags for said in all_helps().values()))
+    known |= {"--memory-limit", "--preload"}  # Dask's.
     for script in ROOT.glob("examples/*.py"):
         known |= pages.flags_in(script.read_text())
     about_other_programs = {"bench/README.md", "docs/contributing.md", "docs/install.md"}
