@@ -20,7 +20,7 @@ target_link_libraries(timed_products PRIVATE hcov_client)
 
 add_custom_target(bench_programs DEPENDS direct_sums product_pipe service_bench timed_products)
 
-# Only scripts/bench installs this peer and builds its driver.
+# Only scripts/bench builds the driver of this peer.
 find_library(HMAT_LIBRARY hmat)
 if(HMAT_LIBRARY)
   add_executable(hmat_cholesky EXCLUDE_FROM_ALL reference/hmat_cholesky.cc)
