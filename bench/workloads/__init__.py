@@ -11,6 +11,7 @@ from bench.workloads import (
     service,
     w1_grid_inversion,
     w2_scattered_inversion,
+    w3_w4_products,
     w5_circle_solve,
     w6_plane_solve,
     w7_kalman_step,
@@ -22,6 +23,8 @@ from bench.workloads import (
 WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W1": w1_grid_inversion.run,
     "W2": w2_scattered_inversion.run,
+    "W3": w3_w4_products.run_plane,
+    "W4": w3_w4_products.run_cube,
     "W5": w5_circle_solve.run,
     "W6": w6_plane_solve.run,
     "W6M": w6_plane_solve.run_million,

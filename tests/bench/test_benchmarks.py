@@ -16,7 +16,7 @@ from bench.peers import outside_peer
 from bench.reference import direct_sums, numpy_kalman, scipy_fft
 from bench.reference.posterior import Posterior
 from bench.solve import System
-from bench.workloads import WORKLOADS, w10_heaton_kriging
+from bench.workloads import WORKLOADS, w3_w4_products, w10_heaton_kriging
 
 SURVEY = crosswell.Survey(23)
 
@@ -93,6 +93,14 @@ def test_sampled_residual_follows_the_true_one():
     assert system.residual(np.linalg.solve(matrix, system.rhs)) < 1e-11
     wrong = np.linalg.solve(matrix, 1.001 * system.rhs)
     assert system.residual(wrong) == pytest.approx(1e-3, rel=0.2)
+
+
+def test_sampled_product_error_follows_the_true_one():
+    rng = np.random.default_rng(0)
+    points, x = rng.uniform(size=(1000, 3)), rng.standard_normal((1000, 2))
+    y = np.exp(-cdist(points, points)) @ x
+    assert w3_w4_products.product_error(points, x, y) < 1e-13
+    assert w3_w4_products.product_error(points, x, 1.001 * y) == pytest.approx(1e-3)
 
 
 def test_outside_peer_counts_only_at_its_own_size(small, tmp_path):
