@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "core/base/memory.h"
+
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "core/base/small_products.cc"
 #include <hwy/foreach_target.h>  // Must come first.
@@ -51,18 +53,18 @@ HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a
   }
 }
 
-template <int kVectors, bool kIndexed, typename Tag>
-HWY_INLINE void TileColumn(Index rows, Index column, Index depth, const Coefficients& a,
+// Tiles of kRows rows, then lower ones for those that are left.
+template <int kRows, int kVectors, bool kIndexed, typename Tag>
+HWY_INLINE void TileColumn(Index row, Index rows, Index column, Index depth, const Coefficients& a,
                            const Rows<const double>& b, const Rows<double>& c, Into into) {
-  Index row = 0;
-  for (; row + 4 <= rows; row += 4) {
-    Tile<4, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
+  for (; row + kRows <= rows; row += kRows) {
+    Tile<kRows, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
   }
-  if (row + 2 <= rows) {
-    Tile<2, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
-    row += 2;
+  if constexpr (kRows > 1) {
+    if (row == rows) return;
+    constexpr int kLower = kRows > 6 ? kRows / 2 : kRows - 1;
+    TileColumn<kLower, kVectors, kIndexed, Tag>(row, rows, column, depth, a, b, c, into);
   }
-  if (row < rows) Tile<1, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
 }
 
 template <bool kIndexed>
@@ -73,13 +75,17 @@ void MultiplySlab(Index rows, Index depth, Index width, const Coefficients& a,
   Index column = 0;
   // Four vectors go as two and two, since one alone cannot hide the latency of its sums.
   for (; column + 3 * kLanes <= width && column + 4 * kLanes != width; column += 3 * kLanes) {
-    TileColumn<3, kIndexed, Full>(rows, column, depth, a, b, c, into);
+    TileColumn<4, 3, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
   }
   for (; column + 2 * kLanes <= width; column += 2 * kLanes) {
-    TileColumn<2, kIndexed, Full>(rows, column, depth, a, b, c, into);
+    TileColumn<6, 2, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
+  }
+  if (kLanes > kNarrowLanes && column + kLanes <= width) {
+    TileColumn<8, 1, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
+    column += kLanes;
   }
   for (; column < width; column += kNarrowLanes) {
-    TileColumn<1, kIndexed, Narrow>(rows, column, depth, a, b, c, into);
+    TileColumn<8, 1, kIndexed, Narrow>(0, rows, column, depth, a, b, c, into);
   }
 }
 
@@ -97,18 +103,66 @@ void MultiplyRowsSimd(Index rows, Index depth, Index width, Coefficients a, Rows
   }
 }
 
-void AddRowDotsSimd(Index rows, Index width, Rows<const double> a, const double* x,
-                    Rows<double> y) {
+// Rows this short defeat the hardware prefetcher, but their matrices lie end to end.
+template <Index kBytes>
+HWY_INLINE void PrefetchAhead(const void* at) {
+  for (Index line = 0; line < kBytes; line += 64) {
+    __builtin_prefetch(static_cast<const char*>(at) + 2048 + line);
+  }
+}
+
+template <int kRows>
+HWY_INLINE void AddRows(const double* a, Index first, Index columns, const Rows<const double>& x,
+                        double* sum) {
   constexpr Narrow kTag;
   constexpr Index kLanes = hn::MaxLanes(kTag);
-  for (Index i = 0; i < rows; ++i) {
-    const double* row = a[i];
-    auto sum = hn::Zero(kTag);
-    for (Index j = 0; j < width; j += kLanes) {
-      sum = hn::MulAdd(hn::LoadU(kTag, row + j), hn::LoadU(kTag, x + j), sum);
+  hn::Vec<Narrow> factors[kRows];
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) factors[i] = hn::Set(kTag, *x[first + i]);
+  a += first * columns;
+  for (Index j = 0; j < columns; j += kLanes) {
+    PrefetchAhead<kRows * kLanes * 8>(a + kRows * j);
+    auto total = hn::LoadU(kTag, sum + j);
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i) {
+      total = hn::MulAdd(factors[i], hn::LoadU(kTag, a + i * columns + j), total);
     }
-    *y[i] += hn::GetLane(hn::SumOfLanes(kTag, sum));
+    hn::StoreU(total, kTag, sum + j);
   }
+}
+
+void SumRowsSimd(const double* a, Index rows, Index columns, Rows<const double> x, double* sum) {
+  std::fill_n(sum, RoundUp(columns, kRowUnit), 0.0);
+  Index i = 0;
+  for (; i + 4 <= rows; i += 4) AddRows<4>(a, i, columns, x, sum);
+  for (; i < rows; ++i) AddRows<1>(a, i, columns, x, sum);
+}
+
+template <int kRows>
+HWY_INLINE void RowDots(const double* a, Index first, Index columns, const double* x,
+                        const Rows<double>& y) {
+  constexpr Narrow kTag;
+  constexpr Index kLanes = hn::MaxLanes(kTag);
+  hn::Vec<Narrow> sum[kRows];
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) sum[i] = hn::Zero(kTag);
+  a += first * columns;
+  for (Index j = 0; j < columns; j += kLanes) {
+    PrefetchAhead<kRows * kLanes * 8>(a + kRows * j);
+    const auto factors = hn::LoadU(kTag, x + j);
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i) {
+      sum[i] = hn::MulAdd(factors, hn::LoadU(kTag, a + i * columns + j), sum[i]);
+    }
+  }
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) *y[first + i] += hn::GetLane(hn::SumOfLanes(kTag, sum[i]));
+}
+
+void AddRowDotsSimd(const double* a, Index rows, Index columns, const double* x, Rows<double> y) {
+  Index i = 0;
+  for (; i + 4 <= rows; i += 4) RowDots<4>(a, i, columns, x, y);
+  for (; i < rows; ++i) RowDots<1>(a, i, columns, x, y);
 }
 
 HWY_INLINE hn::Vec<Full> LoadWide(const double* from) { return hn::LoadU(Full(), from); }
@@ -129,10 +183,7 @@ HWY_INLINE void PanelRows(const T* panel, Index width, const double* x_rows,
     sum[i] = hn::Zero(kTag);
   }
   for (Index j = 0; j < width; j += kLanes) {
-    // Rows this short defeat the hardware prefetcher, but the panels lie end to end.
-    const char* ahead = reinterpret_cast<const char*>(panel + kRows * j) + 2048;
-    __builtin_prefetch(ahead);
-    if (kRows * kLanes * sizeof(T) > 64) __builtin_prefetch(ahead + 64);
+    PrefetchAhead<kRows * kLanes * sizeof(T)>(panel + kRows * j);
     const auto x_column = hn::LoadU(kTag, x_columns + j);
     auto y_column = hn::LoadU(kTag, y_columns + j);
 #pragma GCC unroll 8
@@ -232,6 +283,7 @@ HWY_AFTER_NAMESPACE();
 namespace hcov {
 
 HWY_EXPORT(MultiplyRowsSimd);
+HWY_EXPORT(SumRowsSimd);
 HWY_EXPORT(AddRowDotsSimd);
 HWY_EXPORT(DoublePanelSimd);
 HWY_EXPORT(FloatPanelSimd);
@@ -244,8 +296,25 @@ void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<con
   HWY_DYNAMIC_DISPATCH(MultiplyRowsSimd)(rows, depth, width, a, b, c, into);
 }
 
-void AddRowDots(Index rows, Index width, Rows<const double> a, const double* x, Rows<double> y) {
-  HWY_DYNAMIC_DISPATCH(AddRowDotsSimd)(rows, width, a, x, y);
+void SumRows(const double* a, Index rows, Index columns, Rows<const double> x, double* sum) {
+  HWY_DYNAMIC_DISPATCH(SumRowsSimd)(a, rows, columns, x, sum);
+}
+
+void AddRowDots(const double* a, Index rows, Index columns, const double* x, Rows<double> y) {
+  HWY_DYNAMIC_DISPATCH(AddRowDotsSimd)(a, rows, columns, x, y);
+}
+
+void TransposeRows(const double* from, Index rows, Index width, double* to, Index stride) {
+  if (width == 1) {
+    std::copy_n(from, rows, to);
+    return;
+  }
+  for (Index j = 0; j < width; j += kRowUnit) {
+    for (Index i = 0; i < rows; ++i) {
+#pragma GCC unroll 4
+      for (Index k = j; k < j + kRowUnit; ++k) to[k * stride + i] = from[i * width + k];
+    }
+  }
 }
 
 void ApplyPanel(const double* panel, Index rows, Index width, const double* x_rows,

@@ -37,8 +37,15 @@ enum class Into : std::uint8_t { kReplace, kAdd };
 void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
                   Rows<double> c, Into into);
 
-/// y[index[i]] += a[i] · x for each row, over `width` entries, a multiple of kRowUnit.
-void AddRowDots(Index rows, Index width, Rows<const double> a, const double* x, Rows<double> y);
+/// These two multiply a vector by a row-major rows × columns matrix `a`. They read its rows, and
+/// the vector that goes along them, as far as the next multiple of kRowUnit.
+/// sum = Σᵢ x[i] a[i], padded with values of no meaning.
+void SumRows(const double* a, Index rows, Index columns, Rows<const double> x, double* sum);
+/// y[i] += a[i] · x, for an x padded with zeros.
+void AddRowDots(const double* a, Index rows, Index columns, const double* x, Rows<double> y);
+
+/// Writes the columns of a row-major rows × width matrix as rows that are `stride` apart.
+void TransposeRows(const double* from, Index rows, Index width, double* to, Index stride);
 
 /// Both products with one rows × width panel, read once: y_rows += P x_columns and
 /// y_columns += Pᵀ x_rows. `width` is a multiple of kPanelUnit.

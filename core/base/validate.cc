@@ -1,13 +1,29 @@
 #include "core/base/validate.h"
 
+#include <atomic>
 #include <cmath>
 
 #include "core/base/error.h"
+#include "core/base/parallel.h"
 
 namespace hcov {
 
+bool AreFinite(ConstMatrixRef values) {
+  // A sum is several times faster than a test of each value, and is finite unless it overflows.
+  const auto is_finite = [](ConstMatrixRef part) {
+    return std::isfinite(part.sum()) || part.allFinite();
+  };
+  constexpr Index kRowsInPiece = 1 << 15;
+  if (values.rows() <= kRowsInPiece) return is_finite(values);
+  std::atomic<bool> finite = true;
+  ParallelPieces(values.rows(), kRowsInPiece, [&](Index begin, Index count) {
+    if (!is_finite(values.middleRows(begin, count))) finite = false;
+  });
+  return finite;
+}
+
 void RequireFinite(std::string_view field, ConstMatrixRef values) {
-  if (std::isfinite(values.sum())) return;
+  if (AreFinite(values)) return;
   for (Index i = 0; i < values.rows(); ++i) {
     for (Index j = 0; j < values.cols(); ++j) {
       Require(std::isfinite(values(i, j)), "{}: {} in row {}, column {}; values must be finite",

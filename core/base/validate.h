@@ -6,6 +6,8 @@
 
 namespace hcov {
 
+bool AreFinite(ConstMatrixRef values);
+
 /// Refuses NaN and infinity, naming the field and the row.
 void RequireFinite(std::string_view field, ConstMatrixRef values);
 

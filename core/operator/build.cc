@@ -32,12 +32,11 @@ std::shared_ptr<const Covariance> BuildCompressed(
     const CovarianceOptions& options, const Context& context) {
   context.Report("clustering", 0);
   const bool nested = method == Method::kH2 || method == Method::kHss;
-  const Index usual_leaf_size =
-      nested ? NestedLeafSize(entries->evaluator(), entries->size(), options.tolerance)
-             : kHierarchicalLeafSize;
   const auto tree = std::make_shared<const ClusterTree>(
-      entries->frame_points(), options.leaf_size > 0 ? options.leaf_size : usual_leaf_size,
-      context);
+      nested && options.leaf_size == 0
+          ? NestedTree(*entries, method, options.tolerance, context)
+          : ClusterTree(entries->frame_points(),
+                        options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize, context));
   const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
                                options.few_products};
   const double row_norm = entries->TypicalRowNorm();
@@ -46,8 +45,7 @@ std::shared_ptr<const Covariance> BuildCompressed(
       kRoundingLevel *
       std::max(row_norm, at_zero * std::sqrt(static_cast<double>(entries->size())));
   double aim = kAim * options.tolerance;
-  // Nested bases overshoot more in 3-D, and with analytic kernels, whose near field is compressed.
-  if (nested && tree->dimension() >= 3) aim *= 0.55;
+  // Nested bases overshoot more with analytic kernels, whose near field is compressed.
   if (nested && entries->evaluator().analytic_radius() > 0) aim *= 0.6;
   double last_error = 0;
   for (int attempt = 0;; ++attempt) {

@@ -57,7 +57,7 @@ Matrix Covariance::Apply(ConstMatrixRef x, const Context& context) const {
   RequireFinite("x", x);
   if (x.cols() == 0) return x;
   Matrix y = DoApply(x, context);
-  if (!std::isfinite(y.sum()) && !y.allFinite()) {
+  if (!AreFinite(y)) {
     Fail(ErrorCode::kNumerical, "the product overflows; rescale x, the points or the kernel");
   }
   return y;

@@ -6,7 +6,6 @@
 #include <numbers>
 
 #include "core/base/parallel.h"
-#include "core/base/random.h"
 #include "core/operator/interpolation.h"
 
 namespace hcov {
@@ -38,16 +37,7 @@ class Candidates {
     }
   }
 
-  // Denser toward the faces, where interpolation errs most.
-  Matrix InCell(Index count) {
-    Matrix points(count, dimension_);
-    for (Index i = 0; i < count; ++i) {
-      for (int a = 0; a < dimension_; ++a) {
-        points(i, a) = half_[a] * std::cos(std::numbers::pi * random_.Uniform());
-      }
-    }
-    return points;
-  }
+  Matrix InCell(Index count) { return SampleCell(tree_, level_, count, random_); }
 
   // Rough kernels vary most in the nearest shell, and analytic ones out to a few lengths.
   Proxies Around(Index cell_count, double analytic_radius) {
@@ -65,9 +55,11 @@ class Candidates {
     const double thinnest = std::max(tree_.longest_side(level_), analytic_radius) / 2;
     for (double near = 0; near < depth_;) {
       const double far = std::min(depth_, 2 * near + thinnest);
+      const bool nearest = near == 0;
       for (Index i = 0; i < count; ++i) {
         const double fraction = random_.Uniform();
-        points.push_back(OnSurface(near + (far - near) * (near == 0 ? fraction : 1) * fraction));
+        points.push_back(OnSurface(near + (far - near) * (nearest ? fraction : 1) * fraction,
+                                   nearest));
       }
       weigh(far);
       near = far;
@@ -95,8 +87,13 @@ class Candidates {
     return point;
   }
 
-  Triple OnSurface(double distance) {
+  Triple OnSurface(double distance, bool nearest) {
     Triple point = InBox(distance);
+    if (nearest) {
+      // The mean of two draws is densest opposite the cell, where the kernel varies most.
+      const Triple other = InBox(distance);
+      for (int a = 0; a < dimension_; ++a) point[a] = (point[a] + other[a]) / 2;
+    }
     int face = 0;
     double total_area = 0;  // In units of the box's volume.
     for (int a = 0; a < dimension_; ++a) {
@@ -134,6 +131,16 @@ class Candidates {
 };
 
 }  // namespace
+
+Matrix SampleCell(const ClusterTree& tree, int level, Index count, Random& random) {
+  Matrix points(count, tree.dimension());
+  for (Index i = 0; i < count; ++i) {
+    for (int a = 0; a < tree.dimension(); ++a) {
+      points(i, a) = tree.side(level, a) / 2 * std::cos(std::numbers::pi * random.Uniform());
+    }
+  }
+  return points;
+}
 
 double ProxySelector::TrueCost(Index inputs, Index far) {
   return static_cast<double>((2 * inputs + 40) * inputs) * static_cast<double>(far);

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "core/base/context.h"
+#include "core/base/random.h"
 #include "core/geometry/admissibility.h"
 #include "core/kernel/evaluator.h"
 
@@ -14,6 +15,9 @@ struct Proxies {
   Matrix offsets;  ///< From the cell's centre; a row per proxy.
   Vector weights;
 };
+
+/// Random offsets within a level's cell, denser toward the faces, where interpolation errs most.
+Matrix SampleCell(const ClusterTree& tree, int level, Index count, Random& random);
 
 /// Chooses the proxies of one level after another, for the cells that do not touch a given one, or
 /// on a resolved level for all of space. Keeps references to its arguments.

@@ -130,7 +130,6 @@ class Patch {
     const double* values = values_.data();
     const std::int32_t* members = members_.data();
     for (const Panel& panel : panels_) {
-      const Rows<const double> u = {values, panel.width()};
       for (Index j = 0; j < x.cols(); ++j) {
         std::array<double, kGroupSize> white = {};
         if (product == Product::kFactor) {
@@ -139,10 +138,9 @@ class Patch {
         } else {
           for (Index i = 0; i < panel.points; ++i) gathered[i] = x(members[i], j);
           std::fill(gathered.begin() + panel.points, gathered.begin() + panel.width(), 0);
-          AddRowDots(panel.columns, panel.width(), u, gathered.data(), {white.data(), 1});
+          AddRowDots(values, panel.columns, panel.width(), gathered.data(), {white.data(), 1});
         }
-        MultiplyRows(1, panel.columns, panel.width(), {white.data(), 0, 1}, u, {spread.data(), 0},
-                     Into::kReplace);
+        SumRows(values, panel.columns, panel.width(), {white.data(), 1}, spread.data());
         for (Index i = 0; i < panel.points; ++i) y(members[i], j) += spread[i];
       }
       values += panel.columns * panel.width();

@@ -1,12 +1,12 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "core/base/context.h"
 #include "core/base/memory.h"
 #include "core/kernel/evaluator.h"
-#include "core/operator/interpolation.h"
 #include "core/operator/nested/block_partition.h"
 
 namespace hcov {
@@ -18,22 +18,26 @@ struct Range {
 };
 
 /// Nested interpolative bases. A node's inputs are its points if it is a leaf, and else its
-/// children's skeletons. Its skeleton is the few inputs that act on its far field as all of them
-/// do. Products work on one extended vector: the distinct points, then every skeleton.
+/// children's skeletons. Its skeleton is a few points that act on its far field as all inputs do:
+/// some of the inputs, or the offsets from its centre that its level shares. Products work on one
+/// extended vector: the distinct points, then every skeleton.
 class NestedBases {
  public:
   /// How a node's inputs follow from its skeleton.
   struct Transfer {
     Range inputs;
     Range skeleton;
-    /// Positions among the inputs: those of the skeleton, then the rest.
+    bool shared = false;
+    /// Positions among the inputs: those kept in the skeleton, then the rest. Null if shared.
     const std::int32_t* order = nullptr;
     /// rest() × rank(), row-major. Finite values follow it, so a row may be read past its end.
     const double* coefficients = nullptr;
 
     Index rank() const { return skeleton.size; }
-    Index rest() const { return inputs.size - skeleton.size; }
-    const std::int32_t* rest_order() const { return order + rank(); }
+    Index kept() const { return shared ? 0 : rank(); }
+    Index rest() const { return inputs.size - kept(); }
+    const std::int32_t* rest_order() const { return shared ? nullptr : order + rank(); }
+    Index InputAt(Index position) const { return shared ? position : order[position]; }
   };
 
   /// `row_tolerance` is the 2-norm error allowed in a row of the matrix, on average.
@@ -52,26 +56,48 @@ class NestedBases {
   PointView Locations(Range range) const {
     return PointView(points_).Slice(range.begin, range.size);
   }
+  /// A row per entry of the level's shared skeleton; none if it has none.
+  const Matrix& SharedOffsets(int level) const { return levels_[level].shared_offsets; }
   /// About how many of the caller's points one entry of a slot stands for.
   double Multiplicity(Slot slot) const { return multiplicities_[slot]; }
 
+  /// Of the coefficients alone, which a product reads on its way up and again on its way down.
+  std::size_t coefficient_bytes() const;
   std::size_t bytes() const;
   void Save(Writer& writer) const;
 
  private:
   class Builder;
 
-  struct LevelStorage {
+  struct Level {
     Buffer<std::int32_t> orders;
     Buffer<double> coefficients;
+    Matrix shared_offsets;
+  };
+
+  /// Where each node of a level has its orders and coefficients, and how many there are in all.
+  struct Layout {
+    Indices order_at;
+    Indices coefficients_at;
+    Index orders = 0;
+    Index coefficients = 0;
+    int common = -1;  ///< The first of the nodes that have one block of coefficients in common.
   };
 
   /// Needs the skeletons of the node's children.
   Range InputsOf(const ClusterTree& tree, int id) const;
+  /// Whether the inputs are two shared skeletons, and so the same offsets in every such node.
+  bool HasSharedInputs(const ClusterTree& tree, int id) const;
+  /// Needs the ranges and the flag of each transfer of the level.
+  Layout LayOut(const ClusterTree& tree, int level) const;
+  void Attach(const ClusterTree& tree, int level, const Layout& layout);
   void LocateSkeletons(const ClusterTree& tree, Index extended);
+  /// Writes one coordinate of a node's skeleton, given that of its inputs.
+  void LocateSkeleton(const ClusterTree& tree, int id, int axis, const double* inputs,
+                      double* skeleton) const;
 
   std::vector<Transfer> transfers_;
-  std::vector<LevelStorage> levels_;  // From the leaves up.
+  std::vector<Level> levels_;
   std::vector<float> multiplicities_;
   Matrix points_;
 };

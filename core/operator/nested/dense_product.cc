@@ -1,6 +1,7 @@
 #include "core/operator/nested/dense_product.h"
 
 #include <algorithm>
+#include <array>
 
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
@@ -12,6 +13,7 @@ using Transfer = NestedBases::Transfer;
 
 constexpr Index kRowsInPiece = 1 << 13;
 constexpr Index kNodesInPiece = 64;
+constexpr Index kTileRows = 8;
 
 Index WorkspaceRows(const NestedMatrix& matrix, const Panels& panels) {
   return matrix.bases.extended_size() + panels.output_size();
@@ -53,12 +55,7 @@ class Pass {
     });
     panels_.Apply(x_, y_, width_, context);
     for (int level = 0; level < tree_.levels(); ++level) ForLevel(level, context, &Pass::Spread);
-    ParallelPieces(y.rows(), kRowsInPiece, [&](Index begin, Index count) {
-      for (Index i = begin; i < begin + count; ++i) {
-        const double* row = Row(y_, tree_.positions()[i]);
-        for (Index j = 0; j < y.cols(); ++j) y(i, j) = row[j];
-      }
-    });
+    Unload(y);
   }
 
  private:
@@ -67,15 +64,53 @@ class Pass {
     return {Row(values, begin), count * width_};
   }
 
+  // Calls visit(first, count, rows) for a few of the caller's points at a time. Their rows lie
+  // anywhere in `values`, so they are asked for ahead of time.
+  template <typename Visit>
+  void ForTiles(double* values, Index piece, const Visit& visit) const {
+    const Indices& positions = tree_.positions();
+    const Index ahead = width_ > kTileRows ? kTileRows : 4 * kTileRows;
+    ParallelPieces(std::ssize(positions), piece, [&](Index begin, Index size) {
+      const Index end = begin + size;
+      std::array<double*, kTileRows> rows = {};
+      for (Index first = begin; first < end; first += kTileRows) {
+        const Index count = std::min(kTileRows, end - first);
+        for (Index i = 0; i < count; ++i) {
+          rows[i] = Row(values, positions[first + i]);
+          const double* later = Row(values, positions[std::min(first + i + ahead, end - 1)]);
+          for (Index j = 0; j < width_; j += 8) __builtin_prefetch(later + j);
+        }
+        visit(first, count, rows);
+      }
+    });
+  }
+
   void Load(ConstMatrixRef x) {
     // Copies of a point add up in one row, so they cannot be loaded by several threads.
     const bool copies = tree_.has_copies();
     if (copies) Values(x_, 0, tree_.points().rows()).setZero();
-    ParallelPieces(x.rows(), copies ? x.rows() : kRowsInPiece, [&](Index begin, Index count) {
-      for (Index i = begin; i < begin + count; ++i) {
-        double* row = Row(x_, tree_.positions()[i]);
-        for (Index j = 0; j < x.cols(); ++j) row[j] = copies ? row[j] + x(i, j) : x(i, j);
-        for (Index j = x.cols(); j < width_; ++j) row[j] = 0;
+    ForTiles(x_, copies ? x.rows() : kRowsInPiece, [&](Index first, Index count, const auto& rows) {
+      for (Index j = 0; j < x.cols(); ++j) {
+        const double* from = x.col(j).data() + first;
+        __builtin_prefetch(from + 2 * kTileRows);
+        if (copies) {
+          for (Index i = 0; i < count; ++i) rows[i][j] += from[i];
+        } else {
+          for (Index i = 0; i < count; ++i) rows[i][j] = from[i];
+        }
+      }
+      for (Index j = x.cols(); j < width_; ++j) {
+        for (Index i = 0; i < count; ++i) rows[i][j] = 0;
+      }
+    });
+  }
+
+  void Unload(MatrixRef y) const {
+    ForTiles(y_, kRowsInPiece, [&](Index first, Index count, const auto& rows) {
+      for (Index j = 0; j < y.cols(); ++j) {
+        double* to = y.col(j).data() + first;
+        __builtin_prefetch(to + 2 * kTileRows);
+        for (Index i = 0; i < count; ++i) to[i] = rows[i][j];
       }
     });
   }
@@ -95,26 +130,24 @@ class Pass {
     });
   }
 
-  // skeleton = its own inputs + coefficientsᵀ * the other inputs.
+  // skeleton = the inputs that it keeps + coefficientsᵀ * the other inputs.
   void Gather(const Transfer& transfer, Buffer<double>& scratch) {
     const Index rank = transfer.rank();
     const double* inputs = Row(x_, transfer.inputs.begin);
     double* skeleton = Row(x_, transfer.skeleton.begin);
     if (width_ > 1) {
-      for (Index s = 0; s < rank; ++s) {
+      for (Index s = 0; s < transfer.kept(); ++s) {
         std::copy_n(inputs + transfer.order[s] * width_, width_, skeleton + s * width_);
       }
       MultiplyRows(rank, transfer.rest(), width_, {transfer.coefficients, 1, rank},
-                   {inputs, width_, transfer.rest_order()}, {skeleton, width_}, Into::kAdd);
+                   {inputs, width_, transfer.rest_order()}, {skeleton, width_},
+                   transfer.shared ? Into::kReplace : Into::kAdd);
       return;
     }
-    const Index padded = RoundUp(rank, kRowUnit);
-    double* sum = scratch.Reserve(padded + transfer.rest());
-    double* rest = sum + padded;
-    for (Index r = 0; r < transfer.rest(); ++r) rest[r] = inputs[transfer.rest_order()[r]];
-    MultiplyRows(1, transfer.rest(), padded, {rest, 0, 1}, {transfer.coefficients, rank}, {sum, 0},
-                 Into::kReplace);
-    for (Index s = 0; s < rank; ++s) skeleton[s] = sum[s] + inputs[transfer.order[s]];
+    double* sum = scratch.Reserve(RoundUp(rank, kRowUnit));
+    SumRows(transfer.coefficients, transfer.rest(), rank, {inputs, 1, transfer.rest_order()}, sum);
+    std::copy_n(sum, rank, skeleton);
+    for (Index s = 0; s < transfer.kept(); ++s) skeleton[s] += inputs[transfer.order[s]];
   }
 
   void Spread(const Transfer& transfer, Buffer<double>& scratch) {
@@ -128,11 +161,9 @@ class Pass {
     const Index padded = RoundUp(rank, kRowUnit);
     double* values = scratch.Reserve(padded);
     std::fill_n(values + padded - kRowUnit, kRowUnit, 0.0);
-    for (Index s = 0; s < rank; ++s) {
-      values[s] = skeleton[s];
-      inputs[transfer.order[s]] += skeleton[s];
-    }
-    AddRowDots(transfer.rest(), padded, {transfer.coefficients, rank}, values,
+    std::copy_n(skeleton, rank, values);
+    for (Index s = 0; s < transfer.kept(); ++s) inputs[transfer.order[s]] += skeleton[s];
+    AddRowDots(transfer.coefficients, transfer.rest(), rank, values,
                {inputs, 1, transfer.rest_order()});
   }
 
@@ -149,7 +180,7 @@ class Pass {
 
 void SpreadToInputs(const Transfer& transfer, const double* skeleton, double* inputs, Index width,
                     Into into) {
-  for (Index s = 0; s < transfer.rank(); ++s) {
+  for (Index s = 0; s < transfer.kept(); ++s) {
     const double* from = skeleton + s * width;
     double* to = inputs + transfer.order[s] * width;
     if (into == Into::kReplace) {

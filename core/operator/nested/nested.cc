@@ -1,6 +1,7 @@
 #include "core/operator/nested/nested.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "core/base/archive.h"
@@ -21,8 +22,7 @@ class NestedCovariance final : public Covariance {
         shape_(shape),
         row_tolerance_(row_tolerance),
         matrix_(std::move(matrix)),
-        panels_(*matrix_->tree, matrix_->blocks, matrix_->bases, matrix_->kernel,
-                PanelOptions(context.memory_limit), context) {}
+        panels_(*matrix_, PanelOptions(context.memory_limit), context) {}
 
   Method method() const override { return shape_.method; }
   std::size_t bytes() const override {
@@ -100,14 +100,32 @@ class NestedCovariance final : public Covariance {
   Panels panels_;
 };
 
+// On a sheet, 3 halvings give 4 cells and not 8, so 2 nodes in 5 have an only child.
+bool FillsVolume(const ClusterTree& tree) {
+  std::array<int, 3> by_children = {};
+  for (int id = 0; id < tree.node_count(); ++id) ++by_children.at(tree.node(id).children);
+  return 4 * by_children[1] <= by_children[2];
+}
+
 }  // namespace
 
-Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double tolerance) {
+ClusterTree NestedTree(const KernelEntries& entries, Method method, double tolerance,
+                       const Context& context) {
+  const KernelEvaluator& kernel = entries.evaluator();
+  const auto with_leaves = [&](double size) {
+    // An analytic kernel has no near field to grow with the leaves, once they are small enough.
+    const bool resolved = entries.size() > 100'000 && kernel.analytic_radius() > 0;
+    return ClusterTree(entries.frame_points(),
+                       std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256), context);
+  };
   const double digits = -std::log10(tolerance);
-  const double size = kernel.dimension() <= 2 ? 7 * digits : 1.7 * digits * digits;
-  // An analytic kernel has no near field to grow with the leaves, once they are small enough.
-  const bool resolved = points > 100'000 && kernel.analytic_radius() > 0;
-  return std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256);
+  if (kernel.dimension() <= 2) return with_leaves(7 * digits);
+  if (kernel.dimension() == 3 && method == Method::kH2 && kernel.smooth_away_from_origin()) {
+    // Leaves must be about as large as a shared skeleton to take one.
+    ClusterTree tree = with_leaves(5 * digits * digits);
+    if (FillsVolume(tree)) return tree;
+  }
+  return with_leaves(1.7 * digits * digits);
 }
 
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,

@@ -8,8 +8,9 @@
 
 namespace hcov {
 
-/// A leaf size at which near and far blocks cost about the same.
-Index NestedLeafSize(const KernelEvaluator& kernel, Index points, double tolerance);
+/// A tree with leaves of the size at which near and far blocks cost about the same.
+ClusterTree NestedTree(const KernelEntries& entries, Method method, double tolerance,
+                       const Context& context);
 
 /// An H² matrix, or for the method kHss its weakly admissible form, whose rows err by about
 /// `row_tolerance` in the 2-norm. `tree` is on the entries' frame points.

@@ -12,15 +12,16 @@
 namespace hcov {
 namespace {
 
-// A strip of a panel, the unit of evaluation, stays in cache.
-constexpr Index kMaxWidth = 512;
+// A strip of a panel, the unit of evaluation, stays in cache. Rows of 4096 bytes would all
+// compete for the same sets of it.
+constexpr Index kMaxWidth = 488;
 constexpr Index kStripRows = 32;
+constexpr Index kMostStripRows = 48;
+// Storing less of the panels than this takes all the memory allowed, and hardly speeds a product.
+constexpr double kLeastStoredShare = 0.25;
 
-// Of two slots, the lower holds their block.
-std::span<const Slot> HeldBlocks(const BlockPartition& blocks, Slot slot) {
-  const std::span<const Slot> partners = blocks.Partners(slot);
-  return {std::lower_bound(partners.begin(), partners.end(), slot), partners.end()};
-}
+// A last strip of a few rows would cost a block product as many loads and stores as a whole one.
+Index StripRows(Index left) { return left <= kMostStripRows ? left : kStripRows; }
 
 // Kernels fall or rise with distance, so one end of the domain or the other shows their size.
 double LargestEntry(const ClusterTree& tree, const KernelEvaluator& kernel) {
@@ -35,21 +36,34 @@ struct Panels::Scratch {
   explicit Scratch(int dimension) : locations(kMaxWidth, dimension) {}
 
   Matrix locations;
-  Buffer<double> strip{kStripRows * kMaxWidth};
+  Buffer<double> strip{kMostStripRows * kMaxWidth};
   alignas(64) std::array<double, kMaxWidth> x = {};
   alignas(64) std::array<double, kMaxWidth> y = {};
+  std::array<std::int32_t, kMaxWidth> sources = {};
+  std::array<std::int32_t, kMaxWidth> destinations = {};
 };
 
-Panels::Panels(const ClusterTree& tree, const BlockPartition& blocks, const NestedBases& bases,
-               KernelEvaluator kernel, const Options& options, const Context& context)
-    : bases_(bases), kernel_(std::move(kernel)) {
-  Plan(tree, blocks);
-  ChooseStorage(tree, options);
+Panels::Panels(const NestedMatrix& matrix, const Options& options, const Context& context)
+    : bases_(matrix.bases),
+      kernel_(matrix.kernel),
+      shared_(matrix, options.storage_limit, context) {
+  Plan(*matrix.tree, matrix.blocks);
+  const std::size_t left = options.storage_limit - std::min(options.storage_limit, shared_.bytes());
+  ChooseStorage(*matrix.tree, {options.rounding_tolerance, left});
   std::atomic<int> done = 0;
   ParallelFor(std::ssize(tasks_), [&](Index task) {
     Store(tasks_[task], context);
     context.Report("evaluating blocks", ++done / static_cast<double>(tasks_.size()));
   });
+}
+
+// Of two slots, the lower holds their block.
+std::vector<Slot> Panels::HeldBlocks(const BlockPartition& blocks, Slot slot) const {
+  std::vector<Slot> held;
+  for (const Slot partner : blocks.Partners(slot)) {
+    if (partner >= slot && !shared_.Holds(slot, partner)) held.push_back(partner);
+  }
+  return held;
 }
 
 // Cuts the slots, in tree order, into tasks of equal cost.
@@ -169,7 +183,8 @@ void Panels::ChooseStorage(const ClusterTree& tree, const Options& options) {
     }
   }
   // Stored and unstored panels alternate, so that the tasks stay balanced.
-  const double share = static_cast<double>(options.storage_limit) / wanted;
+  const double affordable = static_cast<double>(options.storage_limit) / wanted;
+  const double share = affordable < kLeastStoredShare ? 0 : affordable;
   double credit = 0;
   Index single_count = 0;
   Index double_count = 0;
@@ -232,7 +247,7 @@ void Panels::GatherLocations(const Task& task, const Panel& panel, Scratch& scra
   }
 }
 
-// At most kStripRows rows in double precision. An unstored panel needs GatherLocations first.
+// At most kMostStripRows rows in double precision. An unstored panel needs GatherLocations first.
 const double* Panels::RowsOf(const Panel& panel, Index first, Index count, Scratch& scratch) const {
   const Index offset = panel.offset + first * panel.width;
   if (panel.storage == Storage::kDouble) return doubles_.data() + offset;
@@ -279,24 +294,30 @@ void Panels::ApplyToVector(const Task& task, const Panel& panel, const double* x
 
 void Panels::ApplyToBlock(const Task& task, const Panel& panel, const double* x, double* y,
                           Index width, Scratch& scratch) const {
-  for (Index first = 0; first < panel.rows.size; first += kStripRows) {
-    const Index count = std::min(kStripRows, panel.rows.size - first);
+  Index columns = 0;
+  Index diagonal = 0;  // Its columns come first, and have no transposed product.
+  for (const Segment& segment : SegmentsOf(task, panel)) {
+    if (segment.destination < 0) diagonal += segment.size;
+    for (Index j = 0; j < segment.size; ++j, ++columns) {
+      scratch.sources[columns] = static_cast<std::int32_t>(segment.source + j);
+      scratch.destinations[columns] = static_cast<std::int32_t>(segment.destination + j);
+    }
+  }
+  for (Index first = 0; first < panel.rows.size;) {
+    const Index count = StripRows(panel.rows.size - first);
     const Index row = panel.rows.begin + first;
     const double* entries = RowsOf(panel, first, count, scratch);
-    for (const Segment& segment : SegmentsOf(task, panel)) {
-      MultiplyRows(count, segment.size, width, {entries, panel.width, 1},
-                   {x + segment.source * width, width}, {y + row * width, width}, Into::kAdd);
-      if (segment.destination >= 0) {
-        MultiplyRows(segment.size, count, width, {entries, 1, panel.width},
-                     {x + row * width, width}, {y + segment.destination * width, width},
-                     Into::kAdd);
-      }
-      entries += segment.size;
-    }
+    MultiplyRows(count, columns, width, {entries, panel.width, 1},
+                 {x, width, scratch.sources.data()}, {y + row * width, width}, Into::kAdd);
+    MultiplyRows(columns - diagonal, count, width, {entries + diagonal, 1, panel.width},
+                 {x + row * width, width}, {y, width, scratch.destinations.data() + diagonal},
+                 Into::kAdd);
+    first += count;
   }
 }
 
 void Panels::Apply(const double* x, double* y, Index width, const Context& context) const {
+  shared_.Apply(x, y, width, context);
   ParallelFor(std::ssize(tasks_), [&](Index task_id) {
     const Task& task = tasks_[task_id];
     Scratch scratch(kernel_.dimension());
@@ -321,7 +342,7 @@ void Panels::Apply(const double* x, double* y, Index width, const Context& conte
 }
 
 std::size_t Panels::bytes() const {
-  std::size_t total = BytesOf(singles_) + BytesOf(doubles_);
+  std::size_t total = shared_.bytes() + BytesOf(singles_) + BytesOf(doubles_);
   for (const Task& task : tasks_) {
     total += BytesOf(task.panels) + BytesOf(task.segments) + BytesOf(task.handed_over);
   }

@@ -5,14 +5,15 @@
 
 #include "core/base/context.h"
 #include "core/base/memory.h"
-#include "core/kernel/evaluator.h"
-#include "core/operator/nested/bases.h"
+#include "core/operator/nested/nested_matrix.h"
+#include "core/operator/nested/shared_blocks.h"
 
 namespace hcov {
 
-/// The blocks of a nested-basis matrix. Each is held once, and those of one slot lie side by side
-/// in a panel, so that a product reads memory in order. A panel is stored in single precision
-/// where the tolerance allows, and evaluated afresh when the storage limit is spent.
+/// The blocks of a nested-basis matrix. Each that is not shared is held once, and those of one slot
+/// lie side by side in a panel, so that a product reads memory in order. A panel is stored in
+/// single precision where the tolerance allows, and evaluated afresh when the storage limit is
+/// spent.
 class Panels {
  public:
   struct Options {
@@ -21,9 +22,8 @@ class Panels {
     std::size_t storage_limit = 0;
   };
 
-  /// Keeps a reference to `bases`.
-  Panels(const ClusterTree& tree, const BlockPartition& blocks, const NestedBases& bases,
-         KernelEvaluator kernel, const Options& options, const Context& context);
+  /// Keeps a reference to `matrix`.
+  Panels(const NestedMatrix& matrix, const Options& options, const Context& context);
 
   /// Rows that y needs: the extended vector's, and more, where a task leaves what belongs to
   /// others.
@@ -67,6 +67,7 @@ class Panels {
 
   struct Scratch;
 
+  std::vector<Slot> HeldBlocks(const BlockPartition& blocks, Slot slot) const;
   void Plan(const ClusterTree& tree, const BlockPartition& blocks);
   void PlanTask(int task_id, std::span<const Slot> slots, const BlockPartition& blocks,
                 const std::vector<int>& owners);
@@ -81,7 +82,8 @@ class Panels {
                     Scratch& scratch) const;
 
   const NestedBases& bases_;
-  KernelEvaluator kernel_;
+  const KernelEvaluator& kernel_;
+  SharedBlocks shared_;
   std::vector<Task> tasks_;
   Index output_size_ = 0;
   Buffer<float> singles_;

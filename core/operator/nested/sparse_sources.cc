@@ -117,7 +117,7 @@ void SparseSources::Gather(int id) {
 
   // The inputs' values, with the columns in the transfer's order.
   Int32s column_of(transfer.inputs.size);
-  for (std::int32_t i = 0; i < transfer.inputs.size; ++i) column_of[transfer.order[i]] = i;
+  for (std::int32_t i = 0; i < transfer.inputs.size; ++i) column_of[transfer.InputAt(i)] = i;
   RowMatrix inputs = RowMatrix::Zero(count, transfer.inputs.size);
   for (Slot slot = first; slot <= last; slot += 2) {
     const SlotValues& part = slots_[slot];
@@ -134,8 +134,8 @@ void SparseSources::Gather(int id) {
   }
   const Index padded = RoundUp(rank, kRowUnit);
   gathered.values.setZero(count, padded);
-  gathered.values.leftCols(rank) = inputs.leftCols(rank);
-  MultiplyRows(count, transfer.rest(), padded, {inputs.data() + rank, inputs.cols(), 1},
+  gathered.values.leftCols(transfer.kept()) = inputs.leftCols(transfer.kept());
+  MultiplyRows(count, transfer.rest(), padded, {inputs.data() + transfer.kept(), inputs.cols(), 1},
                {transfer.coefficients, rank}, {gathered.values.data(), padded}, Into::kAdd);
 }
 

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "core/operator/nested/nested_matrix.h"
+
+namespace hcov {
+
+/// The blocks between shared skeletons. One depends only on its level and on the step from cell to
+/// cell, so a level has a few dozen at most, and applies each to many nodes while it is in cache.
+class SharedBlocks {
+ public:
+  /// Takes the finest levels, as far as `storage_limit` goes. Keeps a reference to `matrix`.
+  SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit, const Context& context);
+
+  /// Whether the block between two partners is among these.
+  bool Holds(Slot a, Slot b) const { return IsTaken(a) && IsTaken(b); }
+
+  /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
+  void Apply(const double* x, double* y, Index width, const Context& context) const;
+
+  /// Multiplications in a product with one vector.
+  double multiplications() const;
+  std::size_t bytes() const;
+
+ private:
+  /// Nodes of a level that one thread writes to, and the nodes that they read from, by block.
+  struct Task {
+    struct Run {
+      std::int32_t step;
+      std::int32_t begin;
+      std::int32_t size;
+    };
+
+    int level = 0;
+    int first_node = 0;
+    int nodes = 0;
+    std::vector<Run> runs;
+    std::vector<std::int32_t> targets;  ///< Counted from first_node.
+    std::vector<std::int32_t> sources;
+  };
+
+  bool IsTaken(Slot slot) const { return IsSkeleton(slot) && taken_[NodeOf(slot)]; }
+  void Plan(Task& task) const;
+  RowMatrix Evaluate(int level, int step) const;
+  void ApplyByRows(const Task& task, const double* x, double* y, Index width) const;
+  void ApplyByColumns(const Task& task, const double* x, double* y, Index width) const;
+
+  const NestedMatrix& matrix_;
+  std::vector<bool> taken_;
+  /// By level and step, with a row per source and a padded column per target. Empty if unused.
+  std::vector<std::vector<RowMatrix>> blocks_;
+  std::vector<Task> tasks_;
+};
+
+}  // namespace hcov
