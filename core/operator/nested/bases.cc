@@ -71,16 +71,18 @@ void NestedBases::LocateSkeleton(const ClusterTree& tree, int id, int axis, cons
   }
 }
 
-std::size_t NestedBases::coefficient_bytes() const {
-  std::size_t total = 0;
-  for (const Level& level : levels_) total += BytesOf(level.coefficients);
-  return total;
+Work NestedBases::ProductWork() const {
+  Work work;
+  for (const Level& level : levels_) work.bytes += 2.0 * static_cast<double>(BytesOf(level.coefficients));
+  for (const Transfer& own : transfers_) work.flops += static_cast<double>(4 * own.rest() * own.rank());
+  return work;
 }
 
 std::size_t NestedBases::bytes() const {
-  std::size_t total =
-      BytesOf(transfers_) + BytesOf(multiplicities_) + BytesOf(points_) + coefficient_bytes();
-  for (const Level& level : levels_) total += BytesOf(level.orders) + BytesOf(level.shared_offsets);
+  std::size_t total = BytesOf(transfers_) + BytesOf(multiplicities_) + BytesOf(points_);
+  for (const Level& level : levels_) {
+    total += BytesOf(level.orders) + BytesOf(level.coefficients) + BytesOf(level.shared_offsets);
+  }
   return total;
 }
 

@@ -8,6 +8,7 @@
 #include "core/base/memory.h"
 #include "core/kernel/evaluator.h"
 #include "core/operator/nested/block_partition.h"
+#include "core/operator/nested/work.h"
 
 namespace hcov {
 
@@ -61,8 +62,10 @@ class NestedBases {
   /// About how many of the caller's points one entry of a slot stands for.
   double Multiplicity(Slot slot) const { return multiplicities_[slot]; }
 
-  /// Of the coefficients alone, which a product reads on its way up and again on its way down.
-  std::size_t coefficient_bytes() const;
+  /// Of finding the coefficients; nothing if they were loaded.
+  const Work& build_work() const { return build_work_; }
+  /// Of taking one vector up the tree and down again.
+  Work ProductWork() const;
   std::size_t bytes() const;
   void Save(Writer& writer) const;
 
@@ -100,6 +103,7 @@ class NestedBases {
   std::vector<Level> levels_;
   std::vector<float> multiplicities_;
   Matrix points_;
+  Work build_work_;
 };
 
 }  // namespace hcov

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <optional>
 
@@ -96,6 +97,8 @@ class NestedBases::Builder {
       }
     }
     bases_.LocateSkeletons(tree_, extended_);
+    bases_.build_work_ = {.flops = 2 * static_cast<double>(multiplications_),
+                          .evaluations = static_cast<double>(evaluations_)};
   }
 
  private:
@@ -152,18 +155,28 @@ class NestedBases::Builder {
     const Matrix points = Locations(id);
     const double allowed = RowTolerance(id) * std::sqrt(static_cast<double>(tree_.Population(id)));
     FarField far_field(kernel_, points, Weights(id), allowed, context_);
+    Index far_points = proxies ? proxies->weights.size() : 0;
     if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
     for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies.has_value())) {
       far_field.AddPoints(Locations(far), Weights(far));
+      far_points += Inputs(far).size;
     }
-    return far_field.Interpolate();
+    Interpolation found = far_field.Interpolate();
+    CountWork(id, far_points, found.rank());
+    return found;
+  }
+
+  void CountWork(int id, Index far_points, Index rank) const {
+    evaluations_ += Inputs(id).size * far_points;
+    multiplications_ += Inputs(id).size * (far_points + rank / 2) * rank;
   }
 
   // Packs a level's transfers, and appends its skeletons to the extended vector.
   void Keep(int level, const std::vector<Interpolation>& own,
             const std::optional<SharedSkeleton>& shared) {
     const int first = tree_.level_begin(level);
-    Entries skeletons{.begin = extended_};
+    Entries skeletons;
+    skeletons.begin = extended_;
     for (Index i = 0; i < std::ssize(own); ++i) {
       Transfer& transfer = bases_.transfers_[first + i];
       transfer.skeleton = {extended_, transfer.shared ? shared->rank() : own[i].rank()};
@@ -193,6 +206,7 @@ class NestedBases::Builder {
         }
         if (id == layout.common || !bases_.HasSharedInputs(tree_, id)) {
           shared->Interpolate(Offsets(id), coefficients, scratch);
+          CountWork(id, shared->proxy_count(), shared->rank());
         }
         Place(id, shared->unit_weights(), std::sqrt(static_cast<double>(tree_.Population(id))),
               skeletons);
@@ -247,6 +261,8 @@ class NestedBases::Builder {
   Entries points_;
   Entries below_;  // The skeletons of the last level.
   Index extended_;
+  mutable std::atomic<Index> evaluations_ = 0;
+  mutable std::atomic<Index> multiplications_ = 0;
 };
 
 NestedBases::NestedBases(const Admissibility& admissibility, const BlockPartition& blocks,

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
@@ -197,6 +198,19 @@ double NestedWorkspaceBytes(const NestedMatrix& matrix, const Panels& panels, In
                             std::size_t memory_limit) {
   const Index rows = WorkspaceRows(matrix, panels);
   return 8 * static_cast<double>(rows * BlockWidth(columns, rows, memory_limit));
+}
+
+Work NestedProductWork(const NestedMatrix& matrix, const Panels& panels, Index columns) {
+  const Index rows = WorkspaceRows(matrix, panels);
+  const auto vectors = static_cast<double>(columns);
+  const double passes = std::ceil(vectors / static_cast<double>(BlockWidth(columns, rows, 0)));
+  Work one = matrix.bases.ProductWork();
+  one += panels.ProductWork();
+  // The operand is read, the result written, and the workspace written and read.
+  const auto vector_bytes = static_cast<double>(16 * (std::ssize(matrix.tree->order()) + rows));
+  return {.bytes = passes * one.bytes + vectors * vector_bytes,
+          .flops = vectors * one.flops,
+          .evaluations = passes * one.evaluations};
 }
 
 Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrixRef x,

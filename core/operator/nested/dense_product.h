@@ -19,4 +19,7 @@ double NestedWorkspaceBytes(const NestedMatrix& matrix, const Panels& panels, In
 void SpreadToInputs(const NestedBases::Transfer& transfer, const double* skeleton, double* inputs,
                     Index width, Into into);
 
+/// What ApplyNested does for this many columns, without a memory limit.
+Work NestedProductWork(const NestedMatrix& matrix, const Panels& panels, Index columns);
+
 }  // namespace hcov

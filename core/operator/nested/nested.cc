@@ -34,6 +34,14 @@ class NestedCovariance final : public Covariance {
     return NestedWorkspaceBytes(*matrix_, panels_, columns, memory_limit);
   }
 
+  Work BuildWork() const {
+    Work work = matrix_->bases.build_work();
+    return work += {.bytes = static_cast<double>(bytes()),
+                    .evaluations = static_cast<double>(panels_.stored_entries())};
+  }
+
+  Work ProductWork(Index columns) const { return NestedProductWork(*matrix_, panels_, columns); }
+
   void Describe(StructureBuilder& structure) const override {
     const ClusterTree& tree = *matrix_->tree;
     structure.SetSize(tree.points().rows());
@@ -158,6 +166,14 @@ std::unique_ptr<Covariance> LoadNested(Reader& reader,
   // With more room, more is stored in single precision than the saved accuracy accounts for.
   if (covariance->rounded_entries() > rounded_entries) covariance->MeasureAccuracy(context);
   return covariance;
+}
+
+Work BuildWork(const Covariance& nested) {
+  return dynamic_cast<const NestedCovariance&>(nested).BuildWork();
+}
+
+Work ProductWork(const Covariance& nested, Index columns) {
+  return dynamic_cast<const NestedCovariance&>(nested).ProductWork(columns);
 }
 
 }  // namespace hcov

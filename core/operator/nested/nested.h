@@ -5,6 +5,7 @@
 #include "core/geometry/cluster_tree.h"
 #include "core/operator/covariance.h"
 #include "core/operator/footprint.h"
+#include "core/operator/nested/work.h"
 
 namespace hcov {
 
@@ -24,5 +25,10 @@ std::unique_ptr<Covariance> LoadNested(Reader& reader,
                                        const std::shared_ptr<const KernelEntries>& entries,
                                        Method method, const Accuracy& accuracy,
                                        const Context& context);
+
+/// These two take only what BuildNested returns. A build's work leaves out the tree, the choice of
+/// proxies and the check.
+Work BuildWork(const Covariance& nested);
+Work ProductWork(const Covariance& nested, Index columns);
 
 }  // namespace hcov

@@ -341,6 +341,20 @@ void Panels::Apply(const double* x, double* y, Index width, const Context& conte
   }
 }
 
+Work Panels::ProductWork() const {
+  Work work = {.bytes = static_cast<double>(bytes()), .flops = 2 * shared_.multiplications()};
+  for (const Task& task : tasks_) {
+    for (const Panel& panel : task.panels) {
+      for (const Segment& segment : SegmentsOf(task, panel)) {
+        const auto entries = static_cast<double>(panel.rows.size * segment.size);
+        work.flops += (segment.destination < 0 ? 2 : 4) * entries;
+        if (panel.storage == Storage::kNone) work.evaluations += entries;
+      }
+    }
+  }
+  return work;
+}
+
 std::size_t Panels::bytes() const {
   std::size_t total = shared_.bytes() + BytesOf(singles_) + BytesOf(doubles_);
   for (const Task& task : tasks_) {

@@ -36,9 +36,9 @@ class SharedBlocks {
     int level = 0;
     int first_node = 0;
     int nodes = 0;
-    std::vector<Run> runs;
-    std::vector<std::int32_t> targets;  ///< Counted from first_node.
-    std::vector<std::int32_t> sources;
+    std::vector<Run> runs = {};
+    std::vector<std::int32_t> targets = {};  ///< Counted from first_node.
+    std::vector<std::int32_t> sources = {};
   };
 
   bool IsTaken(Slot slot) const { return IsSkeleton(slot) && taken_[NodeOf(slot)]; }

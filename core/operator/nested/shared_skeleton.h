@@ -19,6 +19,7 @@ class SharedSkeleton {
                                             double row_tolerance, const Context& context);
 
   Index rank() const { return offsets_.rows(); }
+  Index proxy_count() const { return to_coordinates_.rows(); }
   const Matrix& offsets() const { return offsets_; }
   /// The factor by which an error in each entry reaches the matrix, per √point of the cell.
   const Vector& unit_weights() const { return unit_weights_; }
