@@ -14,11 +14,21 @@ add_executable(product_pipe reference/product_pipe.cc ../server/reuse_large_bloc
 target_compile_options(product_pipe PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(product_pipe PRIVATE hcov_allocator hcov_core)
 
+find_package(hwy REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(TBB REQUIRED)
+add_executable(roofline roofline.cc ../server/reuse_large_blocks.cc)
+target_compile_definitions(roofline PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
+target_compile_options(roofline PRIVATE ${HCOV_WARNINGS})
+target_link_libraries(roofline PRIVATE
+  hcov_allocator hcov_core hwy::hwy nlohmann_json::nlohmann_json TBB::tbb)
+
 add_executable(timed_products timed_products.cc)
 target_compile_options(timed_products PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(timed_products PRIVATE hcov_client)
 
-add_custom_target(bench_programs DEPENDS direct_sums product_pipe service_bench timed_products)
+add_custom_target(bench_programs
+  DEPENDS direct_sums product_pipe roofline service_bench timed_products)
 
 # Only scripts/bench builds the driver of this peer.
 find_library(HMAT_LIBRARY hmat)

@@ -4,45 +4,77 @@ import argparse
 import os
 import sys
 import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from bench import report
-from bench.measure import RunError, Setup
+from bench import report, scaling
+from bench.measure import Cost, RunError, Setup
+from bench.report import Row
 from bench.workloads import WORKLOADS
 
-FRACTIONS = {"full": 1.0, "tenth": 0.1}
+FRACTIONS = {"tenth": 0.1, "full": 1.0}
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     known = ", ".join(WORKLOADS)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"{known}; default: all")
-    parser.add_argument("--scale", choices=FRACTIONS, default="full", help="default: full")
+    parser.add_argument("--scale", choices=FRACTIONS, help="default: both")
     parser.add_argument("--peers", type=Path, metavar="FILE", help="figures measured elsewhere")
+    parser.add_argument("--scaling", type=Path, metavar="PNG", help="plot time against size instead")
     options = parser.parse_args()
+    if options.scaling and (options.workloads or options.scale or options.peers):
+        parser.error("--scaling goes alone")
     for name in options.workloads:
         if name not in WORKLOADS:
             parser.error(f"unknown workload {name}; choose from {known}")
     return options
 
 
+def run_workloads(setup: Setup, names: Sequence[str], scales: Sequence[str]) -> list[Row]:
+    rows = []
+    results: dict[str, dict[tuple[str, str], Cost]] = {scale: {} for scale in scales}
+    for scale in scales:
+        print(report.heading(scale), flush=True)
+        scaled = replace(setup, scratch=setup.scratch / scale, fraction=FRACTIONS[scale])
+        scaled.scratch.mkdir()
+        for name in names:
+            for row in WORKLOADS[name](scaled):
+                print(report.line(name, row), flush=True)
+                results[scale][name, row.label] = row.cost
+                rows.append(row)
+    if results.keys() == FRACTIONS.keys():
+        print(report.growth(results["tenth"], results["full"]))
+    return rows
+
+
+def plot_scaling(setup: Setup, path: Path) -> list[Row]:
+    results = []
+    print(report.heading("every"), flush=True)
+    for size in scaling.SIZES:
+        for panel, row in scaling.rows(setup, size):
+            print(report.line("", replace(row, label=f"{size:,}: {panel}, {row.label}")), flush=True)
+            results.append((size, panel, row))
+    scaling.draw(results, path)
+    return [row for _, _, row in results]
+
+
 def main() -> int:
     options = parse_arguments()
     programs = Path(os.environ.get("HCOV_BIN", "build/release/bin")).resolve()
-    kept = programs.parent / "references"
-    accurate = True
-    print(report.heading(options.scale), flush=True)
     with tempfile.TemporaryDirectory(prefix="hcov-bench-") as scratch:
-        setup = Setup(programs, Path(scratch), kept, FRACTIONS[options.scale], options.peers)
+        setup = Setup(programs, Path(scratch), programs.parent / "references", 1.0, options.peers)
         try:
-            for name in options.workloads or WORKLOADS:
-                for row in WORKLOADS[name](setup):
-                    print(report.line(name, row), flush=True)
-                    accurate &= row.accurate
+            if options.scaling:
+                rows = plot_scaling(setup, options.scaling)
+            else:
+                scales = [options.scale] if options.scale else list(FRACTIONS)
+                rows = run_workloads(setup, options.workloads or list(WORKLOADS), scales)
         except RunError as error:
             print(error, file=sys.stderr)
             return 1
-    return 0 if accurate else 1
+    return 0 if all(row.accurate for row in rows) else 1
 
 
 if __name__ == "__main__":

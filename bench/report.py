@@ -7,7 +7,9 @@ from pathlib import Path
 
 from bench.measure import CORES, Cost
 
-_COLUMNS = "{:<4}{:<34}{:>9}{:>9}{:>9}  {}"
+_COLUMNS = "{:<4}{:<38}{:>9}{:>9}{:>9}  {}"
+
+Results = Mapping[tuple[str, str], Cost]  # By workload and label.
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Row:
     peer: Cost | None = None
     errors: Mapping[str, float] = field(default_factory=dict)
     tolerance: float = 0.0
+    note: str = ""
 
     @property
     def accurate(self) -> bool:
@@ -44,4 +47,16 @@ def line(workload: str, row: Row) -> str:
     errors = ", ".join(f"{name} {error:.1e}" for name, error in row.errors.items())
     if not row.accurate:
         errors += f"  ABOVE THE TOLERANCE OF {row.tolerance:.0e}"
-    return _COLUMNS.format(workload, row.label, seconds, gigabytes, ratio, errors).rstrip()
+    text = _COLUMNS.format(workload, row.label, seconds, gigabytes, ratio, errors).rstrip()
+    return f"{text}\n      {row.note}" if row.note else text
+
+
+def growth(tenth: Results, full: Results) -> str:
+    """By what factor time and memory grow, for hcov's runs at both sizes."""
+    lines = ["From tenth to full size", _COLUMNS.format("", "run", "time", "memory", "", "")]
+    for (workload, label), large in full.items():
+        small = tenth.get((workload, label))
+        if small and label.startswith("hcov") and small.seconds > 0 and small.peak_bytes > 0:
+            factors = (large.seconds / small.seconds, large.peak_bytes / small.peak_bytes)
+            lines.append(_COLUMNS.format(workload, label, *(f"{f:.1f}x" for f in factors), "", ""))
+    return "\n".join(text.rstrip() for text in lines)

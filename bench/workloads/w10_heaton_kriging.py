@@ -75,5 +75,5 @@ def run(setup: Setup) -> Iterator[Row]:
         exact = _dense_answer(train, test[rows, :2])
     errors["mean"] = float(np.sqrt(np.mean((mean[rows] - exact[:, 0]) ** 2)) / mean.std())
     errors["variance"] = float(np.abs(variance[rows] - exact[:, 1]).max() / VARIANCE)
-    label = f"hcov, MAE {scores[0]:.4f}, RMSE {scores[1]:.4f}"
-    yield Row(label, cost, peer.cost if peer else None, errors, TOLERANCE)
+    note = f"MAE {scores[0]:.4f}, RMSE {scores[1]:.4f}"
+    yield Row("hcov, cold", cost, peer.cost if peer else None, errors, TOLERANCE, note)

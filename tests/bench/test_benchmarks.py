@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from bench import crosswell, report
+from bench import crosswell, report, scaling
 from bench.measure import Cost, RunError, Setup, measure
 from bench.peers import outside_peer
 from bench.reference import direct_sums, numpy_kalman, scipy_fft
 from bench.reference.posterior import Posterior
 from bench.solve import System
-from bench.workloads import WORKLOADS, w3_w4_products, w10_heaton_kriging
+from bench.workloads import WORKLOADS, roofline, w3_w4_products, w10_heaton_kriging
 
 SURVEY = crosswell.Survey(23)
 
@@ -103,17 +103,40 @@ def test_sampled_product_error_follows_the_true_one():
     assert w3_w4_products.product_error(points, x, 1.001 * y) == pytest.approx(1e-3)
 
 
-def test_outside_peer_counts_only_at_its_own_size(small, tmp_path):
+def test_outside_peer_counts_only_at_its_own_size(small, tmp_path, capsys):
     setup = replace(small, peers=tmp_path / "peers.json")
     figures = {"peer": "rival", "n": 100, "seconds": 3, "peak_gb": 0.5, "residual": 1e-9}
-    setup.peers.write_text(json.dumps({"W5": figures}))
+    larger = figures | {"n": 1000, "seconds": 40}
+    setup.peers.write_text(json.dumps({"W5": figures, "W6": [figures, larger]}))
     assert outside_peer(setup, "W5", 100).cost == Cost(3.0, 500_000_000)
-    assert outside_peer(setup, "W6", 100) is None
-    with pytest.raises(RunError, match="it must be 200"):
-        outside_peer(setup, "W5", 200)
+    assert outside_peer(setup, "W6", 1000).cost.seconds == 40
+    assert outside_peer(setup, "W7", 100) is None
+    assert outside_peer(setup, "W5", 200) is None
+    assert "no run of W5 with n = 200" in capsys.readouterr().err
     setup.peers.write_text('{"W5": {"n": 100}}')
     with pytest.raises(RunError, match="seconds"):
         outside_peer(setup, "W5", 100)
+
+
+def test_growth_compares_hcovs_runs_at_both_sizes():
+    tenth = {("W1", "hcov"): Cost(0.5, 100), ("W1", "rival"): Cost(1, 1)}
+    full = {("W1", "hcov"): Cost(6, 700), ("W1", "rival"): Cost(9, 9), ("W2", "hcov"): Cost(1, 1)}
+    lines = report.growth(tenth, full).splitlines()[2:]
+    assert [line.split() for line in lines] == [["W1", "hcov", "12.0x", "7.0x"]]
+
+
+def test_the_roof_is_the_slower_of_memory_and_arithmetic():
+    rates = {"bytes": 10, "flops": 100, "evaluations": 1}
+    assert roofline.roof({"bytes": 50, "flops": 100, "evaluations": 2}, rates) == (5, "memory")
+    assert roofline.roof({"bytes": 20, "flops": 100, "evaluations": 2}, rates) == (3, "arithmetic")
+
+
+def test_scaling_is_measured_and_drawn(small, tmp_path):
+    results = [(500, panel, row) for panel, row in scaling.rows(small, 500)]
+    assert {panel for _, panel, row in results if row.label == "dense"} == set(scaling.PANELS)
+    assert all(row.errors and row.accurate for _, _, row in results if row.label != "dense")
+    scaling.draw(results, tmp_path / "scaling.png")
+    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_peak_memory_is_the_childs_own():
