@@ -144,7 +144,7 @@ Vector Posterior::UncheckedVariance(const Context& context) const {
       variance[rows[i]] -= explained;
     }
   };
-  projection_->prior().VisitProduct(h, mix, subtract, context);
+  projection_->prior().VisitProduct(h, mix, 2 * terms, subtract, context);
   return variance;
 }
 

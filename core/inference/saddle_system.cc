@@ -1,5 +1,6 @@
 #include "core/inference/saddle_system.h"
 
+#include <Eigen/Householder>
 #include <algorithm>
 
 #include "core/base/archive.h"
@@ -95,6 +96,18 @@ SaddleSystem::QuadraticForm SaddleSystem::Form(const Context& context) const {
   const Matrix inverse_t = form.mix.topLeftCorner(p, p);
   form.shift = rotated_.bottomLeftCorner(free_size(), p) * inverse_t;
   SolveLower(FreeBlock(), Transpose::kNo, form.shift);
+  // The norm stays as it is if mix₂ᵀ and the shift turn together.
+  Vector work(rotated_.rows());
+  for (Index a = 0; a < std::min(p, free_size()); ++a) {
+    const Index rest = free_size() - a;
+    Vector reflector(rest - 1);
+    double scale = 0;
+    double length = 0;
+    form.shift.col(a).tail(rest).makeHouseholder(reflector, scale, length);
+    form.shift.bottomRows(rest).applyHouseholderOnTheLeft(reflector, scale, work.data());
+    form.shift.col(a).tail(rest - 1).setZero();
+    form.mix.rightCols(rest).applyHouseholderOnTheRight(reflector, scale, work.data());
+  }
   form.drift_form = inverse_t.transpose() * rotated_.topLeftCorner(p, p) * inverse_t;
   qr_.ApplyQ(Transpose::kNo, form.mix);
   form.mix.array().colwise() *= row_scales_.array();

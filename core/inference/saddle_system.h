@@ -31,7 +31,7 @@ class SaddleSystem {
   /// ‖mix₂ᵀ c − shift x‖² + 2 xᵀ mix₁ᵀ c − xᵀ drift_form x.
   struct QuadraticForm {
     Matrix mix;  ///< mix₁, with a column per drift term, then mix₂.
-    Matrix shift;
+    Matrix shift;  ///< Zero below as many rows as there are drift terms.
     Matrix drift_form;
   };
   QuadraticForm Form(const Context& context) const;

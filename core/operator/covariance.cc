@@ -81,12 +81,12 @@ Matrix Covariance::Project(const SparseMatrix& left, const SparseMatrix& right,
   return DoProject(left, right, context);
 }
 
-void Covariance::VisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+void Covariance::VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                               const TileVisitor& visit, const Context& context) const {
   CheckColumns(right, size());
   Require(mix.rows() == right.rows(), "mix: {} rows; it must have one per row of the operator, {}",
           mix.rows(), right.rows());
-  if (mix.cols() > 0) DoVisitProduct(right, mix, visit, context);
+  if (mix.cols() > 0) DoVisitProduct(right, mix, std::min(needed, mix.cols()), visit, context);
 }
 
 Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right,
@@ -108,7 +108,7 @@ Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right
   return product;
 }
 
-void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index /*needed*/,
                                 const TileVisitor& visit, const Context& context) const {
   const Indices rows = AllIndices(size());
   const Index width = BlockColumns(size(), context);

@@ -47,7 +47,13 @@ class Covariance {
 
   /// Visits each entry of Q * rightᵀ * mix once. Calls that run at the same time share no rows.
   void VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
-                    const Context& context) const;
+                    const Context& context) const {
+    VisitProduct(right, mix, mix.cols(), visit, context);
+  }
+  /// The same, for a caller that needs of the columns after the first `needed` only each row's sum
+  /// of squares. A tile may hold fewer such columns, with the same sums.
+  void VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
+                    const TileVisitor& visit, const Context& context) const;
 
   /// The likely relative error of y = Apply(x), in its worst column.
   double ProductError(ConstMatrixRef x, ConstMatrixRef y) const;
@@ -72,7 +78,7 @@ class Covariance {
   /// By default these two call Apply on a block of columns at a time.
   virtual Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                            const Context& context) const;
-  virtual void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix,
+  virtual void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                               const TileVisitor& visit, const Context& context) const;
 
  private:

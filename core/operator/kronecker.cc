@@ -91,13 +91,13 @@ class Kronecker final : public Covariance {
     return kronecker::Project(time_, *space_, left, right, context);
   }
 
-  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed, const TileVisitor& visit,
                       const Context& context) const override {
     const kronecker::Operand rows = kronecker::Survey(right, 0, right.rows(), time_);
     if (kronecker::SuitsStrips(time_, *space_, rows, mix.cols(), context.memory_limit)) {
       kronecker::VisitByStrips(time_, *space_, rows, mix, visit, context);
     } else {
-      Covariance::DoVisitProduct(right, mix, visit, context);
+      Covariance::DoVisitProduct(right, mix, needed, visit, context);
     }
   }
 

@@ -38,7 +38,6 @@ class NestedBases {
     Index kept() const { return shared ? 0 : rank(); }
     Index rest() const { return inputs.size - kept(); }
     const std::int32_t* rest_order() const { return shared ? nullptr : order + rank(); }
-    Index InputAt(Index position) const { return shared ? position : order[position]; }
   };
 
   /// `row_tolerance` is the 2-norm error allowed in a row of the matrix, on average.

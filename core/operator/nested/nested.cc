@@ -53,9 +53,11 @@ class NestedCovariance final : public Covariance {
         if (partner < slot) continue;
         const ClusterTree::Node& columns = tree.node(NodeOf(partner));
         const bool far = IsSkeleton(slot) || IsSkeleton(partner);
-        structure.AddBlock(
-            {rows.begin, rows.size, columns.begin, columns.size,
-             far ? std::min(rank, matrix_->bases.RangeOf(partner).size) : Structure::kDense});
+        // A shared skeleton can have more entries than its node has points.
+        const Index block_rank =
+            std::min({rank, matrix_->bases.RangeOf(partner).size, rows.size, columns.size});
+        structure.AddBlock({rows.begin, rows.size, columns.begin, columns.size,
+                            far ? block_rank : Structure::kDense});
       }
     }
   }
@@ -89,16 +91,16 @@ class NestedCovariance final : public Covariance {
 
   Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                    const Context& context) const override {
-    if (IsSparse(left) && IsSparse(right)) return ProjectNested(*matrix_, left, right, context);
+    if (IsSparse(left) && IsSparse(right)) return ProjectNested(*matrix_, panels_.shared(), left, right, context);
     return Covariance::DoProject(left, right, context);
   }
 
-  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, const TileVisitor& visit,
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed, const TileVisitor& visit,
                       const Context& context) const override {
     if (IsSparse(right)) {
-      VisitNested(*matrix_, right, mix, visit, context);
+      VisitNested(*matrix_, panels_.shared(), right, mix, needed, visit, context);
     } else {
-      Covariance::DoVisitProduct(right, mix, visit, context);
+      Covariance::DoVisitProduct(right, mix, needed, visit, context);
     }
   }
 

@@ -32,6 +32,7 @@ class Panels {
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
   void Apply(const double* x, double* y, Index width, const Context& context) const;
 
+  const SharedBlocks& shared() const { return shared_; }
   /// Of a product with one vector.
   Work ProductWork() const;
   Index stored_entries() const { return singles_.size() + doubles_.size(); }

@@ -76,6 +76,12 @@ SharedBlocks::SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit
   });
 }
 
+const RowMatrix& SharedBlocks::Between(Slot source, Slot target) const {
+  const ClusterTree& tree = *matrix_.tree;
+  const int step = StepBetween(tree, NodeOf(target), NodeOf(source));
+  return blocks_[tree.node(NodeOf(target)).level][step];
+}
+
 void SharedBlocks::Plan(Task& task) const {
   const ClusterTree& tree = *matrix_.tree;
   std::vector<std::array<std::int32_t, 3>> uses;

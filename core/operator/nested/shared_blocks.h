@@ -16,6 +16,8 @@ class SharedBlocks {
 
   /// Whether the block between two partners is among these.
   bool Holds(Slot a, Slot b) const { return IsTaken(a) && IsTaken(b); }
+  /// A block that it holds, with a row per entry of the source, padded to a multiple of kPanelUnit.
+  const RowMatrix& Between(Slot source, Slot target) const;
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
   void Apply(const double* x, double* y, Index width, const Context& context) const;

@@ -1,12 +1,10 @@
 #include "core/operator/nested/sparse_product.h"
 
 #include <algorithm>
-#include <atomic>
 
 #include "core/base/parallel.h"
 #include "core/base/small_products.h"
 #include "core/operator/footprint.h"
-#include "core/operator/nested/dense_product.h"
 #include "core/operator/nested/sparse_sources.h"
 
 namespace hcov {
@@ -15,10 +13,10 @@ namespace {
 constexpr Index kSlotsInRun = 32;
 
 // Adds left[slot] * fieldᵀ to `product`, for the slots of one part: every `parts`-th run of them.
-void AddProjections(const NestedMatrix& matrix, const SparseSources& left,
+void AddProjections(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseSources& left,
                     const SparseSources& right, Index part, Index parts, RowMatrix& product,
                     const Context& context) {
-  SparseSources::Field field(right);
+  SparseSources::Field field(right, shared);
   Buffer<double> transposed;
   Buffer<double> block;
   for (Slot slot = matrix.blocks.slot_count() - 1; slot >= 0; --slot) {
@@ -51,80 +49,9 @@ void AddProjections(const NestedMatrix& matrix, const SparseSources& left,
   }
 }
 
-// The downward pass of one thread. It holds only the values on its current path.
-class Descent {
- public:
-  Descent(const NestedMatrix& matrix, const SparseSources& sources, const RowMatrix& mix,
-          Index columns, const Covariance::TileVisitor& visit, const Context& context)
-      : matrix_(matrix),
-        tree_(*matrix.tree),
-        field_(sources),
-        mix_(mix),
-        width_(mix.cols()),
-        columns_(columns),
-        visit_(visit),
-        context_(context),
-        inputs_(tree_.levels()) {}
-
-  // Takes the values on a node's skeleton, and calls next(child, values) for each child.
-  template <typename Next>
-  void Step(int id, double* skeleton, const Next& next) {
-    context_.ThrowIfCancelled();
-    const ClusterTree::Node& node = tree_.node(id);
-    const NestedBases::Transfer& transfer = matrix_.bases.transfer(id);
-    AddField(SkeletonOf(id), skeleton);
-    double* inputs = inputs_[node.level].Reserve(transfer.inputs.size * width_);
-    SpreadToInputs(transfer, skeleton, inputs, width_, Into::kReplace);
-    if (node.is_leaf()) {
-      AddField(PointsOf(id), inputs);
-      VisitLeaf(node, inputs);
-    }
-    for (int child = node.first_child; child < node.first_child + node.children; ++child) {
-      next(child, inputs);
-      inputs += matrix_.bases.transfer(child).rank() * width_;
-    }
-  }
-
-  void Subtree(int id, double* skeleton) {
-    Step(id, skeleton, [&](int child, double* values) { Subtree(child, values); });
-  }
-
- private:
-  void AddField(Slot slot, double* values) {
-    field_.Evaluate(slot);
-    if (field_.vectors().empty()) return;
-    MultiplyRows(matrix_.bases.RangeOf(slot).size, std::ssize(field_.vectors()), width_,
-                 {field_.values(), 1, field_.stride()},
-                 {mix_.data(), width_, field_.vectors().data()}, {values, width_}, Into::kAdd);
-  }
-
-  void VisitLeaf(const ClusterTree::Node& leaf, const double* values) const {
-    const Eigen::Map<const RowMatrix> tile(values, leaf.size, width_);
-    const IndexSpan rows = tree_.Originals(leaf.begin, leaf.size);
-    if (std::ssize(rows) == leaf.size) {
-      visit_(rows, 0, tile.leftCols(columns_));
-      return;
-    }
-    for (std::size_t i = 0; i < rows.size(); ++i) {
-      const Index distinct = tree_.positions()[rows[i]] - leaf.begin;
-      visit_(rows.subspan(i, 1), 0, tile.block(distinct, 0, 1, columns_));
-    }
-  }
-
-  const NestedMatrix& matrix_;
-  const ClusterTree& tree_;
-  SparseSources::Field field_;
-  const RowMatrix& mix_;
-  Index width_;
-  Index columns_;
-  const Covariance::TileVisitor& visit_;
-  const Context& context_;
-  std::vector<Buffer<double>> inputs_;
-};
-
 }  // namespace
 
-Matrix ProjectNested(const NestedMatrix& matrix, const SparseMatrix& left,
+Matrix ProjectNested(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseMatrix& left,
                      const SparseMatrix& right, const Context& context) {
   context.Report("projecting", 0);
   const SparseSources sources(matrix, right, 0, right.rows(), context);
@@ -145,47 +72,11 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SparseMatrix& left,
     const Index rows = first_row(task + 1) - first_row(task);
     const SparseSources own(matrix, left, first_row(task), rows, context);
     ParallelFor(parts, [&](Index part) {
-      AddProjections(matrix, own, sources, part, parts, products[part], context);
+      AddProjections(matrix, shared, own, sources, part, parts, products[part], context);
     });
   });
   for (Index part = 1; part < parts; ++part) products[0] += products[part];
   return products[0];
-}
-
-void VisitNested(const NestedMatrix& matrix, const SparseMatrix& right, ConstMatrixRef mix,
-                 const Covariance::TileVisitor& visit, const Context& context) {
-  const ClusterTree& tree = *matrix.tree;
-  const SparseSources sources(matrix, right, 0, right.rows(), context);
-  RowMatrix padded = RowMatrix::Zero(mix.rows(), RoundUp(mix.cols(), kRowUnit));
-  padded.leftCols(mix.cols()) = mix;
-
-  // Large nodes go a step at a time, to make tasks for the next round; small ones to their leaves.
-  struct Pending {
-    int node;
-    RowMatrix skeleton;
-  };
-  const auto rank = [&](int node) { return matrix.bases.transfer(node).rank(); };
-  const Index small = tree.points().rows() / (Index{16} * ThreadCount());
-  std::atomic<Index> done = 0;
-  std::vector<Pending> round = {{0, RowMatrix::Zero(rank(0), padded.cols())}};
-  while (!round.empty()) {
-    std::vector<std::vector<Pending>> children(round.size());
-    ParallelFor(std::ssize(round), [&](Index i) {
-      Pending task = std::move(round[i]);
-      Descent descent(matrix, sources, padded, mix.cols(), visit, context);
-      if (tree.node(task.node).size > small) {
-        descent.Step(task.node, task.skeleton.data(), [&](int child, double* values) {
-          children[i].push_back({child, Eigen::Map<RowMatrix>(values, rank(child), padded.cols())});
-        });
-        return;
-      }
-      descent.Subtree(task.node, task.skeleton.data());
-      context.Report("multiplying", static_cast<double>(done += tree.node(task.node).size) /
-                                        static_cast<double>(tree.points().rows()));
-    });
-    round.clear();
-    for (auto& list : children) std::move(list.begin(), list.end(), std::back_inserter(round));
-  }
 }
 
 }  // namespace hcov

@@ -40,6 +40,41 @@ SlotValues PackLeaf(std::span<const Entry> entries, Index leaf_size) {
   return packed;
 }
 
+// `inputs` says which of the transfer's inputs each column of `part` is.
+void AddToSkeleton(const NestedBases::Transfer& transfer, const SlotValues& part, Int32s inputs,
+                   SlotValues& skeleton) {
+  Int32s rows(part.vectors.size());
+  std::int32_t row = 0;
+  for (std::size_t i = 0; i < rows.size(); ++i) {
+    while (skeleton.vectors[row] != part.vectors[i]) ++row;
+    rows[i] = row;
+  }
+  const auto add = [&](const RowMatrix& values, const Int32s& coefficient_rows) {
+    MultiplyRows(values.rows(), std::ssize(coefficient_rows), skeleton.values.cols(),
+                 {values.data(), values.cols(), 1},
+                 {transfer.coefficients, transfer.rank(), coefficient_rows.data()},
+                 {skeleton.values.data(), skeleton.values.cols(), rows.data()}, Into::kAdd);
+  };
+  if (transfer.shared) {
+    add(part.values, inputs);
+    return;
+  }
+  Int32s position_of(transfer.inputs.size);
+  for (std::int32_t i = 0; i < transfer.inputs.size; ++i) position_of[transfer.order[i]] = i;
+  Indices rest;
+  for (Index j = 0; j < std::ssize(inputs); ++j) {
+    const std::int32_t position = position_of[inputs[j]];
+    if (position < transfer.kept()) {
+      for (Index i = 0; i < std::ssize(rows); ++i) skeleton.values(rows[i], position) += part.values(i, j);
+    } else {
+      inputs[rest.size()] = position - static_cast<std::int32_t>(transfer.kept());
+      rest.push_back(j);
+    }
+  }
+  inputs.resize(rest.size());
+  if (!rest.empty()) add(part.values(Eigen::all, rest), inputs);
+}
+
 // The chosen points, or all if none are listed; the last is repeated up to `padded`.
 PointView Choose(PointView points, std::span<const std::int32_t> chosen, Index padded,
                  int dimension, Buffer<double>& buffer) {
@@ -115,32 +150,28 @@ void SparseSources::Gather(int id) {
   const Index count = std::ssize(gathered.vectors);
   if (count == 0) return;
 
-  // The inputs' values, with the columns in the transfer's order.
-  Int32s column_of(transfer.inputs.size);
-  for (std::int32_t i = 0; i < transfer.inputs.size; ++i) column_of[transfer.InputAt(i)] = i;
-  RowMatrix inputs = RowMatrix::Zero(count, transfer.inputs.size);
+  gathered.values.setZero(count, RoundUp(rank, kRowUnit));
   for (Slot slot = first; slot <= last; slot += 2) {
+    const Index offset = matrix_.bases.RangeOf(slot).begin - transfer.inputs.begin;
     const SlotValues& part = slots_[slot];
-    const Range range = matrix_.bases.RangeOf(slot);
-    const Index columns = node.is_leaf() ? std::ssize(part.touched) : range.size;
-    const std::int32_t* to = column_of.data() + (range.begin - transfer.inputs.begin);
-    Index row = 0;
-    for (Index i = 0; i < std::ssize(part.vectors); ++i) {
-      while (gathered.vectors[row] != part.vectors[i]) ++row;
-      for (Index j = 0; j < columns; ++j) {
-        inputs(row, to[node.is_leaf() ? part.touched[j] : j]) = part.values(i, j);
-      }
+    if (part.vectors.empty()) continue;
+    Int32s inputs = part.touched;
+    if (!node.is_leaf()) {
+      inputs.resize(matrix_.bases.RangeOf(slot).size);
+      std::iota(inputs.begin(), inputs.end(), offset);
     }
+    AddToSkeleton(transfer, part, std::move(inputs), gathered);
   }
-  const Index padded = RoundUp(rank, kRowUnit);
-  gathered.values.setZero(count, padded);
-  gathered.values.leftCols(transfer.kept()) = inputs.leftCols(transfer.kept());
-  MultiplyRows(count, transfer.rest(), padded, {inputs.data() + transfer.kept(), inputs.cols(), 1},
-               {transfer.coefficients, rank}, {gathered.values.data(), padded}, Into::kAdd);
 }
 
-SparseSources::Field::Field(const SparseSources& sources)
-    : sources_(sources), row_of_vector_(sources.vector_limit_, -1) {}
+bool SparseSources::Reach(Slot slot) const {
+  const auto has_vectors = [&](Slot from) { return !slots_[from].vectors.empty(); };
+  return std::ranges::any_of(matrix_.blocks.Partners(slot), has_vectors) ||
+         (matrix_.nugget != 0 && !IsSkeleton(slot) && has_vectors(slot));
+}
+
+SparseSources::Field::Field(const SparseSources& sources, const SharedBlocks& shared)
+    : sources_(sources), shared_(shared), row_of_vector_(sources.vector_limit_, -1) {}
 
 void SparseSources::Field::Evaluate(Slot slot, std::span<const std::int32_t> entries) {
   const NestedMatrix& matrix = sources_.matrix_;
@@ -153,7 +184,7 @@ void SparseSources::Field::Evaluate(Slot slot, std::span<const std::int32_t> ent
   const PointView targets =
       Choose(matrix.bases.Locations(range), entries, stride_, matrix.kernel.dimension(), targets_);
   for (const Slot partner : matrix.blocks.Partners(slot)) {
-    if (!sources_[partner].vectors.empty()) AddBlock(partner, targets);
+    if (!sources_[partner].vectors.empty()) AddBlock(slot, partner, targets);
   }
   if (matrix.nugget != 0 && !IsSkeleton(slot)) AddNugget(slot, entries);
 }
@@ -174,16 +205,22 @@ void SparseSources::Field::ListVectors(Slot slot) {
   if (matrix.nugget != 0 && !IsSkeleton(slot)) add(slot);
 }
 
-void SparseSources::Field::AddBlock(Slot partner, PointView targets) {
+void SparseSources::Field::AddBlock(Slot slot, Slot partner, PointView targets) {
   const NestedMatrix& matrix = sources_.matrix_;
   const SlotValues& source = sources_[partner];
+  rows_.resize(source.vectors.size());
+  std::ranges::transform(source.vectors, rows_.begin(), [&](auto vector) { return row_of_vector_[vector]; });
+  if (shared_.Holds(slot, partner)) {
+    const RowMatrix& block = shared_.Between(partner, slot);
+    MultiplyRows(std::ssize(rows_), block.rows(), stride_, {source.values.data(), source.values.cols(), 1},
+                 {block.data(), block.cols()}, {values_.data(), stride_, rows_.data()}, Into::kAdd);
+    return;
+  }
   PointView locations = matrix.bases.Locations(matrix.bases.RangeOf(partner));
   if (!IsSkeleton(partner)) {
     locations = Choose(locations, source.touched, std::ssize(source.touched),
                        matrix.kernel.dimension(), locations_);
   }
-  rows_.clear();
-  for (const std::int32_t vector : source.vectors) rows_.push_back(row_of_vector_[vector]);
   constexpr Index kPiece = 128;
   double* block = block_.Reserve(kPiece * stride_);
   for (Index first = 0; first < locations.size; first += kPiece) {

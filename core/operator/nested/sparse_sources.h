@@ -5,6 +5,7 @@
 
 #include "core/base/sparse.h"
 #include "core/operator/nested/nested_matrix.h"
+#include "core/operator/nested/shared_blocks.h"
 
 namespace hcov {
 
@@ -24,12 +25,14 @@ class SparseSources {
                 Index rows, const Context& context);
 
   const SlotValues& operator[](Slot slot) const { return slots_[slot]; }
+  /// Whether they add anything at the entries of `slot`.
+  bool Reach(Slot slot) const;
 
   /// What the sources add, through the blocks of `slot`, at its entries: all of them, or only
   /// those listed in `entries`. One object serves one thread, for any number of slots.
   class Field {
    public:
-    explicit Field(const SparseSources& sources);
+    Field(const SparseSources& sources, const SharedBlocks& shared);
     void Evaluate(Slot slot, std::span<const std::int32_t> entries = {});
 
     const std::vector<std::int32_t>& vectors() const { return vectors_; }
@@ -40,10 +43,11 @@ class SparseSources {
    private:
     Index RowOf(std::int32_t vector) const { return row_of_vector_[vector]; }
     void ListVectors(Slot slot);
-    void AddBlock(Slot partner, PointView targets);
+    void AddBlock(Slot slot, Slot partner, PointView targets);
     void AddNugget(Slot slot, std::span<const std::int32_t> entries);
 
     const SparseSources& sources_;
+    const SharedBlocks& shared_;
     std::vector<std::int32_t> vectors_;
     std::vector<std::int32_t> row_of_vector_;
     std::vector<std::int32_t> rows_;
