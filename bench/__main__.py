@@ -22,7 +22,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"{known}; default: all")
     parser.add_argument("--scale", choices=FRACTIONS, help="default: both")
     parser.add_argument("--peers", type=Path, metavar="FILE", help="figures measured elsewhere")
-    parser.add_argument("--scaling", type=Path, metavar="PNG", help="plot time against size instead")
+    parser.add_argument(
+        "--scaling", type=Path, metavar="PNG", help="plot time against size instead"
+    )
     options = parser.parse_args()
     if options.scaling and (options.workloads or options.scale or options.peers):
         parser.error("--scaling goes alone")
@@ -54,7 +56,9 @@ def plot_scaling(setup: Setup, path: Path) -> list[Row]:
     print(report.heading("every"), flush=True)
     for size in scaling.SIZES:
         for panel, row in scaling.rows(setup, size):
-            print(report.line("", replace(row, label=f"{size:,}: {panel}, {row.label}")), flush=True)
+            print(
+                report.line("", replace(row, label=f"{size:,}: {panel}, {row.label}")), flush=True
+            )
             results.append((size, panel, row))
     scaling.draw(results, path)
     return [row for _, _, row in results]

@@ -16,7 +16,9 @@ Figures = Mapping[str, Any]
 def roof(work: Mapping[str, float], rates: Mapping[str, float]) -> tuple[float, str]:
     """The least time, and what sets it. Memory can work during arithmetic."""
     seconds = {kind: work[kind] / rates[kind] for kind in work}
-    return max((seconds["bytes"], "memory"), (seconds["flops"] + seconds["evaluations"], "arithmetic"))
+    return max(
+        (seconds["bytes"], "memory"), (seconds["flops"] + seconds["evaluations"], "arithmetic")
+    )
 
 
 def _amounts(amounts: Mapping[str, float], per: str = "") -> str:

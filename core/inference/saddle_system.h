@@ -30,7 +30,7 @@ class SaddleSystem {
   /// For a definite system, the quadratic form [c; x]ᵀ [Ψ F; Fᵀ 0]⁻¹ [c; x] as
   /// ‖mix₂ᵀ c − shift x‖² + 2 xᵀ mix₁ᵀ c − xᵀ drift_form x.
   struct QuadraticForm {
-    Matrix mix;  ///< mix₁, with a column per drift term, then mix₂.
+    Matrix mix;    ///< mix₁, with a column per drift term, then mix₂.
     Matrix shift;  ///< Zero below as many rows as there are drift terms.
     Matrix drift_form;
   };

@@ -36,7 +36,8 @@ std::shared_ptr<const Covariance> BuildCompressed(
       nested && options.leaf_size == 0
           ? NestedTree(*entries, method, options.tolerance, context)
           : ClusterTree(entries->frame_points(),
-                        options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize, context));
+                        options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
+                        context));
   const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
                                options.few_products};
   const double row_norm = entries->TypicalRowNorm();

@@ -45,7 +45,7 @@ double EssentialBytesPerPoint(const OperatorShape& shape) {
   if (shape.method == Method::kDense) return frame;
   if (shape.method == Method::kFft) return frame + ByDimension(shape, {48, 48, 96});
   const double tree = 2 * frame + 48;
-  if (IsNested(shape)) return tree + ByDimension(shape, {80, 240, 1900}) * RankGrowth(shape);
+  if (IsNested(shape)) return tree + ByDimension(shape, {80, 240, 2300}) * RankGrowth(shape);
   // Without nested bases, each level of the tree has its own.
   const double levels = std::max(1.0, std::log2(Count(shape) / 64));
   const double per_level = ByDimension(shape, {150, 500, 2100}) * RankGrowth(shape);

@@ -91,8 +91,8 @@ class Kronecker final : public Covariance {
     return kronecker::Project(time_, *space_, left, right, context);
   }
 
-  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed, const TileVisitor& visit,
-                      const Context& context) const override {
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
+                      const TileVisitor& visit, const Context& context) const override {
     const kronecker::Operand rows = kronecker::Survey(right, 0, right.rows(), time_);
     if (kronecker::SuitsStrips(time_, *space_, rows, mix.cols(), context.memory_limit)) {
       kronecker::VisitByStrips(time_, *space_, rows, mix, visit, context);

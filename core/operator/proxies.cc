@@ -58,8 +58,8 @@ class Candidates {
       const bool nearest = near == 0;
       for (Index i = 0; i < count; ++i) {
         const double fraction = random_.Uniform();
-        points.push_back(OnSurface(near + (far - near) * (nearest ? fraction : 1) * fraction,
-                                   nearest));
+        points.push_back(
+            OnSurface(near + (far - near) * (nearest ? fraction : 1) * fraction, nearest));
       }
       weigh(far);
       near = far;

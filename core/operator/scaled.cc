@@ -78,8 +78,8 @@ class ScaledCovariance final : public Covariance {
     return inner_.Project(ScaleColumns(left, factors_), ScaleColumns(right, factors_), context);
   }
 
-  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed, const TileVisitor& visit,
-                      const Context& context) const override {
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
+                      const TileVisitor& visit, const Context& context) const override {
     const auto scale_rows = [&](IndexSpan rows, Index first_column, ConstRowMatrixRef tile) {
       RowMatrix scaled(tile.rows(), tile.cols());
       for (Index i = 0; i < tile.rows(); ++i) scaled.row(i) = factors_[rows[i]] * tile.row(i);

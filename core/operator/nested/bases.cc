@@ -73,8 +73,10 @@ void NestedBases::LocateSkeleton(const ClusterTree& tree, int id, int axis, cons
 
 Work NestedBases::ProductWork() const {
   Work work;
-  for (const Level& level : levels_) work.bytes += 2.0 * static_cast<double>(BytesOf(level.coefficients));
-  for (const Transfer& own : transfers_) work.flops += static_cast<double>(4 * own.rest() * own.rank());
+  for (const Level& level : levels_)
+    work.bytes += 2.0 * static_cast<double>(BytesOf(level.coefficients));
+  for (const Transfer& own : transfers_)
+    work.flops += static_cast<double>(4 * own.rest() * own.rank());
   return work;
 }
 

@@ -91,12 +91,13 @@ class NestedCovariance final : public Covariance {
 
   Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                    const Context& context) const override {
-    if (IsSparse(left) && IsSparse(right)) return ProjectNested(*matrix_, panels_.shared(), left, right, context);
+    if (IsSparse(left) && IsSparse(right))
+      return ProjectNested(*matrix_, panels_.shared(), left, right, context);
     return Covariance::DoProject(left, right, context);
   }
 
-  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed, const TileVisitor& visit,
-                      const Context& context) const override {
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
+                      const TileVisitor& visit, const Context& context) const override {
     if (IsSparse(right)) {
       VisitNested(*matrix_, panels_.shared(), right, mix, needed, visit, context);
     } else {
@@ -126,7 +127,8 @@ ClusterTree NestedTree(const KernelEntries& entries, Method method, double toler
     // An analytic kernel has no near field to grow with the leaves, once they are small enough.
     const bool resolved = entries.size() > 100'000 && kernel.analytic_radius() > 0;
     return ClusterTree(entries.frame_points(),
-                       std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256), context);
+                       std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256),
+                       context);
   };
   const double digits = -std::log10(tolerance);
   if (kernel.dimension() <= 2) return with_leaves(7 * digits);

@@ -13,9 +13,9 @@ namespace {
 constexpr Index kSlotsInRun = 32;
 
 // Adds left[slot] * fieldᵀ to `product`, for the slots of one part: every `parts`-th run of them.
-void AddProjections(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseSources& left,
-                    const SparseSources& right, Index part, Index parts, RowMatrix& product,
-                    const Context& context) {
+void AddProjections(const NestedMatrix& matrix, const SharedBlocks& shared,
+                    const SparseSources& left, const SparseSources& right, Index part, Index parts,
+                    RowMatrix& product, const Context& context) {
   SparseSources::Field field(right, shared);
   Buffer<double> transposed;
   Buffer<double> block;
@@ -51,8 +51,8 @@ void AddProjections(const NestedMatrix& matrix, const SharedBlocks& shared, cons
 
 }  // namespace
 
-Matrix ProjectNested(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseMatrix& left,
-                     const SparseMatrix& right, const Context& context) {
+Matrix ProjectNested(const NestedMatrix& matrix, const SharedBlocks& shared,
+                     const SparseMatrix& left, const SparseMatrix& right, const Context& context) {
   context.Report("projecting", 0);
   const SparseSources sources(matrix, right, 0, right.rows(), context);
   // No two tasks add to one number, so sums need no lock and their order never varies. Splitting

@@ -65,7 +65,8 @@ void AddToSkeleton(const NestedBases::Transfer& transfer, const SlotValues& part
   for (Index j = 0; j < std::ssize(inputs); ++j) {
     const std::int32_t position = position_of[inputs[j]];
     if (position < transfer.kept()) {
-      for (Index i = 0; i < std::ssize(rows); ++i) skeleton.values(rows[i], position) += part.values(i, j);
+      for (Index i = 0; i < std::ssize(rows); ++i)
+        skeleton.values(rows[i], position) += part.values(i, j);
     } else {
       inputs[rest.size()] = position - static_cast<std::int32_t>(transfer.kept());
       rest.push_back(j);
@@ -209,11 +210,13 @@ void SparseSources::Field::AddBlock(Slot slot, Slot partner, PointView targets) 
   const NestedMatrix& matrix = sources_.matrix_;
   const SlotValues& source = sources_[partner];
   rows_.resize(source.vectors.size());
-  std::ranges::transform(source.vectors, rows_.begin(), [&](auto vector) { return row_of_vector_[vector]; });
+  std::ranges::transform(source.vectors, rows_.begin(),
+                         [&](auto vector) { return row_of_vector_[vector]; });
   if (shared_.Holds(slot, partner)) {
     const RowMatrix& block = shared_.Between(partner, slot);
-    MultiplyRows(std::ssize(rows_), block.rows(), stride_, {source.values.data(), source.values.cols(), 1},
-                 {block.data(), block.cols()}, {values_.data(), stride_, rows_.data()}, Into::kAdd);
+    MultiplyRows(std::ssize(rows_), block.rows(), stride_,
+                 {source.values.data(), source.values.cols(), 1}, {block.data(), block.cols()},
+                 {values_.data(), stride_, rows_.data()}, Into::kAdd);
     return;
   }
   PointView locations = matrix.bases.Locations(matrix.bases.RangeOf(partner));

@@ -84,7 +84,8 @@ class Descent {
     const Index width = values.width();
     MultiplyRows(bases_.RangeOf(slot).size, std::ssize(field_.vectors()), width,
                  {field_.values(), 1, field_.stride()},
-                 {given_.mix.data(), width, field_.vectors().data()}, {values.data, width}, Into::kAdd);
+                 {given_.mix.data(), width, field_.vectors().data()}, {values.data, width},
+                 Into::kAdd);
   }
 
   bool IsWorthNarrowing(int id, Index columns) const {
@@ -129,8 +130,9 @@ class Descent {
 
 }  // namespace
 
-void VisitNested(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseMatrix& right, ConstMatrixRef mix, Index needed,
-                 const Covariance::TileVisitor& visit, const Context& context) {
+void VisitNested(const NestedMatrix& matrix, const SharedBlocks& shared, const SparseMatrix& right,
+                 ConstMatrixRef mix, Index needed, const Covariance::TileVisitor& visit,
+                 const Context& context) {
   const ClusterTree& tree = *matrix.tree;
   DescentInputs given = {.matrix = matrix,
                          .shared = shared,
@@ -160,7 +162,9 @@ void VisitNested(const NestedMatrix& matrix, const SharedBlocks& shared, const S
       const Values skeleton = {task.skeleton.data(), task.columns};
       if (tree.node(task.node).size > small) {
         descent.Step(task.node, skeleton, [&](int child, Values values) {
-          children[i].push_back({child, Eigen::Map<RowMatrix>(values.data, rank(child), values.width()), values.columns});
+          children[i].push_back({child,
+                                 Eigen::Map<RowMatrix>(values.data, rank(child), values.width()),
+                                 values.columns});
         });
         return;
       }

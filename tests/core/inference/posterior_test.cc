@@ -1,5 +1,6 @@
 #include "core/inference/posterior.h"
 
+#include <algorithm>
 #include <cmath>
 #include <fstream>
 #include <limits>
@@ -300,6 +301,28 @@ TEST_P(Inversion, MatchesTheArrenaesSurvey) {
   EXPECT_LE(LargestError(variance.variance(cells), Rows({{0.63086}, {0.16899}, {0.22010}})), 1e-5);
   model.drift_degree = 1;
   EXPECT_TRUE(Refuses([&] { Invert(model, 1e-2); }, {"drift", "'x'"}));
+}
+
+// Far from the measurements, H² hands the variance fewer columns than there are measurements.
+TEST(Variance, HoldsFarFromManyMeasurements) {
+  const Matrix coordinates = Stack(0.1 * Uniform(200, 2, 1), Uniform(2300, 2, 2));
+  Matrix measurement = Matrix::Zero(150, coordinates.rows());
+  measurement.leftCols(200) = RandomMeasurement(150, 200, 0.05, 3);
+  Model model = {Points(coordinates), "exponential(length=0.5)", measurement, Centred(150, 1, 4)};
+  model.scale = 1 + Uniform(coordinates.rows(), 1, 5).array();
+  const CovarianceOptions options = {.method = Method::kH2, .tolerance = 1e-8};
+  Indices widths(coordinates.rows());
+  const auto note_widths = [&](IndexSpan rows, Index, ConstRowMatrixRef tile) {
+    for (const Index row : rows) widths[row] = tile.cols();
+  };
+  PriorOf(model, options)
+      ->VisitProduct(ToSparse(measurement), Centred(150, 150, 6), 6, note_widths, {});
+  EXPECT_GT(std::ranges::count_if(widths, [](Index width) { return width < 75; }), 1000);
+
+  for (const int degree : {-1, 0, 1}) {
+    model.drift_degree = degree;
+    EXPECT_LE(Truth(model).VarianceError(InvertWith(model, options, true)), kTolerance) << degree;
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(Methods, Inversion, MethodTest::Methods(), MethodTest::Name);

@@ -59,7 +59,8 @@ class Problem {
                               AdmissibilityFor(*tree, entries.evaluator(), false),
                               0.3 * tolerance_ * entries.TypicalRowNorm(), {});
     int count = 0;
-    for (int id = 0; id < tree->node_count(); ++id) count += matrix.bases.transfer(id).shared ? 1 : 0;
+    for (int id = 0; id < tree->node_count(); ++id)
+      count += matrix.bases.transfer(id).shared ? 1 : 0;
     return count;
   }
 
@@ -119,15 +120,15 @@ TEST_P(SharedSkeletons, MeetTheTolerance) {
 
 INSTANTIATE_TEST_SUITE_P(
     Geometry, SharedSkeletons,
-    testing::Values(
-        Plain(), SharingCase{"Tight", Square, "matern(1.5,length=0.1)", 1e-9},
-        SharingCase{"Analytic", Square, "gaussian(length=0.1)"},
-        SharingCase{"Growing", Square, "thin_plate"},
-        SharingCase{"Anisotropic", Square, "exponential(length=[1,0.2],angle=30)"},
-        SharingCase{"DenseCorner", DenseCorner, "exponential(length=0.5)"},
-        SharingCase{"WithCopies", WithCopies, "exponential(length=0.5)+nugget(variance=0.1)"},
-        SharingCase{"OnMap", OnMap, "exponential(length=300)"},
-        SharingCase{"Cube", Cube, "exponential(length=0.5)", 1e-4}),
+    testing::Values(Plain(), SharingCase{"Tight", Square, "matern(1.5,length=0.1)", 1e-9},
+                    SharingCase{"Analytic", Square, "gaussian(length=0.1)"},
+                    SharingCase{"Growing", Square, "thin_plate"},
+                    SharingCase{"Anisotropic", Square, "exponential(length=[1,0.2],angle=30)"},
+                    SharingCase{"DenseCorner", DenseCorner, "exponential(length=0.5)"},
+                    SharingCase{"WithCopies", WithCopies,
+                                "exponential(length=0.5)+nugget(variance=0.1)"},
+                    SharingCase{"OnMap", OnMap, "exponential(length=300)"},
+                    SharingCase{"Cube", Cube, "exponential(length=0.5)", 1e-4}),
     [](const auto& test) { return test.param.name; });
 
 TEST(SharedBlocks, AreEvaluatedWhenThereIsNoRoomForThem) {
