@@ -305,10 +305,10 @@ TEST_P(Inversion, MatchesTheArrenaesSurvey) {
 
 // Far from the measurements, H² hands the variance fewer columns than there are measurements.
 TEST(Variance, HoldsFarFromManyMeasurements) {
-  const Matrix coordinates = Stack(0.1 * Uniform(200, 2, 1), Uniform(2300, 2, 2));
+  const Matrix coordinates = Stack(Uniform(200, 2, 1).array() - 3, Uniform(1200, 2, 2));
   Matrix measurement = Matrix::Zero(150, coordinates.rows());
   measurement.leftCols(200) = RandomMeasurement(150, 200, 0.05, 3);
-  Model model = {Points(coordinates), "exponential(length=0.5)", measurement, Centred(150, 1, 4)};
+  Model model = {Points(coordinates), "exponential(length=5)", measurement, Centred(150, 1, 4)};
   model.scale = 1 + Uniform(coordinates.rows(), 1, 5).array();
   const CovarianceOptions options = {.method = Method::kH2, .tolerance = 1e-8};
   Indices widths(coordinates.rows());
