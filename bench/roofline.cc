@@ -25,7 +25,6 @@ namespace {
 using Json = nlohmann::json;
 
 constexpr Index kCheckedRows = 200;
-constexpr Index kCheckColumns = 4;  // Of the product that ends a build.
 
 double Seconds(const std::function<void()>& action) {
   const auto start = std::chrono::steady_clock::now();
@@ -109,8 +108,7 @@ class Roofline {
       measure_rates();
       const double build_seconds = Fastest([&] { Build(); });
       measure_rates();
-      Work build = BuildWork(*covariance_);
-      build += ProductWork(*covariance_, kCheckColumns);
+      const Work build = BuildWork(*covariance_);
       const Json single = Product(1);
       measure_rates();
       result["steps"] = Json::array({Step("build", build_seconds, build, single["error"]), single});

@@ -39,6 +39,12 @@ void CheckColumns(const SparseMatrix& matrix, Index size) {
           matrix.cols(), size);
 }
 
+void CheckOverflow(const Matrix& product) {
+  if (!AreFinite(product)) {
+    Fail(ErrorCode::kNumerical, "the product overflows; rescale x, the points or the kernel");
+  }
+}
+
 // Random columns that sum to zero, so that a large constant in the kernel cannot hide the error.
 Matrix ZeroMeanProbes(Index rows) {
   Matrix probes = LargeMatrix(rows, 4);
@@ -57,10 +63,12 @@ Matrix Covariance::Apply(ConstMatrixRef x, const Context& context) const {
   RequireFinite("x", x);
   if (x.cols() == 0) return x;
   Matrix y = DoApply(x, context);
-  if (!AreFinite(y)) {
-    Fail(ErrorCode::kNumerical, "the product overflows; rescale x, the points or the kernel");
-  }
+  CheckOverflow(y);
   return y;
+}
+
+Matrix Covariance::DoApplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const {
+  return DoApply(x, context)(Indices(rows.begin(), rows.end()), Eigen::all);
 }
 
 // Enough for sums by parts of the columns.
@@ -140,15 +148,18 @@ void Covariance::MeasureAccuracy(const Context& context, const Vector& importanc
   const Indices rows =
       even ? SpreadSample(size(), count, random) : WeightedSample(importance, count, random);
   const Matrix probes = ZeroMeanProbes(size());
-  const Matrix computed = Apply(probes, context);
-  Matrix errors = computed(rows, Eigen::all) - exact_->MultiplyRows(rows, probes, context);
+  Matrix computed = DoApplyRows(rows, probes, context);
+  CheckOverflow(computed);
+  Matrix errors = computed - exact_->MultiplyRows(rows, probes, context);
   const double total = even ? static_cast<double>(size()) : importance.sum();
   for (Index i = 0; i < errors.rows(); ++i) {
     const double chance = (even ? 1 : importance[rows[i]]) / total;
-    errors.row(i) /= std::sqrt(chance * static_cast<double>(errors.rows()));
+    const double root_share = std::sqrt(chance * static_cast<double>(errors.rows()));
+    errors.row(i) /= root_share;
+    computed.row(i) /= root_share;
   }
   const double error = errors.size() == 0 ? 0 : errors.stableNorm();
-  accuracy_ = {.relative = Ratio(error, SafeNorm(computed)),
+  accuracy_ = {.relative = Ratio(error, error == 0 ? 0 : SafeNorm(computed)),
                .absolute = Ratio(error, probes.norm())};
 }
 

@@ -75,6 +75,8 @@ class Covariance {
   void set_accuracy(const Accuracy& accuracy) { accuracy_ = accuracy; }
 
   virtual Matrix DoApply(ConstMatrixRef x, const Context& context) const = 0;
+  /// Some rows of Q * x, by the very blocks that DoApply uses. By default it calls that.
+  virtual Matrix DoApplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const;
   /// By default these two call Apply on a block of columns at a time.
   virtual Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                            const Context& context) const;

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <span>
 #include <vector>
 
@@ -16,6 +18,23 @@ namespace hcov {
 struct Range {
   Index begin = 0;
   Index size = 0;
+};
+
+/// The entries of the extended vector at which a result is wanted: whole slots, or all.
+class Wanted {
+ public:
+  Wanted() = default;
+  /// None, to begin with.
+  explicit Wanted(Index extended_size) : flags_(extended_size, 0) {}
+
+  bool is_all() const { return flags_.empty(); }
+  void Add(Range range) { std::fill_n(flags_.begin() + range.begin, range.size, 1); }
+  bool AnyOf(Range range) const {
+    return is_all() || std::memchr(flags_.data() + range.begin, 1, range.size) != nullptr;
+  }
+
+ private:
+  std::vector<std::uint8_t> flags_;
 };
 
 /// Nested interpolative bases. A node's inputs are its points if it is a leaf, and else its

@@ -29,19 +29,37 @@ Index BlockWidth(Index vectors, Index rows, std::size_t memory_limit) {
   return RoundUp((vectors + passes - 1) / passes, kRowUnit);
 }
 
+// The leaves of the caller's points `rows`, and the skeletons above them.
+Wanted PathsTo(const NestedMatrix& matrix, IndexSpan rows) {
+  const ClusterTree& tree = *matrix.tree;
+  Wanted wanted(matrix.bases.extended_size());
+  for (const Index row : rows) {
+    int id = 0;
+    while (!tree.node(id).is_leaf()) {
+      wanted.Add(matrix.bases.transfer(id).skeleton);
+      id = tree.node(id).first_child;
+      if (tree.positions()[row] >= tree.node(id).begin + tree.node(id).size) ++id;
+    }
+    wanted.Add(matrix.bases.transfer(id).skeleton);
+    wanted.Add(matrix.bases.transfer(id).inputs);
+  }
+  return wanted;
+}
+
 // One product on extended vectors whose rows hold `width` values.
 class Pass {
  public:
-  Pass(const NestedMatrix& matrix, const Panels& panels, Index width)
+  Pass(const NestedMatrix& matrix, const Panels& panels, Index width, Wanted wanted = {})
       : matrix_(matrix),
         tree_(*matrix.tree),
         panels_(panels),
         width_(width),
+        wanted_(std::move(wanted)),
         workspace_(WorkspaceRows(matrix, panels) * width),
         x_(workspace_.data()),
         y_(Row(x_, matrix.bases.extended_size())) {}
 
-  void Run(ConstMatrixRef x, MatrixRef y, const Context& context) {
+  void Run(ConstMatrixRef x, const Context& context) {
     Load(x);
     for (int level = tree_.levels() - 1; level >= 0; --level) {
       ForLevel(level, context, &Pass::Gather);
@@ -54,9 +72,24 @@ class Pass {
         Values(y_, begin, own) = matrix_.nugget * Values(x_, begin, own);
       }
     });
-    panels_.Apply(x_, y_, width_, context);
+    panels_.Apply(x_, y_, width_, wanted_, context);
     for (int level = 0; level < tree_.levels(); ++level) ForLevel(level, context, &Pass::Spread);
-    Unload(y);
+  }
+
+  void Unload(MatrixRef y) const {
+    ForTiles(y_, kRowsInPiece, [&](Index first, Index count, const auto& rows) {
+      for (Index j = 0; j < y.cols(); ++j) {
+        double* to = y.col(j).data() + first;
+        __builtin_prefetch(to + 2 * kTileRows);
+        for (Index i = 0; i < count; ++i) to[i] = rows[i][j];
+      }
+    });
+  }
+
+  void Unload(IndexSpan rows, MatrixRef y) const {
+    for (Index i = 0; i < y.rows(); ++i) {
+      y.row(i) = Values(y_, tree_.positions()[rows[i]], 1).head(y.cols()).transpose();
+    }
   }
 
  private:
@@ -106,16 +139,6 @@ class Pass {
     });
   }
 
-  void Unload(MatrixRef y) const {
-    ForTiles(y_, kRowsInPiece, [&](Index first, Index count, const auto& rows) {
-      for (Index j = 0; j < y.cols(); ++j) {
-        double* to = y.col(j).data() + first;
-        __builtin_prefetch(to + 2 * kTileRows);
-        for (Index i = 0; i < count; ++i) to[i] = rows[i][j];
-      }
-    });
-  }
-
   void ForLevel(int level, const Context& context,
                 void (Pass::*step)(const Transfer&, Buffer<double>&)) {
     const Index nodes = tree_.level_size(level);
@@ -152,6 +175,7 @@ class Pass {
   }
 
   void Spread(const Transfer& transfer, Buffer<double>& scratch) {
+    if (!wanted_.AnyOf(transfer.skeleton)) return;
     const Index rank = transfer.rank();
     const double* skeleton = Row(y_, transfer.skeleton.begin);
     double* inputs = Row(y_, transfer.inputs.begin);
@@ -172,6 +196,7 @@ class Pass {
   const ClusterTree& tree_;
   const Panels& panels_;
   Index width_;
+  Wanted wanted_;
   Buffer<double> workspace_;  // In one piece, which the allocator can give to any narrower pass.
   double* x_;
   double* y_;
@@ -220,8 +245,18 @@ Matrix ApplyNested(const NestedMatrix& matrix, const Panels& panels, ConstMatrix
   Matrix y = LargeMatrix(x.rows(), x.cols());
   for (Index first = 0; first < x.cols(); first += width) {
     const Index count = std::min(width, x.cols() - first);
-    pass.Run(x.middleCols(first, count), y.middleCols(first, count), context);
+    pass.Run(x.middleCols(first, count), context);
+    pass.Unload(y.middleCols(first, count));
   }
+  return y;
+}
+
+Matrix ApplyNestedRows(const NestedMatrix& matrix, const Panels& panels, IndexSpan rows,
+                       ConstMatrixRef x, const Context& context) {
+  Pass pass(matrix, panels, RoundUp(x.cols(), kRowUnit), PathsTo(matrix, rows));
+  pass.Run(x, context);
+  Matrix y(std::ssize(rows), x.cols());
+  pass.Unload(rows, y);
   return y;
 }
 

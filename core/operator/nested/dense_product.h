@@ -19,6 +19,10 @@ double NestedWorkspaceBytes(const NestedMatrix& matrix, const Panels& panels, In
 void SpreadToInputs(const NestedBases::Transfer& transfer, const double* skeleton, double* inputs,
                     Index width, Into into);
 
+/// Some rows of the product with a few columns. It skips the blocks that add nothing to them.
+Matrix ApplyNestedRows(const NestedMatrix& matrix, const Panels& panels, IndexSpan rows,
+                       ConstMatrixRef x, const Context& context);
+
 /// What ApplyNested does for this many columns, without a memory limit.
 Work NestedProductWork(const NestedMatrix& matrix, const Panels& panels, Index columns);
 

@@ -89,6 +89,10 @@ class NestedCovariance final : public Covariance {
     return ApplyNested(*matrix_, panels_, x, context);
   }
 
+  Matrix DoApplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const override {
+    return ApplyNestedRows(*matrix_, panels_, rows, x, context);
+  }
+
   Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                    const Context& context) const override {
     if (IsSparse(left) && IsSparse(right))

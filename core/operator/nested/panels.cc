@@ -234,6 +234,13 @@ std::span<const Panels::Segment> Panels::SegmentsOf(const Task& task, const Pane
   return std::span(task.segments).subspan(panel.first_segment, panel.segment_count);
 }
 
+bool Panels::IsWanted(const Task& task, const Panel& panel, const Wanted& wanted) const {
+  return wanted.AnyOf(panel.rows) ||
+         std::ranges::any_of(SegmentsOf(task, panel), [&](const Segment& segment) {
+           return wanted.AnyOf({segment.source, segment.size});
+         });
+}
+
 // The padding repeats the last column; products give it zero weight.
 void Panels::GatherLocations(const Task& task, const Panel& panel, Scratch& scratch) const {
   const PointView all = bases_.Locations({});
@@ -316,14 +323,16 @@ void Panels::ApplyToBlock(const Task& task, const Panel& panel, const double* x,
   }
 }
 
-void Panels::Apply(const double* x, double* y, Index width, const Context& context) const {
-  shared_.Apply(x, y, width, context);
+void Panels::Apply(const double* x, double* y, Index width, const Wanted& wanted,
+                   const Context& context) const {
+  shared_.Apply(x, y, width, wanted, context);
   ParallelFor(std::ssize(tasks_), [&](Index task_id) {
     const Task& task = tasks_[task_id];
     Scratch scratch(kernel_.dimension());
     Index applied = 0;
     for (const Panel& panel : task.panels) {
       if (applied++ % 64 == 0) context.ThrowIfCancelled();
+      if (!IsWanted(task, panel, wanted)) continue;
       if (panel.storage == Storage::kNone) GatherLocations(task, panel, scratch);
       if (width == 1) {
         ApplyToVector(task, panel, x, y, scratch);

@@ -30,7 +30,9 @@ class Panels {
   Index output_size() const { return output_size_; }
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
-  void Apply(const double* x, double* y, Index width, const Context& context) const;
+  /// Rows of y that are not wanted may be left incomplete.
+  void Apply(const double* x, double* y, Index width, const Wanted& wanted,
+             const Context& context) const;
 
   const SharedBlocks& shared() const { return shared_; }
   /// Of a product with one vector.
@@ -78,6 +80,7 @@ class Panels {
   void ChooseStorage(const ClusterTree& tree, const Options& options);
   void Store(const Task& task, const Context& context);
   std::span<const Segment> SegmentsOf(const Task& task, const Panel& panel) const;
+  bool IsWanted(const Task& task, const Panel& panel, const Wanted& wanted) const;
   void GatherLocations(const Task& task, const Panel& panel, Scratch& scratch) const;
   const double* RowsOf(const Panel& panel, Index first, Index count, Scratch& scratch) const;
   void ApplyToVector(const Task& task, const Panel& panel, const double* x, double* y,

@@ -60,7 +60,10 @@ SharedBlocks::SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit
       tasks_.push_back({level, id, std::min(kNodesInTask, end - id)});
     }
   }
-  ParallelFor(std::ssize(tasks_), [&](Index task) { Plan(tasks_[task]); });
+  ParallelFor(std::ssize(tasks_), [&](Index task) {
+    Task& own = tasks_[task];
+    own = Plan(own.level, own.first_node, own.nodes, {});
+  });
 
   std::set<std::pair<int, int>> used;
   for (const Task& task : tasks_) {
@@ -82,11 +85,14 @@ const RowMatrix& SharedBlocks::Between(Slot source, Slot target) const {
   return blocks_[tree.node(NodeOf(target)).level][step];
 }
 
-void SharedBlocks::Plan(Task& task) const {
+SharedBlocks::Task SharedBlocks::Plan(int level, int first_node, int nodes,
+                                      const Wanted& wanted) const {
+  Task task = {level, first_node, nodes};
   const ClusterTree& tree = *matrix_.tree;
   std::vector<std::array<std::int32_t, 3>> uses;
   for (int target = 0; target < task.nodes; ++target) {
     const int id = task.first_node + target;
+    if (!wanted.AnyOf(matrix_.bases.transfer(id).skeleton)) continue;
     for (const Slot partner : matrix_.blocks.Partners(SkeletonOf(id))) {
       if (!Holds(SkeletonOf(id), partner)) continue;
       RequireIntact(tree.node(NodeOf(partner)).level == task.level, "blocks");
@@ -104,6 +110,7 @@ void SharedBlocks::Plan(Task& task) const {
     task.targets.push_back(target);
     task.sources.push_back(source);
   }
+  return task;
 }
 
 RowMatrix SharedBlocks::Evaluate(int level, int step) const {
@@ -161,13 +168,23 @@ void SharedBlocks::ApplyByColumns(const Task& task, const double* x, double* y, 
   }
 }
 
-void SharedBlocks::Apply(const double* x, double* y, Index width, const Context& context) const {
-  ParallelFor(std::ssize(tasks_), [&](Index task) {
-    context.ThrowIfCancelled();
+void SharedBlocks::Apply(const double* x, double* y, Index width, const Wanted& wanted,
+                         const Context& context) const {
+  const auto apply = [&](const Task& task) {
+    if (task.runs.empty()) return;
     if (width >= kLeastWidthByRows) {
-      ApplyByRows(tasks_[task], x, y, width);
+      ApplyByRows(task, x, y, width);
     } else {
-      ApplyByColumns(tasks_[task], x, y, width);
+      ApplyByColumns(task, x, y, width);
+    }
+  };
+  ParallelFor(std::ssize(tasks_), [&](Index i) {
+    context.ThrowIfCancelled();
+    const Task& task = tasks_[i];
+    if (wanted.is_all()) {
+      apply(task);
+    } else {
+      apply(Plan(task.level, task.first_node, task.nodes, wanted));
     }
   });
 }

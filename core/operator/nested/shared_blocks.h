@@ -20,7 +20,9 @@ class SharedBlocks {
   const RowMatrix& Between(Slot source, Slot target) const;
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
-  void Apply(const double* x, double* y, Index width, const Context& context) const;
+  /// Rows of y that are not wanted may be left incomplete.
+  void Apply(const double* x, double* y, Index width, const Wanted& wanted,
+             const Context& context) const;
 
   /// Multiplications in a product with one vector.
   double multiplications() const;
@@ -44,7 +46,7 @@ class SharedBlocks {
   };
 
   bool IsTaken(Slot slot) const { return IsSkeleton(slot) && taken_[NodeOf(slot)]; }
-  void Plan(Task& task) const;
+  Task Plan(int level, int first_node, int nodes, const Wanted& wanted) const;
   RowMatrix Evaluate(int level, int step) const;
   void ApplyByRows(const Task& task, const double* x, double* y, Index width) const;
   void ApplyByColumns(const Task& task, const double* x, double* y, Index width) const;

@@ -102,6 +102,11 @@ TEST_P(SharedSkeletons, MeetTheTolerance) {
     EXPECT_LE(problem.ProductError(*q, columns), tolerance) << columns << " columns";
   }
 
+  // The check of a build, which computes only some rows, sees what whole products show.
+  const double whole = problem.ProductError(*q, 21);
+  EXPECT_GT(q->accuracy().relative, whole / 5);
+  EXPECT_LT(q->accuracy().relative, whole * 5);
+
   const Matrix sparse = RandomMeasurement(9, q->size(), 0.01, 6);
   EXPECT_LE(problem.ProjectionError(*q, sparse), tolerance);
   const Matrix mix = Centred(sparse.rows(), 5, 7);
