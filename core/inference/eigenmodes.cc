@@ -34,7 +34,7 @@ Index BlockWidth(Method method, Index count) {
   const bool fft = method == Method::kFft;
   if (count == 0) return fft ? 8 : 16;
   if (count >= 400) return 32;
-  if (count >= (fft ? 160 : 24)) return 16;
+  if (count >= 160) return 16;
   return fft && count < 24 ? kNarrowestBlock : 8;
 }
 

@@ -14,7 +14,7 @@ namespace {
 
 constexpr int kNodesInTask = 64;
 // From this many vectors on, they fill the SIMD registers better than a block's own rows do.
-constexpr Index kLeastWidthByRows = 16;
+constexpr Index kLeastWidthByRows = 8;
 
 // The parents of two partners touch, so the partners are at most 3 cells apart along any of at most
 // 3 axes. A step has those differences as its digits; the opposite step has their complements.
