@@ -133,7 +133,7 @@ void TimeSmallRequests(Index size, const client::Client& server) {
   small.MultiplyAndCheck(server, 0);
   time_until("idle", [](int count) { return count == 300; });
 
-  // At full size this takes minutes, so it is cancelled once there are enough samples.
+  // The build is cancelled once there are enough samples.
   const Problem large(size, 3, 0);
   std::atomic<bool> enough = false;
   auto build = std::async(std::launch::async, [&] {
