@@ -171,7 +171,7 @@ std::unique_ptr<Covariance> LoadNested(Reader& reader,
   auto covariance = std::make_unique<NestedCovariance>(
       entries, std::make_unique<const NestedMatrix>(*entries, reader, context), shape,
       row_tolerance, accuracy, context);
-  // With more room, more is stored in single precision than the saved accuracy accounts for.
+  // With more room, more is rounded than the saved accuracy accounts for.
   if (covariance->rounded_entries() > rounded_entries) covariance->MeasureAccuracy(context);
   return covariance;
 }

@@ -46,7 +46,7 @@ struct Panels::Scratch {
 Panels::Panels(const NestedMatrix& matrix, const Options& options, const Context& context)
     : bases_(matrix.bases),
       kernel_(matrix.kernel),
-      shared_(matrix, options.storage_limit, context) {
+      shared_(matrix, options.storage_limit, options.rounding_tolerance, context) {
   Plan(*matrix.tree, matrix.blocks);
   const std::size_t left = options.storage_limit - std::min(options.storage_limit, shared_.bytes());
   ChooseStorage(*matrix.tree, {options.rounding_tolerance, left});

@@ -17,7 +17,8 @@ namespace hcov {
 class Panels {
  public:
   struct Options {
-    /// The Frobenius norm of the error that single precision may add to the matrix.
+    /// The Frobenius norm of the error that single precision may add to the matrix. Factoring
+    /// the shared blocks may add as much.
     double rounding_tolerance = 0;
     std::size_t storage_limit = 0;
   };
@@ -39,8 +40,8 @@ class Panels {
   Work ProductWork() const;
   Index stored_entries() const { return singles_.size() + doubles_.size(); }
   std::size_t bytes() const;
-  /// The entries that are rounded to single precision.
-  Index rounded_entries() const { return singles_.size(); }
+  /// The entries that are rounded to single precision, or to a lower rank.
+  Index rounded_entries() const { return singles_.size() + shared_.factored_entries(); }
 
  private:
   enum class Storage : std::uint8_t { kNone, kSingle, kDouble };

@@ -2,12 +2,14 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstdlib>
 #include <set>
 
 #include "core/base/archive.h"
 #include "core/base/parallel.h"
 #include "core/base/small_products.h"
+#include "core/operator/interpolation.h"
 
 namespace hcov {
 namespace {
@@ -15,6 +17,9 @@ namespace {
 constexpr int kNodesInTask = 64;
 // From this many vectors on, they fill the SIMD registers better than a block's own rows do.
 constexpr Index kLeastWidthByRows = 8;
+// A skeleton serves all directions and a block only one, so the block has a far lower rank.
+constexpr Index kLeastSizeToFactor = 48;
+constexpr double kMostRankShare = 0.4;
 
 // The parents of two partners touch, so the partners are at most 3 cells apart along any of at most
 // 3 axes. A step has those differences as its digits; the opposite step has their complements.
@@ -43,7 +48,7 @@ std::size_t MostBytes(const Matrix& offsets) {
 
 }  // namespace
 
-SharedBlocks::SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit,
+SharedBlocks::SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit, double tolerance,
                            const Context& context)
     : matrix_(matrix), taken_(matrix.tree->node_count()), blocks_(matrix.tree->levels()) {
   const ClusterTree& tree = *matrix.tree;
@@ -75,14 +80,66 @@ SharedBlocks::SharedBlocks(const NestedMatrix& matrix, std::size_t storage_limit
   ParallelFor(std::ssize(listed), [&](Index i) {
     context.ThrowIfCancelled();
     const auto [level, step] = listed[i];
-    blocks_[level][step] = Evaluate(level, step);
+    blocks_[level][step].entries = Evaluate(level, step);
   });
+  FactorBlocks(storage_limit, tolerance, context);
+}
+
+// Each use of a block gets an equal share of the squared error.
+void SharedBlocks::FactorBlocks(std::size_t room, double tolerance, const Context& context) {
+  const auto multiplicity = [&](int node) { return matrix_.bases.Multiplicity(SkeletonOf(node)); };
+  Vector uses = Vector::Zero(std::ssize(blocks_));
+  Vector squared_weights = uses;
+  for (const Task& task : tasks_) {
+    for (std::size_t i = 0; i < task.targets.size(); ++i) {
+      uses[task.level] += 1;
+      squared_weights[task.level] +=
+          multiplicity(task.first_node + task.targets[i]) * multiplicity(task.sources[i]);
+    }
+  }
+  for (int level = static_cast<int>(blocks_.size()) - 1; level >= 0; --level) {
+    const Matrix& offsets = matrix_.bases.SharedOffsets(level);
+    if (uses[level] == 0 || offsets.rows() < kLeastSizeToFactor || MostBytes(offsets) > room)
+      continue;
+    room -= MostBytes(offsets);
+    const double allowed = tolerance * std::sqrt(uses[level] / uses.sum() / squared_weights[level]);
+    ParallelFor(kSteps / 2,
+                [&](Index step) { Factor(level, static_cast<int>(step), allowed, context); });
+  }
+}
+
+// The opposite step gets the transpose, so that the matrix stays symmetric.
+void SharedBlocks::Factor(int level, int step, double tolerance, const Context& context) {
+  Block& block = blocks_[level][step];
+  const Index size = block.entries.rows();
+  if (size == 0) return;
+  const RowMatrix entries = block.entries.leftCols(size);
+  const Interpolation columns = InterpolateColumns(entries, Vector::Ones(size), tolerance, context);
+  const Index rank = columns.rank();
+  if (rank == 0 || static_cast<double>(rank) > kMostRankShare * static_cast<double>(size)) return;
+  Matrix kept(size, rank);
+  Matrix mix = Matrix::Zero(size, rank);
+  for (Index s = 0; s < rank; ++s) {
+    kept.col(s) = entries.col(columns.order[s]);
+    mix(columns.order[s], s) = 1;
+  }
+  for (Index j = rank; j < size; ++j)
+    mix.row(columns.order[j]) = columns.coefficients.row(j - rank);
+  const auto assign = [&](Block& to, const Matrix& left, const Matrix& right) {
+    to.entries.leftCols(size) = left * right.transpose();
+    to.left.setZero(size, RoundUp(rank, kRowUnit));
+    to.left.leftCols(rank) = left;
+    to.right.setZero(rank, to.entries.cols());
+    to.right.leftCols(size) = right.transpose();
+  };
+  assign(block, kept, mix);
+  assign(blocks_[level][kSteps - 1 - step], mix, kept);
 }
 
 const RowMatrix& SharedBlocks::Between(Slot source, Slot target) const {
   const ClusterTree& tree = *matrix_.tree;
   const int step = StepBetween(tree, NodeOf(target), NodeOf(source));
-  return blocks_[tree.node(NodeOf(target)).level][step];
+  return blocks_[tree.node(NodeOf(target)).level][step].entries;
 }
 
 SharedBlocks::Task SharedBlocks::Plan(int level, int first_node, int nodes,
@@ -127,12 +184,22 @@ RowMatrix SharedBlocks::Evaluate(int level, int step) const {
 // The block of the opposite step is the transpose, which is read in order.
 void SharedBlocks::ApplyByRows(const Task& task, const double* x, double* y, Index width) const {
   const auto row_of = [&](int node) { return matrix_.bases.transfer(node).skeleton.begin * width; };
+  const Index size = matrix_.bases.SharedOffsets(task.level).rows();
+  Buffer<double> middle(size * width);
   for (const Task::Run& run : task.runs) {
-    const RowMatrix& block = blocks_[task.level][kSteps - 1 - run.step];
+    const Block& block = blocks_[task.level][kSteps - 1 - run.step];
     for (Index i = run.begin; i < run.begin + run.size; ++i) {
-      MultiplyRows(block.rows(), block.rows(), width, {block.data(), block.cols(), 1},
-                   {x + row_of(task.sources[i]), width},
-                   {y + row_of(task.first_node + task.targets[i]), width}, Into::kAdd);
+      const Rows<const double> source = {x + row_of(task.sources[i]), width};
+      const Rows<double> target = {y + row_of(task.first_node + task.targets[i]), width};
+      if (!block.is_factored()) {
+        MultiplyRows(size, size, width, {block.entries.data(), block.entries.cols(), 1}, source,
+                     target, Into::kAdd);
+        continue;
+      }
+      MultiplyRows(block.rank(), size, width, {block.right.data(), block.right.cols(), 1}, source,
+                   {middle.data(), width}, Into::kReplace);
+      MultiplyRows(size, block.rank(), width, {block.left.data(), block.left.cols(), 1},
+                   {middle.data(), width}, target, Into::kAdd);
     }
   }
 }
@@ -141,9 +208,10 @@ void SharedBlocks::ApplyByRows(const Task& task, const double* x, double* y, Ind
 void SharedBlocks::ApplyByColumns(const Task& task, const double* x, double* y, Index width) const {
   const Index rank = matrix_.bases.SharedOffsets(task.level).rows();
   const Index padded = RoundUp(rank, kPanelUnit);
-  Buffer<double> workspace(2 * task.nodes * width * padded);
+  Buffer<double> workspace(3 * task.nodes * width * padded);
   double* sums = workspace.data();
   double* sources = sums + task.nodes * width * padded;
+  double* middle = sources + task.nodes * width * padded;
   std::fill(sums, sources, 0.0);
   std::vector<std::int32_t> rows(task.nodes * width);
   for (const Task::Run& run : task.runs) {
@@ -154,9 +222,19 @@ void SharedBlocks::ApplyByColumns(const Task& task, const double* x, double* y, 
         rows[i * width + j] = static_cast<std::int32_t>(task.targets[run.begin + i] * width + j);
       }
     }
-    MultiplyRows(run.size * width, rank, padded, {sources, padded, 1},
-                 {blocks_[task.level][run.step].data(), padded}, {sums, padded, rows.data()},
-                 Into::kAdd);
+    const Block& block = blocks_[task.level][run.step];
+    const Index count = run.size * width;
+    const Rows<double> targets = {sums, padded, rows.data()};
+    if (!block.is_factored()) {
+      MultiplyRows(count, rank, padded, {sources, padded, 1}, {block.entries.data(), padded},
+                   targets, Into::kAdd);
+      continue;
+    }
+    const Index inner = block.left.cols();
+    MultiplyRows(count, rank, inner, {sources, padded, 1}, {block.left.data(), inner},
+                 {middle, inner}, Into::kReplace);
+    MultiplyRows(count, block.rank(), padded, {middle, inner, 1}, {block.right.data(), padded},
+                 targets, Into::kAdd);
   }
   for (int target = 0; target < task.nodes; ++target) {
     if (!taken_[task.first_node + target]) continue;
@@ -193,7 +271,19 @@ double SharedBlocks::multiplications() const {
   double total = 0;
   for (const Task& task : tasks_) {
     const Index rank = matrix_.bases.SharedOffsets(task.level).rows();
-    total += static_cast<double>(rank * rank * std::ssize(task.targets));
+    for (const Task::Run& run : task.runs) {
+      const Block& block = blocks_[task.level][run.step];
+      total +=
+          static_cast<double>(run.size * rank * (block.is_factored() ? 2 * block.rank() : rank));
+    }
+  }
+  return total;
+}
+
+Index SharedBlocks::factored_entries() const {
+  Index total = 0;
+  for (const auto& level : blocks_) {
+    for (const Block& block : level) total += block.is_factored() ? block.entries.size() : 0;
   }
   return total;
 }
@@ -201,7 +291,9 @@ double SharedBlocks::multiplications() const {
 std::size_t SharedBlocks::bytes() const {
   std::size_t total = BytesOf(tasks_);
   for (const auto& level : blocks_) {
-    for (const RowMatrix& block : level) total += sizeof(block) + BytesOf(block);
+    for (const Block& block : level) {
+      total += sizeof(block) + BytesOf(block.entries) + BytesOf(block.left) + BytesOf(block.right);
+    }
   }
   for (const Task& task : tasks_) {
     total += BytesOf(task.runs) + BytesOf(task.targets) + BytesOf(task.sources);

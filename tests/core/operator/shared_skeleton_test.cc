@@ -6,6 +6,7 @@
 #include "core/operator/far_field.h"
 #include "core/operator/nested/nested.h"
 #include "core/operator/nested/nested_matrix.h"
+#include "core/operator/nested/shared_blocks.h"
 #include "core/operator/serialize.h"
 #include "tests/core/archives.h"
 #include "tests/core/fixtures.h"
@@ -35,6 +36,7 @@ class Problem {
   explicit Problem(const SharingCase& test)
       : points_(test.coordinates()),
         kernel_(Kernel::Parse(test.kernel)),
+        entries_(points_, kernel_),
         tolerance_(test.tolerance),
         rows_(Shuffled(points_.size(), 4)) {
     rows_.resize(60);
@@ -50,16 +52,20 @@ class Problem {
     return LoadCovariance(reader, points_, kernel_, {});
   }
 
-  // Of a matrix built as Build's first attempt is.
-  int SharingNodes() const {
-    const KernelEntries entries(points_, kernel_);
+  // As Build's first attempt makes it.
+  NestedMatrix FirstMatrix() const {
     const auto tree =
-        std::make_shared<const ClusterTree>(NestedTree(entries, Method::kH2, tolerance_, {}));
-    const NestedMatrix matrix(tree, entries.evaluator(),
-                              AdmissibilityFor(*tree, entries.evaluator(), false),
-                              0.3 * tolerance_ * entries.TypicalRowNorm(), {});
+        std::make_shared<const ClusterTree>(NestedTree(entries_, Method::kH2, tolerance_, {}));
+    return {tree, entries_.evaluator(), AdmissibilityFor(*tree, entries_.evaluator(), false),
+            RowTolerance(), {}};
+  }
+
+  double RowTolerance() const { return 0.3 * tolerance_ * entries_.TypicalRowNorm(); }
+
+  int SharingNodes() const {
+    const NestedMatrix matrix = FirstMatrix();
     int count = 0;
-    for (int id = 0; id < tree->node_count(); ++id)
+    for (int id = 0; id < matrix.tree->node_count(); ++id)
       count += matrix.bases.transfer(id).shared ? 1 : 0;
     return count;
   }
@@ -83,12 +89,14 @@ class Problem {
  private:
   Points points_;
   Kernel kernel_;
+  KernelEntries entries_;
   double tolerance_;
   Indices rows_;
   Matrix exact_;
 };
 
 SharingCase Plain() { return {"Square", Square, "exponential(length=0.5)"}; }
+SharingCase Volume() { return {"Cube", Cube, "exponential(length=0.5)", 1e-4}; }
 
 class SharedSkeletons : public testing::TestWithParam<SharingCase> {};
 
@@ -133,7 +141,7 @@ INSTANTIATE_TEST_SUITE_P(
                     SharingCase{"WithCopies", WithCopies,
                                 "exponential(length=0.5)+nugget(variance=0.1)"},
                     SharingCase{"OnMap", OnMap, "exponential(length=300)"},
-                    SharingCase{"Cube", Cube, "exponential(length=0.5)", 1e-4}),
+                    Volume()),
     [](const auto& test) { return test.param.name; });
 
 TEST(SharedBlocks, AreEvaluatedWhenThereIsNoRoomForThem) {
@@ -142,6 +150,23 @@ TEST(SharedBlocks, AreEvaluatedWhenThereIsNoRoomForThem) {
   EXPECT_GT(ProductWork(*starved, 1).evaluations, 0);
   EXPECT_LT(starved->bytes(), problem.Build()->bytes());
   for (const Index columns : {1, 21}) EXPECT_LE(problem.ProductError(*starved, columns), 1e-6);
+}
+
+TEST(SharedBlocks, AreFactoredInAVolumeAndStaySymmetric) {
+  const Problem problem(Volume());
+  const NestedMatrix matrix = problem.FirstMatrix();
+  const auto multiplications = [&](double tolerance) {
+    return SharedBlocks(matrix, 1 << 30, tolerance, {}).multiplications();
+  };
+  const double allowed = 0.3 * problem.RowTolerance() * std::sqrt(Cube().rows());
+  EXPECT_LT(multiplications(allowed), 0.7 * multiplications(0));
+
+  const auto q = problem.Build();
+  for (const Index columns : {2, 21}) {
+    const Matrix x = Centred(q->size(), columns, 3);
+    const Matrix gram = x.transpose() * q->Apply(x, {});
+    EXPECT_LE(RelativeError(gram, gram.transpose()), 1e-12) << columns << " columns";
+  }
 }
 
 TEST(H2Work, IsThatOfADenseMatrixInOneLeaf) {
