@@ -16,24 +16,32 @@ namespace hn = hwy::HWY_NAMESPACE;
 
 using Full = hn::CappedTag<double, kPanelUnit>;
 using Narrow = hn::CappedTag<double, kRowUnit>;
+constexpr Index kLineBytes = 64;
+// Rows of a tile two vectors wide. AVX-512 has 32 registers, and the others 16.
+constexpr int kTallPair = HWY_TARGET <= HWY_AVX3 ? 8 : 6;
 
-// Keeps a kRows × kVectors tile of c in registers.
+// Keeps a kRows × kVectors tile of sums in registers. c is read last, so that they need not wait
+// for it.
 template <int kRows, int kVectors, bool kIndexed, typename Tag>
 HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a,
-                     const Rows<const double>& b, const Rows<double>& c, Into into) {
+                     const Rows<const double>& b, const Rows<double>& c, Into into, Upcoming& next) {
   constexpr Tag kTag;
   constexpr Index kLanes = hn::MaxLanes(kTag);
   hn::Vec<Tag> sum[kRows][kVectors];
 #pragma GCC unroll 8
   for (int i = 0; i < kRows; ++i) {
-    const double* from = c[row + i] + column;
 #pragma GCC unroll 8
     for (int v = 0; v < kVectors; ++v) {
-      sum[i][v] = into == Into::kAdd ? hn::LoadU(kTag, from + v * kLanes) : hn::Zero(kTag);
+      __builtin_prefetch(c[row + i] + column + v * kLanes);
+      sum[i][v] = hn::Zero(kTag);
     }
   }
   const double* factors = a.data + row * a.row_stride;
+  const char* ahead = next.data;
+  const Index lines = std::min(depth, next.bytes / kLineBytes);
+  next = {ahead + kLineBytes * lines, next.bytes - kLineBytes * lines};
   for (Index p = 0; p < depth; ++p, factors += a.column_stride) {
+    if (p < lines) __builtin_prefetch(ahead + kLineBytes * p, 0, 2);
     const double* from = b.data + (kIndexed ? b.index[p] : p) * b.stride + column;
     hn::Vec<Tag> loaded[kVectors];
 #pragma GCC unroll 8
@@ -49,56 +57,59 @@ HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a
   for (int i = 0; i < kRows; ++i) {
     double* to = c[row + i] + column;
 #pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) hn::StoreU(sum[i][v], kTag, to + v * kLanes);
+    for (int v = 0; v < kVectors; ++v) {
+      if (into == Into::kAdd) sum[i][v] = hn::Add(sum[i][v], hn::LoadU(kTag, to + v * kLanes));
+      hn::StoreU(sum[i][v], kTag, to + v * kLanes);
+    }
   }
 }
 
 // Tiles of kRows rows, then lower ones for those that are left.
 template <int kRows, int kVectors, bool kIndexed, typename Tag>
 HWY_INLINE void TileColumn(Index row, Index rows, Index column, Index depth, const Coefficients& a,
-                           const Rows<const double>& b, const Rows<double>& c, Into into) {
+                           const Rows<const double>& b, const Rows<double>& c, Into into, Upcoming& next) {
   for (; row + kRows <= rows; row += kRows) {
-    Tile<kRows, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into);
+    Tile<kRows, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into, next);
   }
   if constexpr (kRows > 1) {
     if (row == rows) return;
-    constexpr int kLower = kRows > 6 ? kRows / 2 : kRows - 1;
-    TileColumn<kLower, kVectors, kIndexed, Tag>(row, rows, column, depth, a, b, c, into);
+    constexpr int kLower = kRows > 6 && kVectors == 1 ? kRows / 2 : kRows - 1;
+    TileColumn<kLower, kVectors, kIndexed, Tag>(row, rows, column, depth, a, b, c, into, next);
   }
 }
 
 template <bool kIndexed>
 void MultiplySlab(Index rows, Index depth, Index width, const Coefficients& a,
-                  const Rows<const double>& b, const Rows<double>& c, Into into) {
+                  const Rows<const double>& b, const Rows<double>& c, Into into, Upcoming& next) {
   constexpr Index kLanes = hn::MaxLanes(Full());
   constexpr Index kNarrowLanes = hn::MaxLanes(Narrow());
   Index column = 0;
   // Four vectors go as two and two, since one alone cannot hide the latency of its sums.
   for (; column + 3 * kLanes <= width && column + 4 * kLanes != width; column += 3 * kLanes) {
-    TileColumn<4, 3, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
+    TileColumn<4, 3, kIndexed, Full>(0, rows, column, depth, a, b, c, into, next);
   }
   for (; column + 2 * kLanes <= width; column += 2 * kLanes) {
-    TileColumn<6, 2, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
+    TileColumn<kTallPair, 2, kIndexed, Full>(0, rows, column, depth, a, b, c, into, next);
   }
   if (kLanes > kNarrowLanes && column + kLanes <= width) {
-    TileColumn<8, 1, kIndexed, Full>(0, rows, column, depth, a, b, c, into);
+    TileColumn<8, 1, kIndexed, Full>(0, rows, column, depth, a, b, c, into, next);
     column += kLanes;
   }
   for (; column < width; column += kNarrowLanes) {
-    TileColumn<8, 1, kIndexed, Narrow>(0, rows, column, depth, a, b, c, into);
+    TileColumn<8, 1, kIndexed, Narrow>(0, rows, column, depth, a, b, c, into, next);
   }
 }
 
 void MultiplyRowsSimd(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
-                      Rows<double> c, Into into) {
+                      Rows<double> c, Into into, Upcoming next) {
   constexpr Index kSlab = 128;  // Rows of b whose tile column stays in the first-level cache.
   for (Index done = 0; done == 0 || done < depth; done += kSlab, into = Into::kAdd) {
     const Index slab = std::min(kSlab, depth - done);
     const Coefficients part = {a.data + done * a.column_stride, a.row_stride, a.column_stride};
     if (b.index != nullptr) {
-      MultiplySlab<true>(rows, slab, width, part, {b.data, b.stride, b.index + done}, c, into);
+      MultiplySlab<true>(rows, slab, width, part, {b.data, b.stride, b.index + done}, c, into, next);
     } else {
-      MultiplySlab<false>(rows, slab, width, part, {b[done], b.stride}, c, into);
+      MultiplySlab<false>(rows, slab, width, part, {b[done], b.stride}, c, into, next);
     }
   }
 }
@@ -106,7 +117,7 @@ void MultiplyRowsSimd(Index rows, Index depth, Index width, Coefficients a, Rows
 // Rows this short defeat the hardware prefetcher, but their matrices lie end to end.
 template <Index kBytes>
 HWY_INLINE void PrefetchAhead(const void* at) {
-  for (Index line = 0; line < kBytes; line += 64) {
+  for (Index line = 0; line < kBytes; line += kLineBytes) {
     __builtin_prefetch(static_cast<const char*>(at) + 2048 + line);
   }
 }
@@ -292,8 +303,8 @@ HWY_EXPORT(NarrowSimd);
 HWY_EXPORT(SweepStripSimd);
 
 void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
-                  Rows<double> c, Into into) {
-  HWY_DYNAMIC_DISPATCH(MultiplyRowsSimd)(rows, depth, width, a, b, c, into);
+                  Rows<double> c, Into into, Upcoming next) {
+  HWY_DYNAMIC_DISPATCH(MultiplyRowsSimd)(rows, depth, width, a, b, c, into, next);
 }
 
 void SumRows(const double* a, Index rows, Index columns, Rows<const double> x, double* sum) {

@@ -32,10 +32,21 @@ struct Rows {
 
 enum class Into : std::uint8_t { kReplace, kAdd };
 
+/// Memory that the caller reads next. A product fetches it beside its arithmetic.
+struct Upcoming {
+  const char* data = nullptr;
+  Index bytes = 0;
+
+  template <typename T>
+  static Upcoming Of(const T* values, Index count) {
+    return {reinterpret_cast<const char*>(values), count * Index{sizeof(T)}};
+  }
+};
+
 /// c = a b or c += a b, where c is rows × width and b is depth × width. `width` is a multiple of
 /// kRowUnit.
 void MultiplyRows(Index rows, Index depth, Index width, Coefficients a, Rows<const double> b,
-                  Rows<double> c, Into into);
+                  Rows<double> c, Into into, Upcoming next = {});
 
 /// These two multiply a vector by a row-major rows × columns matrix `a`. They read its rows, and
 /// the vector that goes along them, as far as the next multiple of kRowUnit.

@@ -132,12 +132,13 @@ void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, I
 }
 
 double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
-  double worst = 0;
-  for (Index j = 0; j < x.cols(); ++j) {
+  if (x.cols() == 0) return 0;
+  Vector ratios(x.cols());
+  ParallelFor(x.cols(), [&](Index j) {
     const double error = kEstimateMargin * accuracy_.absolute * SafeNorm(x.col(j));
-    worst = std::max(worst, Ratio(error, std::max(SafeNorm(y.col(j)), error)));
-  }
-  return worst;
+    ratios[j] = Ratio(error, std::max(SafeNorm(y.col(j)), error));
+  });
+  return ratios.maxCoeff();
 }
 
 void Covariance::MeasureAccuracy(const Context& context, const Vector& importance) {

@@ -268,6 +268,17 @@ const double* Panels::RowsOf(const Panel& panel, Index first, Index count, Scrat
   return scratch.strip.data();
 }
 
+// A strip's worth, which runs on into the next panel of the same precision.
+Upcoming Panels::StoredFrom(const Panel& panel, Index row) const {
+  const Index offset = panel.offset + row * panel.width;
+  const auto from = [&](const auto& store) {
+    return Upcoming::Of(store.data() + offset,
+                        std::min(kStripRows * panel.width, store.size() - offset));
+  };
+  if (panel.storage == Storage::kNone) return {};
+  return panel.storage == Storage::kSingle ? from(singles_) : from(doubles_);
+}
+
 void Panels::ApplyToVector(const Task& task, const Panel& panel, const double* x, double* y,
                            Scratch& scratch) const {
   double* gathered = scratch.x.data();
@@ -318,7 +329,7 @@ void Panels::ApplyToBlock(const Task& task, const Panel& panel, const double* x,
                  {x, width, scratch.sources.data()}, {y + row * width, width}, Into::kAdd);
     MultiplyRows(columns - diagonal, count, width, {entries + diagonal, 1, panel.width},
                  {x + row * width, width}, {y, width, scratch.destinations.data() + diagonal},
-                 Into::kAdd);
+                 Into::kAdd, StoredFrom(panel, first + count));
     first += count;
   }
 }

@@ -5,6 +5,7 @@
 
 #include "core/base/context.h"
 #include "core/base/memory.h"
+#include "core/base/small_products.h"
 #include "core/operator/nested/nested_matrix.h"
 #include "core/operator/nested/shared_blocks.h"
 
@@ -84,6 +85,7 @@ class Panels {
   bool IsWanted(const Task& task, const Panel& panel, const Wanted& wanted) const;
   void GatherLocations(const Task& task, const Panel& panel, Scratch& scratch) const;
   const double* RowsOf(const Panel& panel, Index first, Index count, Scratch& scratch) const;
+  Upcoming StoredFrom(const Panel& panel, Index row) const;
   void ApplyToVector(const Task& task, const Panel& panel, const double* x, double* y,
                      Scratch& scratch) const;
   void ApplyToBlock(const Task& task, const Panel& panel, const double* x, double* y, Index width,
