@@ -24,7 +24,8 @@ constexpr int kTallPair = HWY_TARGET <= HWY_AVX3 ? 8 : 6;
 // for it.
 template <int kRows, int kVectors, bool kIndexed, typename Tag>
 HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a,
-                     const Rows<const double>& b, const Rows<double>& c, Into into, Upcoming& next) {
+                     const Rows<const double>& b, const Rows<double>& c, Into into,
+                     Upcoming& next) {
   constexpr Tag kTag;
   constexpr Index kLanes = hn::MaxLanes(kTag);
   hn::Vec<Tag> sum[kRows][kVectors];
@@ -67,7 +68,8 @@ HWY_INLINE void Tile(Index row, Index column, Index depth, const Coefficients& a
 // Tiles of kRows rows, then lower ones for those that are left.
 template <int kRows, int kVectors, bool kIndexed, typename Tag>
 HWY_INLINE void TileColumn(Index row, Index rows, Index column, Index depth, const Coefficients& a,
-                           const Rows<const double>& b, const Rows<double>& c, Into into, Upcoming& next) {
+                           const Rows<const double>& b, const Rows<double>& c, Into into,
+                           Upcoming& next) {
   for (; row + kRows <= rows; row += kRows) {
     Tile<kRows, kVectors, kIndexed, Tag>(row, column, depth, a, b, c, into, next);
   }
@@ -107,7 +109,8 @@ void MultiplyRowsSimd(Index rows, Index depth, Index width, Coefficients a, Rows
     const Index slab = std::min(kSlab, depth - done);
     const Coefficients part = {a.data + done * a.column_stride, a.row_stride, a.column_stride};
     if (b.index != nullptr) {
-      MultiplySlab<true>(rows, slab, width, part, {b.data, b.stride, b.index + done}, c, into, next);
+      MultiplySlab<true>(rows, slab, width, part, {b.data, b.stride, b.index + done}, c, into,
+                         next);
     } else {
       MultiplySlab<false>(rows, slab, width, part, {b[done], b.stride}, c, into, next);
     }

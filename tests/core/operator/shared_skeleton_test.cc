@@ -56,8 +56,11 @@ class Problem {
   NestedMatrix FirstMatrix() const {
     const auto tree =
         std::make_shared<const ClusterTree>(NestedTree(entries_, Method::kH2, tolerance_, {}));
-    return {tree, entries_.evaluator(), AdmissibilityFor(*tree, entries_.evaluator(), false),
-            RowTolerance(), {}};
+    return {tree,
+            entries_.evaluator(),
+            AdmissibilityFor(*tree, entries_.evaluator(), false),
+            RowTolerance(),
+            {}};
   }
 
   double RowTolerance() const { return 0.3 * tolerance_ * entries_.TypicalRowNorm(); }
@@ -140,8 +143,7 @@ INSTANTIATE_TEST_SUITE_P(
                     SharingCase{"DenseCorner", DenseCorner, "exponential(length=0.5)"},
                     SharingCase{"WithCopies", WithCopies,
                                 "exponential(length=0.5)+nugget(variance=0.1)"},
-                    SharingCase{"OnMap", OnMap, "exponential(length=300)"},
-                    Volume()),
+                    SharingCase{"OnMap", OnMap, "exponential(length=300)"}, Volume()),
     [](const auto& test) { return test.param.name; });
 
 TEST(SharedBlocks, AreEvaluatedWhenThereIsNoRoomForThem) {
