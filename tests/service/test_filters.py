@@ -29,7 +29,7 @@ with_and_without_a_store = pytest.mark.parametrize("store", ["", STORE], ids=["m
 
 
 class Site:
-    """A filter's inputs, in files. They come from formulas, so that a stored filter can be kept."""
+    """A filter's inputs, in files."""
 
     def __init__(self, name="site", algorithm="random-walk", size=300, sensors=12):
         self.name, self.algorithm = name, algorithm
@@ -357,11 +357,27 @@ def test_sigkill_while_stepping(hcovd):
     print(f"{rounds} kills: {unanswered} steps unanswered, of which {taken_anyway} had been taken")
 
 
+class StoredSite(Site):
+    """With the very bits that were stored: NumPy's exp and sin differ between processors."""
+
+    def __init__(self, algorithm):
+        super().__init__(algorithm, algorithm, size=24, sensors=4)
+        with np.load(ROOT / "tests/data/filters-v1-inputs.npz") as inputs:
+            self.h, self.series = inputs["h"], inputs["series"]
+        np.save("h.npy", self.h)
+
+    def data(self, step, shift=0):
+        y = super().data(step, shift)
+        if step > len(self.series):
+            return y
+        return np.where(np.isnan(y), y, self.series[step - 1] + shift)
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_advances_a_stored_filter_of_version_1(hcovd, algorithm):
     """Each has taken 3 steps. Every release must open these files, so never make them again."""
     shutil.copytree(ROOT / "tests/data/filters-v1", "store")
-    site, server = Site(algorithm, algorithm, size=24, sensors=4), hcovd(STORE)
+    site, server = StoredSite(algorithm), hcovd(STORE)
     run(server, site.create())
     run(server, site.step(1, 3))
     site.check(server, [0] * 3)
