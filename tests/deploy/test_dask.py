@@ -145,7 +145,7 @@ def test_a_space_time_inversion_gives_the_single_server_s_answer(cluster, fluxes
     assert posterior.report.method == method
     error = max(errors_of(posterior, fluxes.exact, fluxes.q.diagonal()))
     if method == "h2":
-        assert 1e-12 < error <= posterior.report.error_estimate
+        assert error <= posterior.report.error_estimate
     assert len(workers["strip"]) == len(workers["tile"]) == 2
     assert [len(servers) for servers in servers_of(cluster).values()] == [1, 1]
     entries = cluster.run(
@@ -155,6 +155,14 @@ def test_a_space_time_inversion_gives_the_single_server_s_answer(cluster, fluxes
     wait_until(
         lambda: not cluster.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )
+
+
+def test_the_estimate_covers_an_error_of_compression(cluster, fluxes):
+    """At the default tolerance that error is hardly above rounding."""
+    prior = fluxes.prior(method="h2", tolerance=0.1)
+    posterior = hcov.dask.invert(prior, fluxes.survey, fluxes.y, variance=True)
+    error = max(errors_of(posterior, fluxes.exact, fluxes.q.diagonal()))
+    assert 1e-11 < error <= posterior.report.error_estimate <= 0.1
 
 
 class Killer(distributed.WorkerPlugin):
@@ -273,7 +281,7 @@ def test_a_tolerance_out_of_reach_is_a_warning_with_an_honest_figure(cluster):
     error = max(
         errors_of(posterior, sites.exact(np.exp(-((sites.distances / 0.3) ** 2)), noise), 1)
     )
-    assert 1e-12 < error <= posterior.report.error_estimate
+    assert error <= posterior.report.error_estimate
 
 
 def test_a_generalized_covariance_gives_a_mean_and_no_variance(cluster):

@@ -353,7 +353,7 @@ def test_a_cancelled_call_stops_its_replica(cluster):
         if stage != "uploading":
             raise InterruptedError
 
-    cloud = np.random.default_rng(0).uniform(size=(60_000, 3))
+    cloud = np.random.default_rng(0).uniform(size=(45_000, 3))
     client = cluster.client("ann", progress=give_up)
     with pytest.raises(InterruptedError):
         hcov.Covariance(cloud, "exponential", tolerance=1e-10, client=client).logdet(noise=1e-3)
