@@ -157,8 +157,9 @@ def test_a_space_time_inversion_gives_the_single_server_s_answer(cluster, fluxes
     )
 
 
-def test_the_estimate_covers_an_error_of_compression(cluster, fluxes):
+def test_the_estimate_covers_an_error_of_compression(cluster):
     """At the default tolerance that error is hardly above rounding."""
+    fluxes = Fluxes(points=800)  # Its own, or a tighter operator in the cache would serve.
     prior = fluxes.prior(method="h2", tolerance=0.1)
     posterior = hcov.dask.invert(prior, fluxes.survey, fluxes.y, variance=True)
     error = max(errors_of(posterior, fluxes.exact, fluxes.q.diagonal()))
