@@ -282,7 +282,7 @@ def test_a_tolerance_out_of_reach_is_a_warning_with_an_honest_figure(cluster):
     error = max(
         errors_of(posterior, sites.exact(np.exp(-((sites.distances / 0.3) ** 2)), noise), 1)
     )
-    assert error <= posterior.report.error_estimate
+    assert 1e-12 < error <= posterior.report.error_estimate
 
 
 def test_a_generalized_covariance_gives_a_mean_and_no_variance(cluster):
