@@ -188,6 +188,13 @@ class PivotedQr {
 
 }  // namespace
 
+Matrix Interpolation::Mix() const {
+  Matrix mix = Matrix::Zero(std::ssize(order), rank());
+  for (Index s = 0; s < rank(); ++s) mix(order[s], s) = 1;
+  for (Index j = rank(); j < mix.rows(); ++j) mix.row(order[j]) = coefficients.row(j - rank());
+  return mix;
+}
+
 Interpolation Interpolation::Identity(ConstVectorRef weights) {
   Interpolation identity{std::vector<std::int32_t>(weights.size()), RowMatrix(0, weights.size()),
                          weights};

@@ -19,6 +19,9 @@ struct Interpolation {
 
   Index rank() const { return weights.size(); }
 
+  /// A row per column of a, in a's order: a ≈ (the skeleton's columns) Mix()ᵀ.
+  Matrix Mix() const;
+
   /// Keeps every column.
   static Interpolation Identity(ConstVectorRef weights);
 };

@@ -303,13 +303,7 @@ class TileSweep {
       return;
     }
     gram += Matrix(bundle.gram.selfadjointView<Eigen::Lower>());
-    const Interpolation& interpolation = bundle.interpolation;
-    const Index rank = bundle.size();
-    Matrix mix = Matrix::Zero(std::ssize(interpolation.order), rank);
-    for (Index j = 0; j < rank; ++j) mix(interpolation.order[j], j) = 1;
-    for (Index j = rank; j < mix.rows(); ++j) {
-      mix.row(interpolation.order[j]) = interpolation.coefficients.row(j - rank);
-    }
+    const Matrix mix = bundle.interpolation.Mix();
     Index offset = 0;
     for (const Bundle& part : bundle.parts) {
       const auto own = mix.middleRows(offset, part.size());

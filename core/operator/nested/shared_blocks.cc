@@ -118,13 +118,8 @@ void SharedBlocks::Factor(int level, int step, double tolerance, const Context& 
   const Index rank = columns.rank();
   if (rank == 0 || static_cast<double>(rank) > kMostRankShare * static_cast<double>(size)) return;
   Matrix kept(size, rank);
-  Matrix mix = Matrix::Zero(size, rank);
-  for (Index s = 0; s < rank; ++s) {
-    kept.col(s) = entries.col(columns.order[s]);
-    mix(columns.order[s], s) = 1;
-  }
-  for (Index j = rank; j < size; ++j)
-    mix.row(columns.order[j]) = columns.coefficients.row(j - rank);
+  for (Index s = 0; s < rank; ++s) kept.col(s) = entries.col(columns.order[s]);
+  const Matrix mix = columns.Mix();
   const auto assign = [&](Block& to, const Matrix& left, const Matrix& right) {
     to.entries.leftCols(size) = left * right.transpose();
     to.left.setZero(size, RoundUp(rank, kRowUnit));
