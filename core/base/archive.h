@@ -13,7 +13,7 @@
 namespace hcov {
 
 /// Changes whenever the layout or the meaning of anything that core saves does.
-inline constexpr int kArchiveVersion = 2;
+inline constexpr int kArchiveVersion = 3;
 
 static_assert(std::endian::native == std::endian::little, "archives are little-endian");
 

@@ -11,12 +11,9 @@
 #define lapack_complex_float std::complex<float>
 #define lapack_complex_double std::complex<double>
 #include <lapacke.h>
-
-// One step of dsytrf, which LAPACKE does not wrap.
-// NOLINTNEXTLINE(readability-identifier-naming)
-extern "C" void dlasyf_(const char* triangle, const int* size, const int* most_columns,
-                        int* columns, double* a, const int* stride, int* pivots, double* work,
-                        const int* work_stride, int* info, std::size_t triangle_length);
+#include "core/base/validate.h"
+#include <limits>
+#include <numeric>
 
 namespace hcov {
 namespace {
@@ -33,6 +30,33 @@ int Stride(const Dense& a) {
 
 // Few enough that a cancellation is soon seen.
 Index ColumnsPerSolve(Index rows) { return rows > 8192 ? kTile / 8 : kTile; }
+
+// LAPACK's searches and iterations are undefined on NaN, and some then write out of bounds.
+void RequireDecomposable(bool is_finite) {
+  if (is_finite) return;
+  Fail(ErrorCode::kNumerical,
+       "a matrix has overflowed; rescale the points, the kernel, the noise or the data");
+}
+
+// What a workspace query asked for, unless LAPACK's 32-bit counts cannot hold it.
+Vector Workspace(double size, Index order) {
+  if (size < 1 || size > std::numeric_limits<int>::max()) {
+    Fail(ErrorCode::kResourceExhausted, "a dense matrix of order {} is too large to decompose",
+         order);
+  }
+  return Vector(static_cast<Index>(size));
+}
+
+// Returns 0 where an estimate of 1 / cond₁ would be NaN, or `estimate` fails.
+template <typename Estimate>
+double EstimateCondition(Index order, double norm, const Estimate& estimate) {
+  if (!std::isfinite(norm)) return 0;
+  Vector work(4 * order + 1);
+  std::vector<int> indices(order + 1);
+  double reciprocal = 0;
+  const bool failed = estimate(&reciprocal, work.data(), indices.data()) != 0;
+  return failed || std::isnan(reciprocal) ? 0 : reciprocal;
+}
 
 }  // namespace
 
@@ -81,48 +105,72 @@ void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b, const Co
 }
 
 void InvertLower(MatrixRef lower) {
-  LAPACKE_dtrtri_work(LAPACK_COL_MAJOR, 'L', 'N', Int(lower.rows()), lower.data(), Stride(lower));
+  if (LAPACKE_dtrtri_work(LAPACK_COL_MAJOR, 'L', 'N', Int(lower.rows()), lower.data(),
+                          Stride(lower)) != 0) {
+    Fail(ErrorCode::kNumerical, "a triangular factor is singular; add noise, or rescale the model");
+  }
   lower.triangularView<Eigen::StrictlyUpper>().setZero();
 }
 
 Vector DecomposeSymmetric(MatrixRef a) {
-  Vector values(a.rows());
-  if (a.rows() == 0) return values;
-  if (LAPACKE_dsyevd(LAPACK_COL_MAJOR, 'V', 'L', Int(a.rows()), a.data(), Stride(a),
-                     values.data()) != 0) {
+  const Index n = a.rows();
+  Vector values(n);
+  if (n == 0) return values;
+  for (Index j = 0; j < n; ++j) RequireDecomposable(AreFinite(a.col(j).tail(n - j)));
+  // dsyevd's own query overflows from an order of 32,767. Small orders gain from room for blocks.
+  const auto order = static_cast<double>(n);
+  Vector work = Workspace(1 + 70 * order + 2 * order * order + 65 * 64, n);
+  std::vector<int> indices(3 + 5 * n);
+  if (LAPACKE_dsyevd_work(LAPACK_COL_MAJOR, 'V', 'L', Int(n), a.data(), Stride(a), values.data(),
+                          work.data(), Int(work.size()), indices.data(),
+                          Int(std::ssize(indices))) != 0) {
     Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");
   }
   return values;
 }
 
 double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm) {
-  double reciprocal = 0;
-  LAPACKE_dpocon(LAPACK_COL_MAJOR, 'L', Int(lower.rows()), lower.data(), Stride(lower), norm,
-                 &reciprocal);
-  return reciprocal;
+  return EstimateCondition(lower.rows(), norm, [&](double* result, double* work, int* indices) {
+    return LAPACKE_dpocon_work(LAPACK_COL_MAJOR, 'L', Int(lower.rows()), lower.data(),
+                               Stride(lower), norm, result, work, indices);
+  });
 }
 
 double OneNorm(ConstMatrixRef a) {
   return a.size() == 0 ? 0 : a.cwiseAbs().colwise().sum().maxCoeff();
 }
 
-// What dsytrf computes, but a panel at a time, so that it can be cancelled.
+// What dgetrf computes, but a panel at a time, so that it can be threaded and cancelled. dgetrf2
+// divides by a tiny pivot where the symmetric routines would overflow on its reciprocal.
 IndefiniteFactor::IndefiniteFactor(Matrix a, const Context& context)
     : factor_(std::move(a)), pivots_(factor_.rows()) {
-  constexpr int kPanel = 64;
-  const int stride = Stride(factor_);
-  Matrix work(stride, kPanel);
-  for (int done = 0; done < size();) {
+  constexpr Index kPanel = 96;
+  const Index n = size();
+  for (Index j = 0; j < n; ++j) factor_.row(j).tail(n - j - 1) = factor_.col(j).tail(n - j - 1);
+  std::iota(pivots_.begin(), pivots_.end(), 1);
+  for (Index done = 0; done < n; done += kPanel) {
     context.ThrowIfCancelled();
-    const int rest = Int(size()) - done;
-    int columns = 0;
-    int info = 0;
-    dlasyf_("L", &rest, &kPanel, &columns, &factor_(done, done), &stride, &pivots_[done],
-            work.data(), &stride, &info, 1);
-    singular_ = singular_ || info != 0;
-    // The step counts rows from its own first, and negates those of 2 × 2 pivots.
-    for (int i = done; i < done + columns; ++i) pivots_[i] += pivots_[i] > 0 ? done : -done;
-    done += columns;
+    const Index width = std::min(kPanel, n - done);
+    const Index rest = n - done - width;
+    auto panel = factor_.block(done, done, n - done, width);
+    // Entries at most double with each column of the panel.
+    singular_ = !(panel.array().abs() < 0x1p900).all() ||
+                LAPACKE_dgetrf2_work(LAPACK_COL_MAJOR, Int(n - done), Int(width), panel.data(),
+                                     Stride(factor_), &pivots_[done]) != 0;
+    for (Index i = done; i < done + width && !singular_; ++i) pivots_[i] += Int(done);
+    if (singular_) return;
+    const auto swap_rows = [&](Index first, Index count) {
+      LAPACKE_dlaswp_work(LAPACK_COL_MAJOR, Int(count), factor_.col(first).data(), Stride(factor_),
+                          Int(done + 1), Int(done + width), pivots_.data(), 1);
+    };
+    ParallelPieces(done, kTile, swap_rows);
+    ParallelPieces(rest, kTile, [&](Index begin, Index count) {
+      swap_rows(n - rest + begin, count);
+      auto upper = factor_.block(done, n - rest + begin, width, count);
+      panel.topRows(width).triangularView<Eigen::UnitLower>().solveInPlace(upper);
+      factor_.block(n - rest, n - rest + begin, rest, count).noalias() -=
+          panel.bottomRows(rest) * upper;
+    });
   }
 }
 
@@ -131,13 +179,7 @@ IndefiniteFactor::IndefiniteFactor(Reader& reader)
       pivots_(reader.ReadValues<std::vector<int>>()),
       singular_(reader.ReadFlag()) {
   RequireIntact(factor_.cols() == size() && std::ssize(pivots_) == size(), "dense factor");
-  for (Index i = 0; i < size(); ++i) {
-    const Index pivot = pivots_[i];
-    RequireIntact(pivot != 0 && std::abs(pivot) <= size(), "pivots");
-    if (pivot > 0) continue;
-    ++i;
-    RequireIntact(i < size() && pivots_[i] == pivot, "pivots");
-  }
+  for (const int pivot : pivots_) RequireIntact(pivot >= 1 && pivot <= size(), "pivots");
 }
 
 void IndefiniteFactor::Save(Writer& writer) const {
@@ -147,41 +189,32 @@ void IndefiniteFactor::Save(Writer& writer) const {
 }
 
 double IndefiniteFactor::ReciprocalCondition(double norm) const {
-  double reciprocal = 0;
-  if (!singular_) {
-    LAPACKE_dsycon(LAPACK_COL_MAJOR, 'L', Int(factor_.rows()), factor_.data(), Stride(factor_),
-                   pivots_.data(), norm, &reciprocal);
-  }
-  return reciprocal;
+  if (singular_) return 0;
+  return EstimateCondition(size(), norm, [&](double* result, double* work, int* indices) {
+    return LAPACKE_dgecon_work(LAPACK_COL_MAJOR, '1', Int(size()), factor_.data(), Stride(factor_),
+                               norm, result, work, indices);
+  });
 }
 
 void IndefiniteFactor::Solve(MatrixRef b, const Context& context) const {
-  if (b.size() == 0) return;
-  constexpr Index kColumns = 8;
-  ParallelPieces(b.cols(), kColumns, [&](Index begin, Index count) {
+  if (singular_) b.setConstant(std::numeric_limits<double>::quiet_NaN());
+  if (singular_ || b.size() == 0) return;
+  ParallelPieces(b.cols(), ColumnsPerSolve(size()) / 4, [&](Index begin, Index count) {
     context.ThrowIfCancelled();
-    LAPACKE_dsytrs_work(LAPACK_COL_MAJOR, 'L', Int(size()), Int(count), factor_.data(),
+    LAPACKE_dgetrs_work(LAPACK_COL_MAJOR, 'N', Int(size()), Int(count), factor_.data(),
                         Stride(factor_), pivots_.data(), b.col(begin).data(), Stride(b));
   });
 }
 
 double IndefiniteFactor::LogDeterminant() const {
-  double sum = 0;
-  for (Index i = 0; i < factor_.rows(); ++i) {
-    double determinant = factor_(i, i);
-    if (pivots_[i] < 0) {  // A 2 × 2 pivot.
-      determinant = determinant * factor_(i + 1, i + 1) - factor_(i + 1, i) * factor_(i + 1, i);
-      ++i;
-    }
-    sum += std::log(std::abs(determinant));
-  }
-  return sum;
+  if (singular_) return -std::numeric_limits<double>::infinity();
+  return factor_.diagonal().array().abs().log().sum();
 }
 
 QrFactor::QrFactor(Matrix a)
     : factor_(std::move(a)), scales_(std::min(factor_.rows(), factor_.cols())) {
   if (factor_.size() == 0) return;
-  Vector work(64 * factor_.cols());
+  Vector work = Workspace(64 * static_cast<double>(factor_.cols()), factor_.cols());
   LAPACKE_dgeqrf_work(LAPACK_COL_MAJOR, Int(factor_.rows()), Int(factor_.cols()), factor_.data(),
                       Stride(factor_), scales_.data(), work.data(), Int(work.size()));
 }
@@ -205,11 +238,14 @@ void QrFactor::ApplyQ(Transpose transpose, MatrixRef b) const {
   if (b.size() == 0 || scales_.size() == 0) return;
   // LAPACK writes to the reflectors while it applies them, and this object is shared.
   Matrix reflectors = factor_.leftCols(scales_.size());
-  Vector work(64 * b.cols() + Index{65} * 64);
-  LAPACKE_dormqr_work(LAPACK_COL_MAJOR, 'L', transpose == Transpose::kYes ? 'T' : 'N',
-                      Int(b.rows()), Int(b.cols()), Int(scales_.size()), reflectors.data(),
-                      Stride(reflectors), scales_.data(), b.data(), Stride(b), work.data(),
-                      Int(work.size()));
+  constexpr Index kMostColumns = Index{1} << 20;  // Keeps the size of the workspace within an int.
+  Vector work(64 * std::min(b.cols(), kMostColumns) + Index{65} * 64);
+  for (Index first = 0; first < b.cols(); first += kMostColumns) {
+    LAPACKE_dormqr_work(LAPACK_COL_MAJOR, 'L', transpose == Transpose::kYes ? 'T' : 'N',
+                        Int(b.rows()), Int(std::min(kMostColumns, b.cols() - first)),
+                        Int(scales_.size()), reflectors.data(), Stride(reflectors), scales_.data(),
+                        b.col(first).data(), Stride(b), work.data(), Int(work.size()));
+  }
 }
 
 CompactQr FactorCompactQr(Matrix a) {
@@ -232,9 +268,19 @@ SingularValues DecomposeSingular(Matrix a) {
   Matrix left(a.rows(), count);
   Vector values(count);
   Matrix right(count, a.cols());
-  if (count > 0 &&
-      LAPACKE_dgesdd(LAPACK_COL_MAJOR, 'S', Int(a.rows()), Int(a.cols()), a.data(), Stride(a),
-                     values.data(), left.data(), Stride(left), right.data(), Stride(right)) != 0) {
+  if (count == 0) return {std::move(left), std::move(values), right.transpose()};
+  RequireDecomposable(AreFinite(a));
+  const auto order = static_cast<double>(count);
+  Vector work = Workspace(4 * order * order + 70 * static_cast<double>(a.rows() + a.cols()), count);
+  std::vector<int> indices(8 * count);
+  // Divide and conquer fails to converge on rare matrices, which the QR iteration takes.
+  Matrix copy = a;
+  if (LAPACKE_dgesdd_work(LAPACK_COL_MAJOR, 'S', Int(a.rows()), Int(a.cols()), copy.data(),
+                          Stride(copy), values.data(), left.data(), Stride(left), right.data(),
+                          Stride(right), work.data(), Int(work.size()), indices.data()) != 0 &&
+      LAPACKE_dgesvd_work(LAPACK_COL_MAJOR, 'S', 'S', Int(a.rows()), Int(a.cols()), a.data(),
+                          Stride(a), values.data(), left.data(), Stride(left), right.data(),
+                          Stride(right), work.data(), Int(work.size())) != 0) {
     Fail(ErrorCode::kNumerical,
          "a singular value decomposition failed; rescale the points or the kernel");
   }

@@ -26,11 +26,13 @@ Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context)
 void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b,
                 const Context& context = {});
 
-/// Overwrites a lower triangular matrix with its inverse, and clears the rest.
+/// Overwrites a lower triangular matrix with its inverse, and clears the rest. Throws kNumerical
+/// if its diagonal has a zero.
 void InvertLower(MatrixRef lower);
 
 /// The eigenvalues of a symmetric matrix, ascending. Reads the lower triangle of `a`, and
-/// overwrites `a` with the eigenvectors.
+/// overwrites `a` with the eigenvectors. Throws kNumerical unless that triangle is finite, and
+/// kResourceExhausted from an order of about 32,700.
 Vector DecomposeSymmetric(MatrixRef a);
 
 /// A matrix whose 1 / cond₁ is no more than this is singular as far as double precision can tell.
@@ -42,7 +44,8 @@ double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm);
 /// The greatest absolute column sum.
 double OneNorm(ConstMatrixRef a);
 
-/// L D Lᵀ with pivoting, for symmetric matrices that may be indefinite. Reads the lower triangle.
+/// L U with pivoting, for symmetric matrices that may be indefinite. Reads the lower triangle. A
+/// matrix that is exactly singular or not finite has solutions of NaN and a determinant of zero.
 class IndefiniteFactor {
  public:
   IndefiniteFactor() = default;

@@ -4,8 +4,11 @@
 #include <cstddef>
 #include <span>
 #include <vector>
+#include <limits>
 
 namespace hcov {
+
+inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 
 using Index = Eigen::Index;
 using Indices = std::vector<Index>;
@@ -23,6 +26,15 @@ using ConstRowMatrixRef = Eigen::Ref<const RowMatrix>;
 template <typename Container>
 std::size_t BytesOf(const Container& values) {
   return static_cast<std::size_t>(values.size()) * sizeof(typename Container::value_type);
+}
+
+/// The 2-norm of the entries. The plain one is several times faster, where its squares stay in
+/// range.
+template <typename Derived>
+double SafeNorm(const Eigen::MatrixBase<Derived>& values) {
+  const double plain = values.norm();
+  return (plain > 1e-100 && plain < 1e100) || values.size() == 0 ? plain
+                                                                 : values.eval().blueNorm();
 }
 
 /// 0, 1, ..., count - 1.

@@ -1,21 +1,42 @@
 #include "core/base/parallel.h"
 
+#include <oneapi/tbb/global_control.h>
+#include <oneapi/tbb/info.h>
 #include <oneapi/tbb/parallel_for.h>
 #include <oneapi/tbb/task_arena.h>
 
 #include <algorithm>
+#include <optional>
 
 extern "C" void openblas_set_num_threads(int threads);
+// Absent from builds of OpenBLAS that have no threads.
+// NOLINTNEXTLINE(readability-identifier-naming)
+extern "C" [[gnu::weak]] int blas_thread_shutdown_();
 
 namespace hcov {
 namespace {
 
-// All parallelism comes from the one pool, so BLAS must not add threads of its own.
-[[maybe_unused]] const bool kBlasIsSerial = (openblas_set_num_threads(1), true);
+// All parallelism comes from the one pool, so BLAS must not add threads of its own. Those that it
+// has started would each keep one of its buffers.
+class BlasLimits {
+ public:
+  BlasLimits() {
+    openblas_set_num_threads(1);
+    if (blas_thread_shutdown_ != nullptr) blas_thread_shutdown_();
+    if (tbb::info::default_concurrency() > kMostThreads) {
+      pool_.emplace(tbb::global_control::max_allowed_parallelism, kMostThreads);
+    }
+  }
+
+ private:
+  std::optional<tbb::global_control> pool_;
+};
+
+const BlasLimits kBlasLimits;
 
 }  // namespace
 
-int ThreadCount() { return tbb::this_task_arena::max_concurrency(); }
+int ThreadCount() { return std::min(tbb::this_task_arena::max_concurrency(), kMostThreads); }
 
 void ParallelFor(Index count, const std::function<void(Index)>& body) {
   if (count == 1) body(0);

@@ -6,6 +6,11 @@
 
 namespace hcov {
 
+/// OpenBLAS has 128 buffers, one for each thread inside it, and crashes beyond them. So many go to
+/// the pool, and so many are left for threads that call core at the same time.
+inline constexpr int kMostThreads = 64;
+inline constexpr int kMostCallers = 60;
+
 /// Threads in the calling thread's pool.
 int ThreadCount();
 

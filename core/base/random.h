@@ -33,4 +33,30 @@ Indices SpreadSample(Index size, Index count, Random& random);
 /// `count` ascending indices, with repeats, drawn in proportion to `weights`; none if all are zero.
 Indices WeightedSample(const Vector& weights, Index count, Random& random);
 
+/// Indices drawn with unequal chances. A sum over all is about that over these, times `stands_for`.
+struct Sample {
+  Indices indices;
+  Vector stands_for;  ///< 1 for those that were certain to be drawn.
+};
+
+/// Chances that mix several ideas of what matters, so that an error that sits on a few items is
+/// found if any one of them points there.
+class Importance {
+ public:
+  explicit Importance(Index size) : chances_(Vector::Zero(size)) {}
+
+  /// Each gives its own weights as much say as any other's. Zero or non-finite ones have none.
+  Importance& Add(ConstVectorRef weights);
+  Importance& AddEven();
+  /// The squares of the entries, with every column counting alike.
+  Importance& AddSquares(ConstMatrixRef columns);
+
+  const Vector& chances() const { return chances_; }
+  /// About `count` items. Those whose chance comes to a whole draw are taken once, for certain.
+  Sample Draw(Index count, Random& random) const;
+
+ private:
+  Vector chances_;
+};
+
 }  // namespace hcov

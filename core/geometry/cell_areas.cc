@@ -23,11 +23,22 @@ Vector CellAreas(const Grid& grid, CoordinateSystem system) {
     const double degrees = latitude.lower + static_cast<double>(edge) * latitude.spacing();
     return kEarthRadiusKm * std::sin(kRadians * std::clamp(degrees, -90.0, 90.0));
   };
-  const double width = kEarthRadiusKm * kRadians * longitude.spacing();
+  // Where the grid goes round further than once, both copies of a longitude count half.
+  const double twice = longitude.upper - longitude.lower - 360;
+  Require(twice <= 360, "grid: {} degrees of longitude; it must not go round more than twice",
+          twice + 360);
+  Vector widths(longitude.cells);
+  for (Index cell = 0; cell < longitude.cells; ++cell) {
+    const auto repeated = [&](Index cells_from_edge) {
+      const double left = twice - static_cast<double>(cells_from_edge) * longitude.spacing();
+      return std::clamp(left, 0.0, longitude.spacing());
+    };
+    widths[cell] = longitude.spacing() - (repeated(cell) + repeated(longitude.cells - 1 - cell)) / 2;
+  }
   Vector areas(grid.size());
   for (Index row = 0; row < latitude.cells; ++row) {
-    areas.segment(row * longitude.cells, longitude.cells)
-        .setConstant(width * (height(row + 1) - height(row)));
+    areas.segment(row * longitude.cells, longitude.cells) =
+        kEarthRadiusKm * kRadians * widths * (height(row + 1) - height(row));
   }
   return areas;
 }

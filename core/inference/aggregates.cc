@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
-#include <optional>
 
 #include "core/base/parallel.h"
 #include "core/inference/aggregates_error.h"
@@ -118,8 +117,7 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
   const Covariance& prior = problem.prior;
   const SparseMatrix& h = problem.measurement;
   const Index all = problem.aggregates.rows();
-  std::optional<AggregateProbes> probes;
-  if (problem.is_compressed) probes.emplace(prior, h, problem.aggregates, context);
+  const Reach reach(prior.exact(), h, AllIndices(h.rows()));
 
   // The operator's error on a typical vector, scaled to where each aggregate lies.
   const Vector diagonal =
@@ -156,8 +154,11 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
     Explain(drift, gains.multipliers, after, result.covariance, context);
     Explain(gains.weights, gains.residuals, after, result.covariance, context);
 
-    errors.segment(first, count) += gains.errors;
-    if (probes) errors.segment(first, count) += probes->VarianceErrors(a, gains.weights, context);
+    errors.segment(first, count) += gains.errors + reach.Rounding(gains.weights);
+    if (problem.is_compressed) {
+      errors.segment(first, count) +=
+          OperatorErrorsOfAggregates(prior, h, reach, a, gains.weights, context);
+    }
     for (Index j = 0; j < count; ++j) {
       const double terms =
           std::abs(before[j]) + cross.col(j).cwiseAbs().dot(gains.weights.col(j).cwiseAbs());

@@ -15,12 +15,12 @@ constexpr Index kDecisiveMisses = 3;
 
 SurveyScore Evaluate(const Posterior& posterior, const DesignGoal& goal, const Context& context) {
   if (goal.by_variance()) {
-    const PosteriorVariance result = posterior.Variance(context);
-    return {result.variance.mean(), result.error_estimate};
+    const PosteriorVariance result = posterior.Variance(context, goal.tolerance);
+    return {result.variance.mean(), result.ErrorAt(goal.tolerance)};
   }
   const Vector data = Multiply(posterior.projection().measurement(), goal.truth);
   Require(data.allFinite(), "truth: the data H truth overflow; rescale it");
-  PosteriorMean result = posterior.Mean(data, goal.prior_mean, context);
+  PosteriorMean result = posterior.Mean(data, goal.prior_mean, context, goal.tolerance);
   result.mean -= goal.truth;
   return {result.mean.stableNorm() / goal.truth.stableNorm(), result.error_estimate};
 }

@@ -21,6 +21,8 @@ struct DesignGoal {
   ConstVectorRef truth;
   /// s₀; empty stands for zero.
   ConstVectorRef prior_mean;
+  /// What the inversion behind a score is to meet.
+  double tolerance = 1;
 
   bool by_variance() const { return truth.size() == 0; }
   /// Refuses values that are not finite, and a truth of zeros.

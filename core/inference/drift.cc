@@ -5,6 +5,7 @@
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
 #include "core/inference/polynomials.h"
+#include "core/geometry/longitudes.h"
 
 namespace hcov {
 namespace {
@@ -67,14 +68,15 @@ Drift Drift::Constant(Index size) {
 }
 
 Drift Drift::Polynomial(const Points& points, int degree) {
-  return NamedPolynomial(points.coordinates(), AxisNames(points), degree);
+  return NamedPolynomial(ContinuousCoordinates(points), AxisNames(points), degree);
 }
 
 Drift Drift::Polynomial(const Points& points, const Vector& times, int degree) {
   Matrix coordinates(times.size() * points.size(), points.dimension() + 1);
+  const Matrix in_space = ContinuousCoordinates(points);
   for (Index time = 0; time < times.size(); ++time) {
     auto rows = coordinates.middleRows(time * points.size(), points.size());
-    rows.leftCols(points.dimension()) = points.coordinates();
+    rows.leftCols(points.dimension()) = in_space;
     rows.col(points.dimension()).setConstant(times[time]);
   }
   std::vector<std::string> names = AxisNames(points);

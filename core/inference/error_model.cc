@@ -1,76 +1,88 @@
 #include "core/inference/error_model.h"
 
 #include <cmath>
-#include <limits>
-
-#include "core/inference/mean.h"
 
 namespace hcov {
 namespace {
 
-// The promise on variances covers the worst unknown, which a sample seldom holds.
-constexpr double kWorstToSampled = 8;
-constexpr double kRounding = 4 * std::numeric_limits<double>::epsilon();
-
-// Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K. `sizes` holds the
-// absolute sums of the rows of Ψ.
-Vector RoundingFor(const Vector& sizes, const Matrix& gains) {
-  Vector sums(gains.cols());
-  for (Index j = 0; j < sums.size(); ++j) sums[j] = gains.col(j).cwiseAbs2().dot(sizes);
-  return kRounding * sums / std::sqrt(static_cast<double>(sizes.size() + 1));
-}
+// They only show where the gain is large; its size is then found exactly.
+constexpr Index kLocatingTrials = 2;
+constexpr Index kRowProbesOfVariances = 32;
 
 }  // namespace
 
+// Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
 Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains) {
-  return RoundingFor(signal_covariance.cwiseAbs().colwise().sum().transpose(), gains);
-}
-
-ErrorModel::ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
-                       const Matrix& drift_basis, const Vector& row_sums)
-    : ErrorModel(projection.probes(), projection.probe_error(), projection.signal_covariance(),
-                 present, row_sums, [&](const Matrix& exact) {
-                   const Matrix drift = drift_basis(projection.probes().unknowns, Eigen::all);
-                   return system.Solve(exact, drift.transpose()).weights;
-                 }) {}
-
-ErrorModel::ErrorModel(const Probes& probes, const Matrix& probe_error,
-                       const Matrix& signal_covariance, IndexSpan present, const Vector& row_sums,
-                       const std::function<Matrix(const Matrix&)>& gains_of)
-    : unknowns_(probes.unknowns), spread_(probes.spread) {
-  rounding_.setZero(std::ssize(unknowns_));
-  if (present.empty()) return;
-  const Indices columns(present.begin(), present.end());
-  const Matrix exact = probes.exact(Eigen::all, columns).transpose();
-  if (row_sums.sum() > 0)
-    typical_covariance_ = exact.cwiseAbs().colwise().sum().mean() / row_sums.sum();
-  error_ = probe_error(Eigen::all, columns);
-  gains_ = gains_of(exact);
-  amplification_ = (row_sums.asDiagonal() * gains_).colwise().norm();
-  const Vector sizes = signal_covariance.cwiseAbs().colwise().sum().transpose();
-  rounding_ = RoundingFor(sizes(columns), gains_) +
-              kRounding * gains_.cwiseProduct(exact).cwiseAbs().colwise().sum().transpose();
-}
-
-double ErrorModel::OfMean(const Vector& weights, const Vector& residual) const {
-  if (weights.size() == 0) return 0;
-  return PropagateFieldError(error_ * weights, spread_,
-                             RootMeanSquare(amplification_.head(spread_))) +
-         RootMeanSquare(gains_.leftCols(spread_).transpose() * residual);
-}
-
-// δvariance = −2 Kᵢ · Eᵢ + Kᵢ H E Kᵢ.
-Vector ErrorModel::OfVariance() const {
-  if (gains_.size() == 0) return rounding_;
-  const Matrix fields = error_ * gains_;
-  Vector errors = rounding_;
-  for (Index i = 0; i < errors.size(); ++i) {
-    errors[i] += kWorstToSampled * 2 * std::abs(fields(i, i)) +
-                 amplification_[i] * RootMeanSquare(fields.col(i).tail(fields.rows() - spread_));
+  const Vector roots = signal_covariance.diagonal().cwiseAbs().cwiseSqrt();
+  const Vector inverses = (roots.array() > 0).select(roots.cwiseInverse(), 0);
+  // The absolute row sums, taken where the diagonal is 1 so that the units of the data drop out.
+  Vector sizes(roots.size());
+  for (Index j = 0; j < sizes.size(); ++j) {
+    const auto column = signal_covariance.col(j).cwiseAbs();
+    sizes[j] = roots[j] > 0 ? roots[j] * column.dot(inverses) : 0;
   }
-  return errors;
+  return 4 * kEpsilon * (gains.cwiseAbs2().transpose() * sizes) /
+         std::sqrt(static_cast<double>(sizes.size() + 1));
 }
 
-std::size_t ErrorModel::bytes() const { return BytesOf(error_) + BytesOf(gains_); }
+ErrorModel::ErrorModel(const Projection& projection, const Indices& present,
+                       const std::function<std::pair<Matrix, Matrix>(const Matrix&)>& respond,
+                       const Context& context)
+    : projection_(projection),
+      reach_(projection.prior().exact(), projection.measurement(), present) {
+  const Entries& exact = projection.prior().exact();
+  const auto [weights, fields] = respond(reach_.Trials(kLocatingTrials));
+  probes_ = Probes(exact, projection.measurement(), reach_, weights, fields);
+  exact_ = ExactCrossCovariance(exact, probes_.unknowns(), projection.measurement(), context);
+  exposures_ = (fields.rowwise().squaredNorm() / kLocatingTrials).cast<float>();
+}
+
+Vector ErrorModel::SampleErrorsInData(const Matrix& gains, const Context& context) const {
+  const Covariance& prior = projection_.prior();
+  const SparseMatrix& h = projection_.measurement();
+  if (ErrsByRoundingAlone(prior)) return Vector::Zero(gains.cols());
+  const RowProbes probes(h, prior.exact().Scales(), reach_, gains, kRowProbesOfVariances);
+  const Matrix errors = prior.Project(Selection(probes.unknowns(), h.cols()), h, context) -
+                        ExactCrossCovariance(prior.exact(), probes.unknowns(), h, context);
+  return probes.ThroughData(errors * gains, gains, reach_.sums);
+}
+
+// δvariance = −2 Kᵢ · Eᵢ + Kᵢ H E Hᵀ Kᵢ. Solving again from the exact row shows the first term, and
+// with it the rounding of the pass over all unknowns.
+ErrorModel::Checked ErrorModel::CheckVariances(const Vector& variances, const Vector& priors,
+                                               const Vector& explained, const GainSolver& solve,
+                                               double tolerance, const Context& context) const {
+  const Entries& exact = projection_.prior().exact();
+  const SparseMatrix& h = projection_.measurement();
+  const Matrix& signal = projection_.signal_covariance();
+  Indices unknowns = ChooseVariancesToCheck(
+      variances, priors, reach_.entry * exposures_.cast<double>(), kCheckedVariances);
+  const Matrix cross = ExactCrossCovariance(exact, unknowns, h, context).transpose();
+  Gains gains = solve(unknowns, cross);
+  const Matrix& weights = gains.weights;
+  const Vector rounding =
+      RoundingOfVariances(signal, weights) + reach_.Rounding(weights) +
+      4 * kEpsilon * weights.cwiseProduct(cross).cwiseAbs().colwise().sum().transpose();
+  const Vector of_row = gains.explained - explained(unknowns);
+  Vector errors =
+      rounding + kWorstToSampled * of_row.cwiseAbs() + 2 * SampleErrorsInData(weights, context);
+
+  VarianceError worst;
+  for (Index k = 0; k < errors.size(); ++k) {
+    worst.Add(errors[k], priors[unknowns[k]], variances[unknowns[k]]);
+  }
+  if (worst.At(tolerance) > tolerance) {
+    if (const auto product = ExactSignal(exact, h, weights, context)) {
+      const Vector of_data =
+          weights.cwiseProduct(signal * weights - *product).colwise().sum().transpose();
+      errors = rounding + kWorstToSampled * (of_row + of_data).cwiseAbs();
+    }
+  }
+  return {std::move(unknowns), std::move(errors), std::move(gains.weights)};
+}
+
+std::size_t ErrorModel::bytes() const {
+  return BytesOf(exact_) + BytesOf(exposures_) + 2 * BytesOf(reach_.sums);
+}
 
 }  // namespace hcov

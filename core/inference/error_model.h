@@ -2,49 +2,62 @@
 
 #include <functional>
 
+#include "core/inference/probes.h"
 #include "core/inference/projection.h"
-#include "core/inference/saddle_system.h"
+#include "core/inference/variance_error.h"
+#include <utility>
 
 namespace hcov {
+
+/// The promise on variances covers the worst unknown, which a sample seldom holds.
+inline constexpr double kWorstToSampled = 6;
+inline constexpr Index kCheckedVariances = 32;
 
 /// What rounding in Ψ does to variances with these gains, a column each and a row per row of Ψ.
 Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains);
 
-/// First-order errors of an inversion, from the sampled error E of Q Hᵀ. For weights ξ the field
-/// errs by e = E ξ, the predicted data by H e, and so the mean by e − K H e, with K the gain.
-/// H e is bounded from the rows sampled where H has its weight, as if e never changed sign.
+/// What some columns of H Q give at their unknowns.
+struct Gains {
+  Matrix weights;    ///< Kᵀ, with a row per row of H.
+  Vector explained;  ///< What the data take from each prior variance.
+};
+using GainSolver = std::function<Gains(const Indices& unknowns, const Matrix& cross)>;
+
+/// First-order errors of the answers from a projection, measured at probes. It refers to the
+/// projection.
 class ErrorModel {
  public:
-  /// `row_sums` holds Σᵢ |H(j, i)| for the observations that are present.
-  ErrorModel(const Projection& projection, IndexSpan present, const SaddleSystem& system,
-             const Matrix& drift_basis, const Vector& row_sums);
-  /// For any gain: `gains_of` takes columns of H Q, in the rows present, to those of Kᵀ.
-  ErrorModel(const Probes& probes, const Matrix& probe_error, const Matrix& signal_covariance,
-             IndexSpan present, const Vector& row_sums,
-             const std::function<Matrix(const Matrix&)>& gains_of);
+  /// `respond` takes errors in the data to the weights and the fields that the gain makes of them.
+  ErrorModel(const Projection& projection, const Indices& present,
+             const std::function<std::pair<Matrix, Matrix>(const Matrix&)>& respond,
+             const Context& context);
 
-  /// The root mean square error of the mean that `weights` give. `residual` is what the computed
-  /// mean leaves of the system's first equation; it shows the rounding.
-  double OfMean(const Vector& weights, const Vector& residual) const;
+  const Reach& reach() const { return reach_; }
+  const Probes& probes() const { return probes_; }
+  /// The probes' rows of the exact Q Hᵀ.
+  const Matrix& exact() const { return exact_; }
 
-  /// The unknowns that OfVariance speaks of.
-  IndexSpan unknowns() const { return unknowns_; }
-  /// The error of each one's variance.
-  Vector OfVariance() const;
-
-  /// The size of an entry of Q, as H sees it.
-  double typical_covariance() const { return typical_covariance_; }
+  /// The unknowns whose variance is worth a check, and the error of each.
+  struct Checked {
+    Indices unknowns;
+    Vector errors;
+    Matrix gains;
+  };
+  /// `priors` are those that the errors count against, and `explained` is what the operator took
+  /// from the variances. Where sampled rows cannot vouch for `tolerance`, exact sums have a say.
+  Checked CheckVariances(const Vector& variances, const Vector& priors, const Vector& explained,
+                         const GainSolver& solve, double tolerance, const Context& context) const;
 
   std::size_t bytes() const;
 
  private:
-  Indices unknowns_;
-  Index spread_;
-  double typical_covariance_ = 0;
-  Matrix error_;          ///< E, a row per sampled unknown.
-  Matrix gains_;          ///< Kᵀ, a column per sampled unknown.
-  Vector amplification_;  ///< How a uniform error under every row of H reaches each unknown.
-  Vector rounding_;       ///< Of each unknown's variance.
+  Vector SampleErrorsInData(const Matrix& gains, const Context& context) const;
+
+  const Projection& projection_;
+  Reach reach_;
+  Probes probes_;
+  Matrix exact_;
+  Eigen::VectorXf exposures_;  ///< The mean square of each unknown's response to the trials.
 };
 
 }  // namespace hcov

@@ -7,7 +7,7 @@
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
-#include "core/inference/probes.h"
+#include "core/inference/exact_rows.h"
 
 namespace hcov {
 namespace {
@@ -34,13 +34,15 @@ Indices DrawCandidates(const Vector& column_weights, Index count) {
 }
 
 // The candidates less the drift through a few anchors among them, s − T s(anchors). These have a
-// definite covariance even under a generalized one: K − T Bᵀ − B Tᵀ.
+// definite covariance even under a generalized one: K − T Bᵀ − B Tᵀ. Each is in units of its scale.
 class Increments {
  public:
-  Increments(const Entries& exact, Indices candidates, const Matrix& drift_basis)
+  Increments(const Entries& exact, const Vector& scales, Indices candidates,
+             const Matrix& drift_basis)
       : exact_(exact),
         candidates_(std::move(candidates)),
-        t_(drift_basis(candidates_, Eigen::all)) {
+        inverse_scales_(scales(candidates_).cwiseInverse()),
+        t_(inverse_scales_.asDiagonal() * drift_basis(candidates_, Eigen::all)) {
     Indices terms;
     Indices positions;
     const Vector sizes = t_.cwiseAbs().colwise().maxCoeff();
@@ -55,7 +57,8 @@ class Increments {
       anchors_.push_back(candidates_[at]);
     }
     t_ = Matrix(t_(Eigen::all, terms));
-    b_ = exact.Block(candidates_, anchors_);
+    b_ = inverse_scales_.asDiagonal() * exact.Block(candidates_, anchors_) *
+ Vector(inverse_scales_(positions)).asDiagonal();
     b_ -= 0.5 * t_ * Matrix(b_(positions, Eigen::all));
   }
 
@@ -64,11 +67,12 @@ class Increments {
   const Matrix& interpolation() const { return t_; }
 
   Vector Variances() const {
-    return exact_.Diagonal()(candidates_) - 2 * t_.cwiseProduct(b_).rowwise().sum();
+    return Vector(exact_.Diagonal()(candidates_)).cwiseProduct(inverse_scales_.cwiseAbs2()) - 2 * t_.cwiseProduct(b_).rowwise().sum();
   }
 
   Vector Column(Index j) const {
     Vector column = exact_.Block({&candidates_[j], 1}, candidates_).transpose();
+    column.array() *= inverse_scales_[j] * inverse_scales_.array();
     for (Index a = 0; a < t_.cols(); ++a) column -= b_(j, a) * t_.col(a) + t_(j, a) * b_.col(a);
     return column;
   }
@@ -76,6 +80,7 @@ class Increments {
  private:
   const Entries& exact_;
   Indices candidates_;
+  Vector inverse_scales_;
   Indices anchors_;
   Matrix t_;
   Matrix b_;
@@ -123,23 +128,34 @@ Pivots ChoosePivots(const Increments& increments, double precision, Index most_r
 }  // namespace
 
 InducedSignal InduceSignal(const Entries& exact, const SparseMatrix& measurement,
-                           const Matrix& drift_basis, double precision, Index most_rank,
+                           const Vector& reach, const Matrix& drift_basis, double precision, Index most_rank,
                            const Context& context) {
   context.Report("preconditioning", 0);
   InducedSignal signal = {.factor = Matrix(0, measurement.rows())};
-  const Vector weights = ColumnWeights(measurement, exact.size());
+  const Vector scales = exact.Scales();
+  const Vector row_weights = (reach.array() > 0).select(reach.cwiseInverse(), 0);
+  Vector weights = Vector::Zero(scales.size());
+  for (Index row = 0; row < measurement.rows(); ++row) {
+    for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
+      weights[entry.col()] += row_weights[row] * std::abs(entry.value()) * scales[entry.col()];
+    }
+  }
   Indices candidates = DrawCandidates(weights, kCandidatesPerRank * most_rank + 64);
   if (candidates.empty()) return signal;
-  const Increments increments(exact, std::move(candidates), drift_basis);
+  const Increments increments(exact, scales, std::move(candidates), drift_basis);
   const Pivots pivots = ChoosePivots(increments, precision, most_rank, signal, context);
   if (pivots.positions.empty()) return signal;
 
   context.Report("preconditioning", 0.1);
   Indices inducing = pivots.positions;
   for (Index& i : inducing) i = increments.candidates()[i];
-  signal.factor = ExactCrossCovariance(exact, inducing, measurement, weights, context);
-  const Matrix anchored =
-      ExactCrossCovariance(exact, increments.anchors(), measurement, weights, context);
+  const auto cross_of = [&](const Indices& unknowns) {
+    Matrix cross = ExactCrossCovariance(exact, unknowns, measurement, context);
+    cross.array().colwise() /= Vector(scales(unknowns)).array();
+    return cross;
+  };
+  signal.factor = cross_of(inducing);
+  const Matrix anchored = cross_of(increments.anchors());
   const Matrix interpolation = increments.interpolation()(pivots.positions, Eigen::all);
   context.Report("preconditioning", 0.4);
   ParallelPieces(measurement.rows(), 1024, [&](Index begin, Index count) {

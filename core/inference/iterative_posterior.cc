@@ -6,7 +6,6 @@
 #include <utility>
 
 #include "core/base/archive.h"
-#include "core/base/random.h"
 #include "core/inference/aggregates_iterative.h"
 #include "core/inference/identifiability.h"
 #include "core/solver/krylov.h"
@@ -24,19 +23,29 @@ constexpr double kNoSolution = 1e-2;
 // The preconditioner's eigenvalues must not span more than rounding can resolve.
 constexpr double kWidestSpan = 1e13;
 constexpr Index kMostRank = 2048;
+// What a drift that extrapolates, a single trial and several of them may add to an estimate.
+constexpr double kDriftMargin = 100;
+constexpr double kOneTrialMargin = 30;
+constexpr double kTrialsMargin = 2;
+constexpr Index kMostTrials = 3;
 
 // D^(−1/2), where D is R plus what the inducing unknowns leave, taken as white.
-Vector RowScales(const SparseMatrix& h, const Vector& variances, const Vector& row_sums,
+Vector RowScales(const Vector& variances, const Vector& row_sums, const Reach& reach,
                  const Indices& present, const InducedSignal& signal) {
   const double least = signal.variance * static_cast<double>(present.size()) / kWidestSpan;
-  Vector scales = Vector::Zero(h.rows());
+  Vector scales = Vector::Zero(variances.size());
   for (const Index j : present) {
     CheckRowVaries(variances[j] > 0 || row_sums[j] > 0, j);
-    const double size = std::max(variances[j] + signal.variance_left * h.row(j).squaredNorm(),
-                                 least * row_sums[j] * row_sums[j]);
+    const double size = std::max(variances[j] + signal.variance_left * std::pow(reach.norms[j], 2),
+                                 least * std::pow(reach.sums[j], 2));
     scales[j] = size > 0 ? 1 / std::sqrt(size) : 1 / row_sums[j];
   }
   return scales;
+}
+
+// Σ reach² / R, the precision of all the data about a field of size 1.
+double Precision(const Reach& reach, const Vector& variances) {
+  return (reach.sums.array() > 0).select(reach.sums.array().square() / variances.array(), 0).sum();
 }
 
 }  // namespace
@@ -66,6 +75,7 @@ class IterativePosterior::Iterate {
     };
     const LinearMap identity = [](ConstMatrixRef r) -> Matrix { return r; };
     const Vector b = whitener.Whiten(residual_);
+    if (IsRoundingOf(whitener.Scale(residual_), whitener.Scale(y_))) return;
     const KrylovOptions options = {.tolerance = gain, .max_iterations = kMostSteps};
     KrylovResult result;
     if (definite_) result = ConjugateGradients(matrix, identity, b, options, context_);
@@ -95,10 +105,7 @@ class IterativePosterior::Iterate {
   const Vector& coefficients() const { return coefficients_; }
   int steps() const { return steps_; }
 
-  // The operator's Q Hᵀ ξ less the exact one.
-  Vector ErrorAtProbes() const {
-    return deviation_(system_.probes_.unknowns) - system_.probes_.exact * weights_;
-  }
+  const Vector& deviation() const { return deviation_; }
 
  private:
   Vector Deviation(const Vector& weights) const {
@@ -113,8 +120,13 @@ class IterativePosterior::Iterate {
 
   void FitDrift() {
     residual_ = y_ - Predict(weights_, deviation_);
-    coefficients_ = system_.whitener_.FitDrift(residual_);
-    residual_ -= system_.seen_ * coefficients_;
+    coefficients_.setZero(system_.drift_.terms());
+    // Twice, so that of data that lie on the trend only their own rounding is left.
+    for (int pass = 0; pass < 2 && coefficients_.size() > 0; ++pass) {
+      const Vector step = system_.whitener_.FitDrift(residual_);
+      coefficients_ += step;
+      residual_ -= system_.seen_ * step;
+    }
   }
 
   const IterativePosterior& system_;
@@ -139,19 +151,19 @@ IterativePosterior::IterativePosterior(const Entries& exact,
     : measurement_(std::move(measurement)),
       noise_(std::move(noise)),
       drift_(std::move(drift)),
-      present_(std::move(present)),
-      probes_(SampleProbes(exact, *measurement_, context)) {
-  SeeDrift();
+      present_(std::move(present)) {
   const SparseMatrix& h = *measurement_;
+  ColumnWeights(h, exact.size());
+  SeeDrift();
+  reach_ = Reach(exact, h, present_);
   const Vector variances = noise_.Variances(h.rows());
-  const double precision =
-      (row_sums_.array() > 0).select(row_sums_.array().square() / variances.array(), 0).sum();
-  InducedSignal signal = InduceSignal(exact, h, drift_.basis(), precision, most_rank, context);
+  InducedSignal signal = InduceSignal(exact, h, reach_.sums, drift_.basis(),
+                                      Precision(reach_, variances), most_rank, context);
   // The largest eigenvalue that is left, over a condition number that takes few iterations.
-  enough_noise_ = row_sums_.squaredNorm() *
+  enough_noise_ = reach_.sums.squaredNorm() *
                   std::max(1e-4 * signal.variance_left / static_cast<double>(most_rank + 1),
                            1e-11 * (signal.variance > 0 ? signal.variance : 1));
-  Vector row_scales = RowScales(h, variances, row_sums_, present_, signal);
+  Vector row_scales = RowScales(variances, row_sums_, reach_, present_, signal);
   whitener_ = Whitener(std::move(row_scales), seen_, std::move(signal.factor), context);
 }
 
@@ -162,15 +174,22 @@ IterativePosterior::IterativePosterior(Reader& reader,
       noise_(std::move(noise)),
       drift_(std::move(drift)),
       present_(std::move(present)),
-      probes_(LoadProbes(reader, *measurement_)),
       enough_noise_(reader.Read<double>()) {
+  reach_.sums = reader.ReadMatrix<Vector>();
+  reach_.norms = reader.ReadMatrix<Vector>();
+  reach_.entry = reader.Read<double>();
+  RequireIntact(reach_.sums.size() == measurement_->rows() &&
+                    reach_.norms.size() == reach_.sums.size() && reach_.sums.allFinite(),
+                "preconditioner");
   SeeDrift();
   whitener_ = Whitener(reader, seen_);
 }
 
 void IterativePosterior::Save(Writer& writer) const {
-  SaveProbes(probes_, writer);
   writer.Write(enough_noise_);
+  writer.WriteMatrix(reach_.sums);
+  writer.WriteMatrix(reach_.norms);
+  writer.Write(reach_.entry);
   whitener_.Save(writer);
 }
 
@@ -185,22 +204,60 @@ void IterativePosterior::SeeDrift() {
 
 Index IterativePosterior::UsefulRank(Index rows) { return std::min(kMostRank, 4 * rows); }
 
-// The factor and the probes, the pivoting or the eigenvectors, and vectors of unknowns.
+// The factor and the iteration, the pivoting or the eigenvectors, and vectors of unknowns.
 double IterativePosterior::PeakBytes(Index rows, Index unknowns, Index rank) {
   const auto columns = static_cast<double>(rank);
   return 8 * ((columns + 128) * static_cast<double>(rows) + 5 * columns * columns +
               32 * static_cast<double>(unknowns));
 }
 
-// ErrorModel has the gain of each probe. Here one solve, with random signs, gives their mean
-// square.
-double IterativePosterior::Amplification(const Covariance& prior, const Context& context) const {
-  Random random(3);
-  Vector errors = row_sums_;
-  for (double& error : errors) error *= random.Uniform() < 0.5 ? -1 : 1;
-  Iterate iterate(*this, prior, std::move(errors), context);
-  iterate.Improve(kRoundGain);
-  return RootMeanSquare(iterate.Field());
+// The root mean square of e − K H e. Each solve here costs a part of the mean's own, so cheap bounds
+// come first, and better ones only until the error is within `allowed`.
+double IterativePosterior::OperatorError(const Covariance& prior, const Iterate& solved,
+                                         double allowed, const Context& context) const {
+  const SparseMatrix& h = *measurement_;
+  Matrix weights = solved.weights();
+  Matrix fields = solved.deviation();
+  const SparseMatrix x = Matrix(MultiplyTransposed(h, weights).transpose()).sparseView();
+  double in_field = 0;
+  double under_rows = 0;
+  const auto probe = [&] {
+    const Probes probes(prior.exact(), h, reach_, weights, fields);
+    const Vector errors = solved.deviation()(probes.unknowns()) -
+                          ExactCrossCovariance(prior.exact(), probes.unknowns(), x, context);
+    in_field = probes.InField(errors);
+    under_rows = probes.UnderRows(errors, solved.weights(), weights.rightCols(1), reach_);
+  };
+  const auto respond = [&](Vector errors) {
+    Iterate iterate(*this, prior, std::move(errors), context);
+    iterate.Improve(kRoundGain);
+    return iterate;
+  };
+  probe();
+  // Without a drift, the gain turns noise into no more than the prior's own variance.
+  const double bound = std::sqrt(reach_.entry * Precision(reach_, noise_.Variances(h.rows())));
+  if (in_field + kDriftMargin * bound * under_rows <= allowed && !noise_.is_full()) {
+    return in_field + bound * under_rows;
+  }
+
+  const Matrix signs = RandomSigns(h.rows(), kMostTrials, 3);
+  double error = 0;
+  for (Index trials = 1; trials <= kMostTrials; ++trials) {
+    const Iterate trial = respond(reach_.For(prior).cwiseProduct(signs.col(trials - 1)));
+    weights.conservativeResize(Eigen::NoChange, trials + 1);
+    fields.conservativeResize(Eigen::NoChange, trials + 1);
+    weights.col(trials) = trial.weights();
+    fields.col(trials) = trial.Field();
+    probe();
+    error = in_field + under_rows * RootMeanSquare(fields.rightCols(trials).reshaped());
+    // One trial may all but miss the few directions that the gain amplifies.
+    if (kOneTrialMargin * error <= allowed || error > allowed) break;
+  }
+  if (kTrialsMargin * error <= allowed) return error;
+  const auto exact = ExactSignal(prior.exact(), h, solved.weights(), context);
+  if (!exact) return kTrialsMargin * error;
+  const Vector in_data = Multiply(h, solved.deviation()) - *exact;
+  return kTrialsMargin * (in_field + RootMeanSquare(respond(in_data).Field()));
 }
 
 PosteriorMean IterativePosterior::Mean(const Covariance& prior, ConstVectorRef observations,
@@ -220,17 +277,15 @@ PosteriorMean IterativePosterior::Mean(const Covariance& prior, ConstVectorRef o
   for (bool gains = true; gains && error > kIterationShare * tolerance;) {
     iterate.Improve(kRoundGain);
     const Vector before = std::exchange(result.mean, mean());
-    const double change = Relative(RootMeanSquare(result.mean - before), Variation(result.mean));
+    const double change = Relative(RootMeanSquare(result.mean - before), Variation(result.mean, prior_mean));
     gains = change < error / 2;
     error = change;
   }
   if (error > std::max(kNoSolution, tolerance)) iterate.FailToConverge();
 
-  // The rounding of an exact format is already in the changes.
-  const double amplification = IsExact(prior.method()) ? 0 : Amplification(prior, context);
-  result.error_estimate =
-      error + Relative(PropagateFieldError(iterate.ErrorAtProbes(), probes_.spread, amplification),
-                       Variation(result.mean));
+  const double size = Variation(result.mean, prior_mean);
+  const double allowed = std::max(tolerance - error, (1 - kIterationShare) * tolerance) * size;
+  result.error_estimate = error + Relative(OperatorError(prior, iterate, allowed, context), size);
   if (drift_.terms() > 0) result.drift = drift_.to_user() * iterate.coefficients();
   result.rms_misfit = RootMeanSquare(Vector(observations - Multiply(h, result.mean))(present_));
   result.iterations = iterate.steps();
@@ -272,7 +327,7 @@ AggregateUncertainty IterativePosterior::OfAggregates(const AggregateProblem& pr
 
 std::size_t IterativePosterior::bytes() const {
   return BytesOf(drift_.basis()) + BytesOf(noise_.full()) + BytesOf(present_) + BytesOf(row_sums_) +
-         BytesOf(seen_) + BytesOf(probes_.exact) + whitener_.bytes();
+         BytesOf(seen_) + 2 * BytesOf(reach_.sums) + whitener_.bytes();
 }
 
 }  // namespace hcov

@@ -52,7 +52,8 @@ class IterativePosterior {
   class Iterate;
 
   void SeeDrift();
-  double Amplification(const Covariance& prior, const Context& context) const;
+  double OperatorError(const Covariance& prior, const Iterate& solved, double allowed,
+ const Context& context) const;
 
   std::shared_ptr<const SparseMatrix> measurement_;
   Noise noise_;
@@ -60,7 +61,7 @@ class IterativePosterior {
   Indices present_;
   Vector row_sums_;  ///< Σᵢ |H(j, i)|; zero where the observation is missing.
   Matrix seen_;      ///< H X
-  Probes probes_;
+  Reach reach_;
   Whitener whitener_;
   double enough_noise_ = 0;  ///< A variance at which the iteration would converge.
 };

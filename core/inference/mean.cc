@@ -56,24 +56,26 @@ std::optional<double> ReducedChiSquare(ConstVectorRef innovation, ConstVectorRef
 
 double RootMeanSquare(ConstVectorRef values) {
   if (values.size() == 0) return 0;
-  return values.stableNorm() / std::sqrt(static_cast<double>(values.size()));
+  return SafeNorm(values) / std::sqrt(static_cast<double>(values.size()));
 }
 
-double Variation(const Vector& mean) {
+double Variation(ConstVectorRef mean, ConstVectorRef prior_mean) {
   constexpr double kHardlyVaries = 1e-6;
-  const double root_count = std::sqrt(static_cast<double>(mean.size()));
-  const double size = mean.stableNorm() / root_count;
-  const double variation = (mean.array() - mean.mean()).matrix().stableNorm() / root_count;
+  constexpr double kCancelled = 1e-12;
+  const double size = RootMeanSquare(mean);
+  if (const double known = RootMeanSquare(prior_mean); size <= kCancelled * known) return known;
+  const double variation =
+      SafeNorm((mean.array() - mean.mean()).matrix()) / std::sqrt(static_cast<double>(mean.size()));
   return variation > kHardlyVaries * size ? variation : size;
 }
 
 double Relative(double error, double size) {
-  return error == 0 ? 0 : error / std::max(size, error);
+  if (error == 0) return 0;
+  return error < size ? error / size : 1;
 }
 
-double PropagateFieldError(const Vector& field, Index spread, double amplification) {
-  return RootMeanSquare(field.head(spread)) +
-         amplification * RootMeanSquare(field.tail(field.size() - spread));
+bool IsRoundingOf(ConstVectorRef rest, ConstVectorRef whole) {
+  return SafeNorm(rest) <= 16 * kEpsilon * SafeNorm(whole);
 }
 
 }  // namespace hcov

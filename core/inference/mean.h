@@ -45,14 +45,14 @@ std::optional<double> ReducedChiSquare(ConstVectorRef innovation, ConstVectorRef
 
 double RootMeanSquare(ConstVectorRef values);
 
-/// The size that the error of a mean is relative to.
-double Variation(const Vector& mean);
+/// The size that the error of a mean is relative to. One that has cancelled its prior mean to
+/// rounding has the size of that.
+double Variation(ConstVectorRef mean, ConstVectorRef prior_mean = Vector());
 
-/// error / size, and at most 1.
+/// error / size, and at most 1. A NaN gives 1.
 double Relative(double error, double size);
 
-/// The root mean square of e − K H e, from the error e of Q Hᵀ ξ at the probes, of which the first
-/// `spread` are spread evenly. `amplification` is what K makes of a unit error under each row of H.
-double PropagateFieldError(const Vector& field, Index spread, double amplification);
+/// Whether what a trend leaves of some data is no more than their rounding.
+bool IsRoundingOf(ConstVectorRef rest, ConstVectorRef whole);
 
 }  // namespace hcov

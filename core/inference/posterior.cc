@@ -25,7 +25,18 @@ Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vect
   return (sizes.array() > 0).select(sizes.cwiseSqrt().cwiseInverse(), 1);
 }
 
+// First order, and a sample of the field, can fall short of the error by this factor.
+constexpr double kMeanMargin = 1.5;
+
 }  // namespace
+
+// X β + Q Hᵀ ξ, for each column of some innovations.
+struct Posterior::Fields {
+  Matrix values;
+  Matrix weights;       // ξ, with a row per row of H.
+  Matrix coefficients;  // β
+  Matrix at_probes;     // Q Hᵀ ξ alone.
+};
 
 Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
                      Indices present, const Context& context)
@@ -45,12 +56,11 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
   CheckDriftIsSeen(drift_, seen, row_sums);
   CheckNoRepeats(psi, seen, variances, present_);
   system_ = std::make_unique<SaddleSystem>(std::move(psi), seen, std::move(row_scales), context);
-  errors_ =
-      std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
+  ModelErrors(context);
 }
 
 Posterior::Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise,
-                     Drift drift, Indices present)
+                     Drift drift, Indices present, const Context& context)
     : projection_(std::move(projection)),
       noise_(std::move(noise)),
       drift_(std::move(drift)),
@@ -58,67 +68,114 @@ Posterior::Posterior(Reader& reader, std::shared_ptr<const Projection> projectio
   const SparseMatrix& h = projection_->measurement();
   CheckSurvey(h, noise_, drift_, present_);
   system_ = std::make_unique<SaddleSystem>(reader, std::ssize(present_), drift_.terms());
-  const Vector row_sums = AbsoluteRowSums(h)(present_);
-  errors_ =
-      std::make_unique<ErrorModel>(*projection_, present_, *system_, drift_.basis(), row_sums);
+  ModelErrors(context);
 }
 
 void Posterior::Save(Writer& writer) const { system_->Save(writer); }
 
 Posterior::~Posterior() = default;
 
-Matrix Posterior::Fields(ConstMatrixRef innovations, Matrix& weights, Matrix& coefficients,
-                         const Context& context) const {
+void Posterior::ModelErrors(const Context& context) {
+  const auto respond = [&](const Matrix& errors) {
+    Fields fields = FieldsOf(errors, context);
+    return std::pair(std::move(fields.weights), std::move(fields.values));
+  };
+  errors_ = std::make_unique<ErrorModel>(*projection_, present_, respond, context);
+  const Probes& probes = errors_->probes();
+  const Indices in_field(probes.unknowns().begin(), probes.unknowns().begin() + probes.in_field());
+  probe_gains_ = GainsAt(in_field, errors_->exact().topRows(probes.in_field()).transpose()).weights;
+}
+
+Gains Posterior::GainsAt(const Indices& unknowns, const Matrix& cross) const {
+  const Matrix drift = drift_.basis()(unknowns, Eigen::all).transpose();
+  const Matrix seen = cross(present_, Eigen::all);
+  const SaddleSystem::Solution solution = system_->Solve(seen, drift);
+  Gains gains = {Matrix::Zero(cross.rows(), cross.cols()), Vector(cross.cols())};
+  gains.weights(present_, Eigen::all) = solution.weights;
+  for (Index j = 0; j < cross.cols(); ++j) {
+    gains.explained[j] =
+        seen.col(j).dot(solution.weights.col(j)) + drift.col(j).dot(solution.coefficients.col(j));
+  }
+  return gains;
+}
+
+Posterior::Fields Posterior::FieldsOf(ConstMatrixRef innovations, const Context& context) const {
   const SparseMatrix& h = projection_->measurement();
   SaddleSystem::Solution solution = system_->Solve(
       Matrix(innovations(present_, Eigen::all)), Matrix::Zero(drift_.terms(), innovations.cols()));
-  weights.setZero(h.rows(), innovations.cols());
-  weights(present_, Eigen::all) = solution.weights;
-  coefficients = std::move(solution.coefficients);
-  Matrix fields = projection_->prior().Apply(MultiplyTransposed(h, weights), context);
-  if (drift_.terms() > 0) fields.noalias() += drift_.basis() * coefficients;
+  if (!solution.weights.allFinite()) {
+    Fail(ErrorCode::kInvalidArgument,
+         "observations: the posterior mean overflows; rescale them, the kernel or the noise");
+  }
+  Fields fields = {{}, Matrix::Zero(h.rows(), innovations.cols()), std::move(solution.coefficients), {}};
+  fields.weights(present_, Eigen::all) = solution.weights;
+  fields.values = projection_->prior().Apply(MultiplyTransposed(h, fields.weights), context);
+  if (errors_) fields.at_probes = fields.values(errors_->probes().unknowns(), Eigen::all);
+  if (drift_.terms() > 0) fields.values.noalias() += drift_.basis() * fields.coefficients;
   return fields;
 }
 
-Corrections Posterior::Correct(ConstMatrixRef innovations, const Context& context) const {
-  Matrix weights;
-  Matrix coefficients;
-  Corrections result = {Fields(innovations, weights, coefficients, context)};
-  Matrix unexplained = innovations - Multiply(projection_->measurement(), result.fields);
-  noise_.AddProduct(-weights, unexplained);
-  for (Index j = 0; j < innovations.cols(); ++j) {
-    const double error = errors_->OfMean(weights(present_, j), unexplained(present_, j));
-    result.error_estimate =
-        std::max(result.error_estimate, Relative(error, Variation(result.fields.col(j))));
-  }
-  return result;
+// With r what the field leaves of the system's first equation, it errs by e − K (r + H e). The
+// worst column counts, relative to its entry of `sizes`.
+double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Vector& sizes,
+                          double tolerance, const Context& context) const {
+  const Covariance& prior = projection_->prior();
+  const SparseMatrix& h = projection_->measurement();
+  const Probes& probes = errors_->probes();
+  const Reach& reach = errors_->reach();
+  const Matrix errors = fields.at_probes - errors_->exact() * fields.weights;
+  const Vector emphasis = (probe_gains_ * probes.shares().cwiseSqrt().asDiagonal()).rowwise().stableNorm();
+  const auto carried = [&](const Matrix& predicted) -> Matrix {
+    Matrix residuals = innovations - predicted;
+    noise_.AddProduct(-fields.weights, residuals);
+    return probe_gains_.transpose() * residuals;
+  };
+  // `unseen` are errors at the probes that `responses` leave out of H e.
+  const auto worst = [&](const Matrix& responses, const Matrix& unseen, const Vector& per_row) {
+    const double amplification = SafeNorm(emphasis.cwiseProduct(per_row));
+    double error = 0;
+    for (Index j = 0; j < sizes.size(); ++j) {
+      const double of_data =
+          amplification * probes.UnderRows(unseen.col(j), fields.weights.col(j), emphasis, reach);
+      const double seen = probes.InField(errors.col(j).head(probes.in_field()) - responses.col(j));
+      error = std::max(error, Relative(kMeanMargin * seen + of_data, sizes[j]));
+    }
+    return error;
+  };
+  const double sampled = worst(carried(Multiply(h, fields.values)), errors, reach.For(prior));
+  if (sampled <= tolerance) return sampled;
+  std::optional<Matrix> predicted = ExactSignal(prior.exact(), h, fields.weights, context);
+  if (!predicted) return sampled;
+  if (drift_.terms() > 0) *predicted += Multiply(h, drift_.basis()) * fields.coefficients;
+  return worst(carried(*predicted), Matrix::Zero(errors.rows(), errors.cols()), reach.norms);
+}
+
+Corrections Posterior::Correct(ConstMatrixRef innovations, double tolerance,
+                               const Context& context) const {
+  Fields fields = FieldsOf(innovations, context);
+  Vector sizes(innovations.cols());
+  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Variation(fields.values.col(j));
+  const double error = ErrorOf(fields, innovations, sizes, tolerance, context);
+  return {std::move(fields.values), error};
 }
 
 PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
-                              const Context& context) const {
+                              const Context& context, double tolerance) const {
   const SparseMatrix& h = projection_->measurement();
-  Matrix weights;
-  Matrix coefficients;
-  PosteriorMean result;
   const Vector innovation = Innovation(h, present_, observations, prior_mean);
-  result.mean = Fields(innovation, weights, coefficients, context);
-  result.reduced_chi_square =
-      ReducedChiSquare(innovation, weights.col(0), std::ssize(present_) - drift_.terms());
+  const Fields fields = FieldsOf(innovation, context);
+  PosteriorMean result = {.mean = fields.values, .drift = drift_.to_user() * fields.coefficients};
   if (prior_mean.size() > 0) result.mean += prior_mean;
-  result.drift = drift_.to_user() * coefficients;
-
-  Vector unexplained = observations - Multiply(h, result.mean);
-  const Vector misfit = unexplained(present_);
-  noise_.AddProduct(-weights, unexplained);
-  const Vector residual = unexplained(present_);
-  result.rms_misfit = RootMeanSquare(misfit);
-  result.error_estimate =
-      Relative(errors_->OfMean(weights(present_, 0), residual), Variation(result.mean));
+  result.reduced_chi_square =
+      ReducedChiSquare(innovation, fields.weights.col(0), std::ssize(present_) - drift_.terms());
+  result.rms_misfit = RootMeanSquare(Vector(observations - Multiply(h, result.mean))(present_));
+  const Vector size = Vector::Constant(1, Variation(result.mean, prior_mean));
+  result.error_estimate = ErrorOf(fields, innovation, size, tolerance, context);
   return result;
 }
 
-// Qᵢᵢ − [cᵢ; xᵢ]ᵀ [Ψ F; Fᵀ 0]⁻¹ [cᵢ; xᵢ], with cᵢ a row of Q Hᵀ and xᵢ one of the drift.
-Vector Posterior::UncheckedVariance(const Context& context) const {
+// [cᵢ; xᵢ]ᵀ [Ψ F; Fᵀ 0]⁻¹ [cᵢ; xᵢ], with cᵢ a row of Q Hᵀ and xᵢ one of the drift.
+Vector Posterior::Explained(const Context& context) const {
   const SparseMatrix& h = projection_->measurement();
   const Matrix& x = drift_.basis();
   const Index terms = drift_.terms();
@@ -126,9 +183,9 @@ Vector Posterior::UncheckedVariance(const Context& context) const {
   Matrix mix = Matrix::Zero(h.rows(), form.mix.cols());
   mix(present_, Eigen::all) = form.mix;
 
-  Vector variance = projection_->prior().exact().Diagonal();
-  for (Index a = 0; a < terms; ++a) variance += (x * form.drift_form.col(a)).cwiseProduct(x.col(a));
-  const auto subtract = [&](IndexSpan rows, Index first, ConstRowMatrixRef tile) {
+  Vector sums = Vector::Zero(x.rows());
+  for (Index a = 0; a < terms; ++a) sums -= (x * form.drift_form.col(a)).cwiseProduct(x.col(a));
+  const auto add = [&](IndexSpan rows, Index first, ConstRowMatrixRef tile) {
     const Index linear = std::clamp<Index>(terms - first, 0, tile.cols());
     const Index squared = tile.cols() - linear;
     const auto shift = form.shift.middleRows(std::max<Index>(first - terms, 0), squared);
@@ -141,11 +198,11 @@ Vector Posterior::UncheckedVariance(const Context& context) const {
         for (Index a = 0; a < terms; ++a) shifted += x(rows[i], a) * shift.col(a);
       }
       explained += (tile.row(i).tail(squared).transpose() - shifted).squaredNorm();
-      variance[rows[i]] -= explained;
+      sums[rows[i]] += explained;
     }
   };
-  projection_->prior().VisitProduct(h, mix, 2 * terms, subtract, context);
-  return variance;
+  projection_->prior().VisitProduct(h, mix, 2 * terms, add, context);
+  return sums;
 }
 
 void Posterior::RequireDefinite() const {
@@ -190,39 +247,28 @@ double Posterior::SignalDegreesOfFreedom(const Context& context) const {
   return std::max(static_cast<double>(present_.size()) - of_noise, 0.0);
 }
 
-PosteriorVariance Posterior::Variance(const Context& context) const {
+PosteriorVariance Posterior::Variance(const Context& context, double tolerance) const {
   RequireDefinite();
-  PosteriorVariance result{.variance = UncheckedVariance(context), .error_estimate = 0};
-  const Vector prior = projection_->prior().exact().Diagonal();
-  // A generalized covariance has no prior variance. Where the posterior has none left either, all
-  // that is left to compare with is the size of the kernel.
-  const double fallback =
-      std::max(result.variance.maxCoeff(), 1e-6 * errors_->typical_covariance());
-  const auto reference = [&](Index i) {
-    return std::max(prior[i] > 0 ? prior[i] : fallback, result.variance[i]);
-  };
-  const Vector errors = errors_->OfVariance();
-  for (Index i = 0; i < errors.size(); ++i) {
-    result.error_estimate =
-        std::max(result.error_estimate, Relative(errors[i], reference(errors_->unknowns()[i])));
+  const Vector explained = Explained(context);
+  Vector priors = projection_->prior().exact().Diagonal();
+  Vector variances = priors - explained;
+  Require(variances.allFinite(), "model: the variance overflows; rescale the kernel or the drift");
+  const double stand_in = StandInPrior(variances.maxCoeff(), errors_->reach().entry);
+  priors = (priors.array() > 0).select(priors, stand_in);
+  const ErrorModel::Checked checked =
+      errors_->CheckVariances(variances, priors, explained,
+                              std::bind_front(&Posterior::GainsAt, this), tolerance, context);
+  VarianceError error;
+  for (Index k = 0; k < checked.errors.size(); ++k) {
+    error.Add(checked.errors[k], priors[checked.unknowns[k]], variances[checked.unknowns[k]]);
   }
-  for (Index i = 0; i < prior.size(); ++i) {
-    if (result.variance[i] >= 0) continue;
-    const double deficit = Relative(-result.variance[i], reference(i));
-    if (!(deficit <= 30 * result.error_estimate + 1e-9)) {
-      Fail(ErrorCode::kNumerical,
-           "the posterior variance of unknown {} comes out as {}: the prior is not a valid "
-           "covariance, or the noise is too small for double precision",
-           i + 1, result.variance[i]);
-    }
-    result.error_estimate = std::max(result.error_estimate, deficit);
-    result.variance[i] = 0;
-  }
-  return result;
+  ClipVariances(variances, priors, "unknown", error);
+  return {std::move(variances), error.least_tolerance, error.of_prior};
 }
 
 std::size_t Posterior::bytes() const {
-  return BytesOf(drift_.basis()) + BytesOf(noise_.full()) + system_->bytes() + errors_->bytes();
+  return BytesOf(drift_.basis()) + BytesOf(noise_.full()) + system_->bytes() + errors_->bytes() +
+         BytesOf(probe_gains_);
 }
 
 }  // namespace hcov

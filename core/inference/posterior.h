@@ -1,24 +1,19 @@
 #pragma once
 
-#include <limits>
 #include <memory>
 
 #include "core/inference/drift.h"
 #include "core/inference/mean.h"
 #include "core/inference/projection.h"
 #include "core/operator/noise.h"
+#include "core/inference/variance_error.h"
 
 namespace hcov {
 
 struct AggregateGains;
 class ErrorModel;
+struct Gains;
 class SaddleSystem;
-
-struct PosteriorVariance {
-  Vector variance;
-  /// Relative to the prior variance; to the largest posterior variance where there is none.
-  double error_estimate = std::numeric_limits<double>::infinity();
-};
 
 /// An operator tolerance with which to begin TightenUntil for an inversion. `variance_scale` is
 /// the square of the largest per-unknown scale, or 1.
@@ -36,19 +31,22 @@ class Posterior {
             Indices present, const Context& context);
   /// For LoadPosterior and SavePosterior.
   Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise, Drift drift,
-            Indices present);
+            Indices present, const Context& context);
   void Save(Writer& writer) const;
   ~Posterior();
 
+  // An estimate from sampled rows that exceeds `tolerance` is measured again by exact sums, where
+  // those are quick.
+
   /// `observations` has an entry per row of H. `prior_mean` is s₀; empty stands for zero.
-  PosteriorMean Mean(ConstVectorRef observations, ConstVectorRef prior_mean,
-                     const Context& context) const;
+  PosteriorMean Mean(ConstVectorRef observations, ConstVectorRef prior_mean, const Context& context,
+                     double tolerance = 1) const;
 
   /// `innovations` has a row per row of H; those without an observation do not count.
-  Corrections Correct(ConstMatrixRef innovations, const Context& context) const;
+  Corrections Correct(ConstMatrixRef innovations, double tolerance, const Context& context) const;
 
   /// Throws kNumerical if a variance is negative by more than its estimated error.
-  PosteriorVariance Variance(const Context& context) const;
+  PosteriorVariance Variance(const Context& context, double tolerance = 1) const;
 
   /// An AggregateSolver, for C = H Q Aᵀ and G = (A X)ᵀ. Throws kNumerical unless the system is
   /// definite.
@@ -64,11 +62,15 @@ class Posterior {
   std::size_t bytes() const;
 
  private:
-  /// Returns X β + Q Hᵀ ξ, and sets ξ, with a row per row of H, and β.
-  Matrix Fields(ConstMatrixRef innovations, Matrix& weights, Matrix& coefficients,
-                const Context& context) const;
+  struct Fields;
+
+  void ModelErrors(const Context& context);
+  Gains GainsAt(const Indices& unknowns, const Matrix& cross) const;
+  Fields FieldsOf(ConstMatrixRef innovations, const Context& context) const;
+  double ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Vector& sizes,
+                 double tolerance, const Context& context) const;
   void RequireDefinite() const;
-  Vector UncheckedVariance(const Context& context) const;
+  Vector Explained(const Context& context) const;
 
   std::shared_ptr<const Projection> projection_;
   Noise noise_;
@@ -76,6 +78,7 @@ class Posterior {
   Indices present_;
   std::unique_ptr<const SaddleSystem> system_;
   std::unique_ptr<const ErrorModel> errors_;
+  Matrix probe_gains_;  ///< Kᵀ, a column per probe of the field.
 };
 
 }  // namespace hcov

@@ -1,108 +1,146 @@
 #include "core/inference/probes.h"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 
-#include "core/base/archive.h"
-#include "core/base/memory.h"
 #include "core/base/parallel.h"
-#include "core/base/random.h"
-#include "core/base/small_products.h"
-#include "core/operator/structured_entries.h"
+#include "core/inference/mean.h"
 
 namespace hcov {
 namespace {
 
-constexpr Index kSpreadProbes = 64;
-constexpr Index kWeightedProbes = 48;
+constexpr Index kFieldProbes = 64;
+constexpr Index kRowProbes = 48;
+// A space-time prior reports the format of its space factor, so its error must agree.
+constexpr double kRoundingOnly = 1e-14;
+
+// An unknown of the row, drawn in proportion to |H(row, i)| sᵢ, whose sum is `sum`.
+Index DrawUnder(const SparseMatrix& h, Index row, const Vector& scales, double sum,
+                Random& random) {
+  double left = sum * random.Uniform();
+  Index drawn = 0;
+  for (SparseMatrix::InnerIterator entry(h, row); entry && left >= 0; ++entry) {
+    const double weight = std::abs(entry.value()) * scales[entry.col()];
+    if (weight > 0) drawn = entry.col();
+    left -= weight;
+  }
+  return drawn;
+}
 
 }  // namespace
 
-Vector ColumnWeights(const SparseMatrix& measurement, Index unknowns) {
-  Require(measurement.cols() == unknowns, "operator: {} columns; it must have one per unknown, {}",
-          measurement.cols(), unknowns);
-  Vector weights = Vector::Zero(measurement.cols());
-  for (Index row = 0; row < measurement.rows(); ++row) {
-    for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
-      Require(std::isfinite(entry.value()),
-              "operator: {} in row {}, column {}; values must be finite", entry.value(), row + 1,
-              entry.col() + 1);
-      weights[entry.col()] += std::abs(entry.value());
+Reach::Reach(const Entries& exact, const SparseMatrix& h, const Indices& present)
+    : sums(Vector::Zero(h.rows())), norms(sums) {
+  const Vector scales = exact.Scales();
+  ParallelFor(std::ssize(present), [&](Index k) {
+    const Index row = present[k];
+    double sum = 0;
+    for (SparseMatrix::InnerIterator term(h, row); term; ++term) {
+      sum += std::abs(term.value()) * scales[term.col()];
     }
-  }
-  return weights;
-}
-
-// Only the unknowns that H touches are evaluated.
-Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows, const SparseMatrix& measurement,
-                            const Vector& column_weights, const Context& context) {
-  if (const auto* structured = dynamic_cast<const StructuredEntries*>(&exact)) {
-    if (auto product = structured->MultiplySparse(rows, measurement, context))
-      return std::move(*product);
-  }
-  Indices touched;
-  std::vector<std::int32_t> position(column_weights.size(), 0);
-  for (Index i = 0; i < column_weights.size(); ++i) {
-    if (column_weights[i] == 0) continue;
-    position[i] = static_cast<std::int32_t>(touched.size());
-    touched.push_back(i);
-  }
-  Matrix result = LargeMatrix(std::ssize(rows), measurement.rows());
-  result.setZero();
-  constexpr Index kGroup = 16;
-  ParallelPieces(touched.empty() ? 0 : std::ssize(rows), kGroup, [&](Index begin, Index count) {
-    Indices group(kGroup, rows[begin]);
-    std::copy_n(&rows[begin], count, group.begin());
-    auto entries = LargeMatrix<RowMatrix>(std::ssize(touched), kGroup);
-    ParallelPieces(entries.rows(), 512, [&](Index first, Index size) {
-      context.ThrowIfCancelled();
-      entries.middleRows(first, size) =
-          exact.Block(group, IndexSpan(touched).subspan(first, size)).transpose();
-    });
-    std::vector<std::int32_t> which;
-    std::array<double, kGroup> sums = {};
-    for (Index row = 0; row < measurement.rows(); ++row) {
-      which.clear();
-      for (SparseMatrix::InnerIterator entry(measurement, row); entry; ++entry) {
-        which.push_back(position[entry.col()]);
-      }
-      const double* values = measurement.valuePtr() + measurement.outerIndexPtr()[row];
-      MultiplyRows(1, std::ssize(which), kGroup, {values, 0, 1},
-                   {entries.data(), kGroup, which.data()}, {sums.data(), 0}, Into::kReplace);
-      std::copy_n(sums.begin(), count, &result(begin, row));
+    double squares = 0;
+    for (SparseMatrix::InnerIterator term(h, row); term && sum > 0; ++term) {
+      const double share = term.value() * scales[term.col()] / sum;
+      squares += share * share;
     }
+    sums[row] = sum;
+    norms[row] = sum * std::sqrt(squares);
   });
-  return result;
+  const Indices under = RowProbes(h, scales, *this, Matrix(h.rows(), 0), 16).unknowns();
+  if (under.empty()) return;
+  const Vector inverses = scales(under).cwiseInverse();
+  entry = (inverses.asDiagonal() * exact.Block(under, under) * inverses.asDiagonal())
+              .cwiseAbs()
+              .maxCoeff();
 }
 
-Probes SampleProbes(const Entries& exact, const SparseMatrix& measurement, const Context& context) {
-  const Vector weights = ColumnWeights(measurement, exact.size());
+bool ErrsByRoundingAlone(const Covariance& prior) {
+  return prior.accuracy().relative <= kRoundingOnly && IsExact(prior.method());
+}
+
+const Vector& Reach::For(const Covariance& prior) const {
+  return ErrsByRoundingAlone(prior) ? norms : sums;
+}
+
+Matrix Reach::Trials(Index count) const {
+  return sums.asDiagonal() * RandomSigns(sums.size(), count, 1);
+}
+
+double Reach::UnitError(ConstVectorRef errors, ConstVectorRef emphasis) const {
+  const double size = SafeNorm(sums.cwiseProduct(emphasis));
+  const Vector seen = (sums.array() > 0).select(errors, 0);
+  return size > 0 ? SafeNorm(seen.cwiseProduct(emphasis)) / size : 0;
+}
+
+Vector Reach::Rounding(ConstMatrixRef gains) const {
+  return kEpsilon * entry * (norms.asDiagonal() * gains).colwise().squaredNorm().transpose();
+}
+
+RowProbes::RowProbes(const SparseMatrix& h, const Vector& scales, const Reach& reach,
+                     ConstMatrixRef weights, Index count) {
+  const Matrix terms = reach.sums.asDiagonal() * weights;
+  const Vector squares = Importance(h.rows()).AddSquares(terms).chances();
+  Importance importance(h.rows());
+  importance.Add((reach.sums.array() > 0).cast<double>().matrix());
+  const Vector& chances = importance.Add(squares).Add(squares.cwiseSqrt()).chances();
   Random random(1);
-  Probes probes;
-  probes.unknowns = SpreadSample(exact.size(), kSpreadProbes, random);
-  probes.spread = std::ssize(probes.unknowns);
-  for (const Index i : WeightedSample(weights, kWeightedProbes, random)) {
-    probes.unknowns.push_back(i);
+  rows_ = WeightedSample(chances, count, random);
+  for (const Index row : rows_) {
+    unknowns_.push_back(DrawUnder(h, row, scales, reach.sums[row], random));
   }
-  probes.exact = ExactCrossCovariance(exact, probes.unknowns, measurement, weights, context);
-  return probes;
+  scales_ = scales(unknowns_);
+  shares_ = reach.sums(rows_).cwiseQuotient(Vector(chances(rows_)).cwiseSqrt());
 }
 
-void SaveProbes(const Probes& probes, Writer& writer) {
-  writer.WriteValues(probes.unknowns);
-  writer.Write(probes.spread);
-  writer.WriteMatrix(probes.exact);
+double RowProbes::UnitError(ConstVectorRef errors, ConstVectorRef emphasis) const {
+  const Vector units = errors.cwiseQuotient(scales_);
+  const Vector weights = shares_.cwiseProduct(emphasis);
+  const double size = SafeNorm(weights);
+  const double emphasized = size > 0 ? SafeNorm((weights / size).cwiseProduct(units)) : 0;
+  return std::max(RootMeanSquare(units), emphasized);
 }
 
-Probes LoadProbes(Reader& reader, const SparseMatrix& measurement) {
-  Probes probes = {reader.ReadValues<Indices>(), reader.Read<Index>(), reader.ReadMatrix<Matrix>()};
-  const Index count = std::ssize(probes.unknowns);
-  RequireIntact(AreBelow(probes.unknowns, measurement.cols()) &&
-                    IsWithin(0, probes.spread, count) &&
-                    HasShape(probes.exact, count, measurement.rows()),
-                "probes");
-  return probes;
+// The errors under different rows are taken as independent.
+Vector RowProbes::ThroughData(ConstMatrixRef errors, ConstMatrixRef gains,
+                              const Vector& row_sums) const {
+  Vector bounds(gains.cols());
+  for (Index j = 0; j < bounds.size(); ++j) {
+    bounds[j] = SafeNorm(row_sums.cwiseProduct(gains.col(j))) *
+                UnitError(errors.col(j), Vector(gains.col(j)(rows_)));
+  }
+  return bounds;
+}
+
+Probes::Probes(const Entries& exact, const SparseMatrix& h, const Reach& reach,
+               ConstMatrixRef weights, ConstMatrixRef fields) {
+  const Vector scales = exact.Scales();
+  Random random(2);
+  Sample sample =
+      Importance(scales.size()).AddSquares(scales).AddSquares(fields).Draw(kFieldProbes, random);
+  unknowns_ = std::move(sample.indices);
+  shares_ = sample.stands_for / static_cast<double>(scales.size());
+  under_rows_ = RowProbes(h, scales, reach, weights, kRowProbes);
+  unknowns_.insert(unknowns_.end(), under_rows_.unknowns().begin(), under_rows_.unknowns().end());
+}
+
+double Probes::InField(ConstMatrixRef values) const {
+  const Matrix weighted = shares_.cwiseSqrt().asDiagonal() * values.topRows(in_field());
+  return SafeNorm(weighted.reshaped()) / std::sqrt(static_cast<double>(values.cols()));
+}
+
+double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVectorRef emphasis,
+                         const Reach& reach) const {
+  const Indices& rows = under_rows_.rows();
+  const Vector own_terms = Vector(weights(rows)).cwiseProduct(Vector(reach.norms(rows)));
+  return std::max(under_rows_.UnitError(errors.tail(std::ssize(rows)), Vector(emphasis(rows))),
+                  0.25 * kEpsilon * reach.entry * RootMeanSquare(own_terms));
+}
+
+Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed) {
+  Random random(seed);
+  Matrix signs(rows, columns);
+  for (double& sign : signs.reshaped()) sign = random.Uniform() < 0.5 ? -1 : 1;
+  return signs;
 }
 
 }  // namespace hcov

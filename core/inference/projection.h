@@ -2,10 +2,11 @@
 
 #include <memory>
 
-#include "core/inference/probes.h"
 #include "core/operator/covariance.h"
 
 namespace hcov {
+
+class Reader;
 
 /// A prior seen through a measurement operator H: the costly part of an inversion, which depends
 /// on neither noise, drift nor data. Immutable.
@@ -24,10 +25,6 @@ class Projection {
   /// H Q Hᵀ.
   const Matrix& signal_covariance() const { return signal_covariance_; }
 
-  const Probes& probes() const { return probes_; }
-  /// The operator's rows less the probes' exact ones.
-  const Matrix& probe_error() const { return probe_error_; }
-
   /// Memory held, less that of the prior and H.
   std::size_t bytes() const;
 
@@ -35,8 +32,6 @@ class Projection {
   std::shared_ptr<const Covariance> prior_;
   std::shared_ptr<const SparseMatrix> measurement_;
   Matrix signal_covariance_;
-  Probes probes_;
-  Matrix probe_error_;
 };
 
 }  // namespace hcov

@@ -26,7 +26,7 @@ std::shared_ptr<const Posterior> LoadPosterior(Reader& reader,
   context.Report("loading", 0);
   ReadVersion(reader);
   return std::make_shared<const Posterior>(reader, std::move(projection), noise, std::move(drift),
-                                           std::move(present));
+                                           std::move(present), context);
 }
 
 void SaveIterativePosterior(const IterativePosterior& posterior, Writer& writer) {

@@ -20,8 +20,10 @@ class Whitener {
   Whitener(Reader& reader, const Matrix& seen);
   void Save(Writer& writer) const;
 
+  /// D^(−1/2) y.
+  Vector Scale(ConstVectorRef y) const { return row_scales_.cwiseProduct(y); }
   /// Wᵀ y.
-  Vector Whiten(ConstVectorRef y) const { return Balance(row_scales_.cwiseProduct(y)); }
+  Vector Whiten(ConstVectorRef y) const { return Balance(Scale(y)); }
   /// W z.
   Vector Weights(ConstVectorRef z) const { return row_scales_.cwiseProduct(Balance(z)); }
   /// The β for which F β is closest to y.

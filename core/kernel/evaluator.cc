@@ -61,9 +61,18 @@ KernelProgram::Factor Compile(const Term& term, const Frame& frame, MaternTables
 
 }  // namespace
 
-KernelEvaluator::KernelEvaluator(const Kernel& kernel, const Points& points) {
+KernelEvaluator::KernelEvaluator(const Kernel& kernel, const Points& points)
+    : KernelEvaluator(kernel, points, /*exact=*/false) {}
+
+KernelEvaluator KernelEvaluator::Exact(const Kernel& kernel, const Points& points) {
+  return {kernel, points, /*exact=*/true};
+}
+
+bool KernelEvaluator::is_exact() const { return program_->frame.is_exact(); }
+
+KernelEvaluator::KernelEvaluator(const Kernel& kernel, const Points& points, bool exact) {
   CheckSuits(kernel, points);
-  KernelProgram program{.frame = Frame(kernel, points.positions())};
+  KernelProgram program{.frame = Frame(kernel, points.positions(), exact)};
   MaternTables tables;
   for (const Kernel::Product& product : kernel.products()) {
     if (HasNugget(product)) {

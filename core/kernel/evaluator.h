@@ -31,6 +31,10 @@ class KernelEvaluator {
   /// For the space that `points` live in. Refuses a kernel that does not suit it.
   KernelEvaluator(const Kernel& kernel, const Points& points);
 
+  /// The same kernel in a frame that rounds no position, for entries to check others against.
+  static KernelEvaluator Exact(const Kernel& kernel, const Points& points);
+  bool is_exact() const;
+
   /// Of the frame: 3 on the sphere.
   int dimension() const;
 
@@ -57,6 +61,8 @@ class KernelEvaluator {
   double support_radius() const;
 
  private:
+  KernelEvaluator(const Kernel& kernel, const Points& points, bool exact);
+
   std::shared_ptr<const KernelProgram> program_;
 };
 

@@ -10,6 +10,9 @@
 namespace hcov {
 namespace {
 
+// Rounding then moves no point by more than 1e-11 of a length.
+constexpr double kMostLengthsFromMiddle = 1e5;
+
 bool IsIsotropic(const Term& term) {
   return std::equal(term.length.begin() + 1, term.length.end(), term.length.begin());
 }
@@ -94,11 +97,25 @@ Metric IsotropicMetric(double length) {
 
 }  // namespace
 
-Frame::Frame(const Kernel& kernel, const Matrix& positions)
+Frame::Frame(const Kernel& kernel, const Matrix& positions, bool exact)
     : dimension_(static_cast<int>(positions.cols())), leading_(LeadingTerm(kernel)) {
   if (IsIsotropic(leading_)) return;
   to_frame_ = Whitening(leading_, dimension_);
-  centre_ = 0.5 * (positions.colwise().minCoeff() + positions.colwise().maxCoeff()).transpose();
+  from_frame_ = Colouring(leading_, dimension_);
+  if (!exact) {
+    const Vector lower = positions.colwise().minCoeff();
+    const Vector upper = positions.colwise().maxCoeff();
+    centre_ = 0.5 * (lower + upper);
+    whitens_ = (to_frame_.cwiseAbs() * (upper - centre_)).maxCoeff() <= kMostLengthsFromMiddle;
+    if (whitens_) return;
+  }
+  Vector factors(dimension_);
+  for (int a = 0; a < dimension_; ++a) {
+    factors[a] = std::exp2(std::round(std::log2(to_frame_.col(a).stableNorm())));
+  }
+  to_frame_ = factors.asDiagonal();
+  from_frame_ = factors.cwiseInverse().asDiagonal();
+  centre_.setZero(dimension_);
 }
 
 // Not a BLAS product, which may round two copies of a point differently: a nugget would miss them.
@@ -118,13 +135,13 @@ Matrix Frame::Map(ConstMatrixRef rows, const Vector& origin) const {
 Metric Frame::MetricOf(const Term& term) const {
   const bool is_space = to_frame_.size() == 0;
   if (is_space && IsIsotropic(term)) return IsotropicMetric(term.length[0]);
-  if (!is_space && HaveSameEllipsoidShape(term, leading_)) {
+  if (whitens_ && HaveSameEllipsoidShape(term, leading_)) {
     return IsotropicMetric(term.length[0] / leading_.length[0]);
   }
   Matrix map = Whitening(term, dimension_);
   Matrix inverse = Colouring(term, dimension_);
   if (!is_space) {
-    map = map.lazyProduct(Colouring(leading_, dimension_)).eval();
+    map = map.lazyProduct(from_frame_).eval();
     inverse = to_frame_.lazyProduct(inverse).eval();
   }
   return {

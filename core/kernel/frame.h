@@ -17,9 +17,13 @@ struct Metric {
 /// isotropic already, this is space itself, so that differences of coordinates stay exact.
 class Frame {
  public:
-  Frame(const Kernel& kernel, const Matrix& positions);
+  /// Turning and stretching rounds each point by ε times its distance from the middle. If that
+  /// would be felt, or with `exact`, the axes are only scaled by powers of two.
+  Frame(const Kernel& kernel, const Matrix& positions, bool exact);
 
   int dimension() const { return dimension_; }
+  /// Whether differences in the frame are those of the positions, bit for bit.
+  bool is_exact() const { return !whitens_; }
   Matrix MapPositions(ConstMatrixRef positions) const { return Map(positions, centre_); }
   Matrix MapOffsets(ConstMatrixRef offsets) const { return Map(offsets, Vector::Zero(dimension_)); }
   Metric MetricOf(const Term& term) const;
@@ -29,7 +33,9 @@ class Frame {
 
   int dimension_;
   Term leading_;
+  bool whitens_ = false;
   Matrix to_frame_;  // Empty for the identity.
+  Matrix from_frame_;
   Vector centre_;
 };
 

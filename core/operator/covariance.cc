@@ -28,12 +28,6 @@ double Ratio(double error, double size) {
   return size > 0 ? error / size : std::numeric_limits<double>::infinity();
 }
 
-// The plain norm is several times faster, where its squares stay in range.
-double SafeNorm(ConstMatrixRef values) {
-  const double plain = values.norm();
-  return plain > 1e-100 && plain < 1e100 ? plain : values.stableNorm();
-}
-
 void CheckColumns(const SparseMatrix& matrix, Index size) {
   Require(matrix.cols() == size, "operator: {} columns; it must have one per unknown, {}",
           matrix.cols(), size);
@@ -131,34 +125,28 @@ void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, I
   }
 }
 
+double Covariance::ErrorOn(ConstVectorRef x) const { return accuracy_.absolute * SafeNorm(x); }
+
 double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
   if (x.cols() == 0) return 0;
   Vector ratios(x.cols());
   ParallelFor(x.cols(), [&](Index j) {
-    const double error = kEstimateMargin * accuracy_.absolute * SafeNorm(x.col(j));
+    const double error = kEstimateMargin * ErrorOn(x.col(j));
     ratios[j] = Ratio(error, std::max(SafeNorm(y.col(j)), error));
   });
   return ratios.maxCoeff();
 }
 
-void Covariance::MeasureAccuracy(const Context& context, const Vector& importance) {
+void Covariance::MeasureAccuracy(const Context& context) {
   context.Report("checking", 0);
   Random random(3);
   const Index count = std::max<Index>(20'000'000 / size(), 48);
-  const bool even = importance.size() == 0 || size() <= count;
-  const Indices rows =
-      even ? SpreadSample(size(), count, random) : WeightedSample(importance, count, random);
+  const Sample rows = Importance(size()).AddSquares(exact_->Scales()).Draw(count, random);
   const Matrix probes = ZeroMeanProbes(size());
-  Matrix computed = DoApplyRows(rows, probes, context);
+  Matrix computed = DoApplyRows(rows.indices, probes, context);
   CheckOverflow(computed);
-  Matrix errors = computed - exact_->MultiplyRows(rows, probes, context);
-  const double total = even ? static_cast<double>(size()) : importance.sum();
-  for (Index i = 0; i < errors.rows(); ++i) {
-    const double chance = (even ? 1 : importance[rows[i]]) / total;
-    const double root_share = std::sqrt(chance * static_cast<double>(errors.rows()));
-    errors.row(i) /= root_share;
-    computed.row(i) /= root_share;
-  }
+  Matrix errors = computed - exact_->MultiplyRows(rows.indices, probes, context);
+  for (Matrix* part : {&errors, &computed}) part->array().colwise() *= rows.stands_for.array().sqrt();
   const double error = errors.size() == 0 ? 0 : errors.stableNorm();
   accuracy_ = {.relative = Ratio(error, error == 0 ? 0 : SafeNorm(computed)),
                .absolute = Ratio(error, probes.norm())};

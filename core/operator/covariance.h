@@ -55,12 +55,13 @@ class Covariance {
   void VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                     const TileVisitor& visit, const Context& context) const;
 
+  /// The likely 2-norm of the error of Apply(x).
+  virtual double ErrorOn(ConstVectorRef x) const;
   /// The likely relative error of y = Apply(x), in its worst column.
   double ProductError(ConstMatrixRef x, ConstMatrixRef y) const;
 
   /// Sets accuracy() by comparing with exact rows: the last step of every build.
-  /// Rows are drawn evenly, or in proportion to `importance` if it is given.
-  void MeasureAccuracy(const Context& context, const Vector& importance = {});
+  void MeasureAccuracy(const Context& context);
 
   /// For DescribeStructure. By default, one dense block.
   virtual void Describe(StructureBuilder& structure) const;

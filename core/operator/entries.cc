@@ -2,11 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
+#include "core/kernel/same_place.h"
 
 namespace hcov {
 namespace {
@@ -21,25 +21,42 @@ Matrix RowsOf(const Matrix& points, IndexSpan rows) {
 
 }  // namespace
 
+Vector Entries::Scales() const {
+  Vector scales = Diagonal().cwiseAbs().cwiseSqrt();
+  const double largest = scales.maxCoeff();
+  if (largest > 0) return scales / largest;
+  return scales.setOnes();
+}
+
 Matrix Entries::MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const {
+  Indices columns = AllIndices(size());
+  const auto is_zero = [&](Index i) { return x.row(i).isZero(0); };
+  if (2 * std::ranges::count_if(columns, is_zero) < size()) {
+    return MultiplyBlock(rows, columns, x, context);
+  }
+  std::erase_if(columns, is_zero);
+  return MultiplyBlock(rows, columns, Matrix(x(columns, Eigen::all)), context);
+}
+
+Matrix Entries::MultiplyBlock(IndexSpan rows, IndexSpan columns, ConstMatrixRef x,
+                              const Context& context) const {
   constexpr Index kTileRows = 64;
   constexpr Index kTileColumns = 232;  // Rows 4 KiB apart would evict each other from cache.
   // With few rows, the columns are shared out too. The parts are summed in a fixed order.
   const Index row_tiles = (std::ssize(rows) + kTileRows - 1) / kTileRows;
-  const Index parts = std::clamp<Index>(64 / std::max<Index>(row_tiles, 1), 1, size() / 4096 + 1);
+  const Index parts = std::clamp<Index>(64 / std::max<Index>(row_tiles, 1), 1, x.rows() / 4096 + 1);
   std::vector<Matrix> sums(parts, Matrix::Zero(std::ssize(rows), x.cols()));
   ParallelFor(parts * row_tiles, [&](Index task) {
     const Index part = task % parts;
     const Index first = task / parts * kTileRows;
     const Index count = std::min(kTileRows, std::ssize(rows) - first);
-    const Index end = size() * (part + 1) / parts;
-    Indices columns;
-    for (Index column = size() * part / parts; column < end; column += kTileColumns) {
+    const Index end = x.rows() * (part + 1) / parts;
+    for (Index column = x.rows() * part / parts; column < end; column += kTileColumns) {
       context.ThrowIfCancelled();
-      columns.resize(std::min(kTileColumns, end - column));
-      std::iota(columns.begin(), columns.end(), column);
+      const Index width = std::min(kTileColumns, end - column);
       sums[part].middleRows(first, count).noalias() +=
-          Block(rows.subspan(first, count), columns) * x.middleRows(column, std::ssize(columns));
+          Block(rows.subspan(first, count), columns.subspan(column, width)) *
+          x.middleRows(column, width);
     }
   });
   for (Index part = 1; part < parts; ++part) sums[0] += sums[part];
@@ -79,10 +96,17 @@ double Entries::TypicalRowNorm() const {
 }
 
 KernelEntries::KernelEntries(const Points& points, const Kernel& kernel)
-    : evaluator_(kernel, points), frame_points_(evaluator_.ToFrame(points.positions())) {}
+    : evaluator_(kernel, points),
+      exact_(evaluator_.is_exact() ? evaluator_ : KernelEvaluator::Exact(kernel, points)) {
+  const std::optional<Points> merged = MergeSamePlaces(points, kernel);
+  const Matrix& positions = merged ? merged->positions() : points.positions();
+  frame_points_ = evaluator_.ToFrame(positions);
+  if (!evaluator_.is_exact()) exact_points_ = exact_.ToFrame(positions);
+}
 
 RowMatrix KernelEntries::Block(IndexSpan rows, IndexSpan columns) const {
-  return evaluator_.Block(RowsOf(frame_points_, rows), RowsOf(frame_points_, columns));
+  const Matrix& points = exact_points_.size() > 0 ? exact_points_ : frame_points_;
+  return exact_.Block(RowsOf(points, rows), RowsOf(points, columns));
 }
 
 Vector KernelEntries::Diagonal() const { return Vector::Constant(size(), evaluator_.AtZero()); }

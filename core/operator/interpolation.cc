@@ -117,17 +117,20 @@ class PivotedQr {
     ++rank_;
   }
 
-  // Brings the longest columns into the window.
+  // Brings the longest columns into the window. Under a kernel with a range many are exactly zero,
+  // so ties must not keep a longer one out.
   void FillWindow(Index end) {
-    std::vector<double> sorted(norms_ + rank_, norms_ + columns_);
-    const auto cut = sorted.end() - (end - rank_);
-    std::nth_element(sorted.begin(), cut, sorted.end());
-    Index outside = end;
-    for (Index inside = rank_; inside < end; ++inside) {
-      if (norms_[inside] >= *cut) continue;
-      while (outside < columns_ && norms_[outside] < *cut) ++outside;
-      if (outside == columns_) return;
-      Swap(inside, outside);
+    Indices longest(columns_ - rank_);
+    std::iota(longest.begin(), longest.end(), rank_);
+    const auto cut = longest.begin() + (end - rank_);
+    std::nth_element(longest.begin(), cut, longest.end(), [&](Index a, Index b) {
+      return std::pair(-norms_[a], a) < std::pair(-norms_[b], b);
+    });
+    auto outside = longest.begin();
+    for (auto leaving = cut; leaving != longest.end(); ++leaving) {
+      if (*leaving >= end) continue;
+      while (*outside < end) ++outside;
+      Swap(*leaving, *outside++);
     }
   }
 

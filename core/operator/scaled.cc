@@ -3,6 +3,8 @@
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/structured_entries.h"
+#include <algorithm>
+#include <limits>
 
 namespace hcov {
 namespace {
@@ -16,6 +18,10 @@ class ScaledEntries final : public StructuredEntries {
   std::size_t bytes() const override { return BytesOf(factors_); }
   Vector Diagonal() const override {
     return inner_->exact().Diagonal().cwiseProduct(factors_.cwiseAbs2());
+  }
+  Vector Scales() const override {
+    const Vector scales = inner_->exact().Scales().cwiseProduct(factors_);
+    return scales / std::max(scales.maxCoeff(), std::numeric_limits<double>::min());
   }
 
   RowMatrix Block(IndexSpan rows, IndexSpan columns) const override {
@@ -61,6 +67,12 @@ class ScaledCovariance final : public Covariance {
     return scaled_operand + inner_.WorkspaceBytes(columns, memory_limit);
   }
 
+  // The inner operator errs in proportion to the operand that it gets.
+  double ErrorOn(ConstVectorRef x) const override {
+    if (typical_factor_ == 0) return 0;
+    return Covariance::ErrorOn((factors_ / typical_factor_).cwiseProduct(x));
+  }
+
   // For one factor throughout, the relative error is that of the inner operator.
   void InheritAccuracy(double variance) {
     set_accuracy({inner_.accuracy().relative, variance * inner_.accuracy().absolute});
@@ -90,6 +102,7 @@ class ScaledCovariance final : public Covariance {
 
   const Covariance& inner_;
   const Vector& factors_;
+  double typical_factor_ = factors_.stableNorm() / std::sqrt(static_cast<double>(size()));
 };
 
 }  // namespace
@@ -119,7 +132,7 @@ std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covarian
   if (uniform) {
     scaled->InheritAccuracy(variance);
   } else {
-    scaled->MeasureAccuracy(context, scale.cwiseAbs2());
+    scaled->MeasureAccuracy(context);
   }
   return scaled;
 }

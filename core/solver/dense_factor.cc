@@ -83,10 +83,15 @@ class DiagonalInverse final : public Preconditioner {
 std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context) {
   context.Report("factoring", 0);
   const double norm = OneNorm(matrix);
-  // Rows of very different sizes do no harm, and must not pass for ill conditioning.
+  // Rows of very different sizes do no harm, and must not pass for ill conditioning. The diagonal
+  // tells their sizes only if it bounds the other entries, as it does in a definite matrix.
   Vector scales = matrix.diagonal().cwiseSqrt();
-  if (!(scales.array() > 0).all()) scales = matrix.cwiseAbs().colwise().maxCoeff().cwiseSqrt();
-  if (!(scales.array() > 0).all()) FailAsSingular(norm);
+  bool bounded = (scales.array() > 0).all();
+  for (Index j = 0; j < scales.size() && bounded; ++j) {
+    bounded = (matrix.col(j).array().abs() <= 2 * scales[j] * scales.array()).all();
+  }
+  if (!bounded) scales = matrix.cwiseAbs().colwise().maxCoeff().cwiseSqrt();
+  if (!(scales.array() > 0).all() || !scales.allFinite()) FailAsSingular(norm);
   matrix.array().colwise() /= scales.array();
   matrix.array().rowwise() /= scales.transpose().array();
   context.ThrowIfCancelled();

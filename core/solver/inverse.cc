@@ -123,6 +123,22 @@ Matrix ApplySystem(const Covariance& covariance, const Noise& noise, ConstMatrix
   return y;
 }
 
+ExactRows SampleExactRows(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
+                          const Context& context) {
+  const Vector scales = covariance.exact().Scales();
+  Random random(7);
+  Sample rows = Importance(x.rows())
+                    .AddEven()
+                    .AddSquares(scales)
+                    .AddSquares(scales.asDiagonal() * x)
+                    .Draw(std::max<Index>(10'000'000 / x.rows(), 48), random);
+  Matrix of_noise = Matrix::Zero(x.rows(), x.cols());
+  noise.AddProduct(x, of_noise);
+  Matrix values = of_noise(rows.indices, Eigen::all) +
+                  covariance.exact().MultiplyRows(rows.indices, x, context);
+  return {std::move(rows), std::move(values)};
+}
+
 CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covariance,
                             const InverseOptions& options, const Context& context) {
   const Vector variances = problem.noise.Variances(covariance.size());

@@ -5,6 +5,7 @@
 #include "core/solver/krylov.h"
 #include "core/solver/solve.h"
 #include "core/solver/system.h"
+#include "core/base/random.h"
 
 namespace hcov {
 
@@ -23,6 +24,14 @@ std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system);
 /// (Q + noise) x.
 Matrix ApplySystem(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
                    const Context& context);
+
+/// Rows of the exact (Q + noise) x, drawn where x and the scale have their weight.
+struct ExactRows {
+  Sample rows;
+  Matrix values;
+};
+ExactRows SampleExactRows(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
+                          const Context& context);
 
 struct InverseOptions {
   Inverse kind = Inverse::kDense;

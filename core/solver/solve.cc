@@ -4,7 +4,6 @@
 #include <cmath>
 #include <utility>
 
-#include "core/base/random.h"
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/tighten.h"
@@ -79,6 +78,7 @@ class Refinement {
     }
     result_.error_estimate = result_.residual;
     if (options_.log_determinant) {
+      if (!std::isfinite(checked.log_determinant)) FailAsSingular(norm_);
       const double error = checked.log_determinant_error / static_cast<double>(b_.rows());
       result_.log_determinant = checked.log_determinant;
       result_.error_estimate = std::max(result_.residual, error);
@@ -92,16 +92,12 @@ class Refinement {
   Vector SampledResiduals(const Covariance& covariance, const Matrix& x) const {
     Vector residuals = Vector::Zero(x.cols());
     if (x.cols() == 0) return residuals;
-    Random random(7);
-    const Indices rows = SpreadSample(x.rows(), std::max<Index>(10'000'000 / x.rows(), 32), random);
-    Matrix left = -b_;
-    problem_.noise.AddProduct(x, left);
-    const Matrix sample =
-        left(rows, Eigen::all) + covariance.exact().MultiplyRows(rows, x, context_);
-    const double share = static_cast<double>(rows.size()) / static_cast<double>(x.rows());
+    const ExactRows exact = SampleExactRows(covariance, problem_.noise, x, context_);
+    const Matrix sample = exact.rows.stands_for.cwiseSqrt().asDiagonal() *
+                          (exact.values - b_(exact.rows.indices, Eigen::all));
     for (Index j = 0; j < x.cols(); ++j) {
       const double size = b_.col(j).stableNorm();
-      if (size > 0) residuals[j] = sample.col(j).stableNorm() / std::sqrt(share) / size;
+      if (size > 0) residuals[j] = sample.col(j).stableNorm() / size;
     }
     return residuals;
   }

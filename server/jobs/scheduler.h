@@ -10,11 +10,12 @@
 #include <vector>
 
 #include "core/base/context.h"
+#include "core/base/parallel.h"
 
 namespace hcov::server {
 
 struct SchedulerLimits {
-  int running = 128;
+  int running = kMostCallers;
   int running_per_user = 32;
   int waiting = 512;
   int waiting_per_user = 128;

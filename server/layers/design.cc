@@ -176,7 +176,7 @@ Vector ComputeScores(Job& job, const ModelInput& model, const DesignInput& desig
   Require(design.truth || prior_mean.size() == 0,
           "prior_mean: given without a truth; the posterior variance does not depend on it");
   const auto truth = design.truth ? design.truth->AsVector() : Eigen::Map<const Vector>(nullptr, 0);
-  const DesignGoal goal = {truth, prior_mean};
+  const DesignGoal goal = {truth, prior_mean, model.tolerance};
   goal.Check();
   return Scorer(job, model, design.candidates, goal).Run();
 }

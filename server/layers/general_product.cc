@@ -5,7 +5,7 @@
 
 #include "core/base/random.h"
 #include "core/inference/identifiability.h"
-#include "core/inference/probes.h"
+#include "core/inference/exact_rows.h"
 #include "core/operator/tighten.h"
 #include "server/layers/posterior.h"
 #include "server/layers/prior.h"
@@ -19,12 +19,14 @@ constexpr Index kProbesIfExact = 8;
 
 // With G the error in Q Bᵀ and rᵢ = Σₖ |Aᵢₖ|, Cauchy-Schwarz gives ‖A G‖² ≤ Σₖ wₖ ‖row k of G‖²,
 // where wₖ = Σᵢ rᵢ |Aᵢₖ|, even if the errors all add up. Rows drawn in proportion to w estimate
-// that sum.
+// that sum. A and G are taken in units of the scale of each unknown, which G grows with.
 class ErrorBound {
  public:
-  ErrorBound(const Covariance& covariance, const SparseMatrix& left, const SparseMatrix& right,
+  ErrorBound(const Covariance& covariance, const SparseMatrix& unscaled_left, const SparseMatrix& right,
              const Context& context, Index probes)
       : right_(right) {
+    const Vector scales = covariance.exact().Scales();
+    const SparseMatrix left = ScaleColumns(unscaled_left, scales);
     const Vector row_sums = AbsoluteRowSums(left);
     const double unit = row_sums.maxCoeff();  // Keeps the squares in range.
     if (unit == 0) return;
@@ -36,21 +38,22 @@ class ErrorBound {
     }
     Random random(7);
     rows_ = WeightedSample(weights, probes, random);
+    inverse_scales_ = scales(rows_).cwiseInverse();
     factor_ = unit * std::sqrt(weights.sum() / static_cast<double>(probes));
-    exact_ = ExactCrossCovariance(covariance.exact(), rows_, right,
-                                  ColumnWeights(right, covariance.size()), context);
+    exact_ = ExactCrossCovariance(covariance.exact(), rows_, right, context);
   }
 
   double Of(const Covariance& covariance, const Context& context) const {
     if (rows_.empty()) return 0;
     const Matrix errors =
         covariance.Project(Selection(rows_, right_.cols()), right_, context) - exact_;
-    return factor_ * errors.stableNorm();
+    return factor_ * (inverse_scales_.asDiagonal() * errors).stableNorm();
   }
 
  private:
   const SparseMatrix& right_;
   Indices rows_;
+  Vector inverse_scales_;
   double factor_ = 0;
   Matrix exact_;
 };

@@ -46,6 +46,7 @@ struct ModelInput {
   std::optional<DenseInput> scale;
   Method method = Method::kAuto;
   double tolerance = 0;
+  bool tolerance_is_given = false;
 
   /// Each is null for the other kinds of source.
   const KernelInput* field() const { return std::get_if<KernelInput>(&source); }

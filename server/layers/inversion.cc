@@ -1,7 +1,6 @@
 #include "server/layers/inversion.h"
 
 #include <algorithm>
-#include <cmath>
 #include <functional>
 
 #include "core/operator/build.h"
@@ -19,7 +18,7 @@ constexpr Index kMostDirectSpaceTimeRows = 20'000;
 // About what the iteration for one aggregate takes; the direct solver takes a product per row.
 constexpr Index kProductsPerAggregate = 200;
 
-using MeanSolver = std::function<PosteriorMean(const Posterior&)>;
+using MeanSolver = std::function<PosteriorMean(const Posterior&, double tolerance)>;
 
 // Of the mean, and of the aggregates and draws as far as they have been computed.
 double ErrorWithoutVariance(const Inversion& answer) {
@@ -33,10 +32,9 @@ struct Trial {
   double decade = 0;
   Inversion answer = {};
 
-  double error() const {
-    const double of_variance = answer.variance ? answer.variance->error_estimate : 0;
-    if (std::isnan(of_variance)) return of_variance;
-    return std::max(ErrorWithoutVariance(answer), of_variance);
+  double error(double tolerance) const {
+    return std::max(ErrorWithoutVariance(answer),
+                    answer.variance ? answer.variance->ErrorAt(tolerance) : 0);
   }
 };
 
@@ -88,15 +86,14 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
     if (aggregates != nullptr && !answer.aggregates.uncertainty) {
       answer.aggregates =
           aggregates->Estimate(answer.mean.mean, GetUncertainty(job, layers, *aggregates, trial));
+      const double within = answer.aggregates.FieldTolerance(tolerance);
+      if (within < answer.mean.error_estimate) answer.mean = solve_mean(*trial.posterior.value, within);
     }
     if (extras.variance && !answer.variance) {
       answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
     }
     if (answer.samples.values.cols() == draws.count) return;
-    const auto gain = [&](ConstMatrixRef innovations, double /*tolerance*/,
-                          const Context& context) {
-      return trial.posterior->Correct(innovations, context);
-    };
+    const auto gain = std::bind_front(&Posterior::Correct, trial.posterior.value);
     answer.samples = ComputeConditionalSamples(job, layers.prior().model(), layers.survey(), draws,
                                                answer.mean.mean, gain);
   };
@@ -104,11 +101,11 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
     last.answer.samples = {};
     const double decade = layers.ChooseDecade(operator_tolerance);
     Trial trial = {layers.GetPosterior(decade), decade};
-    if (solve_mean) trial.answer.mean = solve_mean(*trial.posterior.value);
+    if (solve_mean) trial.answer.mean = solve_mean(*trial.posterior.value, tolerance);
     // The rest costs far more than the mean, so it waits for a mean that passes.
-    if (trial.error() <= tolerance) complete(trial);
+    if (trial.error(tolerance) <= tolerance) complete(trial);
     last = std::move(trial);
-    return Attempt{last.error(), decade};
+    return Attempt{last.error(tolerance), decade};
   };
   const Key turn = MakeKey("answer", layers.key(), tolerance, extras.variance, draws.count > 0,
                            aggregates != nullptr);
@@ -124,7 +121,7 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
   job.Conclude(layers.prior().method(),
                last.posterior.total_bytes() + last.answer.variance.bytes +
                    last.answer.samples.bytes + last.answer.aggregates.uncertainty.bytes,
-               std::max(last.error(), last.answer.samples.sampler_error), tolerance);
+               std::max(last.error(tolerance), last.answer.samples.sampler_error), tolerance);
   last.answer.drift_names = last.posterior->drift().names();
   return std::move(last.answer);
 }
@@ -258,9 +255,9 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
     }
   }
   const PosteriorLayers layers(job, model, survey, std::move(present));
-  const auto solve_mean = [&](const Posterior& posterior) {
+  const auto solve_mean = [&](const Posterior& posterior, double tolerance) {
     return CheckedMean(job, model.size(),
-                       [&] { return posterior.Mean(observations, prior_mean, job.context()); });
+                       [&] { return posterior.Mean(observations, prior_mean, job.context(), tolerance); });
   };
   return Tighten(job, layers, solve_mean, extras, aggregates);
 }

@@ -127,6 +127,8 @@ class Job {
   void RunInTurn(const Key& key, const std::function<void()>& work);
 
   void Warn(std::string warning) { report_.warnings.push_back(std::move(warning)); }
+  /// For work that starts again.
+  void SetWarnings(std::vector<std::string> warnings) { report_.warnings = std::move(warnings); }
 
   /// Records what the answer rests on and what it achieved, with a warning if that falls short.
   void Conclude(Method method, std::size_t bytes, double error, double tolerance);

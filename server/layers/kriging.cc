@@ -15,6 +15,7 @@
 #include "server/layers/kriging_sites.h"
 #include "server/layers/noise.h"
 #include "server/layers/solve_sources.h"
+#include "core/kernel/same_place.h"
 
 namespace hcov::server {
 namespace {
@@ -109,8 +110,8 @@ class KrigingLayers {
         target_model_(WithoutChoiceOfFormat(model)),
         targets_(job, target_model_, 0),
         prior_(job, sites_.model(), 0),
-        target_points_(targets_.GetPoints()),
-        site_points_(prior_.GetPoints()),
+        site_points_(Either(MergeSamePlaces(*prior_.GetPoints().value, kernel()), prior_)),
+        target_points_(Either(MoveToSamePlaces(*targets_.GetPoints().value, *site_points_.value, kernel()), targets_)),
         sources_(job, prior_, sites_.noise()),
         problem_{.sites = {site_points_.value.get(), &model.field()->kernel, prior_.Scale(),
                            ToNoise(sites_.noise())},
@@ -157,7 +158,7 @@ class KrigingLayers {
         plan.method,
         sources_.bytes() + saddle_bytes_ + answer.variance.bytes + answer.samples.bytes +
             answer.aggregates.uncertainty.bytes,
-        std::max({answer.mean.error_estimate, answer.variance ? answer.variance->error_estimate : 0,
+        std::max({answer.mean.error_estimate, answer.variance ? answer.variance->ErrorAt(model.tolerance) : 0,
                   answer.aggregates.Error(answer.mean.error_estimate), answer.samples.gain_error,
                   answer.samples.sampler_error}),
         model.tolerance);
@@ -165,6 +166,12 @@ class KrigingLayers {
   }
 
  private:
+  const Kernel& kernel() const { return model_.field()->kernel; }
+
+  static Cached<Points> Either(std::optional<Points> moved, const PriorLayers& own) {
+    return moved ? MakeCached(std::move(*moved)) : own.GetPoints();
+  }
+
   SharedDrift MakeDrift() const {
     if (!input_.drift.table) {
       return PolynomialDrift(*site_points_.value, *target_points_.value, input_.drift.degree);
@@ -252,8 +259,8 @@ class KrigingLayers {
   const ModelInput target_model_;
   const PriorLayers targets_;
   PriorLayers prior_;
-  const Cached<Points> target_points_;
   const Cached<Points> site_points_;
+  const Cached<Points> target_points_;
   CachedSources sources_;
   const KrigingProblem problem_;
   const SolveOptions options_;

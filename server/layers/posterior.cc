@@ -44,10 +44,11 @@ void SaveSigned(const Posterior& posterior, Writer& writer) {
 void SaveVariance(const PosteriorVariance& variance, Writer& writer) {
   writer.WriteMatrix(variance.variance);
   writer.Write(variance.error_estimate);
+  writer.Write(variance.error_of_prior);
 }
 
 std::shared_ptr<const PosteriorVariance> LoadVariance(Reader& reader) {
-  return MakeCached(PosteriorVariance{reader.ReadMatrix<Vector>(), reader.Read<double>()}).value;
+  return MakeCached(PosteriorVariance{reader.ReadMatrix<Vector>(), reader.Read<double>(), reader.Read<double>()}).value;
 }
 
 }  // namespace
@@ -156,7 +157,8 @@ Cached<Posterior> PosteriorLayers::GetPosterior(double decade) const {
                                  job_.context())
                  : nullptr;
     };
-    const double bytes = SystemBytes(survey_.rows() + drift.terms(), 0);
+    const double bytes = SystemBytes(survey_.rows() + drift.terms(), prior_.model().size() / 3) +
+                         ProjectingBytes(job_, prior_.model(), projection->prior(), 2);
     const auto posterior = job_.LoadOrBuild<Posterior>(
         key, {.what = DescribeSystem(survey_.rows(), prior_.model().size()),
               .build_bytes = bytes,
@@ -200,7 +202,7 @@ Cached<PosteriorVariance> PosteriorLayers::GetVarianceIn(double decade,
       recipe.build_bytes =
           SystemBytes(survey_.rows(), size) / 2 +
           ProjectingBytes(job_, prior_.model(), posterior->projection().prior(), survey_.rows());
-      recipe.build = [&] { return MakeCached(posterior->Variance(job_.context())).value; };
+      recipe.build = [&] { return MakeCached(posterior->Variance(job_.context(), prior_.model().tolerance)).value; };
     }
     const auto variance = job_.LoadOrBuild(key, recipe);
     return Cached<PosteriorVariance>{variance, variance ? BytesOf(variance->variance) : 0};

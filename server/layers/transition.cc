@@ -8,6 +8,8 @@
 #include "server/layers/filter.h"
 #include "server/layers/ordinary.h"
 #include "server/layers/survey.h"
+#include "server/layers/kriging_sites.h"
+#include <optional>
 
 namespace hcov::server {
 namespace {
@@ -18,6 +20,8 @@ constexpr double kOperatorTolerance = 1e-8;
 constexpr double kModeTolerance = 1e-4;
 constexpr Index kFewestModes = 32;
 constexpr Index kMostModes = 1024;
+// More modes seldom cut an error by more than this.
+constexpr double kMostGainOfModes = 100;
 // Up to the first size the whole space is cheap, and up to the second it is the last resort.
 constexpr Index kSmallProblem = 400;
 constexpr Index kLargestWholeSpace = 4096;
@@ -55,21 +59,37 @@ Cached<SparseMatrix> GetTransition(Job& job, const FilterInput& input, const Key
 class TransitionLayers {
  public:
   TransitionLayers(Job& job, const FilterInput& input)
-      : job_(job), input_(input), prior_(job, input.model, 0) {
-    const SurveyLayers survey(job, prior_, input.survey);
+      : job_(job), input_(input), model_(input.model) {
+    prior_.emplace(job, input.model, 0);
+    const SurveyLayers survey(job, *prior_, input.survey);
     const Key transition_key = TransitionKey(input, job);
     key_ =
-        MakeKey("dynamics", prior_.key(), survey.KeyWith({}), transition_key, input.initial_scale);
+        MakeKey("dynamics", prior_->key(), survey.KeyWith({}), transition_key, input.initial_scale);
     // These come first so that bad input is refused before the costly part.
     dynamics_.noise = survey.GetNoise().value;
     dynamics_.measurement = survey.GetMeasurement().value;
     dynamics_.transition = GetTransition(job, input, transition_key).value;
     dynamics_.initial_scale = input.initial_scale;
-    decade_ = prior_.ChooseDecade(std::min(input.model.tolerance, kOperatorTolerance));
-    dynamics_.process = prior_.GetCovariance(decade_).value;
+    const double tolerance = input.model.tolerance;
+    if (input.model.tolerance_is_given) dynamics_.aims = {tolerance, tolerance};
+    decade_ = prior_->ChooseDecade(std::min(tolerance, kOperatorTolerance));
+    dynamics_.process = prior_->GetCovariance(decade_).value;
   }
 
-  const PriorLayers& prior() const { return prior_; }
+  // From here on the dynamics are those of the unknowns divided by `units`, if there are any.
+  void UseUnits(Vector units) {
+    if (units.size() == 0) return;
+    const Vector scale = model_.scale ? prior_->Scale() : Vector::Ones(size());
+    model_.scale = arrays_.Keep("scale", scale.cwiseQuotient(units));
+    prior_.emplace(job_, model_, 0);
+    key_ = MakeKey("dynamics in units", key_, prior_->key());
+    dynamics_.process = prior_->GetCovariance(decade_).value;
+    dynamics_.measurement = MakeCached(ScaleColumns(*dynamics_.measurement, units)).value;
+    dynamics_.transition = MakeCached(InUnits(*dynamics_.transition, units)).value;
+    dynamics_.units = std::move(units);
+  }
+
+  const PriorLayers& prior() const { return *prior_; }
   const Dynamics& dynamics() const { return dynamics_; }
   std::string Describe() const { return DescribeSystem(rows(), size()); }
 
@@ -83,7 +103,7 @@ class TransitionLayers {
 
   Cached<Matrix> GetSources() const {
     const Key key = MakeKey("cross-covariance sources", key_, decade_);
-    return job_.Get<Matrix>(key, prior_.Describe("filter sources", Detail(), decade_), [&] {
+    return job_.Get<Matrix>(key, prior_->Describe("filter sources", Detail(), decade_), [&] {
       const auto sources = job_.LoadOrBuild<Matrix>(
           key,
           {.what = Describe(),
@@ -103,8 +123,11 @@ class TransitionLayers {
       const Index rank = PlannedRank(dynamics_, plan.value.get(), modes_);
       const bool crowded = size() <= kSmallProblem || 2 * std::max(rank, modes_) > size();
       const bool usable = plan && plan->coarse;
-      if (crowded || (usable && (modes_ > kMostModes || !job_.Fits(2 * PlanBytes(rank))))) {
-        const bool affordable = size() <= kLargestWholeSpace && job_.Fits(2 * WholeSpaceBytes());
+      const bool affordable = size() <= kLargestWholeSpace && job_.Fits(2 * WholeSpaceBytes());
+      const bool hopeless =
+          usable && affordable && plan->mean_error > kMostGainOfModes * dynamics_.aims.mean;
+      if (crowded || hopeless ||
+          (usable && (modes_ > kMostModes || !job_.Fits(2 * PlanBytes(rank))))) {
         if (usable && !affordable) break;
         plan = GetWholeSpace();
         return true;
@@ -112,7 +135,7 @@ class TransitionLayers {
       plan = GetPlan(plan.value.get(), rank);
       modes_ *= 2;
       enlarged = true;
-      if (plan->suffices()) break;
+      if (plan->Suffices(dynamics_.aims)) break;
     }
     return enlarged;
   }
@@ -127,7 +150,7 @@ class TransitionLayers {
 
   Cached<ReducedPlan> GetWholeSpace() const {
     const Key key = MakeKey("filter space", key_);
-    return job_.Get<ReducedPlan>(key, prior_.Describe("filter space", "whole", 0), [&] {
+    return job_.Get<ReducedPlan>(key, prior_->Describe("filter space", "whole", 0), [&] {
       const auto room = job_.Reserve(Describe(), DenseBytes(size(), 2 * size()));
       return MakeCached(PlanWholeSpace(dynamics_, job_.context()),
                         static_cast<std::size_t>(DenseBytes(size(), size())));
@@ -137,7 +160,7 @@ class TransitionLayers {
   Cached<ReducedPlan> GetPlan(const ReducedPlan* previous, Index rank) const {
     const Key key = MakeKey("filter space", key_, modes_);
     const std::string detail = fmt::format("{} modes, {}", modes_, Detail());
-    return job_.Get<ReducedPlan>(key, prior_.Describe("filter space", detail, decade_), [&] {
+    return job_.Get<ReducedPlan>(key, prior_->Describe("filter space", detail, decade_), [&] {
       Recipe<ReducedPlan> recipe = {
           .what = fmt::format("{}, in a basis of {},", Describe(), rank),
           .build_bytes = PlanBytes(rank),
@@ -154,7 +177,7 @@ class TransitionLayers {
       auto plan = job_.LoadOrBuild(key, recipe);
       if (!plan) {
         const Cached<Eigenmodes> modes =
-            GetEigenmodes(job_, prior_, {.count = modes_, .tolerance = kModeTolerance});
+            GetEigenmodes(job_, *prior_, {.count = modes_, .tolerance = kModeTolerance});
         recipe.load = nullptr;
         recipe.build = [&] {
           return MakeCached(PlanReducedSpace(dynamics_, previous, modes->values, modes->modes,
@@ -169,7 +192,9 @@ class TransitionLayers {
 
   Job& job_;
   const FilterInput& input_;
-  const PriorLayers prior_;
+  OwnArrays arrays_;
+  ModelInput model_;
+  std::optional<PriorLayers> prior_;
   Key key_;
   Dynamics dynamics_;
   double decade_ = 0;
@@ -186,8 +211,8 @@ struct Outcome {
   double mean_error = 0;
   double variance_error = 0;
 
-  bool is_accurate() const {
-    return mean_error <= kTransitionMeanTolerance && variance_error <= kTransitionVarianceTolerance;
+  bool Meets(const TransitionAims& aims) const {
+    return mean_error <= aims.mean && variance_error <= aims.variance;
   }
 };
 
@@ -232,13 +257,15 @@ Outcome RunCrossCovariance(Job& job, const TransitionLayers& layers, const Filte
   return Run(state, work, job.context());
 }
 
-Outcome ResumeReduced(Job& job, const TransitionLayers& layers, const FilterWork& work) {
+Outcome ResumeReduced(Job& job, TransitionLayers& layers, const FilterWork& work) {
+  const ReducedHeader header = ReadReducedHeader(*work.saved, layers.dynamics().size());
+  layers.UseUnits(header.units);
   // The whole space adds Q to a state of the same size.
   const auto saved = static_cast<double>(work.saved->remaining());
   std::shared_ptr<const Filter> state;
   {
     const auto room = job.Reserve(layers.Describe(), 3 * saved);
-    state = std::make_shared<const ReducedFilter>(layers.dynamics(), *work.saved, job.context());
+    state = std::make_shared<const ReducedFilter>(layers.dynamics(), *work.saved, header, job.context());
   }
   const auto room = job.Reserve(layers.Describe(), saved + StepBytes(layers, work, state->rank()));
   return Run(state, work, job.context());
@@ -247,6 +274,8 @@ Outcome ResumeReduced(Job& job, const TransitionLayers& layers, const FilterWork
 // The plan is sized for any data. If these data prove harder, the series is run again.
 Outcome StartReduced(Job& job, TransitionLayers& layers, const FilterInput& input,
                      const FilterWork& work) {
+  const Dynamics& given = layers.dynamics();
+  layers.UseUnits(BalancingUnits(given.process->exact().Scales(), *given.transition));
   Cached<ReducedPlan> plan;
   Outcome outcome;
   while (layers.Enlarge(plan)) {
@@ -258,7 +287,7 @@ Outcome StartReduced(Job& job, TransitionLayers& layers, const FilterInput& inpu
       outcome.mean_error = plan->mean_error;
       outcome.variance_error = plan->variance_error;
     }
-    if (outcome.is_accurate()) break;
+    if (outcome.Meets(layers.dynamics().aims)) break;
   }
   return outcome;
 }
@@ -282,11 +311,11 @@ FilterAnswer ComputeTransition(Job& job, const FilterInput& input, const FilterW
   const auto judge = [&](std::string_view field, double error, double tolerance) {
     if (error <= tolerance) return;
     job.Warn(fmt::format(
-        "transition: with a basis of {}, the estimated error of the {} is {:.1f}%, above {:g}%",
+        "transition: with a basis of {}, the estimated error of the {} is {:.3g}%, above {:g}%",
         state.rank(), field, 100 * error, 100 * tolerance));
   };
-  judge("mean", outcome.mean_error, kTransitionMeanTolerance);
-  judge("variances", outcome.variance_error, kTransitionVarianceTolerance);
+  judge("mean", outcome.mean_error, layers.dynamics().aims.mean);
+  judge("variances", outcome.variance_error, layers.dynamics().aims.variance);
   return std::move(outcome.answer);
 }
 

@@ -42,13 +42,16 @@ class WalkLayers {
       const auto build = [&] {
         return std::make_shared<const WalkBasis>(projection.value, *noise.value, job_.context());
       };
+      const double bytes = BasisBytes(input_) + SystemBytes(0, input_.model.size() / 3) +
+                           ProjectingBytes(job_, input_.model, projection->prior(), 2);
       const auto basis = job_.LoadOrBuild<WalkBasis>(
           BasisKey(decade),
           {.what = Describe(input_),
-           .build_bytes = BasisBytes(input_),
+           .build_bytes = bytes,
+.load_bytes = bytes,
            .build = build,
            .load =
-               [&](Reader& from) { return WalkBasis::Load(from, projection.value, *noise.value); },
+               [&](Reader& from) { return WalkBasis::Load(from, projection.value, *noise.value, job_.context()); },
            .save = [](const WalkBasis& saved, Writer& to) { saved.Save(to); }});
       return Cached<WalkBasis>{basis, basis->bytes(), projection.total_bytes()};
     });
@@ -92,7 +95,7 @@ struct Outcome {
 
 // Memory is reserved anew for the steps, since what they need depends on the state.
 Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
-            const Cached<WalkBasis>& basis, double operator_tolerance) {
+            const Cached<WalkBasis>& basis, const WalkHeader& header) {
   const Context& context = job.context();
   const std::string what = WalkLayers::Describe(input);
   const auto rows = static_cast<double>(input.survey.rows);
@@ -104,8 +107,8 @@ Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
   std::shared_ptr<const Filter> state;
   {
     const auto room = job.Reserve(what, workspace + saved);
-    WalkModel model = {basis.value, PriorMeanOf(input), input.model.tolerance, operator_tolerance};
-    state = work.saved != nullptr ? LoadWalk(*work.saved, std::move(model))
+    WalkModel model = {basis.value, PriorMeanOf(input), input.model.tolerance, header.operator_tolerance};
+    state = work.saved != nullptr ? LoadWalk(*work.saved, header, std::move(model))
                                   : StartWalk(std::move(model), input.initial_scale);
   }
   const double advance =
@@ -131,13 +134,16 @@ FilterAnswer ComputeWalk(Job& job, const FilterInput& input, const FilterWork& w
   const WalkLayers layers(job, input);
   const double tolerance = input.model.tolerance;
   Outcome last;
+  WalkHeader header;
   const auto attempt = [&](double operator_tolerance) {
     const double decade = layers.ChooseDecade(operator_tolerance);
-    last = Run(job, input, work, layers.GetBasis(decade), operator_tolerance);
+    header.operator_tolerance = operator_tolerance;
+    last = Run(job, input, work, layers.GetBasis(decade), header);
     return Attempt{last.error, decade};
   };
   if (work.saved != nullptr) {
-    attempt(ReadWalkHeader(*work.saved));
+    header = ReadWalkHeader(*work.saved);
+    attempt(header.operator_tolerance);
   } else {
     double first = layers.survey().GuessOperatorTolerance();
     if (work.steps == nullptr) first = std::clamp(kTightestMargin, first * kLongLifeMargin, first);

@@ -186,6 +186,7 @@ ModelInput DecodeModel(const ArrayDecoder& arrays, const v1::Model& model,
   ModelInput input;
   input.method = DecodeMethod(model.method());
   input.tolerance = model.has_tolerance() ? model.tolerance() : default_tolerance;
+  input.tolerance_is_given = model.has_tolerance();
   CheckTolerance(input.tolerance);
   if (model.has_covariance()) {
     input.source = DecodeExplicit(arrays, model, input.method);

@@ -45,7 +45,7 @@ void ServeScoreSurveys(Call& call, const v1::ScoreSurveysRequest& request,
     design.prior_mean = DecodePriorMean(inputs.arrays(), request.prior_mean(), model);
     scores = ComputeScores(job, model, design);
   });
-  reply.SendArray(&v1::ScoreSurveysResponse::mutable_scores, scores);
+  reply.SendArrayWithGaps(&v1::ScoreSurveysResponse::mutable_scores, scores);
   reply.SendReport(report);
 }
 

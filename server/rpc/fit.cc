@@ -107,7 +107,7 @@ void ServeFit(Call& call, const v1::FitRequest& request, const Reply<v1::FitResp
     residuals = ResidualTable(fitting.result->validation, input.survey.rows);
   });
   reply.SendArray(&v1::FitResponse::mutable_drift, fitting.result->drift);
-  reply.SendArray(&v1::FitResponse::mutable_residuals, residuals, /*as_vector=*/false);
+  reply.SendArrayWithGaps(&v1::FitResponse::mutable_residuals, residuals, /*as_vector=*/false);
   v1::FitResponse response;
   EncodeFit(fitting, *response.mutable_summary());
   reply.Send(response);

@@ -8,6 +8,7 @@
 #include "server/rpc/aggregates.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/sampling.h"
+#include "server/layers/dense_fallback.h"
 
 namespace hcov::server {
 namespace {
@@ -17,6 +18,7 @@ void SendAggregates(const AggregateEstimate& estimate, const Reply<Response>& re
   using Chunk = v1::AggregateChunk;
   const auto send = [&](v1::ArrayChunk* (Chunk::*result)(), ConstMatrixRef values, bool as_vector) {
     if (values.size() == 0) return;
+    RequireFiniteResult(values);
     Response response;
     SendChunks(values, as_vector, *(response.mutable_aggregate()->*result)(),
                [&] { reply.Send(response); });
@@ -123,8 +125,10 @@ void ServeInvert(Call& call, const v1::InvertRequest& request,
     const ModelInput model = inputs.Model(kInferenceTolerance);
     const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
     const DataInput data = DecodeData(inputs.arrays(), request, model, survey);
-    result =
-        ComputeInversion(job, model, survey, data, DecodeExtras(inputs.arrays(), request, model));
+    const Extras extras = DecodeExtras(inputs.arrays(), request, model);
+    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
+      result = ComputeInversion(job, tried, survey, data, extras);
+    });
   });
   SendInversion(result, report, reply);
 }
@@ -134,7 +138,9 @@ void ServeKrige(Call& call, const v1::KrigeRequest& request,
   Inversion result;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ModelInput model = inputs.Model(kInferenceTolerance);
-    result = ComputeKriging(job, model, DecodeKriging(inputs.arrays(), request, model));
+    const KrigingInput input = DecodeKriging(inputs.arrays(), request, model);
+    WithDenseFallback(job, model, input.sites.points.rows,
+                      [&](const ModelInput& tried) { result = ComputeKriging(job, tried, input); });
   });
   SendInversion(result, report, reply);
 }
@@ -147,7 +153,9 @@ void ServePosteriorVariance(Call& call, const v1::PosteriorVarianceRequest& requ
     const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
     const std::span<const std::int64_t> missing(request.missing_rows().data(),
                                                 request.missing_rows_size());
-    result = ComputeVariance(job, model, survey, DecodePresentRows(missing, survey));
+    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
+      result = ComputeVariance(job, tried, survey, DecodePresentRows(missing, survey));
+    });
   });
   reply.SendArray(&v1::PosteriorVarianceResponse::mutable_variance, result->variance);
   reply.SendReport(report);

@@ -7,6 +7,7 @@
 #include "server/layers/product.h"
 #include "server/layers/solution.h"
 #include "server/rpc/decode.h"
+#include "server/layers/dense_fallback.h"
 
 namespace hcov::server {
 
@@ -27,7 +28,9 @@ void ServeMatvec(Call& call, const v1::MatvecRequest& request,
   Matrix y;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ModelInput model = inputs.Model(kAlgebraTolerance);
-    y = ComputeProduct(job, model, DecodeVectors(inputs.arrays(), "x", request.x(), model));
+    const DenseInput x = DecodeVectors(inputs.arrays(), "x", request.x(), model);
+    WithDenseFallback(job, model, model.size(),
+                      [&](const ModelInput& tried) { y = ComputeProduct(job, tried, x); });
   });
   reply.SendArray(&v1::MatvecResponse::mutable_y, y, request.x().shape_size() < 2);
   reply.SendReport(report);
@@ -41,7 +44,9 @@ void ServeProject(Call& call, const v1::ProjectRequest& request,
     const MatrixInput left = DecodeMatrix(inputs.arrays(), "left", request.left(), model);
     std::optional<MatrixInput> right;
     if (request.has_right()) right = DecodeMatrix(inputs.arrays(), "right", request.right(), model);
-    product = ComputeGeneralProduct(job, model, left, right);
+    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
+      product = ComputeGeneralProduct(job, tried, left, right);
+    });
   });
   reply.SendArray(&v1::ProjectResponse::mutable_product, product, /*as_vector=*/false);
   reply.SendReport(report);
@@ -52,7 +57,10 @@ void ServeSolve(Call& call, const v1::SolveRequest& request,
   Solution solution;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ModelInput model = inputs.Model(kAlgebraTolerance);
-    solution = ComputeSolution(job, model, DecodeSolve(inputs.arrays(), request, model));
+    const SolveInput input = DecodeSolve(inputs.arrays(), request, model);
+    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
+      solution = ComputeSolution(job, tried, input);
+    });
   });
   if (request.has_rhs()) {
     reply.SendArray(&v1::SolveResponse::mutable_x, solution.result.x,

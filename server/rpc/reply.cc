@@ -19,6 +19,12 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
   } while (!rest.empty());
 }
 
+void RequireFiniteResult(ConstMatrixRef values) {
+  if (values.allFinite()) return;
+  Fail(ErrorCode::kNumerical,
+       "the answer overflows double precision; rescale the data, the scale or the kernel's variance");
+}
+
 void EncodeSummary(const Solution& solution, v1::SolveSummary& message) {
   const SolveResult& result = solution.result;
   if (result.x.cols() > 0) message.set_residual(result.residual);

@@ -19,6 +19,9 @@ namespace hcov::server {
 void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send);
 
+/// Throws kNumerical if a result has overflowed, or is not a number.
+void RequireFiniteResult(ConstMatrixRef values);
+
 void EncodeReport(const Report& report, v1::Report& message);
 void EncodeSummary(const Solution& solution, v1::SolveSummary& message);
 

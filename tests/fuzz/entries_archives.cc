@@ -145,7 +145,7 @@ void UseFilter(const Model& model, const Filter& filter) {
 }
 
 void UseWalkBasis(const Model& model, Reader& reader) {
-  const auto basis = WalkBasis::Load(reader, model.projection, model.noise);
+  const auto basis = WalkBasis::Load(reader, model.projection, model.noise, {});
   RequireIntact(basis != nullptr, "basis");
   UseFilter(model, *StartWalk({basis}, 1));
 }
@@ -155,8 +155,7 @@ Examples WalkBases(const Model& model) {
 }
 
 void UseWalk(const Model& model, Reader& reader) {
-  ReadWalkHeader(reader);
-  UseFilter(model, *LoadWalk(reader, model.walk));
+  UseFilter(model, *LoadWalk(reader, ReadWalkHeader(reader), model.walk));
 }
 
 // A gap couples the covariance, and another H makes it a downdate.
@@ -169,7 +168,7 @@ Examples Walks(const Model& model) {
 }
 
 void UseReducedFilter(const Model& model, Reader& reader) {
-  UseFilter(model, ReducedFilter(model.dynamics, reader, {}));
+  UseFilter(model, ReducedFilter(model.dynamics, reader, ReadReducedHeader(reader, kSize), {}));
 }
 
 Examples ReducedFilters(const Model& model) {

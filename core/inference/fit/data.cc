@@ -6,11 +6,10 @@
 #include <cmath>
 
 #include "core/base/linalg.h"
-#include "core/base/parallel.h"
-#include "core/base/random.h"
 #include "core/inference/identifiability.h"
-#include "core/inference/probes.h"
+#include "core/inference/exact_rows.h"
 #include "core/operator/build.h"
+#include "core/kernel/same_place.h"
 
 namespace hcov {
 namespace {
@@ -50,10 +49,12 @@ Indices CheckedPresent(const FitProblem& problem) {
 }
 
 Points PointsOf(const FitProblem& problem, const Indices& present) {
-  if (problem.measurement != nullptr || std::ssize(present) == problem.points.size()) {
-    return problem.points;
-  }
-  return Points(problem.points.coordinates()(present, Eigen::all), problem.points.system());
+  if (problem.measurement != nullptr) return problem.points;
+  Points sites = std::ssize(present) == problem.points.size()
+                     ? problem.points
+                     : Points(problem.points.coordinates()(present, Eigen::all),
+                              problem.points.system());
+  return MergeSamePlaces(sites, problem.kernel).value_or(sites);
 }
 
 std::vector<Indices> FindRepeats(const Matrix& positions) {
@@ -95,7 +96,6 @@ FitData::FitData(const FitProblem& problem)
   Require(gain > 0, "observations: none sees the field, since the {} is zero for all of them",
           scaled ? "scale" : "operator");
   TakeNoise(problem.noise, problem.observations.size());
-  MeasureGeometry();
 }
 
 void FitData::TakeNoise(const Noise& noise, Index count) {
@@ -133,27 +133,6 @@ void FitData::RemoveDrift(const FitProblem& problem) {
           "left for a kernel to fit");
   Require(left > 1e-40 && left < 1e40,
           "observations: they vary by {:.1e}; rescale them to between 1e-40 and 1e40", left);
-}
-
-void FitData::MeasureGeometry() {
-  const Matrix& positions = points.positions();
-  extents = positions.colwise().maxCoeff() - positions.colwise().minCoeff();
-  extent = extents.norm();
-  if (extent == 0) return;
-  Random random(11);
-  const Indices sample = SpreadSample(positions.rows(), 128, random);
-  std::vector<double> nearest(sample.size());
-  ParallelFor(std::ssize(sample), [&](Index s) {
-    double least = extent * extent;
-    for (Index i = 0; i < positions.rows(); ++i) {
-      const double squared = (positions.row(i) - positions.row(sample[s])).squaredNorm();
-      if (squared > 0) least = std::min(least, squared);
-    }
-    nearest[s] = std::max(std::sqrt(least), 1e-7 * extent);
-  });
-  std::ranges::sort(nearest);
-  spacing = nearest[nearest.size() / 2];
-  least_spacing = nearest[nearest.size() / 10];
 }
 
 void FitData::CheckNoiseFree(bool has_noise) const {

@@ -38,17 +38,12 @@ struct FitData {
 
   /// The mean variance of an observation under a constant field of variance 1.
   double gain = 1;
-  double extent = 0;   ///< The diagonal of the box around the points.
-  Vector extents;      ///< Its sides.
-  double spacing = 0;  ///< The median distance to the nearest other point.
-  double least_spacing = 0;
   /// Sets of observations at one site.
   std::vector<Indices> repeats;
 
  private:
   void TakeNoise(const Noise& noise, Index count);
   void RemoveDrift(const FitProblem& problem);
-  void MeasureGeometry();
 
   Matrix triangle_;  // H X = drift × triangle_.
   Vector projection_;

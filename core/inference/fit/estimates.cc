@@ -142,7 +142,7 @@ bool IsLostBesideOthers(const Parameter& p, double coordinate, double relative_e
 // Whether the points are too far apart to see a correlation of this length.
 bool IsUnresolved(const Parameters& parameters, const Parameter& p, const FittedParameter& fitted) {
   if (p.kind != Kind::kLength || IsGeneralized(parameters.form().terms[p.term])) return false;
-  return fitted.value < parameters.Spacing(p.term, p.index) / 3 &&
+  return fitted.value < parameters.SpanOf(p.term, p.index).spacing / 3 &&
          fitted.standard_error > fitted.value / 3;
 }
 

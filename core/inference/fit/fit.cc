@@ -5,11 +5,13 @@
 #include <exception>
 #include <map>
 #include <optional>
+#include <ranges>
 
 #include "core/inference/fit/estimates.h"
 #include "core/inference/fit/starts.h"
 #include "core/kernel/evaluator.h"
 #include "core/operator/tighten.h"
+#include "core/inference/fit/explore.h"
 
 namespace hcov {
 namespace {
@@ -19,6 +21,10 @@ namespace {
 constexpr Index kMostForDenseSearch = 400;
 constexpr Index kMostForDenseCurvature = 1000;
 constexpr Index kMostForDense = 3000;
+// Up to so many, rival maxima are each searched on the guide before they are compared.
+constexpr Index kMostForPolish = 10'000;
+// How much further a sketch's neighbours reach across an axis than along it.
+constexpr double kLayering = 30;
 // Gains of log-likelihood that are not worth a further step.
 constexpr double kEnoughOnSketch = 0.02;
 constexpr double kEnoughOnGuide = 0.002;
@@ -114,10 +120,7 @@ class Fitter {
 
     const Summit rough = FitSketch();
     Begin("refining", 0.3, 0.2);
-    const Trial trial = TrialAt(rough.x);
-    const auto vecchia = VecchiaLikelihood(
-        data_, KernelEvaluator(trial.kernel, data_.points).ToFrame(data_.points.positions()),
-        /*sketch=*/false, quiet_);
+    const auto vecchia = VecchiaLikelihood(data_, FrameAt(rough.x), /*sketch=*/false, quiet_);
     Profile guide = ProfileOf(*vecchia);
     Summit summit = Climb(guide.objective(), box(), Regular(rough, guide), kEnoughOnGuide);
 
@@ -162,34 +165,65 @@ class Fitter {
             }};
   }
 
-  Vector SearchAll(Profile& profile, const std::vector<Vector>& starts) {
-    const Objective objective = profile.objective();
-    Vector best = starts.front();
-    for (const Vector& start : starts) {
-      const Vector found = Search(objective, box(), start);
-      if (objective(found) > objective(best)) best = found;
-    }
-    profile.Forget();
-    return parameters_.Rebase(best);
+  // Where the kernel at a point is about isotropic.
+  Matrix FrameAt(const Vector& x) const {
+    return KernelEvaluator(TrialAt(x).kernel, data_.points).ToFrame(data_.points.positions());
   }
 
-  std::vector<Vector> Starts(Profile& profile) const {
-    std::vector<Vector> starts = ChooseStarts(parameters_, data_, profile.objective());
-    if (starts.empty()) profile.FailAsLastTrial();
-    return starts;
+  // A sketch sees only the correlation among its neighbours. So where lengths differ by axis, one
+  // takes them in a cube, whatever the units, and others in layers across each axis.
+  std::vector<Matrix> SketchFrames() const {
+    const auto per_axis = std::ranges::find_if(parameters_.list(), [&](const Parameter& p) {
+      return p.kind == Parameter::Kind::kLength && parameters_.form().terms[p.term].length.size() > 1;
+    });
+    if (per_axis == parameters_.list().end()) return {FrameAt(parameters_.Written())};
+    Matrix cube = data_.points.positions().rowwise() - data_.points.positions().colwise().minCoeff();
+    for (int a = 0; a < cube.cols(); ++a) cube.col(a) /= parameters_.SpanOf(per_axis->term, a).extent;
+    std::vector<Matrix> frames = {cube};
+    for (Index a = 0; a < cube.cols(); ++a) frames.emplace_back(cube).col(a) *= kLayering;
+    return frames;
+  }
+
+  // A Vecchia likelihood that lives as long as its objective.
+  Objective VecchiaObjective(const Matrix& frame, bool sketch) {
+    const std::shared_ptr<Likelihood> likelihood = VecchiaLikelihood(data_, frame, sketch, quiet_);
+    const std::shared_ptr<Profile> profile(new Profile(ProfileOf(*likelihood)));
+    return {[likelihood, profile](const Vector& x) { return profile->objective()(x); },
+            profile->objective().error};
   }
 
   Summit FitSketch() {
     Begin("searching", 0, 0.3);
-    const auto sketch = VecchiaLikelihood(data_, data_.points.positions(), /*sketch=*/true, quiet_);
-    Profile profile = ProfileOf(*sketch);
-    const Vector x = SearchAll(profile, Starts(profile));
-    return Climb(profile.objective(), box(), Regular({.x = x}, profile), kEnoughOnSketch);
+    const std::vector<Matrix> frames = SketchFrames();
+    const auto first = VecchiaLikelihood(data_, frames[0], /*sketch=*/true, quiet_);
+    Profile profile = ProfileOf(*first);
+    const std::vector<Vector> summits = Explore(parameters_, profile.objective());
+    if (summits.empty()) profile.FailAsLastTrial();
+
+    std::vector<Vector> rivals = {summits[0]};
+    for (const Matrix& frame : frames | std::views::drop(1)) {
+      const auto found = ExploreAround(parameters_, VecchiaObjective(frame, true), summits[0]);
+      if (!found.empty()) rivals.push_back(found[0]);
+    }
+    // A sketch's values are off by about a hundredth for each site.
+    const double least = profile.objective()(summits[0]) - 5 - 0.01 * data_.degrees();
+    for (const Vector& x : summits | std::views::drop(1)) {
+      if (profile.objective()(x) > least) rivals.push_back(x);
+    }
+    const Vector x = parameters_.Adopt(ChooseBest(
+        parameters_, rivals, [&](const Vector& at) { return VecchiaObjective(FrameAt(at), false); },
+        data_.size() <= kMostForPolish));
+    const auto sketch = VecchiaLikelihood(data_, FrameAt(x), /*sketch=*/true, quiet_);
+    Profile near = ProfileOf(*sketch);
+    return Climb(near.objective(), box(), Regular({.x = x}, near), kEnoughOnSketch);
   }
 
   Summit FitDirectly(Profile& exact) {
     Begin("searching", 0, 0.9);
-    const Vector x = SearchAll(exact, Starts(exact));
+    const std::vector<Vector> summits = Explore(parameters_, exact.objective());
+    if (summits.empty()) exact.FailAsLastTrial();
+    const Vector x = parameters_.Adopt(summits[0]);
+    exact.Forget();
     // The accuracy that an operator needs is known only near the end.
     exact_->Settle(TrialAt(Regular({.x = x}, exact).x));
     exact.Forget();
@@ -199,7 +233,7 @@ class Fitter {
   // A neighbourhood can be regular where a larger one, or the whole, is singular.
   Summit Regular(Summit summit, Profile& profile) const {
     for (int step = 0; !std::isfinite(profile.objective()(summit.x)); ++step) {
-      if (step == 12) profile.FailAsLastTrial();
+      if (step == kMostRetreats) profile.FailAsLastTrial();
       summit = {.x = Retreat(parameters_, summit.x)};
     }
     return summit;

@@ -38,8 +38,10 @@ struct Summit {
   bool blocked = false;
 };
 
-/// The best point of a derivative-free search from `start`, where the value must be finite.
-Vector Search(const Objective& objective, const Box& box, const Vector& start);
+/// The best point of a derivative-free search from `start`, where the value must be finite. It ends
+/// early at a best point that `is_known` to lead to a maximum that was found before.
+Vector Search(const Objective& objective, const Box& box, const Vector& start,
+              const std::function<bool(const Vector&)>& is_known = {});
 
 /// Newton's method on differences along principal axes, until a step would gain less than
 /// `enough`. Coordinates that lose nothing by it move to a bound, and leave it if they gain.

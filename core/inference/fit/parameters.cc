@@ -24,7 +24,7 @@ constexpr double kMostAnisotropy = 1000;
 constexpr double kLeastNu = 0.05;
 constexpr double kMostNu = 20;
 constexpr double kLeastPower = 0.02;
-// A length so far beyond the extent and the term's other lengths switches its axis off.
+// A length of so many extents, and so many more than the term's others, switches its axis off.
 constexpr double kEndless = 1e4;
 
 bool Contains(const std::vector<int>& factors, int term) {
@@ -48,6 +48,7 @@ Parameters::Parameters(const FitProblem& problem, const FitOptions& options, con
                        std::vector<std::string>& warnings)
     : data_(data), form_(problem.kernel, problem.expression) {
   const FixedNames fixed(options.fixed, form_);
+  MeasureSpans();
   AddVariances(fixed);
   const bool all_variances = list_.size() == form_.products.size();
   for (int term = 0; term < std::ssize(form_.terms); ++term) AddTerm(term, fixed, warnings);
@@ -147,27 +148,42 @@ void Parameters::AddTerm(int t, const FixedNames& fixed, std::vector<std::string
 
 void Parameters::AddLengths(int t) {
   const Term& term = form_.terms[t];
-  Require(data_.extent > 0,
+  Require(whole_.extent > 0,
           "points: all at one place, so they tell nothing of a length; fit a kernel without one");
-  const double shortest = std::ranges::min(term.length);
   // The overall length of a power of distance only multiplies its variance.
   const bool relative = IsGeneralized(term) && HasFreeVariance(t);
   for (int a = relative ? 1 : 0; a < std::ssize(term.length); ++a) {
-    if (term.length[a] > kEndless * std::max(shortest, data_.extent)) continue;
-    const double share = AxisShare(t, a);
-    double lower = kLeastSpacings * data_.least_spacing * std::min(share, 1.0) * LengthUnit(t);
-    double upper = kMostExtents * data_.extent * share * LengthUnit(t);
+    if (IsEndless(t, a)) continue;
+    Parameter length = LengthParameter(t, a);
     if (relative) {
-      const double centre = term.length[0] * share / AxisShare(t, 0);
-      lower = centre / kMostAnisotropy;
-      upper = centre * kMostAnisotropy;
-    } else if (IsGeneralized(term)) {
-      lower *= kLeastVariance;
-      upper /= kLeastVariance;
+      const double centre = std::log(term.length[0] * SpanOf(t, a).extent / SpanOf(t, 0).extent);
+      length.lower = centre - std::log(kMostAnisotropy);
+      length.upper = centre + std::log(kMostAnisotropy);
     }
-    list_.push_back({Kind::kLength, t, a, Name("length", t, term.length.size() > 1 ? a : -1),
-                     std::log(lower), std::log(upper)});
+    list_.push_back(length);
   }
+}
+
+Parameter Parameters::LengthParameter(int t, int axis) const {
+  const Term& term = form_.terms[t];
+  const Span span = SpanOf(t, axis);
+  const double margin = IsGeneralized(term) ? kLeastVariance : 1;
+  return {Kind::kLength,
+          t,
+          axis,
+          Name("length", t, term.length.size() > 1 ? axis : -1),
+          std::log(kLeastSpacings * span.least_spacing * margin),
+          std::log(kMostExtents * span.extent / margin)};
+}
+
+// Equal lengths only say that there is one per axis.
+bool Parameters::IsEndless(int t, int axis) const {
+  const std::vector<double>& lengths = form_.terms[t].length;
+  if (std::ranges::min(lengths) == std::ranges::max(lengths)) return false;
+  const auto extents = [&](int a) { return lengths[a] / SpanOf(t, a).extent; };
+  double least = HUGE_VAL;
+  for (int a = 0; a < std::ssize(lengths); ++a) least = std::min(least, extents(a));
+  return extents(axis) > kEndless * std::max(least, 1.0);
 }
 
 void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& warnings) {
@@ -186,18 +202,26 @@ void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& war
   list_.push_back({Kind::kNoise, 0, 0, "noise", std::log(kLeastVariance), std::log(kMostNoise)});
 }
 
-double Parameters::LengthUnit(int t) const {
-  return form_.terms[t].family == Family::kInverseDistance ? 1 / form_.terms[t].shape : 1;
+// An axis is measured apart from those that no angle mixes with it, so that its unit drops out.
+void Parameters::MeasureSpans() {
+  const Matrix& positions = data_.points.positions();
+  whole_ = MeasureSpan(positions);
+  for (const Term& term : form_.terms) {
+    std::vector<Span>& spans = spans_.emplace_back(term.length.size(), whole_);
+    const Index turned = term.angle.empty() ? 0 : std::min<Index>(std::ssize(term.angle) + 1, 3);
+    for (Index a = 0; spans.size() > 1 && a < std::ssize(spans); ++a) {
+      const Span span = a < turned ? MeasureSpan(positions.leftCols(turned))
+                                   : MeasureSpan(positions.col(a));
+      if (span.extent > 0) spans[a] = span;
+    }
+  }
 }
 
-double Parameters::Spacing(int t, int axis) const {
-  return data_.spacing * LengthUnit(t) * AxisShare(t, axis);
-}
-
-double Parameters::AxisShare(int t, int axis) const {
+Span Parameters::SpanOf(int t, int axis) const {
   const Term& term = form_.terms[t];
-  if (term.length.size() == 1 || !term.angle.empty() || data_.extents[axis] == 0) return 1;
-  return data_.extents[axis] / data_.extent * std::sqrt(static_cast<double>(term.length.size()));
+  const Span& span = axis < 0 ? whole_ : spans_[t][axis];
+  const double unit = term.family == Family::kInverseDistance ? 1 / term.shape : 1;
+  return {unit * span.extent, unit * span.spacing, unit * span.least_spacing};
 }
 
 Box Parameters::box() const {
@@ -223,7 +247,6 @@ double Parameters::Unit(const Parameter& parameter, const std::vector<Term>& ter
     const auto shape = data_.noise_shape.array();
     return variance / std::exp((shape > 0).select(shape, 1).log().sum() / (shape > 0).count());
   }
-  const double lag = std::sqrt(data_.spacing * data_.extent);
   double factor = data_.gain;
   double decay = 0;  // Minus the logarithm of a likeness of the correlation at the lag.
   for (const int t : form_.products[parameter.index]) {
@@ -231,7 +254,9 @@ double Parameters::Unit(const Parameter& parameter, const std::vector<Term>& ter
     if (t != parameter.term && term.variance > 0) factor *= term.variance;
     double squared = 0;
     for (int a = 0; a < std::ssize(term.length); ++a) {
-      squared += std::pow(lag * AxisShare(t, a) / term.length[a], 2) / std::ssize(term.length);
+      const Span& span = spans_[t][a];
+      squared += span.spacing / term.length[a] * span.extent / term.length[a] /
+                 static_cast<double>(term.length.size());
     }
     if (term.family == Family::kInverseDistance) {
       factor /= term.shape;
@@ -267,12 +292,17 @@ Vector Parameters::Written() const {
   return box().Clamp(x.head(size()));
 }
 
-Vector Parameters::Rebase(Vector x) {
+Vector Parameters::Adopt(Vector x) {
+  for (Index i = 0; i < size(); ++i) {
+    if (list_[i].kind != Kind::kLength) continue;
+    list_[i].lower = std::min(list_[i].lower, x[i]);
+    list_[i].upper = std::max(list_[i].upper, x[i]);
+  }
   Index largest = -1;
   for (Index i = 0; profiled_ && i < size(); ++i) {
     if (list_[i].kind == Kind::kVariance && x[i] > (largest < 0 ? 0 : x[largest])) largest = i;
   }
-  if (largest < 0) return x;
+  if (largest < 0) return box().Clamp(x);
   const double shift = std::exchange(x[largest], 0);
   std::swap(list_[largest], list_.back());
   for (Index i = 0; i < size(); ++i) {

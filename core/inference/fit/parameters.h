@@ -7,6 +7,7 @@
 #include "core/inference/fit/form.h"
 #include "core/inference/fit/likelihood.h"
 #include "core/inference/fit/optimize.h"
+#include "core/inference/fit/span.h"
 
 namespace hcov {
 
@@ -43,15 +44,19 @@ class Parameters {
   Index Find(Parameter::Kind kind, int term = 0, int index = 0) const;
   /// Where the expression and the given noise lie, within the box.
   Vector Written() const;
-  /// Makes the largest variance the one without a coordinate, and returns the same point anew.
-  Vector Rebase(Vector x);
+  /// Makes the largest variance the one without a coordinate, widens the bounds of lengths to hold
+  /// the point, and returns it anew.
+  Vector Adopt(Vector x);
 
   /// The values of list(), with variances and noise times `scale`.
   Vector Values(const Vector& x, double scale = 1) const;
   Trial TrialOf(const Vector& values) const;
 
-  /// The typical distance between neighbours, as a `length` of this term along this axis.
-  double Spacing(int term, int axis) const;
+  /// The distances that a length of a term measures, as values of that length. They are those
+  /// along its own axis, in the axes that angles turn into it, or with an axis of -1 in all.
+  Span SpanOf(int term, int axis) const;
+  /// A length's parameter, with the bounds that follow from SpanOf.
+  Parameter LengthParameter(int term, int axis) const;
 
  private:
   void AddVariances(const FixedNames& fixed);
@@ -61,16 +66,16 @@ class Parameters {
   std::string Name(std::string_view stem, int term, int axis = -1) const;
   bool HasNugget(int product) const;
   bool HasFreeVariance(int term) const;
-  /// The `length` with which a term's correlation falls over a distance of 1.
-  double LengthUnit(int term) const;
-  /// The share of the extent along an axis of a term, relative to that of a cube's.
-  double AxisShare(int term, int axis) const;
+  void MeasureSpans();
+  bool IsEndless(int term, int axis) const;
   std::vector<Term> TermsOf(const Vector& values) const;
   /// The value of a variance or the noise at a coordinate of zero.
   double Unit(const Parameter& parameter, const std::vector<Term>& terms) const;
 
   const FitData& data_;
   KernelForm form_;
+  Span whole_;
+  std::vector<std::vector<Span>> spans_;  // By term and axis.
   std::vector<Parameter> list_;
   bool profiled_ = false;
 };

@@ -13,11 +13,12 @@ namespace {
 
 class Searcher {
  public:
-  Searcher(const Objective& objective, const Box& box, const Vector& start)
-      : objective_(objective), box_(box), best_(start), highest_(objective(start)) {}
+  Searcher(const Objective& objective, const Box& box, const Vector& start,
+           const std::function<bool(const Vector&)>& is_known)
+      : objective_(objective), box_(box), is_known_(is_known), best_(start), highest_(objective(start)) {}
 
   const Vector& best() const { return best_; }
-  bool met_singular() const { return met_singular_; }
+  bool met_singular() const { return met_singular_ && !arrived_; }
 
   void Run(nlopt_algorithm algorithm, double first_step, double last_step) {
     const auto size = static_cast<int>(best_.size());
@@ -62,25 +63,30 @@ class Searcher {
     if (value > highest_) {
       highest_ = value;
       best_ = x;
+      arrived_ = is_known_ && is_known_(x);
+      if (arrived_) nlopt_force_stop(optimizer_);
     }
     return value;
   }
 
   const Objective& objective_;
   const Box& box_;
+  const std::function<bool(const Vector&)>& is_known_;
   Vector best_;
   double highest_;
   double lowest_ = 0;
   bool met_singular_ = false;
+  bool arrived_ = false;
   nlopt_opt optimizer_ = nullptr;
   std::exception_ptr failure_;
 };
 
 }  // namespace
 
-Vector Search(const Objective& objective, const Box& box, const Vector& start) {
+Vector Search(const Objective& objective, const Box& box, const Vector& start,
+              const std::function<bool(const Vector&)>& is_known) {
   if (start.size() == 0) return start;
-  Searcher searcher(objective, box, start);
+  Searcher searcher(objective, box, start, is_known);
   const bool single = start.size() == 1;  // BOBYQA is for two coordinates or more.
   searcher.Run(single ? NLOPT_LN_NELDERMEAD : NLOPT_LN_BOBYQA, 0.5, 0.01);
   // Singular trials spoil a quadratic model, but not a simplex.

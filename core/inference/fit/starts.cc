@@ -1,156 +1,219 @@
 #include "core/inference/fit/starts.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <functional>
 #include <numbers>
 
 namespace hcov {
 namespace {
 
 using Kind = Parameter::Kind;
+using Line = std::vector<Vector>;
 
-class Starter {
+// Of logarithms: between the lengths of a scan, and between the amounts of noise or variance.
+constexpr double kLengthStep = 0.8;
+constexpr double kAmountStep = 2;
+constexpr int kMostLengths = 12;
+// Below this the likelihood is too flat to show the way back.
+constexpr double kLogLeastNoise = -12;
+// The share at which a term that had all but vanished is tried again.
+constexpr double kLogRevived = -2;
+// A smaller rise is a plateau.
+constexpr double kRise = 0.01;
+
+class Scanner {
  public:
-  Starter(const Parameters& parameters, const FitData& data, const Objective& objective)
-      : parameters_(parameters), data_(data), objective_(objective), box_(parameters.box()) {
-    for (Index i = 0; i < parameters.size(); ++i) {
-      const Parameter& p = parameters.list()[i];
-      if (p.kind == Kind::kLength && (ranged_.empty() || ranged_.back() != p.term)) {
-        ranged_.push_back(p.term);
-      }
+  explicit Scanner(const Landscape& landscape) : landscape_(landscape) {}
+
+  // The terms' lengths rise with their order, or in `reverse`, and together from short to long.
+  void ScanFromData(bool reverse) {
+    Vector base = landscape_.PlaceOf(landscape_.parameters().Written());
+    base(landscape_.Free(Kind::kVariance)).setZero();
+    base(landscape_.Free(Kind::kNoise)).setConstant(std::log(0.1));
+    for (const Index i : landscape_.Free(Kind::kShape)) base[i] = std::clamp(base[i], -1.0, 1.0);
+    std::vector<Indices> groups;
+    for (int term = 0; term < Terms(); ++term) {
+      const Indices lengths = landscape_.Free(Kind::kLength, term);
+      if (!lengths.empty()) groups.push_back(lengths);
+    }
+    if (reverse && groups.size() < 2) return;
+    if (reverse) std::ranges::reverse(groups);
+    ScanLengths(base, groups);
+  }
+
+  void ScanTerm(Vector base, int term) {
+    for (const Index i : landscape_.VariancesOf(term)) base[i] = std::max(base[i], kLogRevived);
+    const Indices lengths = landscape_.Free(Kind::kLength, term);
+    if (!lengths.empty()) ScanLengths(base, {lengths});
+    for (const Index length : lengths.size() > 1 ? lengths : Indices()) {
+      ScanLengths(base, {{length}});
+      // Stations show no correlation until both of their axes are long enough.
+      Indices others = lengths;
+      std::erase(others, length);
+      if (others.size() > 1) ScanLengths(base, {others});
+    }
+    ScanAngles(base, term);
+    for (const Index shape : landscape_.Free(Kind::kShape, term)) {
+      Line line;
+      for (int step = -1; step <= 2; ++step) line.emplace_back(base)[shape] = step;
+      AddPeaks(Balanced(line));
     }
   }
 
-  std::vector<Vector> Choose() const {
-    std::vector<Vector> starts = {FromData(false)};
-    const auto& terms = parameters_.form().terms;
-    const auto is_like_first = [&](int t) {
-      return terms[t].family == terms[ranged_[0]].family &&
-             terms[t].length.size() == terms[ranged_[0]].length.size();
-    };
-    if (!std::ranges::all_of(ranged_, is_like_first)) starts.push_back(FromData(true));
-    const Vector written = WithBestNoise(parameters_.Written());
-    if (objective_(written) > objective_(starts.back())) starts.push_back(written);
-    for (Vector& start : starts) {
-      for (int i = 0; i < 12 && !std::isfinite(objective_(start)); ++i) {
-        start = Retreat(parameters_, start);
+  void ScanNoise(const Vector& base) {
+    for (const Index noise : landscape_.Free(Kind::kNoise)) {
+      Line line;
+      for (int step = 0; step < 8; ++step) {
+        line.emplace_back(base)[noise] = kLogLeastNoise + step * kAmountStep;
       }
+      AddPeaks(line);
     }
-    std::erase_if(starts, [&](const Vector& x) { return !std::isfinite(objective_(x)); });
-    std::ranges::stable_sort(starts, std::greater<>(), std::cref(objective_));
-    const bool turns = Mask(Kind::kAngle).sum() > 0;
-    if (starts.size() > 1 && ranged_.size() <= 1 && !turns) starts.resize(1);
-    return starts;
+  }
+
+  // An angle has no effect at equal lengths, so the lengths are tried further apart too.
+  void ScanAngles(const Vector& base, int term) {
+    const Indices angles = landscape_.Free(Kind::kAngle, term);
+    if (angles.empty()) return;
+    Indices lengths = landscape_.Free(Kind::kLength, term);
+    if (lengths.size() > angles.size() + 1) lengths.resize(angles.size() + 1);
+    const Index count = std::ssize(lengths);
+    const Index turns = 12 * std::ssize(angles);
+    // Irrational steps spread the later angles evenly.
+    const std::array<double, 3> steps = {1.0 / static_cast<double>(turns), std::numbers::phi,
+                                         std::numbers::sqrt2};
+    for (const double stretch : {0.0, 1.2, 2.6}) {
+      Vector stretched = base;
+      const double centre = count > 0 ? base(lengths).mean() : 0;
+      for (Index rank = 0; stretch > 0 && rank < count; ++rank) {
+        const double share = count > 1 ? static_cast<double>(rank) / (count - 1.0) : 0;
+        stretched[lengths[rank]] = centre + stretch * (0.5 - share);
+      }
+      Line line;
+      for (Index turn = 0; turn < turns; ++turn) {
+        Vector& place = line.emplace_back(stretched);
+        for (Index a = 0; a < std::ssize(angles); ++a) {
+          place[angles[a]] = std::numbers::pi * std::fmod(turn * steps.at(a), 1.0);
+        }
+      }
+      AddPeaks(line);
+    }
+  }
+
+  int Terms() const { return static_cast<int>(landscape_.parameters().form().terms.size()); }
+
+  std::vector<Vector> Peaks() && {
+    std::ranges::stable_sort(peaks_, std::greater<>(),
+                             [&](const Vector& place) { return landscape_.Height(place); });
+    return std::move(peaks_);
   }
 
  private:
-  Vector Mask(Kind kind) const {
-    Vector mask = Vector::Zero(parameters_.size());
-    for (Index i = 0; i < mask.size(); ++i) mask[i] = parameters_.list()[i].kind == kind ? 1 : 0;
-    return mask;
-  }
-
-  Vector Best(const std::vector<Vector>& trials) const {
-    Vector best = box_.Clamp(trials.front());
-    for (const Vector& trial : trials) {
-      if (objective_(box_.Clamp(trial)) > objective_(best)) best = box_.Clamp(trial);
+  // Each length goes from its spacing to its extent. A later group begins further on.
+  void ScanLengths(const Vector& base, const std::vector<Indices>& groups) {
+    const auto range = [&](Index i) {
+      const Span span = landscape_.SpanOf(i);
+      return std::log(3 * span.extent / span.spacing);
+    };
+    double widest = 0;
+    for (const Indices& group : groups) {
+      for (const Index i : group) widest = std::max(widest, range(i));
     }
-    return best;
-  }
-
-  // Never on the lower bound, where the likelihood is too flat to show the way.
-  Vector WithBestNoise(Vector x) const {
-    const Index i = parameters_.Find(Kind::kNoise);
-    if (i < 0) return x;
-    x[i] = std::max(x[i], std::log(1e-3));
-    std::vector<Vector> trials = {x};
-    for (const double share : {1e-3, 0.02, 0.3, 3.0}) trials.emplace_back(x)[i] = std::log(share);
-    return Best(trials);
-  }
-
-  Vector WithBestVariance(const Vector& x) const {
-    if (parameters_.profiled()) return x;
-    const Vector step = std::log(5.0) * Mask(Kind::kVariance);
-    return Best({x, x - 2 * step, x - step, x + step, x + 2 * step});
-  }
-
-  // The terms' lengths rise from `shortest` spacings towards the extent, or in the `reverse` order.
-  Vector WithLengths(Vector x, double shortest, bool reverse) const {
-    const auto count = static_cast<double>(ranged_.size());
-    const double ratio =
-        std::max(3.0, std::pow(data_.extent / data_.spacing / shortest, 1 / count));
-    for (Index i = 0; i < x.size(); ++i) {
-      const Parameter& p = parameters_.list()[i];
-      if (p.kind != Kind::kLength) continue;
-      const auto rank = static_cast<double>(std::ranges::find(ranged_, p.term) - ranged_.begin());
-      const bool relative = parameters_.Find(Kind::kLength, p.term, 0) < 0 &&
-                            IsGeneralized(parameters_.form().terms[p.term]);
-      x[i] = relative ? (p.lower + p.upper) / 2
-                      : std::log(shortest * parameters_.Spacing(p.term, p.index)) +
-                            (reverse ? count - 1 - rank : rank) * std::log(ratio);
-    }
-    return x;
-  }
-
-  // An angle has no effect at equal lengths, so a term that turns never starts from them.
-  Vector WithBestAxes(const Vector& x, int term) const {
-    const int axes = static_cast<int>(parameters_.form().terms[term].length.size());
-    if (axes == 1) return x;
-    const Index angle = parameters_.Find(Kind::kAngle, term);
-    const int turns = angle < 0 ? 1 : 3;  // Over a quarter turn; the next axis goes on from there.
-    std::vector<Vector> trials;
-    if (angle < 0) trials.push_back(x);
-    for (int longest = 0; longest < axes; ++longest) {
-      Vector stretched = x;
-      for (int rank = 0; rank < axes; ++rank) {
-        const Index i = parameters_.Find(Kind::kLength, term, (longest + rank) % axes);
-        if (i >= 0) stretched[i] += 0.5 - rank / (axes - 1.0);
-      }
-      for (int turn = 0; turn < turns; ++turn) {
-        Vector& trial = trials.emplace_back(stretched);
-        if (angle >= 0) trial[angle] += turn * std::numbers::pi / 6;
+    const int steps = std::min(static_cast<int>(std::ceil(widest / kLengthStep)), kMostLengths);
+    Line line;
+    for (int step = 0; step <= steps; ++step) {
+      Vector& place = line.emplace_back(base);
+      for (Index g = 0; g < std::ssize(groups); ++g) {
+        const double first = step / std::max(1.0, 1.0 * steps);
+        const double share = first + (1 - first) * static_cast<double>(g) / std::ssize(groups);
+        for (const Index i : groups[g]) {
+          place[i] = std::log(landscape_.SpanOf(i).spacing / 1.5) + share * range(i);
+        }
       }
     }
-    return Best(trials);
+    AddPeaks(Balanced(line));
   }
 
-  Vector FromData(bool reverse) const {
-    Vector x = parameters_.Written();
-    for (Index i = 0; i < x.size(); ++i) {
-      const Parameter& p = parameters_.list()[i];
-      if (p.kind == Kind::kVariance) x[i] = 0;
-      if (p.kind == Kind::kNoise) x[i] = std::log(0.1);
-      if (p.kind == Kind::kShape && p.name.starts_with("nu")) x[i] = std::clamp(x[i], -1.0, 1.0);
-    }
-    if (!ranged_.empty()) {
-      constexpr int kLengths = 5;
-      const double range = std::max(data_.extent / data_.spacing / 3, 2.0);
-      std::vector<Vector> trials;
-      for (int i = 0; i < kLengths; ++i) {
-        const double shortest = 1.5 * std::pow(range, i / (kLengths - 1.0));
-        trials.push_back(WithLengths(x, shortest, reverse));
+  // Moves `amounts` together, in whole steps, for as long as that gains.
+  Vector Tuned(Vector place, const Indices& amounts) const {
+    for (const double step : {kAmountStep, -kAmountStep}) {
+      for (int count = 0; count < 8 && !amounts.empty(); ++count) {
+        Vector next = place;
+        next(amounts).array() += step;
+        next = landscape_.Confine(next);
+        const double height = landscape_.Height(place);
+        const bool escapes = step > 0 && !std::isfinite(height);
+        if (next(amounts).maxCoeff() < kLogLeastNoise ||
+            !(escapes || landscape_.Height(next) > height + kRise)) {
+          break;
+        }
+        place = next;
       }
-      x = Best(trials);
     }
-    x = WithBestNoise(WithBestVariance(x));
-    for (int term = 0; term < std::ssize(parameters_.form().terms); ++term) {
-      x = WithBestAxes(x, term);
-    }
-    return x;
+    return place;
   }
 
-  const Parameters& parameters_;
-  const FitData& data_;
-  const Objective& objective_;
-  Box box_;
-  std::vector<int> ranged_;  // The terms that have a free length.
+  // With the noise, and the scale unless that is profiled, that suit each place.
+  Line Balanced(Line line) const {
+    const Indices noise = landscape_.Free(Kind::kNoise);
+    const Indices scale =
+        landscape_.parameters().profiled() ? Indices() : landscape_.Free(Kind::kVariance);
+    for (Index j = 0; j < std::ssize(line); ++j) {
+      const Vector before = line[std::max<Index>(j - 1, 0)];
+      line[j](noise) = before(noise).cwiseMax(kLogLeastNoise).cwiseMin(0);
+      line[j](scale) = before(scale);
+      line[j] = Tuned(Tuned(landscape_.Confine(line[j]), scale), noise);
+    }
+    return line;
+  }
+
+  void AddPeaks(Line line) {
+    std::vector<double> heights;
+    for (Vector& place : line) {
+      place = landscape_.Confine(place);
+      heights.push_back(landscape_.Height(place));
+    }
+    const Index last = std::ssize(line) - 1;
+    const Index highest = std::ranges::max_element(heights) - heights.begin();
+    for (Index j = 0; j <= last; ++j) {
+      const double before = heights[std::max<Index>(j - 1, 0)];
+      const double after = heights[std::min(j + 1, last)];
+      const bool is_peak =
+          heights[j] >= std::max(before, after) && heights[j] > std::min(before, after) + kRise;
+      if (std::isfinite(heights[j]) && (is_peak || j == highest)) peaks_.push_back(line[j]);
+    }
+  }
+
+  const Landscape& landscape_;
+  std::vector<Vector> peaks_;
 };
 
 }  // namespace
 
-std::vector<Vector> ChooseStarts(const Parameters& parameters, const FitData& data,
-                                 const Objective& objective) {
-  return Starter(parameters, data, objective).Choose();
+std::vector<Vector> StartsFromData(const Landscape& landscape) {
+  Scanner scanner(landscape);
+  scanner.ScanFromData(false);
+  scanner.ScanFromData(true);
+  return std::move(scanner).Peaks();
+}
+
+std::vector<Vector> StartsAround(const Landscape& landscape, const Vector& summit) {
+  Scanner scanner(landscape);
+  for (int term = 0; term < scanner.Terms(); ++term) scanner.ScanTerm(summit, term);
+  scanner.ScanNoise(summit);
+  return std::move(scanner).Peaks();
+}
+
+Vector WrittenStart(const Landscape& landscape) {
+  const Vector written = landscape.Confine(landscape.PlaceOf(landscape.parameters().Written()));
+  const Indices noise = landscape.Free(Kind::kNoise);
+  if (noise.empty() || written[noise[0]] > kLogLeastNoise) return written;
+  Scanner scanner(landscape);
+  scanner.ScanNoise(written);
+  const std::vector<Vector> peaks = std::move(scanner).Peaks();
+  return peaks.empty() || landscape.Height(written) > landscape.Height(peaks[0]) + 1 ? written
+                                                                                    : peaks[0];
 }
 
 Vector Retreat(const Parameters& parameters, Vector x) {
@@ -158,8 +221,9 @@ Vector Retreat(const Parameters& parameters, Vector x) {
     const Kind kind = parameters.list()[i].kind;
     if (kind == Kind::kLength || kind == Kind::kShape) x[i] -= 0.3;
     if (kind == Kind::kNoise) x[i] += 1.5;
+    x[i] = std::clamp(x[i], parameters.list()[i].lower, parameters.list()[i].upper);
   }
-  return parameters.box().Clamp(x);
+  return x;
 }
 
 }  // namespace hcov

@@ -2,17 +2,24 @@
 
 #include <vector>
 
-#include "core/inference/fit/parameters.h"
+#include "core/inference/fit/landscape.h"
+
+// Where to search from. Each function scans lines through the landscape, and returns their peaks,
+// the highest first.
 
 namespace hcov {
 
-/// Where to search from, the likeliest first: points chosen from the geometry and the data, and the
-/// written one if it is as likely. There are several only if the likelihood may have several
-/// maxima, and none if every trial was singular.
-std::vector<Vector> ChooseStarts(const Parameters& parameters, const FitData& data,
-                                 const Objective& objective);
+/// From the geometry and the data alone. None if every trial was singular.
+std::vector<Vector> StartsFromData(const Landscape& landscape);
 
-/// A point whose matrix is better conditioned: shorter, rougher and noisier.
+/// Away from a summit, along each length, angle and shape and the noise.
+std::vector<Vector> StartsAround(const Landscape& landscape, const Vector& summit);
+
+/// The user's values, with noise from the data if none was given. It may be singular.
+Vector WrittenStart(const Landscape& landscape);
+
+/// A point or place whose matrix is better conditioned: shorter, rougher and noisier.
 Vector Retreat(const Parameters& parameters, Vector x);
+inline constexpr int kMostRetreats = 12;
 
 }  // namespace hcov

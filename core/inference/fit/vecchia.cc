@@ -121,14 +121,16 @@ class Vecchia final : public Likelihood {
     if (degree < 0) return {};
     const Matrix& positions = data_.points.positions();
     const Index axes = positions.cols();
+    const Vector extents = positions.colwise().maxCoeff() - positions.colwise().minCoeff();
     Matrix offsets = Matrix::Zero(2 * axes + 1, axes);
-    offsets.topRows(axes).diagonal().setConstant(data_.extent);
-    offsets.middleRows(axes, axes).diagonal().setConstant(data_.extent / 2);
+    offsets.topRows(axes).diagonal() = extents;
+    offsets.middleRows(axes, axes).diagonal() = extents / 2;
     const Matrix probes = evaluator.OffsetsToFrame(offsets);
     const double size = evaluator.Block(probes, probes).norm();
     Matrix trend = Matrix::Ones(data_.size(), degree > 0 ? axes + 1 : 1);
-    if (degree > 0) {
-      trend.rightCols(axes) = (positions.rowwise() - positions.colwise().mean()) / data_.extent;
+    for (Index a = 0; degree > 0 && a < axes; ++a) {
+      const double extent = extents[a] > 0 ? extents[a] : 1;
+      trend.col(a + 1) = (positions.col(a).array() - positions.col(a).mean()) / extent;
     }
     return std::sqrt(30 * size) * trend;
   }

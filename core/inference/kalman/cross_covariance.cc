@@ -3,7 +3,7 @@
 #include <utility>
 
 #include "core/base/linalg.h"
-#include "core/inference/kalman/reduced_plan.h"
+#include <algorithm>
 
 namespace hcov {
 namespace {
@@ -100,7 +100,7 @@ bool CrossCovarianceFilter::Update(Track& track, const Vector& observations, con
 }
 
 double CrossCovarianceFilter::Drift() const {
-  return RelativeGap((first_.mean - second_.mean).norm(), first_.mean.norm());
+  return gauge_.OfMeans(first_.mean - second_.mean, first_.mean);
 }
 
 std::shared_ptr<const Filter> CrossCovarianceFilter::Advance(const FilterSteps& steps,
@@ -124,7 +124,7 @@ std::shared_ptr<const Filter> CrossCovarianceFilter::Advance(const FilterSteps& 
            "drifted or the noise is too small; use reduced-basis",
            next->step_);
     }
-    if (const double drift = next->Drift(); !(drift <= kTransitionMeanTolerance)) {
+    if (const double drift = next->Drift(); !(drift <= std::max(dynamics_.aims.mean, TransitionAims().mean))) {
       Fail(ErrorCode::kNumerical,
            "algorithm: cross-covariance has drifted by about {:.1f}% at step {}; it suits short "
            "series with F close to I, so use reduced-basis",

@@ -41,6 +41,7 @@ class CrossCovarianceFilter final : public Filter {
   double Drift() const;
 
   Dynamics dynamics_;
+  Gauge gauge_{dynamics_};
   std::shared_ptr<const Matrix> sources_;
   Index step_ = 0;
   Track first_;

@@ -6,7 +6,6 @@
 
 #include "core/base/linalg.h"
 #include "core/inference/error_model.h"
-#include "core/inference/identifiability.h"
 #include "core/inference/mean.h"
 
 namespace hcov {
@@ -17,6 +16,10 @@ constexpr double kTruncationShare = 1e-3;
 
 // Recompressing costs more than a step, so it waits until U has grown by a quarter.
 Index RankToRecompress(Index compressed_rank) { return compressed_rank + compressed_rank / 4 + 4; }
+
+double LargestOverSquare(const Vector& errors, const Vector& scales) {
+  return (scales.array() > 0).select(errors.array() / scales.array().square(), 0).maxCoeff();
+}
 
 }  // namespace
 
@@ -37,32 +40,31 @@ struct Downdate::Survey {
   Survey(const Covariance& prior, const SparseMatrix& h, const Noise& r, const Context& context)
       : measurement(h),
         noise(r),
-        probes(SampleProbes(prior.exact(), h, context)),
         cross(MixedProduct(prior, h, Matrix::Identity(h.rows(), h.rows()), context)),
         signal(Multiply(h, cross)),
-        probe_error(cross(probes.unknowns, Eigen::all) - probes.exact),
-        row_sums(AbsoluteRowSums(h)) {}
+        reach(prior.exact(), h, AllIndices(h.rows())) {}
 
   const SparseMatrix& measurement;
   const Noise& noise;
-  Probes probes;
   Matrix cross;   // Q Hᵀ
   Matrix signal;  // H Q Hᵀ
-  Matrix probe_error;
-  Vector row_sums;
+  Reach reach;
 };
 
 Downdate::Downdate(std::shared_ptr<const WalkModel> model, double scale, Vector mean, Matrix factor,
-                   double mean_error, double variance_error)
+                   double mean_error, const Vector& variance_errors)
     : model_(std::move(model)),
       scale_(scale),
       mean_(std::move(mean)),
       factor_(std::move(factor)),
-      variance_error_(variance_error),
-      mean_errors_(mean_error * RandomSigns(mean_.size(), kTrials, 2)),
-      dropped_(Matrix::Zero(mean_.size(), kTrials)) {}
+      dropped_(Matrix::Zero(mean_.size(), kTrials)) {
+  const Vector scales = Scales();
+  variance_error_ = LargestOverSquare(variance_errors, scales);
+  mean_errors_ = (mean_error / RootMeanSquare(scales) * scales).asDiagonal() *
+                 RandomSigns(mean_.size(), kTrials, 2);
+}
 
-Downdate::Downdate(Reader& reader, std::shared_ptr<const WalkModel> model)
+Downdate::Downdate(Reader& reader, const WalkHeader& header, std::shared_ptr<const WalkModel> model)
     : model_(std::move(model)),
       scale_(reader.Read<double>()),
       mean_(reader.ReadMatrix<Vector>()),
@@ -71,6 +73,7 @@ Downdate::Downdate(Reader& reader, std::shared_ptr<const WalkModel> model)
       updates_(reader.Read<Index>()),
       resolution_(reader.Read<double>()),
       field_error_(reader.Read<double>()),
+      unit_error_(header.version == 1 ? field_error_ : reader.Read<double>()),
       variance_error_(reader.Read<double>()),
       mean_errors_(reader.ReadMatrix<Matrix>()),
       dropped_(reader.ReadMatrix<Matrix>()) {
@@ -90,6 +93,7 @@ void Downdate::Save(Writer& writer) const {
   writer.Write(updates_);
   writer.Write(resolution_);
   writer.Write(field_error_);
+  writer.Write(unit_error_);
   writer.Write(variance_error_);
   writer.WriteMatrix(mean_errors_);
   writer.WriteMatrix(dropped_);
@@ -102,6 +106,7 @@ std::shared_ptr<const Filter> Downdate::Advance(const FilterSteps& steps,
                                                 const Context& context) const {
   const WalkBasis& basis = *model_->basis;
   CheckWalkSteps(basis, steps);
+  if (steps.measurement != nullptr) ColumnWeights(*steps.measurement, mean_.size());
   const Survey survey(basis.prior(),
                       steps.measurement != nullptr ? *steps.measurement : basis.measurement(),
                       steps.noise != nullptr ? *steps.noise : basis.noise(), context);
@@ -134,7 +139,7 @@ void Downdate::Update(const Survey& survey, const Vector& data, const Indices& p
   const Vector whitened = inverse * Vector(residual(present));
   mean_.noalias() += gain * whitened;
   CheckNoOverflow(mean_);
-  AddErrors(survey, present, inverse, gain, whitened);
+  AddErrors(survey, present, inverse, gain, whitened, context);
   factor_.conservativeResize(Eigen::NoChange, factor_.cols() + count);
   factor_.rightCols(count) = gain;
   ++updates_;
@@ -142,46 +147,86 @@ void Downdate::Update(const Survey& survey, const Vector& data, const Indices& p
 
 // An error δP moves the mean by (I − K H) δP Hᵀ S⁻¹ r, and becomes (I − K H) δP (I − K H)ᵀ.
 void Downdate::AddErrors(const Survey& survey, const Indices& present, const Matrix& inverse,
-                         const Matrix& gain, const Vector& whitened) {
+                         const Matrix& gain, const Vector& whitened, const Context& context) {
+  const Covariance& prior = model_->basis->prior();
+  const SparseMatrix& h = survey.measurement;
+  const Reach& reach = survey.reach;
   const auto seen = [&](const Matrix& fields) -> Matrix {
-    return Multiply(survey.measurement, fields)(present, Eigen::all);
+    return Multiply(h, fields)(present, Eigen::all);
   };
-  const Vector row_sums = survey.row_sums(present);
-  const Vector weights = inverse.transpose() * whitened;
-  const Vector errors = ProbeErrors(survey.probes.exact(Eigen::all, present),
-                                    survey.probe_error(Eigen::all, present), weights);
-  field_error_ = std::hypot(field_error_, scale_ * RootMeanSquare(errors));
+  // L⁻ᵀ x, with a row per row of H.
+  const auto weights_of = [&](const Matrix& x) {
+    Matrix weights = Matrix::Zero(h.rows(), x.cols());
+    weights(present, Eigen::all) = inverse.transpose() * x;
+    return weights;
+  };
+  const Matrix trials = inverse * Matrix(reach.Trials(kTrials)(present, Eigen::all));
+  const Matrix responses = gain * trials;
+  const Matrix trial_weights = weights_of(trials);
+  const Probes probes(prior.exact(), h, reach, trial_weights, responses);
+  const Vector priors = PriorVariance();
+  const Vector left = priors - factor_.rowwise().squaredNorm() - gain.rowwise().squaredNorm();
+  const Indices checked = ChooseVariancesToCheck(
+      left, priors, scale_ * reach.entry / kTrials * responses.rowwise().squaredNorm(),
+      kCheckedVariances);
+  Indices unknowns = checked;
+  unknowns.insert(unknowns.end(), probes.unknowns().begin(), probes.unknowns().end());
+  const Matrix all_errors = survey.cross(unknowns, Eigen::all) -
+                            ExactCrossCovariance(prior.exact(), unknowns, h, context);
+  const auto row_errors = all_errors.bottomRows(std::ssize(probes.unknowns()));
 
+  const Vector weights = weights_of(whitened);
+  const Vector errors = (row_errors * weights).cwiseAbs() +
+                        kEpsilon * (survey.cross(probes.unknowns(), Eigen::all) * weights.asDiagonal())
+                                       .rowwise()
+                                       .stableNorm();
+  const Vector emphasis = trial_weights.rowwise().stableNorm();
+  field_error_ = std::hypot(field_error_, scale_ * probes.InField(errors));
+  unit_error_ = std::hypot(unit_error_, scale_ * probes.UnderRows(errors, weights, emphasis, reach));
   const Matrix seen_dropped = seen(dropped_);
-  mean_errors_.colwise() += Vector(dropped_ * (seen_dropped.transpose() * weights));
-  const Matrix trials = TrialErrors(survey.row_sums)(present, Eigen::all);
-  mean_errors_ -= gain * Matrix(inverse * Matrix(seen(mean_errors_) + field_error_ * trials));
+  mean_errors_.colwise() += Vector(dropped_ * (seen_dropped.transpose() * Vector(weights(present))));
+  mean_errors_ -= gain * Matrix(inverse * seen(mean_errors_)) + unit_error_ * responses;
   dropped_ -= gain * Matrix(inverse * seen_dropped);
 
-  const ErrorModel model(
-      survey.probes, survey.probe_error, survey.signal, present, row_sums,
-      [&](const Matrix& /*exact*/) -> Matrix {
-        return (Matrix(gain(survey.probes.unknowns, Eigen::all)) * inverse).transpose();
-      });
-  variance_error_ += scale_ * model.OfVariance().maxCoeff();
-  resolution_ = std::min(resolution_, 1 / (inverse * row_sums.asDiagonal()).squaredNorm());
+  const Matrix gains = weights_of(gain(checked, Eigen::all).transpose());
+  const Vector of_variances =
+      2 * kWorstToSampled * (all_errors.topRows(gains.cols()) * gains).diagonal().cwiseAbs() +
+      probes.under_rows().ThroughData(
+          row_errors.bottomRows(row_errors.rows() - probes.in_field()) * gains, gains,
+          reach.For(prior)) +
+      RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
+  variance_error_ += scale_ * LargestOverSquare(of_variances, Scales()(checked));
+  resolution_ = std::min(resolution_,
+                         1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
 }
 
-// U is turned to its principal axes. The smallest go for as long as no variance gains more than a
-// share of what the answer, or the data, could notice.
+// U is turned to its principal axes, in units of the scales. The smallest go for as long as no
+// variance gains more than a share of what its own tolerance, or the data, could notice.
 void Downdate::Recompress(const Context& context) {
+  const Vector scales = Scales();
+  const Vector inverses = (scales.array() > 0).select(scales.cwiseInverse(), 0);
+  const Vector priors = PriorVariance();
+  const Vector variances = priors - factor_.rowwise().squaredNorm();
+  factor_.array().colwise() *= inverses.array();
   Matrix axes = Matrix::Zero(rank(), rank());
   axes.selfadjointView<Eigen::Lower>().rankUpdate(factor_.transpose());
   const Vector sizes = DecomposeSymmetric(axes);
   factor_ = MultiplyDense(factor_, axes, context);
-  const double variance = (PriorVariance() - factor_.rowwise().squaredNorm()).maxCoeff();
-  const double allowed = kTruncationShare * model_->tolerance * std::min(variance, resolution_);
+  factor_.array().colwise() *= scales.array();
+
+  const double tolerance = model_->tolerance;
+  const double largest = variances.maxCoeff();
+  Vector room(priors.size());
+  for (Index i = 0; i < room.size(); ++i) {
+    room[i] = kTruncationShare *
+              std::min(AllowedVarianceError(priors[i], variances[i], tolerance),
+                       tolerance * std::min(largest, resolution_ * scales[i] * scales[i]));
+  }
   const double rounding = 4 * kEpsilon * sizes.maxCoeff();
-  Vector added = Vector::Zero(factor_.rows());
   Index count = 0;
   for (; count < rank(); ++count) {
-    added += factor_.col(count).cwiseAbs2();
-    if (added.maxCoeff() > allowed && sizes[count] > rounding) break;
+    room -= factor_.col(count).cwiseAbs2();
+    if (room.minCoeff() < 0 && sizes[count] > rounding) break;
   }
   dropped_ += factor_.leftCols(count) * RandomSigns(count, kTrials, updates_) / std::sqrt(kTrials);
   factor_ = factor_.rightCols(rank() - count).eval();
@@ -198,16 +243,16 @@ std::shared_ptr<const Filter> Downdate::Forecast(Index steps, const Context& /*c
 FilterField Downdate::Mean(const Context& /*context*/) const {
   const double error = field_error_ + kMeanMargin * RootMeanSquare(mean_errors_.reshaped()) +
                        kEpsilon * RootMeanSquare(mean_);
-  return {mean_, Relative(error, Variation(mean_))};
+  return {mean_, Relative(error, Variation(mean_, model_->prior_mean))};
 }
 
 FilterField Downdate::Variance(const Context& /*context*/) const {
   const Vector prior = PriorVariance();
-  const double error = variance_error_ +
-                       kVarianceMargin * dropped_.rowwise().squaredNorm().maxCoeff() +
-                       kEpsilon * static_cast<double>(updates_) * prior.maxCoeff();
+  const Vector errors = variance_error_ * Scales().cwiseAbs2() +
+                        kVarianceMargin * dropped_.rowwise().squaredNorm() +
+                        kEpsilon * static_cast<double>(updates_) * prior;
   return SubtractVariance(prior, factor_.rowwise().squaredNorm(), Vector::Zero(prior.size()),
-                          error);
+                          errors, model_->tolerance);
 }
 
 std::size_t Downdate::bytes() const {

@@ -12,12 +12,12 @@ Matrix MixedProduct(const Covariance& prior, const SparseMatrix& measurement, Co
 /// dropped, which only ever adds to P.
 class Downdate final : public Filter {
  public:
-  /// The errors are those that the state has already: the mean's root mean square, and the largest
-  /// of a variance.
+  /// The errors are those that the state has already: the mean's root mean square, and those of
+  /// the variances.
   Downdate(std::shared_ptr<const WalkModel> model, double scale, Vector mean, Matrix factor,
-           double mean_error, double variance_error);
+           double mean_error, const Vector& variance_errors);
   /// Reads what follows the header.
-  Downdate(Reader& reader, std::shared_ptr<const WalkModel> model);
+  Downdate(Reader& reader, const WalkHeader& header, std::shared_ptr<const WalkModel> model);
 
   /// The most columns that U has during steps with one H of so many rows.
   static Index PeakRank(Index rank, Index rows);
@@ -37,7 +37,8 @@ class Downdate final : public Filter {
   void Update(const Survey& survey, const Vector& data, const Indices& present,
               const Context& context);
   void AddErrors(const Survey& survey, const Indices& present, const Matrix& inverse,
-                 const Matrix& gain, const Vector& whitened);
+                 const Matrix& gain, const Vector& whitened, const Context& context);
+  Vector Scales() const { return model_->basis->prior().exact().Scales(); }
   void Recompress(const Context& context);
   Vector PriorVariance() const { return scale_ * model_->basis->prior().exact().Diagonal(); }
 
@@ -47,13 +48,14 @@ class Downdate final : public Filter {
   Matrix factor_;  ///< U
   Index compressed_rank_ = 0;
   Index updates_ = 0;
-  /// The least variance of the field that the data of any step could notice.
+  /// The least variance of the field that the data of any step could notice, at a scale of 1.
   double resolution_ = std::numeric_limits<double>::infinity();
 
   // Errors are carried to first order, a column for each trial.
-  double field_error_ = 0;  ///< Root mean square, of the products that made the mean.
-  double variance_error_;   ///< Likewise, the largest of a variance.
-  Matrix mean_errors_;      ///< What the gains have made of the former, and of truncation.
+  double field_error_ = 0;     ///< Root mean square, of the products that made the mean.
+  double unit_error_ = 0;      ///< The same under H, over the unknowns' scales.
+  double variance_error_ = 0;  ///< The largest of a variance, over the square of its scale.
+  Matrix mean_errors_;      ///< What the gains have made of those under H, and of truncation.
   Matrix dropped_;          ///< Z, where Z Zᵀ is on average what truncation has added to P.
 };
 

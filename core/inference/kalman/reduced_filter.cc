@@ -11,10 +11,12 @@ namespace {
 
 using Track = ReducedFilter::Track;
 
-constexpr std::int32_t kStateVersion = 1;
-// The gain is frozen once a step changes the covariance by less than this share.
-constexpr double kFrozenDrift = 1e-9;
+// Version 1 had no units.
+constexpr std::int32_t kStateVersion = 2;
 constexpr Index kFreezeInterval = 16;
+
+// The gain is frozen once a step changes the covariance by less than this share.
+double FrozenDrift(const Dynamics& dynamics) { return std::min(1e-9, 1e-6 * dynamics.aims.mean); }
 
 // Takes one track through a run of steps.
 class Stepper {
@@ -87,11 +89,23 @@ class Stepper {
     Correct(update.gain, innovation);
     if (change.size() == 0) return;
     change -= covariance;
-    if (change.norm() > kFrozenDrift * covariance.norm()) return;
+    if (HasSettled(covariance, change)) track_.frozen_gain = std::move(update.gain);
+  }
+
+  // Each part is judged by its own size: a small one may still be moving when the large have ended.
+  bool HasSettled(const Matrix& covariance, const Matrix& change) const {
+    const double drift = FrozenDrift(dynamics_);
+    if (change.norm() > drift * covariance.norm()) return false;
+    if (space_.is_whole()) {
+      const Vector sizes = (covariance + space_.process()).diagonal().cwiseAbs().cwiseSqrt();
+      for (Index j = 0; j < sizes.size(); ++j) {
+        if ((change.col(j).array().abs() > drift * sizes[j] * sizes.array()).any()) return false;
+      }
+    }
     // The gain rests on H P, which can be a tiny part of P.
-    const double cross = (seen_ * covariance).norm() + (seen_ * space_.process()).norm();
-    if ((seen_ * change).norm() <= kFrozenDrift * cross)
-      track_.frozen_gain = std::move(update.gain);
+    const Vector cross =
+        (seen_ * covariance).rowwise().norm() + (seen_ * space_.process()).rowwise().norm();
+    return ((seen_ * change).rowwise().norm().array() <= drift * cross.array()).all();
   }
 
   void StepIrregularly(Vector innovation, const Indices& present, Index step, bool is_check) {
@@ -148,25 +162,41 @@ std::size_t TrackBytes(const Track& track) {
 
 }  // namespace
 
+ReducedHeader ReadReducedHeader(Reader& reader, Index size) {
+  ReducedHeader header = {reader.Read<std::int32_t>()};
+  RequireIntact(header.version >= 1 && header.version <= kStateVersion,
+                "the version of a filter's state");
+  if (header.version > 1) header.units = reader.ReadMatrix<Vector>();
+  const auto units = header.units.array();
+  RequireIntact(units.size() == 0 || (units.size() == size && (units > 0 && units <= 1).all()),
+                "a filter's units");
+  return header;
+}
+
 ReducedFilter::ReducedFilter(Dynamics dynamics, ReducedPlan plan, const Vector& mean)
     : dynamics_(std::move(dynamics)),
       plan_(std::move(plan)),
       fine_{mean, dynamics_.initial_scale * plan_.fine->process()} {
-  if (plan_.coarse) coarse_ = {mean, dynamics_.initial_scale * plan_.coarse->process()};
+  if (dynamics_.units.size() > 0) fine_.mean.array() /= dynamics_.units.array();
+  if (plan_.coarse) coarse_ = {fine_.mean, dynamics_.initial_scale * plan_.coarse->process()};
 }
 
-ReducedFilter::ReducedFilter(Dynamics dynamics, Reader& reader, const Context& context)
+ReducedFilter::ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header,
+                             const Context& context)
     : dynamics_(std::move(dynamics)) {
-  RequireIntact(reader.Read<std::int32_t>() == kStateVersion, "the version of a filter's state");
   step_ = reader.Read<Index>();
   plan_ = LoadReducedPlan(dynamics_, reader, context);
   RequireIntact(step_ >= 0 && (plan_.coarse || plan_.fine->is_whole()), "a filter's state");
   fine_ = LoadTrack(dynamics_, plan_.fine->rank(), reader);
   if (plan_.coarse) coarse_ = LoadTrack(dynamics_, plan_.coarse->rank(), reader);
+  if (header.version > 1) return;
+  // Such a gain may have frozen while a small part was still moving.
+  for (Track* track : {&fine_, &coarse_}) track->frozen_gain.resize(0, 0);
 }
 
 void ReducedFilter::Save(Writer& writer) const {
   writer.Write(kStateVersion);
+  writer.WriteMatrix(dynamics_.units);
   writer.Write(step_);
   SaveReducedPlan(plan_, writer);
   SaveTrack(fine_, writer);
@@ -179,7 +209,12 @@ std::size_t ReducedFilter::bytes() const {
 
 std::shared_ptr<const Filter> ReducedFilter::Advance(const FilterSteps& steps,
                                                      const Context& context) const {
-  return Run(steps.series.rows(), &steps, context);
+  if (steps.measurement == nullptr || dynamics_.units.size() == 0) {
+    return Run(steps.series.rows(), &steps, context);
+  }
+  const SparseMatrix measurement = ScaleColumns(*steps.measurement, dynamics_.units);
+  const FilterSteps in_units = {steps.series, &measurement, steps.noise};
+  return Run(steps.series.rows(), &in_units, context);
 }
 
 std::shared_ptr<const Filter> ReducedFilter::Forecast(Index steps, const Context& context) const {
@@ -210,14 +245,18 @@ std::shared_ptr<const Filter> ReducedFilter::Run(Index count, const FilterSteps*
 }
 
 double ReducedFilter::LeastError() const {
-  const double frozen = kFrozenDrift * static_cast<double>(step_);
+  const double frozen = FrozenDrift(dynamics_) * static_cast<double>(step_);
   return frozen + (plan_.coarse ? dynamics_.process->accuracy().relative : 0);
 }
 
+Vector ReducedFilter::ToUser(const Vector& values) const {
+  return dynamics_.units.size() > 0 ? values.cwiseProduct(dynamics_.units) : values;
+}
+
 FilterField ReducedFilter::Mean(const Context& /*context*/) const {
-  if (!plan_.coarse) return {fine_.mean, LeastError()};
-  const double gap = RelativeGap((fine_.mean - coarse_.mean).norm(), fine_.mean.norm());
-  return {fine_.mean, LeastError() + std::max(gap, plan_.fine->outside().Escaped(step_))};
+  if (!plan_.coarse) return {ToUser(fine_.mean), LeastError()};
+  const double gap = gauge_.OfMeans(fine_.mean - coarse_.mean, fine_.mean);
+  return {ToUser(fine_.mean), LeastError() + std::max(gap, plan_.fine->outside().Escaped(step_))};
 }
 
 FilterField ReducedFilter::Variance(const Context& /*context*/) const {
@@ -228,8 +267,9 @@ FilterField ReducedFilter::Variance(const Context& /*context*/) const {
   }
   if (plan_.coarse) {
     const Vector check = plan_.coarse->Variance(coarse_.covariance, step_, scale);
-    field.error_estimate += plan_.VarianceError(field.values, check, step_, scale);
+    field.error_estimate += plan_.VarianceError(gauge_, field.values, check, step_, scale);
   }
+  field.values = ToUser(ToUser(field.values));
   return field;
 }
 

@@ -5,8 +5,16 @@
 
 namespace hcov {
 
+/// The start of what ReducedFilter::Save wrote.
+struct ReducedHeader {
+  std::int32_t version = 0;
+  Vector units = {};  ///< The rest is for dynamics in these.
+};
+ReducedHeader ReadReducedHeader(Reader& reader, Index size);
+
 /// A Kalman filter whose mean lives in the full space and whose covariance lives in the plan's fine
-/// space. A second one runs beside it in the coarse space, for the error estimates.
+/// space. A second one runs beside it in the coarse space, for the error estimates. What goes
+/// in and comes out is in the user's units.
 class ReducedFilter final : public Filter {
  public:
   /// The state of one of the two.
@@ -19,7 +27,7 @@ class ReducedFilter final : public Filter {
 
   /// At step 0.
   ReducedFilter(Dynamics dynamics, ReducedPlan plan, const Vector& mean);
-  ReducedFilter(Dynamics dynamics, Reader& reader, const Context& context);
+  ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header, const Context& context);
 
   std::shared_ptr<const Filter> Advance(const FilterSteps& steps,
                                         const Context& context) const override;
@@ -38,8 +46,10 @@ class ReducedFilter final : public Filter {
   std::shared_ptr<const Filter> Run(Index count, const FilterSteps* data,
                                     const Context& context) const;
   double LeastError() const;
+  Vector ToUser(const Vector& values) const;
 
   Dynamics dynamics_;
+  Gauge gauge_{dynamics_};
   ReducedPlan plan_;
   Index step_ = 0;
   Track fine_;

@@ -12,7 +12,7 @@ namespace hcov {
 namespace {
 
 constexpr double kNegligibleMode = 1e-9;
-constexpr double kNotableEscape = 0.25 * kTransitionMeanTolerance;
+constexpr double kNotableEscape = 0.25 * TransitionAims().mean;
 constexpr Index kOldestModes = 256;
 constexpr Index kChainWidth = 8;
 
@@ -79,13 +79,13 @@ bool Escapes(const ReducedPlan* plan) {
 
 }  // namespace
 
-double ReducedPlan::VarianceError(const Vector& variance, const Vector& coarse_variance, Index step,
+double ReducedPlan::VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance, Index step,
                                   double initial_scale) const {
   const Outside& outside = fine->outside();
-  const double reshaped =
-      outside.reshaped.Accumulated(step, initial_scale) * fine->left_out().norm();
-  const double gap = std::max((variance - coarse_variance).norm(), reshaped);
-  return RelativeGap(gap, variance.norm()) + outside.Escaped(step);
+  const Vector reshaped = outside.reshaped.Accumulated(step, initial_scale) * fine->left_out();
+  return std::max(gauge.OfVariances(variance - coarse_variance, variance),
+                  gauge.OfVariances(reshaped, variance)) +
+         outside.Escaped(step);
 }
 
 ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context) {

@@ -4,10 +4,6 @@
 
 namespace hcov {
 
-/// What filters with a transition aim for, in relative 2-norms.
-inline constexpr double kTransitionMeanTolerance = 0.02;
-inline constexpr double kTransitionVarianceTolerance = 0.05;
-
 /// The space of a reduced filter, and a smaller one within it against which it is checked.
 struct ReducedPlan {
   std::shared_ptr<const ReducedSpace> fine;
@@ -18,14 +14,13 @@ struct ReducedPlan {
   double variance_error = 0;
 
   /// Leaves a margin in the mean, whose error varies with the data.
-  bool suffices() const {
-    return mean_error <= 0.75 * kTransitionMeanTolerance &&
-           variance_error <= kTransitionVarianceTolerance;
+  bool Suffices(const TransitionAims& aims) const {
+    return mean_error <= 0.75 * aims.mean && variance_error <= aims.variance;
   }
   std::size_t bytes() const { return fine->bytes() + (coarse ? coarse->bytes() : 0); }
 
   /// The error of `variance`, from the fine space, given the coarse space's.
-  double VarianceError(const Vector& variance, const Vector& coarse_variance, Index step,
+  double VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance, Index step,
                        double initial_scale) const;
 };
 

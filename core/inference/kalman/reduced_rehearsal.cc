@@ -138,6 +138,7 @@ void Raise(double& worst, double error) { worst = std::max(worst, std::isnan(err
 void Rehearse(const Dynamics& dynamics, const Context& context, ReducedPlan& plan) {
   Understudy fine(dynamics, *plan.fine, context);
   Understudy coarse(dynamics, *plan.coarse, context);
+  const Gauge gauge(dynamics);
   Random random(4);
   Vector earlier = Vector::Zero(dynamics.size());
   Index step = 0;
@@ -150,11 +151,11 @@ void Rehearse(const Dynamics& dynamics, const Context& context, ReducedPlan& pla
       fine.Correct(innovations);
     }
     const Matrix means = fine.Means();
-    Raise(plan.mean_error, RelativeGap((means - coarse.Means()).norm(), means.norm()));
+    Raise(plan.mean_error, gauge.OfMeans(means - coarse.Means(), means));
     Raise(plan.mean_error, plan.fine->outside().Escaped(step));
     Raise(plan.variance_error,
-          plan.VarianceError(fine.variance(), coarse.variance(), step, dynamics.initial_scale));
-    if (leap >= 64 && (fine.variance() - earlier).norm() <= kSettled * earlier.norm()) break;
+          plan.VarianceError(gauge, fine.variance(), coarse.variance(), step, dynamics.initial_scale));
+    if (leap >= 64 && gauge.OfVariances(fine.variance() - earlier, earlier) <= kSettled) break;
     earlier = fine.variance();
   }
 }

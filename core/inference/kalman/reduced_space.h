@@ -3,24 +3,12 @@
 #include <memory>
 
 #include "core/base/archive.h"
-#include "core/operator/covariance.h"
-#include "core/operator/noise.h"
+#include "core/inference/kalman/dynamics.h"
 
 namespace hcov {
 
 /// What a basis is checked for: the errors of the first so many steps.
 inline constexpr Index kReducedHorizon = 4096;
-
-/// s(t) = F s(t−1) + w with w ~ N(0, Q), y(t) = H s(t) + v with v ~ N(0, R), and P(0) = a Q.
-struct Dynamics {
-  std::shared_ptr<const Covariance> process;
-  std::shared_ptr<const SparseMatrix> transition;
-  std::shared_ptr<const SparseMatrix> measurement;
-  std::shared_ptr<const Noise> noise;
-  double initial_scale = 0;
-
-  Index size() const { return transition->rows(); }
-};
 
 /// A sequence over the age j of a disturbance: listed at first, and geometric from then on.
 struct AgeSeries {
@@ -104,10 +92,5 @@ void SolveInnovation(const Matrix& factor, MatrixRef b);
 
 /// The rows of H that have an observation in this row of a series.
 Indices ObservedAt(ConstMatrixRef series, Index row);
-
-/// ‖difference‖ / ‖reference‖, given the two norms; 0 if there is no difference.
-inline double RelativeGap(double difference, double reference) {
-  return difference == 0 ? 0 : difference / reference;
-}
 
 }  // namespace hcov

@@ -37,9 +37,7 @@ bool HasOtherNoise(const WalkBasis& basis, const FilterSteps& steps) {
                               other->Variances(basis.size()) != own.Variances(basis.size()));
 }
 
-double OperatorError(const Projection& projection) {
-  return projection.probe_error().stableNorm() + kEpsilon * projection.probes().exact.stableNorm();
-}
+double OperatorError(const Covariance& prior) { return prior.accuracy().relative + kEpsilon; }
 
 // A walk whose H has never changed.
 class Walk final : public Filter {
@@ -50,7 +48,7 @@ class Walk final : public Filter {
       : model_(std::move(model)),
         covariance_(std::move(covariance)),
         weights_(std::move(weights)),
-        worst_error_(std::max(past_error, OperatorError(basis().projection()))) {}
+        worst_error_(std::max(past_error, OperatorError(basis().prior()))) {}
 
   std::shared_ptr<const Filter> Advance(const FilterSteps& steps,
                                         const Context& context) const override {
@@ -71,8 +69,8 @@ class Walk final : public Filter {
   }
 
   FilterField Mean(const Context& context) const override {
-    Vector mean = MeanValues(context);
-    const double error = Relative(MeanError(mean), Variation(mean));
+    auto [mean, error] = MeanWithError(context);
+    error = Relative(error, Variation(mean, model_->prior_mean));
     return {std::move(mean), error};
   }
 
@@ -91,7 +89,7 @@ class Walk final : public Filter {
     if (!root.factor.isZero(0))
       prior.VisitProduct(basis().measurement(), root.factor, add, context);
     return SubtractVariance(scale() * prior.exact().Diagonal(), explained, least,
-                            VarianceError(root.factor));
+                            VarianceErrors(root.factor, explained, context), model_->tolerance);
   }
 
   Index rank() const override { return basis().size(); }
@@ -134,7 +132,7 @@ class Walk final : public Filter {
     const bool other_noise = HasOtherNoise(basis(), steps);
     const Noise& noise = other_noise ? *steps.noise : basis().noise();
     Matrix offsets(basis().size(), 1 + kTrials);
-    offsets << Vector::Zero(basis().size()), TrialErrors(basis().row_sums());
+    offsets << Vector::Zero(basis().size()), basis().errors().reach().Trials(kTrials);
     if (model_->prior_mean.size() > 0) {
       offsets.col(0) = -Multiply(basis().measurement(), model_->prior_mean);
     }
@@ -162,74 +160,85 @@ class Walk final : public Filter {
     }
   }
 
-  Vector MeanValues(const Context& context) const {
-    Vector mean = basis().prior().Apply(
-        MultiplyTransposed(basis().measurement(), weights_.leftCols(1)), context);
-    if (model_->prior_mean.size() > 0) mean += model_->prior_mean;
-    CheckNoOverflow(mean);
-    return mean;
-  }
-
   // How much worse than the present operator the worst was that took a step.
-  double PastShare() const {
-    return worst_error_ > 0 ? worst_error_ / OperatorError(basis().projection()) : 1;
+  double PastShare() const { return worst_error_ / OperatorError(basis().prior()); }
+
+  // The mean and its root mean square error.
+  std::pair<Vector, double> MeanWithError(const Context& context) const {
+    const Vector deviation = basis().prior().Apply(
+        MultiplyTransposed(basis().measurement(), weights_.leftCols(1)), context);
+    Vector mean = model_->prior_mean.size() > 0 ? deviation + model_->prior_mean : deviation;
+    CheckNoOverflow(mean);
+    const double allowed = model_->tolerance * Variation(mean, model_->prior_mean);
+    return {std::move(mean), MeanError(deviation, allowed, context)};
   }
 
-  // The field errs by e = E ξ, and the data were fitted as if they erred by H e at every step. The
-  // trials show what the gains have made of that.
-  double MeanError(const Vector& mean) const {
-    const Projection& projection = basis().projection();
-    const Probes& probes = projection.probes();
+  // The field errs by e = E Hᵀ ξ, and the data were fitted as if they erred by H e at every step.
+  // The trials show what the gains have made of that.
+  double MeanError(const Vector& deviation, double allowed, const Context& context) const {
     const Vector weights = weights_.col(0);
     if (weights.isZero(0)) return 0;
-    const Vector field = ProbeErrors(probes.exact, projection.probe_error(), weights);
-    const Matrix response = probes.exact.topRows(probes.spread) * weights_.rightCols(kTrials);
-    const double amplification = RootMeanSquare(response.reshaped());
-    // This shows the rounding of the product, and what the basis took out of H Q Hᵀ.
-    Vector unexplained = Multiply(basis().measurement(), mean) - basis().signal() * weights;
-    if (model_->prior_mean.size() > 0) {
-      unexplained -= Multiply(basis().measurement(), model_->prior_mean);
-    }
-    const Vector& sums = basis().row_sums();
-    unexplained = (sums.array() > 0).select(unexplained.cwiseQuotient(sums), 0);
-    return kMeanMargin * (PastShare() * PropagateFieldError(field, probes.spread, amplification) +
-                          (1 + amplification) * RootMeanSquare(unexplained));
+    const ErrorModel& model = basis().errors();
+    const Probes& probes = model.probes();
+    const Reach& reach = model.reach();
+    const Vector errors = deviation(probes.unknowns()) - model.exact() * weights;
+    const double in_field = probes.InField(errors);
+    const double amplification = probes.InField(model.exact() * weights_.rightCols(kTrials));
+    const Vector emphasis = weights_.rightCols(kTrials).rowwise().stableNorm();
+    const Vector fitted = basis().signal() * weights;
+    const auto through_data = [&](const Vector& predicted) {
+      return amplification * reach.UnitError(predicted - fitted, emphasis);
+    };
+    const auto under_rows = [&](const Vector& unseen, const Vector& per_row) {
+      return amplification * reach.UnitError(per_row, emphasis) *
+             probes.UnderRows(unseen, weights, emphasis, reach);
+    };
+    // The first term shows the rounding of the product, and what the basis took out of H Q Hᵀ.
+    const double sampled =
+        kMeanMargin * (through_data(Multiply(basis().measurement(), deviation)) +
+                       PastShare() * (in_field + under_rows(errors, reach.For(basis().prior()))));
+    if (sampled <= allowed) return sampled;
+    const auto exact = ExactSignal(basis().prior().exact(), basis().measurement(), weights, context);
+    if (!exact) return sampled;
+    return kMeanMargin * PastShare() *
+           (in_field + through_data(*exact) + under_rows(0 * errors, reach.norms));
   }
 
-  // The error is a times that of an inversion with the gain Q Hᵀ D / a.
-  double VarianceError(const Matrix& factor) const {
-    if (factor.isZero(0)) return 0;
-    const Projection& projection = basis().projection();
-    Matrix gains;
-    const auto gains_of = [&](const Matrix& exact) {
-      return gains = factor * Matrix(factor.transpose() * exact) / scale();
+  // The errors are a times those of an inversion with the gain Q Hᵀ D / a. Most unknowns are not
+  // checked, and have none.
+  Vector VarianceErrors(const Matrix& factor, const Vector& explained,
+                        const Context& context) const {
+    const Vector priors = basis().prior().exact().Diagonal();
+    Vector errors = Vector::Zero(priors.size());
+    if (factor.isZero(0)) return errors;
+    Vector terms;
+    const auto solve = [&](const Indices& /*unknowns*/, const Matrix& cross) -> Gains {
+      const Matrix roots = factor.transpose() * cross;
+      terms = (factor.rowwise().norm().asDiagonal() * cross).colwise().norm();
+      return {factor * roots / scale(), roots.colwise().squaredNorm() / scale()};
     };
-    const ErrorModel model(projection.probes(), projection.probe_error(),
-                           projection.signal_covariance(), AllIndices(basis().size()),
-                           basis().row_sums(), gains_of);
+    const ErrorModel::Checked checked =
+        basis().errors().CheckVariances(priors - explained / scale(), priors, explained / scale(),
+                                        solve, model_->tolerance / PastShare(), context);
     // Diagonalizing moves each λ by about ε.
-    const double of_basis =
-        2 * kEpsilon * gains.cwiseProduct(basis().Dual(gains)).colwise().sum().maxCoeff();
-    const double error =
-        kVarianceMargin * scale() * (PastShare() * model.OfVariance().maxCoeff() + of_basis);
-    if (is_diagonal()) return error;
+    const Vector of_basis =
+        2 * kEpsilon * checked.gains.cwiseProduct(basis().Dual(checked.gains)).colwise().sum();
+    errors(checked.unknowns) = scale() * (PastShare() * checked.errors + kVarianceMargin * of_basis);
+    if (is_diagonal()) return errors;
     // Each update has rounded every row of the factor.
-    const Matrix terms = projection.probes().exact * factor.rowwise().norm().asDiagonal();
-    const double prior = scale() * basis().prior().exact().Diagonal().maxCoeff();
     const auto updates = static_cast<double>(std::get<CoupledCovariance>(covariance_).updates());
-    return error + 4 * kEpsilon * std::sqrt(updates * prior) * terms.rowwise().norm().maxCoeff();
+    errors(checked.unknowns) += 4 * kEpsilon * std::sqrt(updates * scale()) *
+                                Vector(priors(checked.unknowns)).cwiseSqrt().cwiseProduct(terms);
+    return errors;
   }
 
   Downdate ToDowndate(const Context& context) const {
     Matrix factor = Factor().factor;
     if (factor.isZero(0)) factor.resize(basis().size(), 0);
-    const Vector mean = MeanValues(context);
-    return {model_,
-            scale(),
-            mean,
-            MixedProduct(basis().prior(), basis().measurement(), factor, context),
-            MeanError(mean),
-            VarianceError(factor)};
+    auto [mean, mean_error] = MeanWithError(context);
+    Matrix root = MixedProduct(basis().prior(), basis().measurement(), factor, context);
+    const Vector errors = VarianceErrors(factor, root.rowwise().squaredNorm(), context);
+    return {model_, scale(), std::move(mean), std::move(root), mean_error, errors};
   }
 
   std::shared_ptr<const WalkModel> model_;
@@ -259,13 +268,17 @@ std::shared_ptr<const Filter> StartWalk(WalkModel model, double initial_scale) {
                                       Matrix::Zero(size, 1 + kTrials), 0);
 }
 
-std::shared_ptr<const Filter> LoadWalk(Reader& reader, WalkModel model) {
+std::shared_ptr<const Filter> LoadWalk(Reader& reader, const WalkHeader& header, WalkModel model) {
   const auto shared = Checked(std::move(model));
   const WalkBasis& basis = *shared->basis;
   const auto form = reader.Read<WalkForm>();
-  if (form == WalkForm::kDowndate) return std::make_shared<const Downdate>(reader, shared);
+  if (form == WalkForm::kDowndate) return std::make_shared<const Downdate>(reader, header, shared);
   RequireIntact(form == WalkForm::kDiagonal || form == WalkForm::kCoupled, "filter form");
-  const auto past_error = reader.Read<double>();
+  auto past_error = reader.Read<double>();
+  // Of the operators behind a version 1 state, only the tolerance that they met is of use.
+  if (header.version == 1) {
+    past_error = ErrsByRoundingAlone(basis.prior()) ? 0 : header.operator_tolerance;
+  }
   auto weights = reader.ReadMatrix<Matrix>();
   RequireIntact(HasShape(weights, basis.size(), 1 + kTrials), "filter mean");
   Walk::Form covariance = form == WalkForm::kDiagonal

@@ -22,10 +22,14 @@ struct WalkModel {
 /// The state at step 0, with covariance `initial_scale` times Q.
 std::shared_ptr<const Filter> StartWalk(WalkModel model, double initial_scale);
 
-/// Reads the start of what Filter::Save wrote: the operator tolerance.
-double ReadWalkHeader(Reader& reader);
+/// The start of what Filter::Save wrote.
+struct WalkHeader {
+  std::uint32_t version = 0;
+  double operator_tolerance = 0;
+};
+WalkHeader ReadWalkHeader(Reader& reader);
 /// Reads the rest. The basis may come from another build of Q.
-std::shared_ptr<const Filter> LoadWalk(Reader& reader, WalkModel model);
+std::shared_ptr<const Filter> LoadWalk(Reader& reader, const WalkHeader& header, WalkModel model);
 
 /// About the peak memory of `filter.Advance(steps, context)`.
 double WalkAdvanceBytes(const WalkBasis& basis, const Filter& filter, const FilterSteps& steps,

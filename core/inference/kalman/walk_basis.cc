@@ -24,8 +24,7 @@ void RequireCovariance(bool holds) {
 
 WalkBasis::WalkBasis(std::shared_ptr<const Projection> projection, Noise noise)
     : projection_(std::move(projection)),
-      noise_(std::move(noise)),
-      row_sums_(AbsoluteRowSums(measurement())) {
+      noise_(std::move(noise)) {
   noise_.CheckSize(size());
 }
 
@@ -39,6 +38,17 @@ WalkBasis::WalkBasis(std::shared_ptr<const Projection> projection, Noise noise,
   noise_.AddProduct(vectors_, product);
   noise_values_ = product.cwiseProduct(vectors_).colwise().sum().cwiseMax(0);
   RemoveNegativePart();
+  ModelErrors(context);
+}
+
+void WalkBasis::ModelErrors(const Context& context) {
+  const auto respond = [&](const Matrix& errors) {
+    const Vector gains = (signal_values_ + noise_values_).cwiseInverse();
+    Matrix weights = vectors_ * (gains.asDiagonal() * (vectors_.transpose() * errors));
+    Matrix fields = prior().Apply(MultiplyTransposed(measurement(), weights), context);
+    return std::pair(std::move(weights), std::move(fields));
+  };
+  errors_ = std::make_shared<const ErrorModel>(*projection_, AllIndices(size()), respond, context);
 }
 
 // Both are diagonalized against their sum. τ gives the two the same size in it, so that neither is
@@ -96,7 +106,7 @@ void WalkBasis::Save(Writer& writer) const {
 
 std::shared_ptr<const WalkBasis> WalkBasis::Load(Reader& reader,
                                                  std::shared_ptr<const Projection> projection,
-                                                 Noise noise) {
+                                                 Noise noise, const Context& context) {
   if (reader.Read<double>() != projection->signal_covariance().sum()) return nullptr;
   WalkBasis basis(std::move(projection), std::move(noise));
   basis.balance_ = reader.Read<double>();
@@ -108,11 +118,12 @@ std::shared_ptr<const WalkBasis> WalkBasis::Load(Reader& reader,
   RequireIntact(HasShape(basis.signal_, size, size) && HasShape(basis.vectors_, size, size) &&
                     basis.signal_values_.size() == size && basis.noise_values_.size() == size,
                 "filter basis");
+  basis.ModelErrors(context);
   return std::make_shared<const WalkBasis>(std::move(basis));
 }
 
 std::size_t WalkBasis::bytes() const {
-  return BytesOf(signal_) + BytesOf(vectors_) + BytesOf(noise_.full()) + 4 * BytesOf(row_sums_);
+  return BytesOf(signal_) + BytesOf(vectors_) + BytesOf(noise_.full()) + 2 * BytesOf(signal_values_) + errors_->bytes();
 }
 
 }  // namespace hcov

@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "core/inference/projection.h"
+#include "core/inference/error_model.h"
 #include "core/operator/noise.h"
 
 namespace hcov {
@@ -17,16 +17,16 @@ class WalkBasis {
   /// Null if it was saved with another H Q Hᵀ.
   static std::shared_ptr<const WalkBasis> Load(Reader& reader,
                                                std::shared_ptr<const Projection> projection,
-                                               Noise noise);
+                                               Noise noise, const Context& context);
   void Save(Writer& writer) const;
 
   const Projection& projection() const { return *projection_; }
   const Covariance& prior() const { return projection_->prior(); }
   const SparseMatrix& measurement() const { return projection_->measurement(); }
   const Noise& noise() const { return noise_; }
-  Index size() const { return row_sums_.size(); }
-  /// Σᵢ |H(j, i)| for each row j.
-  const Vector& row_sums() const { return row_sums_; }
+  Index size() const { return measurement().rows(); }
+  /// That of a first step, whose gain is large where those of later ones are.
+  const ErrorModel& errors() const { return *errors_; }
 
   /// H Q Hᵀ, less any negative part that compression or rounding gave it.
   const Matrix& signal() const { return signal_; }
@@ -43,10 +43,11 @@ class WalkBasis {
   WalkBasis(std::shared_ptr<const Projection> projection, Noise noise);
   void Diagonalize(const Context& context);
   void RemoveNegativePart();
+  void ModelErrors(const Context& context);
 
   std::shared_ptr<const Projection> projection_;
   Noise noise_;
-  Vector row_sums_;
+  std::shared_ptr<const ErrorModel> errors_;
   double balance_ = 1;  ///< τ, where Vᵀ (H Q Hᵀ + τ R) V = I.
   Matrix signal_;
   Matrix vectors_;

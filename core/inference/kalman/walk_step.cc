@@ -10,7 +10,8 @@
 namespace hcov {
 namespace {
 
-constexpr std::uint32_t kWalkVersion = 1;
+// Version 1 recorded the error of past operators in another measure, and no error under H.
+constexpr std::uint32_t kWalkVersion = 2;
 
 }  // namespace
 
@@ -20,11 +21,12 @@ void WriteWalkHeader(const WalkModel& model, WalkForm form, Writer& writer) {
   writer.Write(form);
 }
 
-double ReadWalkHeader(Reader& reader) {
-  RequireIntact(reader.Read<std::uint32_t>() == kWalkVersion, "filter version");
+WalkHeader ReadWalkHeader(Reader& reader) {
+  const auto version = reader.Read<std::uint32_t>();
+  RequireIntact(version >= 1 && version <= kWalkVersion, "filter version");
   const auto tolerance = reader.Read<double>();
   RequireIntact(tolerance >= 0 && tolerance < 1, "filter tolerance");
-  return tolerance;
+  return {version, tolerance};
 }
 
 void CheckWalkSteps(const WalkBasis& basis, const FilterSteps& steps) {
@@ -50,17 +52,6 @@ void CheckNoOverflow(ConstMatrixRef mean) {
           "series: the filter overflows; rescale the data, the prior mean or the initial scale");
 }
 
-Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed) {
-  Random random(seed);
-  Matrix signs(rows, columns);
-  for (double& sign : signs.reshaped()) sign = random.Uniform() < 0.5 ? -1 : 1;
-  return signs;
-}
-
-Matrix TrialErrors(const Vector& row_sums) {
-  return row_sums.asDiagonal() * RandomSigns(row_sums.size(), kTrials, 1);
-}
-
 Matrix FactorInnovation(const Matrix& predicted, const Noise& noise, IndexSpan present,
                         const Context& context) {
   Matrix covariance = noise.Block(present);
@@ -79,30 +70,22 @@ Matrix FactorInnovation(const Matrix& predicted, const Noise& noise, IndexSpan p
        "too small for double precision");
 }
 
-Vector ProbeErrors(const Matrix& exact, const Matrix& probe_error, const Vector& weights) {
-  return (probe_error * weights).cwiseAbs() +
-         kEpsilon * (exact * weights.asDiagonal()).rowwise().stableNorm();
-}
-
 FilterField SubtractVariance(const Vector& prior, const Vector& explained, const Vector& least,
-                             double error) {
+                             const Vector& errors, double tolerance) {
   constexpr double kRounding = 8 * kEpsilon;
   Vector variance = prior - explained;
   Require(variance.allFinite(), "initial_scale: the variance overflows; rescale it or the kernel");
-  const double largest_prior = prior.maxCoeff();
-  error += kRounding * largest_prior;
-  Index worst = 0;
-  const double deficit = -variance.minCoeff(&worst);
-  if (deficit > 30 * error + 1e-9 * largest_prior) {
-    Fail(ErrorCode::kNumerical,
-         "the variance of unknown {} comes out as {}: the prior is not a valid covariance, or the "
-         "noise is too small for double precision",
-         worst + 1, -deficit);
+  // No error counts against more than the largest variance either.
+  const double most = variance.maxCoeff() / 100;
+  VarianceError error;
+  for (Index i = 0; i < prior.size(); ++i) {
+    if (prior[i] == 0) continue;
+    error.Add(std::max(errors[i] + kRounding * prior[i], variance[i] < 0 ? 0 : least[i] - variance[i]),
+              prior[i], std::min(variance[i], most));
   }
-  error = std::max(error, (least - variance).maxCoeff());
+  ClipVariances(variance, (prior.array() > 0).select(prior, prior.maxCoeff()), "unknown", error);
   variance = ((variance - least).array() > kRounding * prior.array()).select(variance, least);
-  const double relative = Relative(error, variance.maxCoeff());
-  return {std::move(variance), relative};
+  return {std::move(variance), error.At(tolerance)};
 }
 
 }  // namespace hcov

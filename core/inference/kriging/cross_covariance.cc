@@ -10,9 +10,9 @@ namespace hcov {
 struct CrossCovariance::Parts : CrossProblem {};
 
 CrossCovariance::CrossCovariance(const Points& targets, const Points& sites, Vector site_scale,
-                                 const Kernel& kernel)
+                                 const Kernel& kernel, Vector target_scale)
     : parts_(std::make_unique<const Parts>(Parts{
-          {CrossEntries(targets, sites, std::move(site_scale), kernel), targets, sites, kernel}})) {
+          {CrossEntries(targets, sites, std::move(site_scale), kernel), targets, sites, kernel, std::move(target_scale)}})) {
 }
 
 CrossCovariance::~CrossCovariance() = default;

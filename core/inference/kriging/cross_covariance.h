@@ -13,9 +13,10 @@ namespace hcov {
 /// context's memory limit. Immutable.
 class CrossCovariance {
  public:
-  /// An empty `site_scale` stands for ones.
+  /// An empty scale stands for ones. That of the targets weighs the errors of products, and is not
+  /// part of C.
   CrossCovariance(const Points& targets, const Points& sites, Vector site_scale,
-                  const Kernel& kernel);
+                  const Kernel& kernel, Vector target_scale = {});
   ~CrossCovariance();
 
   /// The given rows of C, exactly.

@@ -9,30 +9,43 @@
 
 namespace hcov {
 
-CrossEntries::CrossEntries(const Points& target_points, const Points& site_points, Vector scale,
-                           const Kernel& kernel)
-    : evaluator(kernel, site_points), site_scale(std::move(scale)) {
+CrossEntries::Framed::Framed(KernelEvaluator kernel, const Points& target_points,
+                             const Points& site_points)
+    : evaluator(std::move(kernel)) {
   Require(site_points.dimension() == target_points.dimension(),
           "sites: {} coordinates; they must have as many as the targets, {}",
           site_points.dimension(), target_points.dimension());
   Require(site_points.system() == target_points.system(),
           "sites: another coordinate system; they must have that of the targets");
-  if (site_scale.size() == 0) site_scale.setOnes(site_points.size());
-  CheckScale(site_scale, site_points.size());
   targets = evaluator.ToFrame(target_points.positions());
   sites = evaluator.ToFrame(site_points.positions());
 }
 
+CrossEntries::CrossEntries(const Points& target_points, const Points& site_points, Vector scale,
+                           const Kernel& kernel)
+    : round(KernelEvaluator(kernel, site_points), target_points, site_points),
+      site_scale(std::move(scale)) {
+  if (!round.evaluator.is_exact()) {
+    unrounded.emplace(KernelEvaluator::Exact(kernel, site_points), target_points, site_points);
+  }
+  if (site_scale.size() == 0) site_scale.setOnes(site_points.size());
+  CheckScale(site_scale, site_points.size());
+}
+
 RowMatrix CrossEntries::Rows(IndexSpan rows) const {
-  const Matrix chosen = targets(rows, Eigen::all);
-  auto block = LargeMatrix<RowMatrix>(chosen.rows(), sites.rows());
-  evaluator.Fill(chosen, sites, block.data(), block.cols());
+  const Matrix chosen = exact().targets(rows, Eigen::all);
+  auto block = LargeMatrix<RowMatrix>(chosen.rows(), site_scale.size());
+  exact().evaluator.Fill(chosen, exact().sites, block.data(), block.cols());
   block.array().rowwise() *= site_scale.transpose().array();
   return block;
 }
 
-Matrix SumDirectly(const KernelEvaluator& evaluator, PointView rows, PointView columns,
-                   ConstMatrixRef weights, const Context& context) {
+Matrix CrossEntries::SumDirectly(IndexSpan chosen, ConstMatrixRef weights,
+                                 const Context& context) const {
+  const KernelEvaluator& evaluator = exact().evaluator;
+  const Matrix targets = exact().targets(chosen, Eigen::all);
+  const PointView rows = targets;
+  const PointView columns = exact().sites;
   constexpr Index kBlockRows = 64;
   constexpr Index kBlockColumns = 232;  // Rows 4 KiB apart would evict each other from cache.
   Matrix sums = LargeMatrix(rows.size, weights.cols());

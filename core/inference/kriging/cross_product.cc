@@ -10,6 +10,7 @@
 #include "core/operator/build.h"
 #include "core/operator/fft.h"
 #include "core/operator/footprint.h"
+#include <numeric>
 
 namespace hcov {
 namespace {
@@ -112,27 +113,56 @@ class TileProduct {
     return ChooseMethod(joined, problem_.kernel);
   }
 
+  // The tile's targets at which to measure an error: where the scale and the values are large, for
+  // the error is too. Each stands for a share of the scaled tile.
+  struct Checks {
+    Indices targets;  // Among all.
+    Indices rows;     // In the tile.
+    Vector roots;     // Of the shares.
+  };
+  Checks ChooseChecks(Index wanted) const {
+    const Vector scale = problem_.target_scale.size() > 0
+                             ? Vector(problem_.target_scale.segment(begin_, count()))
+                             : Vector(Vector::Ones(count()));
+    Random random(11);
+    Sample sample =
+        Importance(count()).AddSquares(scale).AddSquares(scale.asDiagonal() * values_).Draw(wanted, random);
+    Checks checks = {sample.indices, std::move(sample.indices), {}};
+    for (Index& target : checks.targets) target += begin_;
+    checks.roots = (sample.stands_for / static_cast<double>(count())).cwiseSqrt();
+    checks.roots.array() *= Vector(scale(checks.rows)).array();
+    return checks;
+  }
+
+  static Vector Sizes(const Checks& checks, const Matrix& errors) {
+    Vector sizes(errors.cols());
+    for (Index j = 0; j < sizes.size(); ++j) {
+      sizes[j] = SafeNorm(checks.roots.cwiseProduct(errors.col(j)));
+    }
+    return sizes;
+  }
+
   // What rounding leaves in a direct sum, whose terms may cancel.
   Vector Rounding() const {
-    Random random(12);
-    Indices rows = SpreadSample(count(), 16, random);
-    Matrix sizes(std::ssize(rows), weights_.cols());
+    const Checks checks = ChooseChecks(16);
+    const CrossEntries::Framed& exact = entries_.exact();
+    Matrix sizes(checks.roots.size(), weights_.cols());
     for (Index i = 0; i < sizes.rows(); ++i) {
       const Vector row =
-          entries_.evaluator
-              .Block(PointView(entries_.targets).Slice(begin_ + rows[i], 1), entries_.sites)
+          exact.evaluator.Block(PointView(exact.targets).Slice(checks.targets[i], 1), exact.sites)
               .transpose();
       for (Index j = 0; j < sizes.cols(); ++j) {
         const Vector terms = row.cwiseProduct(weights_.col(j));
-        sizes(i, j) = terms.stableNorm() + std::abs(terms.sum());
+        sizes(i, j) = SafeNorm(terms) + std::abs(terms.sum());
       }
     }
-    return 4 * std::numeric_limits<double>::epsilon() * RootMeanSquares(sizes);
+    return 4 * kEpsilon * Sizes(checks, sizes);
   }
 
   Vector Direct() {
-    values_ = SumDirectly(entries_.evaluator, PointView(entries_.targets).Slice(begin_, count()),
-                          entries_.sites, weights_, context_);
+    Indices targets(count());
+    std::iota(targets.begin(), targets.end(), begin_);
+    values_ = entries_.SumDirectly(targets, weights_, context_);
     return Rounding();
   }
 
@@ -149,26 +179,25 @@ class TileProduct {
   // An operator of tolerance τ errs by about τ × a row's norm × the size of an entry of x.
   double FirstTolerance(const Points& joined) const {
     const double row_norm = KernelEntries(joined, problem_.kernel).TypicalRowNorm();
+    const Vector& scale = problem_.target_scale;
+    const double typical_scale = scale.size() > 0 ? RootMeanSquares(scale.segment(begin_, count()))[0] : 1;
     const Vector sizes =
-        RootMeanSquares(weights_) * row_norm *
+        RootMeanSquares(weights_) * row_norm * typical_scale *
         std::sqrt(static_cast<double>(sites()) / static_cast<double>(joined.size()));
     return 0.5 / std::max(Excess(sizes, Vector::Zero(sizes.size())), 0.5 / kLoosestTolerance);
   }
 
   Vector Tighten(const Points& joined, CovarianceOptions options) {
-    Random random(11);
-    const Indices rows =
-        SpreadSample(count(), std::clamp<Index>(100'000'000 / sites(), 256, 2048), random);
-    const Matrix sample = entries_.targets.middleRows(begin_, count())(rows, Eigen::all);
-    const Matrix exact = SumDirectly(entries_.evaluator, sample, entries_.sites, weights_,
-                                     {.is_cancelled = context_.is_cancelled});
-    const Vector rounding = Rounding();
     options.tolerance = std::max(FirstTolerance(joined), kTightestTolerance);
     double last_excess = std::numeric_limits<double>::infinity();
     while (true) {
       Multiply(*BuildCovariance(joined, problem_.kernel, options, context_));
-      Vector errors =
-          (kEstimateMargin * RootMeanSquares(values_(rows, Eigen::all) - exact)).cwiseMax(rounding);
+      const Checks checks = ChooseChecks(std::clamp<Index>(100'000'000 / sites(), 256, 2048));
+      const Matrix exact =
+          entries_.SumDirectly(checks.targets, weights_, {.is_cancelled = context_.is_cancelled});
+      const Vector rounding = Rounding();
+      Vector errors = (kEstimateMargin * Sizes(checks, values_(checks.rows, Eigen::all) - exact))
+                          .cwiseMax(rounding);
       const double excess = Excess(errors, rounding);
       const bool stalled = options.tolerance < 1e-12 && !(excess < 0.5 * last_excess);
       if (excess <= 1 || stalled || IsExact(options.method) ||

@@ -21,6 +21,7 @@ struct CrossProblem {
   Points targets;
   Points sites;
   Kernel kernel;
+  Vector target_scale = {};  ///< What each target's error counts for. Empty for ones.
 };
 
 /// See CrossCovariance::Apply.

@@ -2,47 +2,28 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
-#include <utility>
 
 #include "core/kernel/evaluator.h"
+#include "core/kernel/same_place.h"
 
 namespace hcov {
 namespace {
 
-// Pairs targets with noise-free sites within `radius`, by sorting along a line that no grid
-// follows.
-KnownTargets FindClosePairs(const KrigingProblem& problem, double radius) {
-  const Matrix& sites = problem.sites.points->positions();
-  const Matrix& targets = problem.targets->positions();
-  const Vector noise = problem.sites.noise.Variances(sites.rows());
-  const auto along = [](const Matrix& points, Index row) {
-    double sum = 0;
-    for (Index a = 0; a < points.cols(); ++a) {
-      sum = 0.43542871903 * sum + 0.56457128097 * points(row, a);
-    }
-    return sum;
-  };
-  std::vector<std::pair<double, Index>> sorted;
-  for (Index site = 0; site < sites.rows(); ++site) {
-    if (noise[site] == 0) sorted.emplace_back(along(sites, site), site);
-  }
-  std::sort(sorted.begin(), sorted.end());
+// Pairs targets with the noise-free sites that only rounding keeps from them.
+KnownTargets FindClosePairs(const KrigingProblem& problem) {
+  const Points& sites = *problem.sites.points;
+  const Vector noise = problem.sites.noise.Variances(sites.size());
+  Indices exact = AllIndices(sites.size());
+  std::erase_if(exact, [&](Index site) { return noise[site] != 0; });
+  if (exact.empty()) return {};
+  const Indices places =
+      FindSamePlaces(*problem.targets, Points(sites.coordinates()(exact, Eigen::all), sites.system()),
+                     *problem.sites.kernel);
   KnownTargets pairs;
-  for (Index target = 0; !sorted.empty() && target < targets.rows(); ++target) {
-    const double place = along(targets, target);
-    auto next = std::lower_bound(sorted.begin(), sorted.end(), std::pair(place - radius, Index{0}));
-    double nearest = std::numeric_limits<double>::infinity();
-    Index found = 0;
-    for (; next != sorted.end() && next->first <= place + radius; ++next) {
-      const double distance = (targets.row(target) - sites.row(next->second)).norm();
-      if (distance >= nearest) continue;
-      nearest = distance;
-      found = next->second;
-    }
-    if (nearest > radius) continue;
+  for (Index target = 0; target < std::ssize(places); ++target) {
+    if (places[target] < 0) continue;
     pairs.targets.push_back(target);
-    pairs.sites.push_back(found);
+    pairs.sites.push_back(exact[places[target]]);
   }
   return pairs;
 }
@@ -50,12 +31,11 @@ KnownTargets FindClosePairs(const KrigingProblem& problem, double radius) {
 }  // namespace
 
 KnownTargets FindKnownTargets(const KrigingProblem& problem, double tolerance) {
+  const KnownTargets close = FindClosePairs(problem);
+  if (close.targets.empty()) return {};
   const Matrix& sites = problem.sites.points->positions();
   const Matrix extent = sites.colwise().maxCoeff() - sites.colwise().minCoeff();
-  const double negligible = std::min(1e-8, 1e-4 * tolerance);
-  const double rounding = 4 * std::numeric_limits<double>::epsilon() * sites.cwiseAbs().maxCoeff();
-  const KnownTargets close = FindClosePairs(problem, 1e-2 * negligible * extent.norm() + rounding);
-  if (close.targets.empty()) return {};
+  const double negligible = std::min(5e-11, 1e-4 * tolerance);
 
   // The variance is at most that of the difference to the site, 2 (k(0) − k(offset)).
   const KernelEvaluator kernel(*problem.sites.kernel, *problem.sites.points);
@@ -74,7 +54,7 @@ KnownTargets FindKnownTargets(const KrigingProblem& problem, double tolerance) {
     if (2 * std::abs(kernel.AtZero() - values(0, i)) > (negligible + 1e-15) * size ||
         problem.TargetScale(target) != problem.SiteScale(site) ||
         (problem.drift.at_targets.row(target) - terms).norm() >
-            (negligible + 1e-14) * terms.norm()) {
+            (1e-4 * tolerance + 1e-14) * terms.norm()) {
       continue;
     }
     known.targets.push_back(target);

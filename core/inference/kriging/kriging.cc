@@ -5,7 +5,6 @@
 #include <limits>
 #include <utility>
 
-#include "core/base/random.h"
 #include "core/inference/aggregates_iterative.h"
 #include "core/inference/kriging/shared_drift.h"
 #include "core/inference/kriging/variance.h"
@@ -68,7 +67,7 @@ Kriging::Kriging(const KrigingProblem& problem, const SolvePlan& plan, double to
       plan_(plan),
       tolerance_(tolerance),
       sources_(std::move(sources)),
-      cross_(problem),
+      cross_(problem, *problem.targets, problem.target_scale),
       known_(FindKnownTargets(problem, tolerance)),
       quality_(plan.direct ? kDirectQuality : kLooseQuality) {}
 
@@ -98,21 +97,33 @@ void Kriging::Prepare(double operator_tolerance, double quality, const Context& 
   system_.emplace(problem_, source.covariance, checked.inverse, context);
 }
 
+// The first checks are cheap, and tighten the factorization before all targets are swept. Those
+// that the result itself calls for may tighten it again.
 PosteriorVariance Kriging::Variance(const Context& context) {
   const Index targets = problem_.targets->size();
-  if (std::ssize(known_.targets) == targets) return {Vector::Zero(targets), 0};
+  if (std::ssize(known_.targets) == targets) return {Vector::Zero(targets), 0, 0};
   const bool exact = IsExact(plan_.method) && plan_.inverse == Inverse::kDense;
+  Indices checked = VarianceCheck::FirstTargets(problem_);
   std::optional<VarianceCheck> check;
+  std::optional<PosteriorVariance> result;
   double last_error = std::numeric_limits<double>::infinity();
   const auto attempt = [&](double quality) {
     check.reset();
+    result.reset();
     Prepare(OperatorToleranceFor(quality), quality, context);
-    const double error = check.emplace(problem_, *system_, cross_, context).system_error();
+    check.emplace(problem_, *system_, known_, checked, tolerance_, context);
+    double error = check->system_error() / kVarianceSystemShare;
+    if (error <= tolerance_) {
+      result = check->Compute(context);
+      checked = check->targets();
+      error = std::min(result->ErrorAt(tolerance_), check->system_error() / kVarianceSystemShare);
+      last_error = std::numeric_limits<double>::infinity();
+    }
     const bool stalled = error < 1 && error > 0.5 * std::exchange(last_error, error);
     return Attempt{error, stalled ? 0 : quality};
   };
-  TightenUntil(kVarianceSystemShare * tolerance_, std::min(quality_, tolerance_), exact, attempt);
-  return check->Compute(known_, tolerance_, context);
+  TightenUntil(tolerance_, std::min(quality_, tolerance_), exact, attempt);
+  return result ? std::move(*result) : check->Compute(context);
 }
 
 SiteSystem::Iterated Kriging::SolveSites(ConstMatrixRef innovations, double residual,
@@ -134,19 +145,24 @@ SiteSystem::Iterated Kriging::SolveSites(ConstMatrixRef innovations, double resi
   return solved;
 }
 
-// The root mean square error of A ξ in the first column. Exact rows also show its rounding.
-double Kriging::ProductError(const SiteSystem::Iterated& solved, const Context& context) const {
+// Errors like those of A ξ in the first column: the true ones at sampled rows, which also show its
+// rounding, and noise of the operator's usual size at the others.
+Vector Kriging::ProductErrors(const SiteSystem::Iterated& solved, const Context& context) const {
   const Covariance& covariance = system_->covariance();
-  const auto weights = solved.solution.weights.leftCols(1);
-  Random random(7);
-  const Indices rows =
-      SpreadSample(weights.rows(), std::max<Index>(10'000'000 / weights.rows(), 32), random);
-  Matrix left = -solved.product.leftCols(1);
-  problem_.sites.noise.AddProduct(weights, left);
-  const Matrix errors =
-      left(rows, Eigen::all) + covariance.exact().MultiplyRows(rows, weights, context);
-  return std::max(RootMeanSquare(errors.col(0)),
-                  covariance.accuracy().absolute * RootMeanSquare(weights.col(0)));
+  const auto weights = solved.solution.weights.col(0);
+  const Vector scales = covariance.exact().Scales();
+  const Vector white = WhiteNoise(0, Stream::kProbe, weights.size(), 0, 1);
+  const ExactRows exact = SampleExactRows(covariance, problem_.sites.noise, weights, context);
+  const double usual = covariance.ErrorOn(weights) / SafeNorm(scales);
+  Vector errors = usual * scales.cwiseProduct(white);
+  for (Index k = 0; k < exact.values.rows(); ++k) {
+    const Index site = exact.rows.indices[k];
+    const double error = solved.product(site, 0) - exact.values(k, 0);
+    const double stands_for = exact.rows.stands_for[k];
+    errors[site] = stands_for == 1 ? error : std::copysign(std::sqrt(stands_for) * error, white[site]);
+  }
+  const Vector own_terms = covariance.exact().Diagonal().cwiseProduct(weights);
+  return errors + 0.5 * kEpsilon * own_terms.cwiseProduct(white);
 }
 
 // Two more columns show the error: the step of refinement that would come next, and what becomes
@@ -158,9 +174,8 @@ Kriging::Fields Kriging::Evaluate(ConstMatrixRef innovations, double residual,
   const SiteSystem::Solution& solution = fields.solved.solution;
   Require(solution.weights.allFinite() && fields.solved.residual.allFinite(),
           "observations: the kriging weights overflow; rescale them or the kernel");
-  const double product_error = ProductError(fields.solved, context);
-  Matrix errors = product_error * WhiteNoise(0, Stream::kProbe, innovations.rows(), 0, 2);
-  errors.col(0) = fields.solved.residual.col(0);
+  Matrix errors(innovations.rows(), 2);
+  errors << fields.solved.residual.col(0), ProductErrors(fields.solved, context);
   const SiteSystem::Solution probes =
       system_->Iterate(errors, {kProbeResidual, MostIterations(plan_)}, context).solution;
 
@@ -168,11 +183,10 @@ Kriging::Fields Kriging::Evaluate(ConstMatrixRef innovations, double residual,
   weights.leftCols(count) = solution.weights;
   weights.rightCols(2) = probes.weights;
   const Vector& scale = problem_.target_scale;
-  const double largest_scale = scale.size() > 0 ? scale.maxCoeff() : 1;
   Vector allowed = Vector::Constant(count + 2, allowed_errors[0] / 2);
   allowed.head(count) = allowed_errors;
   CrossCovariance::Product product =
-      cross_.Apply(weights, allowed / std::max(largest_scale, 1e-150), context);
+      cross_.Apply(weights, allowed, context);
   Matrix& values = product.values;
   if (scale.size() > 0) values.array().colwise() *= scale.array();
   if (problem_.drift.terms() > 0) {
@@ -184,12 +198,12 @@ Kriging::Fields Kriging::Evaluate(ConstMatrixRef innovations, double residual,
     fields.drift_iteration_error = Relative(probes.coefficients.col(0).stableNorm(), size);
     fields.drift_operator_error = Relative(probes.coefficients.col(1).stableNorm(), size);
   }
-  fields.cross_errors = largest_scale * product.errors.head(count);
+  fields.cross_errors = product.errors.head(count);
   fields.iteration_error = kMargin * RootMeanSquare(values.col(count));
   fields.operator_error = kMargin * RootMeanSquare(values.col(count + 1));
   // Far from the sites the field takes only a part of the data, and so of their error.
-  fields.operator_error +=
-      product_error * Relative(RootMeanSquare(values.col(0)), RootMeanSquare(innovations.col(0)));
+  fields.operator_error += RootMeanSquare(values.col(0)) *
+                           Relative(SafeNorm(errors.col(1)), SafeNorm(innovations.col(0)));
   values.conservativeResize(Eigen::NoChange, count);
   values(known_.targets, Eigen::all) = innovations(known_.sites, Eigen::all);
   fields.at_targets = std::move(values);
@@ -213,7 +227,7 @@ Kriging::Fields Kriging::Refine(ConstMatrixRef innovations, ConstVectorRef prior
     const double assumed = sizes[0];
     double of_cross = 0;
     for (Index j = 0; j < sizes.size(); ++j) {
-      sizes[j] = Variation(fields.at_targets.col(j));
+      sizes[j] = Variation(fields.at_targets.col(j), prior_mean);
       of_cross = std::max(of_cross, Relative(fields.cross_errors[j], sizes[j]));
     }
     const double of_iteration =

@@ -59,7 +59,7 @@ class Kriging {
   void Prepare(double operator_tolerance, double quality, const Context& context);
   SiteSystem::Iterated SolveSites(ConstMatrixRef innovations, double residual,
                                   const Context& context);
-  double ProductError(const SiteSystem::Iterated& solved, const Context& context) const;
+  Vector ProductErrors(const SiteSystem::Iterated& solved, const Context& context) const;
   Fields Evaluate(ConstMatrixRef innovations, double residual, const Vector& allowed_errors,
                   const Context& context);
   Fields Refine(ConstMatrixRef innovations, ConstVectorRef prior_mean, double tolerance,

@@ -82,7 +82,7 @@ Vector SweepInFull(const CrossEntries& entries, const Factorization& factor, Ind
   const Context quiet = {.is_cancelled = context.is_cancelled};
   Vector forms(size);
   std::atomic<Index> done = 0;
-  const Index width = SweepWidth(size, entries.sites.rows(), context.memory_limit);
+  const Index width = SweepWidth(size, entries.round.sites.rows(), context.memory_limit);
   ParallelPieces(size, width, [&](Index begin, Index count) {
     context.Report("variance",
                    static_cast<double>(done.fetch_add(count)) / static_cast<double>(size));
@@ -109,7 +109,7 @@ class TiledForms {
         allowed_error_(allowed_error),
         context_(context),
         steps_(steps, entries),
-        tree_(entries.targets, 16, context),
+        tree_(entries.round.targets, 16, context),
         forms_(tree_.points().rows()) {}
 
   Forms Run() {
@@ -155,7 +155,7 @@ class TiledForms {
     std::atomic<Index> done = 0;
     const TileOptions options = {
         .aim = aim,
-        .most_updates = MostUpdates(entries_.sites.rows(), context_.memory_limit),
+        .most_updates = MostUpdates(entries_.round.sites.rows(), context_.memory_limit),
         .on_targets = [&](Index count) {
           context_.Report("variance",
                           static_cast<double>(done.fetch_add(count)) / static_cast<double>(total));
@@ -220,12 +220,12 @@ class TiledForms {
 
 Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, double allowed_error,
                    const Context& context) {
-  const Index targets = entries.targets.rows();
+  const Index targets = entries.round.targets.rows();
   const auto* skeletons = dynamic_cast<const SkeletonFactor*>(&factor);
   if (skeletons != nullptr && targets > kMostTargetsInFull && allowed_error > 0) {
     return TiledForms(entries, factor, *skeletons, allowed_error, context).Run();
   }
-  const Index sites = entries.sites.rows();
+  const Index sites = entries.round.sites.rows();
   if (HasRoot(factor) && SuitsOneStep(targets, sites, context.memory_limit) && allowed_error > 0) {
     const SkeletonFactor step = AsOneStep(factor, sites, context);
     return TiledForms(entries, factor, step, allowed_error, context).Run();

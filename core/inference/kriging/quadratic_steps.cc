@@ -8,13 +8,13 @@
 namespace hcov {
 
 StepIndex::StepIndex(const SkeletonFactor& factor, const CrossEntries& entries)
-    : evaluator_(entries.evaluator),
-      sites_(entries.sites.rows(), entries.sites.cols()),
+    : evaluator_(entries.round.evaluator),
+      sites_(entries.round.sites.rows(), entries.round.sites.cols()),
       scales_(sites_.rows()) {
   Require(factor.scales().size() == sites_.rows(), "factor: {} rows; it must have one per site, {}",
           factor.scales().size(), sites_.rows());
   for (Index i = 0; i < sites_.rows(); ++i) {
-    sites_.row(factor.places()[i]) = entries.sites.row(i);
+    sites_.row(factor.places()[i]) = entries.round.sites.row(i);
     scales_[factor.places()[i]] = entries.site_scale[i] / factor.scales()[i];
   }
   if ((scales_.array() == 1).all()) scales_.resize(0);

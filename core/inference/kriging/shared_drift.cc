@@ -8,26 +8,17 @@
 #include "core/inference/drift.h"
 #include "core/inference/identifiability.h"
 #include "core/inference/polynomials.h"
+#include "core/geometry/longitudes.h"
 
 namespace hcov {
 namespace {
 
 constexpr Index kMostPolynomialTerms = 1000;
 
-// The middle of the sites' longitudes, if they lie within half a turn.
-double CentralLongitude(const Points& sites) {
-  const double first = sites.coordinates()(0, 0);
-  const Vector offsets = sites.coordinates().col(0).unaryExpr(
-      [&](double longitude) { return std::remainder(longitude - first, 360.0); });
-  return first + (offsets.minCoeff() + offsets.maxCoeff()) / 2;
-}
-
 Matrix Unwrapped(const Points& points, double centre) {
-  Matrix coordinates = points.coordinates();
+  Matrix coordinates = LongitudesAround(points, centre);
   for (Index i = 0; i < coordinates.rows(); ++i) {
-    double& longitude = coordinates(i, 0);
-    longitude += 360 * std::round((centre - longitude) / 360);
-    Require(std::abs(longitude - centre) <= 90 && std::abs(coordinates(i, 1)) < 90,
+    Require(std::abs(coordinates(i, 0) - centre) <= 90 && std::abs(coordinates(i, 1)) < 90,
             "drift: a polynomial in longitude would leave a seam, since the points "
             "reach a pole or more than 90 degrees of longitude from the middle of the sites; use a "
             "constant drift, or a table of terms such as 1, sin(lat) and cos(lat) cos(lon)");

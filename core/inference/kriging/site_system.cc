@@ -3,6 +3,8 @@
 #include <limits>
 
 #include "core/solver/inverse.h"
+#include "core/inference/mean.h"
+#include <cmath>
 
 namespace hcov {
 namespace {
@@ -51,6 +53,33 @@ Matrix SiteSystem::Multiply(ConstMatrixRef x, const Context& context) const {
   return ApplySystem(*covariance_, problem_.sites.noise, x, context);
 }
 
+// Rows that were certain to be drawn count as they are, and the others as if independent. A sample
+// may miss the few rows of a column that count, so the operator's usual error stands beside it.
+Vector SiteSystem::ErrorsOfForms(ConstMatrixRef x, ConstMatrixRef product,
+                                 const Context& context) const {
+  constexpr double kMargin = 4;
+  const ExactRows exact = SampleExactRows(*covariance_, problem_.sites.noise, x, context);
+  const Indices& rows = exact.rows.indices;
+  const Eigen::ArrayXd stands_for = exact.rows.stands_for;
+  const Vector diagonal = covariance_->exact().Diagonal().cwiseAbs();
+  const double absolute = covariance_->accuracy().absolute;
+  Vector errors(x.cols());
+  for (Index j = 0; j < x.cols(); ++j) {
+    const Eigen::ArrayXd terms =
+        Vector(x.col(j)(rows)).array() * (Vector(product.col(j)(rows)) - exact.values.col(j)).array();
+    const double certain = (stands_for == 1).select(terms, 0).sum();
+    const double squares = (stands_for == 1).select(0, stands_for * terms.square()).sum();
+    const double estimated = (stands_for == 1).select(0, stands_for * terms).sum();
+    const double usual = (stands_for == 1).all() || absolute == 0
+                             ? 0
+                             : std::pow(covariance_->ErrorOn(x.col(j)), 2) /
+                                   (absolute * std::sqrt(static_cast<double>(x.rows())));
+    errors[j] = kMargin * (std::abs(certain + estimated) + std::sqrt(squares) + usual +
+                           kEpsilon * diagonal.dot(x.col(j).cwiseAbs2()));
+  }
+  return errors;
+}
+
 SiteSystem::Solution SiteSystem::Approximate(ConstMatrixRef y, ConstMatrixRef g,
                                              const Context& context) const {
   if (saddle_) return saddle_->Solve(y, g);
@@ -80,8 +109,13 @@ SiteSystem::Iterated SiteSystem::Iterate(ConstMatrixRef y, const KrylovOptions& 
   const LinearMap preconditioner = [&](ConstMatrixRef r) {
     return WithoutTrend(Approximate(r, Matrix::Zero(f.cols(), r.cols()), context).weights);
   };
-  KrylovResult krylov = IterateWith(matrix, preconditioner, inverse_ && inverse_->is_definite(),
-                                    WithoutTrend(y), options, context);
+  // The rounding of data that lie on the trend may itself lie on it, where no step could reduce it.
+  Matrix b = WithoutTrend(y);
+  for (Index j = 0; j < b.cols(); ++j) {
+    if (IsRoundingOf(b.col(j), y.col(j))) b.col(j).setZero();
+  }
+  KrylovResult krylov = IterateWith(matrix, preconditioner, inverse_ && inverse_->is_definite(), b,
+                                    options, context);
   Iterated result = {.solution = {std::move(krylov.x), Matrix(0, y.cols())},
                      .product = {},
                      .residual = {},

@@ -25,6 +25,8 @@ class SiteSystem {
 
   /// A x.
   Matrix Multiply(ConstMatrixRef x, const Context& context) const;
+  /// The likely error of xᵀ A x for each column, given what Multiply made of them.
+  Vector ErrorsOfForms(ConstMatrixRef x, ConstMatrixRef product, const Context& context) const;
   /// The approximate inverse, times [y; g].
   Solution Approximate(ConstMatrixRef y, ConstMatrixRef g, const Context& context) const;
 

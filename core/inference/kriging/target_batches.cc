@@ -18,17 +18,17 @@ Index BatchSize(Index targets, Index sites, std::size_t memory_limit) {
 
 }  // namespace
 
-CrossCovariance TargetBatches::For(const Points& targets) const {
-  return {targets, *problem_.sites.points, problem_.sites.scale, *problem_.sites.kernel};
+CrossCovariance TargetBatches::For(const Points& targets, Vector scale) const {
+  return {targets, *problem_.sites.points, problem_.sites.scale, *problem_.sites.kernel, std::move(scale)};
 }
 
 void TargetBatches::ForEach(
     const std::function<void(Index first, const CrossCovariance&, const Context&)>& work,
     const Context& context) const {
-  const Points& all = *problem_.targets;
+  const Points& all = targets_;
   const Index batch = BatchSize(all.size(), problem_.site_count(), context.memory_limit);
   if (batch == all.size()) {
-    work(0, For(all), context);
+    work(0, For(all, scale_), context);
     return;
   }
   for (Index first = 0; first < all.size(); first += batch) {
@@ -39,19 +39,19 @@ void TargetBatches::ForEach(
                                 static_cast<double>(all.size()));
     };
     const Points some(Matrix(all.coordinates().middleRows(first, count)), all.system());
-    work(first, For(some), part);
+    work(first, For(some, scale_.size() > 0 ? Vector(scale_.segment(first, count)) : Vector()), part);
   }
 }
 
 RowMatrix TargetBatches::Rows(const Indices& targets) const {
-  const Points some(Matrix(problem_.targets->coordinates()(targets, Eigen::all)),
-                    problem_.targets->system());
-  return For(some).Rows(AllIndices(some.size()));
+  const Points some(Matrix(targets_.coordinates()(targets, Eigen::all)),
+                    targets_.system());
+  return For(some, {}).Rows(AllIndices(some.size()));
 }
 
 CrossCovariance::Product TargetBatches::Apply(ConstMatrixRef weights, const Vector& allowed_errors,
                                               const Context& context) const {
-  CrossCovariance::Product whole = {Matrix(problem_.targets->size(), weights.cols()),
+  CrossCovariance::Product whole = {Matrix(targets_.size(), weights.cols()),
                                     Vector::Zero(weights.cols())};
   const auto multiply = [&](Index first, const CrossCovariance& cross, const Context& part) {
     const CrossCovariance::Product product = cross.Apply(weights, allowed_errors, part);
@@ -64,7 +64,7 @@ CrossCovariance::Product TargetBatches::Apply(ConstMatrixRef weights, const Vect
 
 Vector TargetBatches::QuadraticForms(const Factorization& factor, double allowed_error,
                                      const Context& context) const {
-  Vector whole(problem_.targets->size());
+  Vector whole(targets_.size());
   const auto sweep = [&](Index first, const CrossCovariance& cross, const Context& part) {
     const Vector forms = cross.QuadraticForms(factor, allowed_error, part);
     whole.segment(first, forms.size()) = forms;

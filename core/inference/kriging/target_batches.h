@@ -11,7 +11,10 @@ namespace hcov {
 /// results grow with their number. It refers to the problem.
 class TargetBatches {
  public:
-  explicit TargetBatches(const KrigingProblem& problem) : problem_(problem) {}
+  /// For some `targets` of the problem's, or others. The errors of products are weighed by their
+  /// `scale`, which is empty for ones. It refers to these too.
+  TargetBatches(const KrigingProblem& problem, const Points& targets, const Vector& scale)
+      : problem_(problem), targets_(targets), scale_(scale) {}
 
   RowMatrix Rows(const Indices& targets) const;
   CrossCovariance::Product Apply(ConstMatrixRef weights, const Vector& allowed_errors,
@@ -22,11 +25,13 @@ class TargetBatches {
   static double WorkspaceBytes(Index targets, Index sites, Index columns, std::size_t memory_limit);
 
  private:
-  CrossCovariance For(const Points& targets) const;
+  CrossCovariance For(const Points& targets, Vector scale) const;
   void ForEach(const std::function<void(Index first, const CrossCovariance&, const Context&)>& work,
                const Context& context) const;
 
   const KrigingProblem& problem_;
+  const Points& targets_;
+  const Vector& scale_;
 };
 
 }  // namespace hcov

@@ -5,172 +5,269 @@
 
 #include "core/base/random.h"
 #include "core/inference/kriging/shared_drift.h"
+#include "core/inference/kriging/target_batches.h"
+#include "core/inference/probes.h"
+#include "core/inference/mean.h"
+#include <optional>
 
 namespace hcov {
 namespace {
 
 // The promise covers the worst target, which a sample seldom holds.
-constexpr double kWorstToSampled = 12;
+constexpr double kWorstToChecked = 8;
 constexpr double kWorstToRms = 6;
-// Shares of the tolerance.
+// Shares of the error that a variance is allowed.
 constexpr double kFormsShare = 0.25;
 constexpr double kDriftShare = 0.1;
-constexpr Index kSpreadSamples = 18;
-
-// Targets from all over, and the outermost, where a variance is apt to be largest.
-Indices ChooseSamples(const Points& targets) {
-  Random random(11);
-  Indices chosen = SpreadSample(targets.size(), kSpreadSamples, random);
-  for (Index a = 0; a < std::min<Index>(targets.positions().cols(), 3); ++a) {
-    targets.positions().col(a).minCoeff(&chosen.emplace_back());
-    targets.positions().col(a).maxCoeff(&chosen.emplace_back());
-  }
-  std::sort(chosen.begin(), chosen.end());
-  chosen.erase(std::unique(chosen.begin(), chosen.end()), chosen.end());
-  return chosen;
-}
+constexpr Index kSpreadChecks = 8;
+// A sweep is repeated for the targets whose variance proves too small for it, at most so often, and
+// each time at most so much more tightly.
+constexpr int kMostSweeps = 4;
+constexpr double kMostTightening = 1e-3;
 
 }  // namespace
 
+// The variances at some targets.
+struct VarianceCheck::Pass {
+  Vector variances;
+  Vector aims;          // What each form was to stay within.
+  Vector drift_errors;  // What the products of the drift leave in each.
+  Vector exposures;     // The square of each one's response to a trial error in the data.
+};
+
+double VarianceCheck::Check::error() const {
+  return kWorstToChecked * std::abs(factored - refined) + operator_error;
+}
+
+Indices VarianceCheck::FirstTargets(const KrigingProblem& problem) {
+  const Matrix& positions = problem.targets->positions();
+  Random random(11);
+  Indices chosen = SpreadSample(positions.rows(), kSpreadChecks, random);
+  for (Index a = 0; a < std::min<Index>(positions.cols(), 3); ++a) {
+    positions.col(a).minCoeff(&chosen.emplace_back());
+    positions.col(a).maxCoeff(&chosen.emplace_back());
+  }
+  return chosen;
+}
+
 VarianceCheck::VarianceCheck(const KrigingProblem& problem, const SiteSystem& system,
-                             const TargetBatches& cross, const Context& context)
+                             const KnownTargets& known, const Indices& targets, double tolerance,
+                             const Context& context)
     : problem_(problem),
       system_(system),
-      cross_(cross),
       form_(system.Form()),
+      tolerance_(tolerance),
       has_prior_variance_(problem.has_prior_variance()),
       at_zero_(KernelEvaluator(*problem.sites.kernel, *problem.sites.points).AtZero()),
-      sampled_terms_(0, 2 * problem.drift.terms()) {
-  const Indices targets = ChooseSamples(*problem.targets);
-  for (Index first = 0; first < std::ssize(targets); first += kBlock) {
-    context.Report("checking", static_cast<double>(first) / static_cast<double>(targets.size()));
-    AddSamples(IndexSpan(targets).subspan(first, std::min(kBlock, std::ssize(targets) - first)),
-               context);
+      is_known_(problem.targets->size()) {
+  for (const Index target : known.targets) is_known_[target] = true;
+  Indices first = targets;
+  first.push_back(std::ranges::find(is_known_, false) - is_known_.begin());
+  if (std::ranges::any_of(targets, [&](Index t) { return !is_known_[t]; })) first.pop_back();
+  AddChecks(first, context);
+}
+
+Indices VarianceCheck::targets() const {
+  Indices targets;
+  for (const Check& check : checks_) targets.push_back(check.target);
+  return targets;
+}
+
+void VarianceCheck::AddChecks(const Indices& targets, const Context& context) {
+  Indices block;
+  for (std::size_t i = 0; i < targets.size(); ++i) {
+    const Index target = targets[i];
+    if (!is_known_[target] && std::ranges::count(block, target) == 0 &&
+        std::ranges::count(checks_, target, &Check::target) == 0) {
+      block.push_back(target);
+    }
+    if (block.empty() || (std::ssize(block) < kBlock && i + 1 < targets.size())) continue;
+    context.Report("checking", static_cast<double>(i) / static_cast<double>(targets.size()));
+    AddBlockOfChecks(block, context);
+    block.clear();
   }
 }
 
 // With weights w, multipliers μ and the residual r = c − A w − F μ, the variance is
 // k − cᵀw − xᵀμ − wᵀr − rᵀA⁻¹r; the last term needs only the approximate inverse.
-void VarianceCheck::AddSamples(IndexSpan targets, const Context& context) {
-  const Indices rows(targets.begin(), targets.end());
+void VarianceCheck::AddBlockOfChecks(const Indices& targets, const Context& context) {
   const Index p = problem_.drift.terms();
-  Matrix c = cross_.Rows(rows).transpose();
-  for (Index j = 0; j < c.cols(); ++j) c.col(j) *= problem_.TargetScale(rows[j]);
-  const Matrix x = problem_.drift.at_targets(rows, Eigen::all).transpose();
+  Matrix c = TargetBatches(problem_, *problem_.targets, problem_.target_scale).Rows(targets).transpose();
+  for (Index j = 0; j < c.cols(); ++j) c.col(j) *= problem_.TargetScale(targets[j]);
+  const Matrix x = problem_.drift.at_targets(targets, Eigen::all).transpose();
   const SiteSystem::Solution first = system_.Approximate(c, x, context);
-  Matrix residual = c - system_.Multiply(first.weights, context);
+  const Matrix product = system_.Multiply(first.weights, context);
+  Matrix residual = c - product;
   Matrix unmet = x;
+  Matrix slopes(0, c.cols());
   if (p > 0) {
     residual.noalias() -= problem_.drift.at_sites * first.coefficients;
     unmet.noalias() -= problem_.drift.at_sites.transpose() * first.weights;
-    sampled_terms_ = Stack(sampled_terms_, Stack(form_.basis.transpose() * c, x).transpose());
+    slopes = 2 * (form_.core.topRows(p) * Stack(form_.basis.transpose() * c, x)).cwiseAbs();
   }
   const SiteSystem::Solution second = system_.Approximate(residual, unmet, context);
+  const Vector operator_errors = system_.ErrorsOfForms(first.weights, product, context);
   for (Index j = 0; j < c.cols(); ++j) {
     const auto pair = [&](const Matrix& top, const Matrix& bottom, const SiteSystem::Solution& by) {
       return top.col(j).dot(by.weights.col(j)) + bottom.col(j).dot(by.coefficients.col(j));
     };
     const double factored =
-        std::pow(problem_.TargetScale(rows[j]), 2) * at_zero_ - pair(c, x, first);
+        std::pow(problem_.TargetScale(targets[j]), 2) * at_zero_ - pair(c, x, first);
     const double refined = factored - pair(residual, unmet, first) - pair(residual, unmet, second);
-    samples_.push_back(
-        {rows[j], factored, refined,
-         system_.covariance().accuracy().absolute * first.weights.col(j).squaredNorm()});
-    largest_ = std::max({largest_, refined, 1e-6 * c.col(j).cwiseAbs().mean()});
+    checks_.push_back({targets[j], factored, refined, operator_errors[j], slopes.col(j)});
+    stand_in_ = std::max(stand_in_, StandInPrior(refined, c.col(j).cwiseAbs().mean()));
   }
 }
 
-double VarianceCheck::Reference(Index target, double variance) const {
+double VarianceCheck::Prior(Index target) const {
   const double prior = std::pow(problem_.TargetScale(target), 2) * at_zero_;
-  // A drift can add so much to the prior's variance that rounding alone would exceed the tolerance.
-  return has_prior_variance_ && prior > 0 ? std::max(prior, 1e-8 * variance)
-                                          : std::max(largest_, variance);
+  return has_prior_variance_ && prior > 0 ? prior : stand_in_;
+}
+
+double VarianceCheck::Allowed(Index target, double variance) const {
+  return AllowedVarianceError(Prior(target), variance, tolerance_);
 }
 
 double VarianceCheck::system_error() const {
-  double worst = 0;
-  for (const Sample& sample : samples_) {
-    const double error =
-        kWorstToSampled * std::abs(sample.factored - sample.refined) + sample.operator_error;
-    if (!std::isfinite(error)) return 1;
-    worst = std::max(worst, Relative(error, Reference(sample.target, sample.refined)));
-  }
-  return worst;
+  VarianceError worst;
+  for (const Check& check : checks_) worst.Add(check.error(), Prior(check.target), check.refined);
+  return worst.At(tolerance_);
 }
 
-// Adds uᵀ core u, and returns the error that the products in u leave in it.
-double VarianceCheck::AddDriftTerm(Vector& variance, double tolerance,
-                                   const Context& context) const {
-  const Index p = problem_.drift.terms();
-  if (p == 0) return 0;
-  // The variance moves by 2 (core u)ₐ for each unit of error in product a.
-  const Matrix sampled_slopes = 2 * (sampled_terms_ * form_.core).cwiseAbs();
-  Vector gains = Vector::Zero(p);
-  for (Index i = 0; i < std::ssize(samples_); ++i) {
-    const double reference = Reference(samples_[i].target, samples_[i].refined);
-    for (Index a = 0; a < p && reference > 0; ++a) {
-      const double slope = sampled_slopes(i, a) + std::sqrt(std::abs(form_.core(a, a)) * reference);
-      gains[a] = std::max(gains[a], problem_.TargetScale(samples_[i].target) * slope / reference);
-    }
+// For the forms before the targets' scale. It suits most targets, and the rest are swept again.
+double VarianceCheck::FirstAim() const {
+  std::vector<double> aims;
+  for (const Check& check : checks_) {
+    const double scale = problem_.TargetScale(check.target);
+    if (scale > 0) aims.push_back(Allowed(check.target, check.refined / 3) / (scale * scale));
   }
-  const double share = kDriftShare * tolerance / (kWorstToRms * static_cast<double>(p));
-  const Vector allowed = (gains.array() > 0).select(share * gains.cwiseInverse(), 0);
-  const CrossCovariance::Product product = cross_.Apply(form_.basis, allowed, context);
+  if (aims.empty()) return 0;
+  std::ranges::sort(aims);
+  return kFormsShare * aims[aims.size() / 4];
+}
 
-  double worst = 0;
+// The root mean square error that each product of the drift may have.
+Vector VarianceCheck::AllowedInDrift() const {
+  const Index p = problem_.drift.terms();
+  Vector gains = Vector::Zero(p);
+  for (const Check& check : checks_) {
+    const double allowed = Allowed(check.target, check.refined);
+    if (p == 0 || !(allowed > 0)) continue;
+    const Vector slopes =
+        check.slopes + (form_.core.diagonal().head(p) * allowed / tolerance_).cwiseAbs().cwiseSqrt();
+    gains = gains.cwiseMax(problem_.TargetScale(check.target) / allowed * slopes);
+  }
+  const double share = kDriftShare / (kWorstToRms * static_cast<double>(p));
+  return (gains.array() > 0).select(share * gains.cwiseInverse(), 0);
+}
+
+// k − cᵀ M c + uᵀ core u. The product for u also carries a trial, if `targets` are all.
+VarianceCheck::Pass VarianceCheck::Sweep(const Indices& targets, double aim,
+                                         const Vector& allowed_in_drift,
+                                         const Context& context) const {
+  const Index count = std::ssize(targets);
+  const bool is_whole = count == problem_.targets->size();
+  std::optional<Points> some;
+  if (!is_whole) {
+    some.emplace(problem_.targets->coordinates()(targets, Eigen::all), problem_.targets->system());
+  }
+  const Vector unweighted;
+  const TargetBatches cross(problem_, some ? *some : *problem_.targets, unweighted);
+  const Vector forms = cross.QuadraticForms(*form_.factor, aim, context);
+
+  const Index p = problem_.drift.terms();
+  Matrix weights(problem_.site_count(), p + (is_whole ? 1 : 0));
+  Vector allowed = Vector::Ones(weights.cols());
+  weights.leftCols(p) = form_.basis;
+  allowed.head(p) = allowed_in_drift;
+  if (is_whole) {
+    Matrix trial = RandomSigns(weights.rows(), 1, 1);
+    if (problem_.sites.scale.size() > 0) trial.array() *= problem_.sites.scale.array();
+    weights.col(p) = system_.Approximate(trial, Matrix::Zero(p, 1), context).weights;
+  }
+  const CrossCovariance::Product product = cross.Apply(weights, allowed, context);
+
+  Pass pass = {Vector(count), Vector(count), Vector(count), Vector::Zero(count)};
   Vector u(2 * p);
   Vector mixed(2 * p);
-  for (Index target = 0; target < variance.size(); ++target) {
-    const double scale = problem_.TargetScale(target);
-    u.head(p) = scale * product.values.row(target).transpose();
-    u.tail(p) = problem_.drift.at_targets.row(target).transpose();
+  for (Index i = 0; i < count; ++i) {
+    const double scale = problem_.TargetScale(targets[i]);
+    u.head(p) = scale * product.values.row(i).head(p).transpose();
+    u.tail(p) = problem_.drift.at_targets.row(targets[i]).transpose();
     mixed.noalias() = form_.core.lazyProduct(u);
-    variance[target] += u.dot(mixed);
-    const double error = 2 * kWorstToRms * scale * mixed.head(p).cwiseAbs().dot(product.errors);
-    worst = std::max(worst, Relative(error, Reference(target, variance[target])));
+    pass.variances[i] = scale * scale * (at_zero_ - forms[i]) + u.dot(mixed);
+    pass.aims[i] = scale * scale * aim;
+    pass.drift_errors[i] =
+        2 * kWorstToRms * scale * mixed.head(p).cwiseAbs().dot(product.errors.head(p));
+    if (is_whole) pass.exposures[i] = Prior(targets[i]) * std::pow(product.values(i, p), 2);
   }
-  return worst;
+  Require(pass.variances.allFinite(),
+          "model: the variance overflows; rescale the kernel or the drift");
+  return pass;
 }
 
-PosteriorVariance VarianceCheck::Compute(const KnownTargets& known, double tolerance,
-                                         const Context& context) {
-  const Vector& scale = problem_.target_scale;
-  const double largest_scale = scale.size() > 0 ? std::max(scale.maxCoeff(), 1e-150) : 1;
-  const double unit = has_prior_variance_ ? at_zero_ : largest_ / std::pow(largest_scale, 2);
-  Vector variance =
-      at_zero_ -
-      cross_.QuadraticForms(*form_.factor, kFormsShare * tolerance * unit, context).array();
-  if (scale.size() > 0) variance.array() *= scale.array().square();
-  const double drift_error = AddDriftTerm(variance, tolerance, context);
-  Require(variance.allFinite(), "model: the variance overflows; rescale the kernel or the drift");
-
-  Indices extremes(2);
-  variance.minCoeff(&extremes.front());
-  variance.maxCoeff(&extremes.back());
-  AddSamples(extremes, context);
-  double of_forms = 0;
-  for (const Sample& sample : samples_) {
-    of_forms = std::max(of_forms, Relative(std::abs(variance[sample.target] - sample.factored),
-                                           Reference(sample.target, sample.refined)));
+VarianceCheck::Pass VarianceCheck::SweepAll(const Context& context) const {
+  Indices targets = AllIndices(problem_.targets->size());
+  double aim = FirstAim();
+  Vector allowed_in_drift = AllowedInDrift();
+  Pass all = Sweep(targets, aim, allowed_in_drift, context);
+  for (int sweep = 1; sweep < kMostSweeps; ++sweep) {
+    double forms_factor = 1;
+    double drift_factor = 1;
+    std::erase_if(targets, [&](Index t) {
+      const double allowed = Allowed(t, all.variances[t] - all.aims[t] - all.drift_errors[t]);
+      // A little beyond its share, a form is still well within what the checks allow for.
+      const bool suffices = all.aims[t] <= 1.5 * kFormsShare * allowed &&
+                            all.drift_errors[t] <= 1.5 * kDriftShare * allowed;
+      if (suffices || is_known_[t]) return true;
+      forms_factor = std::min(forms_factor, kFormsShare * allowed / all.aims[t]);
+      drift_factor = std::min(drift_factor, 0.5 * kDriftShare * allowed / all.drift_errors[t]);
+      return false;
+    });
+    if (targets.empty()) break;
+    aim *= std::max(forms_factor, kMostTightening);
+    allowed_in_drift *= std::max(drift_factor, kMostTightening);
+    const Pass again = Sweep(targets, aim, allowed_in_drift, context);
+    all.variances(targets) = again.variances;
+    all.aims(targets) = again.aims;
+    all.drift_errors(targets) = again.drift_errors;
   }
-  of_forms = std::max(of_forms, std::min(kWorstToSampled * of_forms, kFormsShare * tolerance));
-  double error = system_error() + of_forms + drift_error;
+  return all;
+}
 
-  for (const Index target : known.targets) variance[target] = 0;
-  const double explicable = std::min(30 * error + 1e-9, std::max(tolerance, 1e-2));
-  for (Index target = 0; target < variance.size(); ++target) {
-    if (variance[target] >= 0) continue;
-    const double deficit = Relative(-variance[target], Reference(target, 0));
-    if (deficit > explicable) {
-      Fail(ErrorCode::kNumerical,
-           "the kriging variance of target {} comes out as {}: the kernel is not a valid "
-           "covariance, or the noise is too small for double precision",
-           target + 1, variance[target]);
+PosteriorVariance VarianceCheck::Compute(const Context& context) {
+  Pass pass = SweepAll(context);
+  Vector& variances = pass.variances;
+  Index largest = 0;
+  stand_in_ = std::max(stand_in_, variances.maxCoeff(&largest));
+  Vector priors(variances.size());
+  for (Index t = 0; t < priors.size(); ++t) priors[t] = Prior(t);
+  // What is known needs no check.
+  Vector unknown = variances;
+  for (Index t = 0; t < priors.size(); ++t) {
+    if (is_known_[t]) unknown[t] = priors[t];
+  }
+  Indices late = ChooseVariancesToCheck(unknown, priors, pass.exposures, kBlock - 1);
+  late.push_back(largest);
+  AddChecks(late, context);
+
+  VarianceError error;
+  for (const Check& check : checks_) {
+    const Index t = check.target;
+    const double of_form = std::abs(variances[t] - check.factored);
+    error.Add(check.error() + std::max(of_form, std::min(kWorstToChecked * of_form, pass.aims[t])) +
+                  pass.drift_errors[t],
+              priors[t], check.refined);
+  }
+  for (Index t = 0; t < priors.size(); ++t) {
+    if (is_known_[t]) {
+      variances[t] = 0;
+    } else {
+      error.Add(pass.drift_errors[t], priors[t], variances[t]);
     }
-    error = std::max(error, deficit);
-    variance[target] = 0;
   }
-  return {std::move(variance), error};
+  ClipVariances(variances, priors, "target", error);
+  return {std::move(variances), error.least_tolerance, error.of_prior};
 }
 
 }  // namespace hcov

@@ -2,8 +2,7 @@
 
 #include "core/inference/kriging/known_targets.h"
 #include "core/inference/kriging/site_system.h"
-#include "core/inference/kriging/target_batches.h"
-#include "core/inference/posterior.h"
+#include "core/inference/variance_error.h"
 
 namespace hcov {
 
@@ -11,40 +10,56 @@ namespace hcov {
 /// It refers to its arguments.
 class VarianceCheck {
  public:
-  /// Costs a few solves.
-  VarianceCheck(const KrigingProblem& problem, const SiteSystem& system, const TargetBatches& cross,
-                const Context& context);
+  /// Targets from all over, and the outermost, where a variance is apt to be largest.
+  static Indices FirstTargets(const KrigingProblem& problem);
 
-  /// What the factorization and the operator add to the error of the variance.
+  /// Costs a few solves for each of `targets`.
+  VarianceCheck(const KrigingProblem& problem, const SiteSystem& system, const KnownTargets& known,
+                const Indices& targets, double tolerance, const Context& context);
+
+  /// Those checked so far.
+  Indices targets() const;
+  /// What the factorization and the operator add to the error of the variance there.
   double system_error() const;
 
-  /// At all targets. Throws kNumerical if one is clearly negative.
-  PosteriorVariance Compute(const KnownTargets& known, double tolerance, const Context& context);
+  /// At all targets, with more checks where the result shows a need. Throws kNumerical if one is
+  /// clearly negative.
+  PosteriorVariance Compute(const Context& context);
 
   /// The most targets that are solved for at once.
   static constexpr Index kBlock = 12;
 
  private:
-  struct Sample {
+  struct Check {
     Index target = 0;
     double factored = 0;  ///< From full solves with the factorization.
     double refined = 0;
     double operator_error = 0;
-  };
+    Vector slopes;  ///< What the variance gains by a unit error in each product of the drift.
 
-  void AddSamples(IndexSpan targets, const Context& context);
-  double Reference(Index target, double variance) const;
-  double AddDriftTerm(Vector& variance, double tolerance, const Context& context) const;
+    double error() const;
+  };
+  struct Pass;
+
+  void AddChecks(const Indices& targets, const Context& context);
+  void AddBlockOfChecks(const Indices& targets, const Context& context);
+  double Prior(Index target) const;
+  double Allowed(Index target, double variance) const;
+  double FirstAim() const;
+  Vector AllowedInDrift() const;
+  Pass Sweep(const Indices& targets, double aim, const Vector& allowed_in_drift,
+             const Context& context) const;
+  Pass SweepAll(const Context& context) const;
 
   const KrigingProblem& problem_;
   const SiteSystem& system_;
-  const TargetBatches& cross_;
   const SiteSystem::QuadraticForm form_;
+  const double tolerance_;
   const bool has_prior_variance_;
   const double at_zero_;
-  std::vector<Sample> samples_;
-  Matrix sampled_terms_;  ///< uᵀ for each sample.
-  double largest_ = 0;    ///< Of the variances seen, with a floor of a millionth of the kernel.
+  std::vector<bool> is_known_;
+  std::vector<Check> checks_;
+  double stand_in_ = 0;  ///< StandInPrior, from the variances seen.
 };
 
 }  // namespace hcov

@@ -9,7 +9,6 @@
 namespace hcov {
 namespace {
 
-constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 // Below this, the columns of a Cholesky factor depend on rounding, and so would the draws.
 constexpr double kLeastPivot = 1e-4;
 // More than rounding to the digits of a text file explains.

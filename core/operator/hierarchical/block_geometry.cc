@@ -17,7 +17,7 @@ constexpr Index kEntriesPerSide = 24;
 }  // namespace
 
 Kinks KinksOf(const Kernel& kernel, const Points& points) {
-  const Frame frame(kernel, points.positions());
+  const Frame frame(kernel, points.positions(), /*exact=*/false);
   const Matrix identity = Matrix::Identity(frame.dimension(), frame.dimension());
   Kinks kinks;
   for (const Kernel::Product& product : kernel.products()) {

@@ -13,7 +13,6 @@
 namespace hcov {
 namespace {
 
-constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 // A cell's own skeleton errs less than it may, since its last pivot overshoots and it is fitted
 // to the very points that it serves.
 constexpr double kToleranceShare = 0.6;

@@ -90,8 +90,9 @@ std::string Saved(const Filter& filter) {
 std::shared_ptr<const Filter> Reloaded(const Filter& filter, const WalkModel& model) {
   const std::string saved = Saved(filter);
   MemoryReader reader(saved);
-  EXPECT_EQ(ReadWalkHeader(reader), model.operator_tolerance);
-  return LoadWalk(reader, model);
+  const WalkHeader header = ReadWalkHeader(reader);
+  EXPECT_EQ(header.operator_tolerance, model.operator_tolerance);
+  return LoadWalk(reader, header, model);
 }
 
 // A filter on a compressed Q, and the dense one beside it.
@@ -272,8 +273,7 @@ TEST_F(WalkTest, RefusesBadStepsAndDamagedStates) {
   for (int form = 0; form < 3; ++form) {
     Step(Series(2, form == 1 ? 0.5 : 0), nullptr, form == 2 ? Sensors(3, 30, 5) : Matrix());
     ExpectToSurviveDamage(Saved(*filter_), [&](Reader& reader) {
-      ReadWalkHeader(reader);
-      LoadWalk(reader, model_)->Mean({});
+      LoadWalk(reader, ReadWalkHeader(reader), model_)->Mean({});
     });
   }
 }

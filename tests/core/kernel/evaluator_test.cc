@@ -11,7 +11,6 @@
 namespace hcov {
 namespace {
 
-constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 KernelEvaluator Evaluator(const std::string& expression, Index dimension) {

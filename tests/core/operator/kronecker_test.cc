@@ -7,7 +7,7 @@
 #include <mutex>
 
 #include "core/base/random.h"
-#include "core/inference/probes.h"
+#include "core/inference/exact_rows.h"
 #include "core/operator/kronecker/project.h"
 #include "core/operator/kronecker/visit.h"
 #include "core/operator/structure.h"
@@ -279,11 +279,12 @@ TEST(Kronecker, ExactProbesMatchUnderAScale) {
   const Problem problem(kExponential, 29, Uniform(37, 2, 9), {.method = Method::kDense});
   const Vector scale = Uniform(problem.q->size(), 1, 10);
   const Matrix h = problem.MixedRows(20, 11);
-  const Probes probes =
-      SampleProbes(ScaleCovariance(problem.q, 1, scale, {})->exact(), ToSparse(h), {});
+  const Indices rows = {0, 36, 37, 500, 1072, 500};
+  const Matrix exact = ExactCrossCovariance(ScaleCovariance(problem.q, 1, scale, {})->exact(), rows,
+                                            ToSparse(h), {});
   const Matrix cross =
       scale.asDiagonal() * Explicit(problem.d, problem.e) * scale.asDiagonal() * h.transpose();
-  EXPECT_LT(RelativeError(probes.exact, cross(probes.unknowns, Eigen::all)), kRounding);
+  EXPECT_LT(RelativeError(exact, cross(rows, Eigen::all)), kRounding);
 }
 
 }  // namespace

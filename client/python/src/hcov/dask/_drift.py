@@ -25,6 +25,19 @@ class Terms:
     to_user: Floats  # Takes coefficients of the basis to those of X.
 
 
+def _continuous(longitudes: Floats) -> Floats:
+    """As the server does: a region that the seam cuts in two is joined around its first point."""
+    ends = np.sort(longitudes % 360)
+    gaps = np.diff(ends, prepend=ends[-1] - 360)
+    widest = gaps.argmax()
+    if not gaps[widest] >= max(90, 360 - np.ptp(longitudes) + 1e-9):
+        return longitudes
+    centre = ends[widest] - gaps[widest] / 2 + 180
+    centre += 360 * np.round((longitudes[0] - centre) / 360)
+    joined: Floats = longitudes + 360 * np.round((centre - longitudes) / 360)
+    return joined
+
+
 def _coordinates(prior: Covariance, trend: str) -> dict[str, Floats]:
     layout = Layout.of(prior)
     points = layout.grid.points if layout.grid else layout.points
@@ -34,6 +47,8 @@ def _coordinates(prior: Covariance, trend: str) -> dict[str, Floats]:
     )
     assert points is not None
     columns = dict(zip(layout.coordinates, points.T, strict=True))
+    if layout.lonlat:
+        columns["lon"] = _continuous(columns["lon"])
     if not layout.has_time:
         return columns
     require(layout.times is not None, f"drift: {trend}; the prior has no times, {remedy}")

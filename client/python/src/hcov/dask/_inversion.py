@@ -26,6 +26,8 @@ from hcov.dask._variance import clipped, explain, factor_diagonals, prior_varian
 _TIGHTEST = 1e-13
 _ROUNDING = 2 * np.finfo(float).eps
 _PROBES = 8
+# No variance is held to less than this share of its prior.
+_VARIANCE_FLOOR = 1e-10
 # Errors are estimated to first order, which holds while δΨ is small beside Ψ's least eigenvalue.
 _MOST_DISTURBANCE = 0.1
 
@@ -194,7 +196,8 @@ class _Inversion:
         prior = prior_variance(self.model, *self.diagonals)
         variance = prior - explained
         reference = np.maximum(np.where(prior > 0, prior, variance.max()), variance)
-        self.admit(_relative(errors + _ROUNDING * reference, reference))
+        floor = min(1, _VARIANCE_FLOOR / self.tolerance) * reference
+        self.admit(_relative(errors + _ROUNDING * reference, np.clip(100 * variance, floor, reference)))
         return clipped("unknown", variance, errors, reference)
 
     def aggregates(self, system: System, product: Product, mean: _Mean) -> AggregatePosterior:
