@@ -11,9 +11,11 @@
 #define lapack_complex_float std::complex<float>
 #define lapack_complex_double std::complex<double>
 #include <lapacke.h>
-#include "core/base/validate.h"
+
 #include <limits>
 #include <numeric>
+
+#include "core/base/validate.h"
 
 namespace hcov {
 namespace {

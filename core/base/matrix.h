@@ -2,9 +2,9 @@
 
 #include <Eigen/Core>
 #include <cstddef>
+#include <limits>
 #include <span>
 #include <vector>
-#include <limits>
 
 namespace hcov {
 
@@ -33,8 +33,7 @@ std::size_t BytesOf(const Container& values) {
 template <typename Derived>
 double SafeNorm(const Eigen::MatrixBase<Derived>& values) {
   const double plain = values.norm();
-  return (plain > 1e-100 && plain < 1e100) || values.size() == 0 ? plain
-                                                                 : values.eval().blueNorm();
+  return (plain > 1e-100 && plain < 1e100) || values.size() == 0 ? plain : values.eval().blueNorm();
 }
 
 /// 0, 1, ..., count - 1.

@@ -33,7 +33,8 @@ Vector CellAreas(const Grid& grid, CoordinateSystem system) {
       const double left = twice - static_cast<double>(cells_from_edge) * longitude.spacing();
       return std::clamp(left, 0.0, longitude.spacing());
     };
-    widths[cell] = longitude.spacing() - (repeated(cell) + repeated(longitude.cells - 1 - cell)) / 2;
+    widths[cell] =
+        longitude.spacing() - (repeated(cell) + repeated(longitude.cells - 1 - cell)) / 2;
   }
   Vector areas(grid.size());
   for (Index row = 0; row < latitude.cells; ++row) {

@@ -28,7 +28,8 @@ Vector OperatorErrorsOfAggregates(const Covariance& prior, const SparseMatrix& m
   if (weights.size() > 0) fields -= MultiplyDense(errors_of(measurement), weights, context);
 
   const Index count = std::ssize(under_a.rows());
-  Vector errors = under_h.ThroughData(fields.bottomRows(fields.rows() - count), weights, reach.sums);
+  Vector errors =
+      under_h.ThroughData(fields.bottomRows(fields.rows() - count), weights, reach.sums);
   Vector is_own(count);
   for (Index j = 0; j < errors.size(); ++j) {
     for (Index k = 0; k < count; ++k) is_own[k] = under_a.rows()[k] == j ? 1 : 0;

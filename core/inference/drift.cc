@@ -4,8 +4,8 @@
 
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
-#include "core/inference/polynomials.h"
 #include "core/geometry/longitudes.h"
+#include "core/inference/polynomials.h"
 
 namespace hcov {
 namespace {

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <functional>
+#include <utility>
 
 #include "core/inference/probes.h"
 #include "core/inference/projection.h"
 #include "core/inference/variance_error.h"
-#include <utility>
 
 namespace hcov {
 

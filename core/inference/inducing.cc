@@ -58,7 +58,7 @@ class Increments {
     }
     t_ = Matrix(t_(Eigen::all, terms));
     b_ = inverse_scales_.asDiagonal() * exact.Block(candidates_, anchors_) *
- Vector(inverse_scales_(positions)).asDiagonal();
+         Vector(inverse_scales_(positions)).asDiagonal();
     b_ -= 0.5 * t_ * Matrix(b_(positions, Eigen::all));
   }
 
@@ -67,7 +67,8 @@ class Increments {
   const Matrix& interpolation() const { return t_; }
 
   Vector Variances() const {
-    return Vector(exact_.Diagonal()(candidates_)).cwiseProduct(inverse_scales_.cwiseAbs2()) - 2 * t_.cwiseProduct(b_).rowwise().sum();
+    return Vector(exact_.Diagonal()(candidates_)).cwiseProduct(inverse_scales_.cwiseAbs2()) -
+           2 * t_.cwiseProduct(b_).rowwise().sum();
   }
 
   Vector Column(Index j) const {
@@ -128,8 +129,8 @@ Pivots ChoosePivots(const Increments& increments, double precision, Index most_r
 }  // namespace
 
 InducedSignal InduceSignal(const Entries& exact, const SparseMatrix& measurement,
-                           const Vector& reach, const Matrix& drift_basis, double precision, Index most_rank,
-                           const Context& context) {
+                           const Vector& reach, const Matrix& drift_basis, double precision,
+                           Index most_rank, const Context& context) {
   context.Report("preconditioning", 0);
   InducedSignal signal = {.factor = Matrix(0, measurement.rows())};
   const Vector scales = exact.Scales();

@@ -18,7 +18,7 @@ struct InducedSignal {
 /// Adds inducing unknowns, at most `most_rank`, for as long as they save more iterations than they
 /// cost. `reach` is Reach::sums, and `precision` is Σⱼ reachⱼ² / R(j, j), which may be infinite.
 InducedSignal InduceSignal(const Entries& exact, const SparseMatrix& measurement,
-                           const Vector& reach, const Matrix& drift_basis, double precision, Index most_rank,
-                           const Context& context);
+                           const Vector& reach, const Matrix& drift_basis, double precision,
+                           Index most_rank, const Context& context);
 
 }  // namespace hcov

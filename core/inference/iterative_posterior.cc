@@ -211,8 +211,8 @@ double IterativePosterior::PeakBytes(Index rows, Index unknowns, Index rank) {
               32 * static_cast<double>(unknowns));
 }
 
-// The root mean square of e − K H e. Each solve here costs a part of the mean's own, so cheap bounds
-// come first, and better ones only until the error is within `allowed`.
+// The root mean square of e − K H e. Each solve here costs a part of the mean's own, so cheap
+// bounds come first, and better ones only until the error is within `allowed`.
 double IterativePosterior::OperatorError(const Covariance& prior, const Iterate& solved,
                                          double allowed, const Context& context) const {
   const SparseMatrix& h = *measurement_;
@@ -225,7 +225,7 @@ double IterativePosterior::OperatorError(const Covariance& prior, const Iterate&
     const Probes probes(prior.exact(), h, reach_, weights, fields);
     const Vector errors = solved.deviation()(probes.unknowns()) -
                           ExactCrossCovariance(prior.exact(), probes.unknowns(), x, context);
-    in_field = probes.InField(errors);
+    in_field = probes.ErrorInField(errors, solved.weights(), reach_);
     under_rows = probes.UnderRows(errors, solved.weights(), weights.rightCols(1), reach_);
   };
   const auto respond = [&](Vector errors) {
@@ -277,7 +277,8 @@ PosteriorMean IterativePosterior::Mean(const Covariance& prior, ConstVectorRef o
   for (bool gains = true; gains && error > kIterationShare * tolerance;) {
     iterate.Improve(kRoundGain);
     const Vector before = std::exchange(result.mean, mean());
-    const double change = Relative(RootMeanSquare(result.mean - before), Variation(result.mean, prior_mean));
+    const double change =
+        Relative(RootMeanSquare(result.mean - before), Variation(result.mean, prior_mean));
     gains = change < error / 2;
     error = change;
   }

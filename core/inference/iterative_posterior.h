@@ -53,7 +53,7 @@ class IterativePosterior {
 
   void SeeDrift();
   double OperatorError(const Covariance& prior, const Iterate& solved, double allowed,
- const Context& context) const;
+                       const Context& context) const;
 
   std::shared_ptr<const SparseMatrix> measurement_;
   Noise noise_;

@@ -107,7 +107,8 @@ Posterior::Fields Posterior::FieldsOf(ConstMatrixRef innovations, const Context&
     Fail(ErrorCode::kInvalidArgument,
          "observations: the posterior mean overflows; rescale them, the kernel or the noise");
   }
-  Fields fields = {{}, Matrix::Zero(h.rows(), innovations.cols()), std::move(solution.coefficients), {}};
+  Fields fields = {
+      {}, Matrix::Zero(h.rows(), innovations.cols()), std::move(solution.coefficients), {}};
   fields.weights(present_, Eigen::all) = solution.weights;
   fields.values = projection_->prior().Apply(MultiplyTransposed(h, fields.weights), context);
   if (errors_) fields.at_probes = fields.values(errors_->probes().unknowns(), Eigen::all);
@@ -124,7 +125,8 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
   const Probes& probes = errors_->probes();
   const Reach& reach = errors_->reach();
   const Matrix errors = fields.at_probes - errors_->exact() * fields.weights;
-  const Vector emphasis = (probe_gains_ * probes.shares().cwiseSqrt().asDiagonal()).rowwise().stableNorm();
+  const Vector emphasis =
+      (probe_gains_ * probes.shares().cwiseSqrt().asDiagonal()).rowwise().stableNorm();
   const auto carried = [&](const Matrix& predicted) -> Matrix {
     Matrix residuals = innovations - predicted;
     noise_.AddProduct(-fields.weights, residuals);
@@ -137,7 +139,8 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
     for (Index j = 0; j < sizes.size(); ++j) {
       const double of_data =
           amplification * probes.UnderRows(unseen.col(j), fields.weights.col(j), emphasis, reach);
-      const double seen = probes.InField(errors.col(j).head(probes.in_field()) - responses.col(j));
+      const double seen = probes.ErrorInField(
+          errors.col(j).head(probes.in_field()) - responses.col(j), fields.weights.col(j), reach);
       error = std::max(error, Relative(kMeanMargin * seen + of_data, sizes[j]));
     }
     return error;
@@ -255,9 +258,8 @@ PosteriorVariance Posterior::Variance(const Context& context, double tolerance) 
   Require(variances.allFinite(), "model: the variance overflows; rescale the kernel or the drift");
   const double stand_in = StandInPrior(variances.maxCoeff(), errors_->reach().entry);
   priors = (priors.array() > 0).select(priors, stand_in);
-  const ErrorModel::Checked checked =
-      errors_->CheckVariances(variances, priors, explained,
-                              std::bind_front(&Posterior::GainsAt, this), tolerance, context);
+  const ErrorModel::Checked checked = errors_->CheckVariances(
+      variances, priors, explained, std::bind_front(&Posterior::GainsAt, this), tolerance, context);
   VarianceError error;
   for (Index k = 0; k < checked.errors.size(); ++k) {
     error.Add(checked.errors[k], priors[checked.unknowns[k]], variances[checked.unknowns[k]]);

@@ -5,8 +5,8 @@
 #include "core/inference/drift.h"
 #include "core/inference/mean.h"
 #include "core/inference/projection.h"
-#include "core/operator/noise.h"
 #include "core/inference/variance_error.h"
+#include "core/operator/noise.h"
 
 namespace hcov {
 

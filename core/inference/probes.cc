@@ -13,6 +13,8 @@ constexpr Index kFieldProbes = 64;
 constexpr Index kRowProbes = 48;
 // A space-time prior reports the format of its space factor, so its error must agree.
 constexpr double kRoundingOnly = 1e-14;
+// The typical relative error of a kernel's value.
+constexpr double kEntryRounding = 0.25 * kEpsilon;
 
 // An unknown of the row, drawn in proportion to |H(row, i)| sᵢ, whose sum is `sum`.
 Index DrawUnder(const SparseMatrix& h, Index row, const Vector& scales, double sum,
@@ -121,6 +123,14 @@ Probes::Probes(const Entries& exact, const SparseMatrix& h, const Reach& reach,
   shares_ = sample.stands_for / static_cast<double>(scales.size());
   under_rows_ = RowProbes(h, scales, reach, weights, kRowProbes);
   unknowns_.insert(unknowns_.end(), under_rows_.unknowns().begin(), under_rows_.unknowns().end());
+  const Indices& under = under_rows_.unknowns();
+  if (under.empty()) return;
+  const Vector inverses = scales(under).cwiseInverse();
+  Matrix entries = exact.Block(unknowns_, under) * inverses.asDiagonal();
+  entry_in_field_ = InField(entries);
+  entries = inverses.asDiagonal() * entries.bottomRows(inverses.size()).eval();
+  entries.diagonal().setZero();
+  entry_under_rows_ = RootMeanSquare(entries.reshaped());
 }
 
 double Probes::InField(ConstMatrixRef values) const {
@@ -128,12 +138,20 @@ double Probes::InField(ConstMatrixRef values) const {
   return SafeNorm(weighted.reshaped()) / std::sqrt(static_cast<double>(values.cols()));
 }
 
+double Probes::ErrorInField(ConstVectorRef errors, ConstVectorRef weights,
+                            const Reach& reach) const {
+  return std::max(InField(errors),
+                  kEntryRounding * entry_in_field_ * SafeNorm(weights.cwiseProduct(reach.norms)));
+}
+
 double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVectorRef emphasis,
                          const Reach& reach) const {
   const Indices& rows = under_rows_.rows();
   const Vector own_terms = Vector(weights(rows)).cwiseProduct(Vector(reach.norms(rows)));
+  const double terms = std::max(reach.entry * RootMeanSquare(own_terms),
+                                entry_under_rows_ * SafeNorm(weights.cwiseProduct(reach.norms)));
   return std::max(under_rows_.UnitError(errors.tail(std::ssize(rows)), Vector(emphasis(rows))),
-                  0.25 * kEpsilon * reach.entry * RootMeanSquare(own_terms));
+                  kEntryRounding * terms);
 }
 
 Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed) {

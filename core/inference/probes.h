@@ -78,8 +78,11 @@ class Probes {
 
   /// The root mean square over the field, from values at the probes, with columns counting alike.
   double InField(ConstMatrixRef values) const;
-  /// As RowProbes::UnitError, from e at all probes, and no less than the rounding of the terms of ξ.
-  /// `emphasis` has an entry per row of H.
+  /// The same for the error of Q Hᵀ ξ, and no less than the rounding of its terms. Exact entries
+  /// share that with an exact operator, so no comparison shows it.
+  double ErrorInField(ConstVectorRef errors, ConstVectorRef weights, const Reach& reach) const;
+  /// As RowProbes::UnitError, from e at all probes, and no less than the rounding of the terms of
+  /// ξ. `emphasis` has an entry per row of H.
   double UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVectorRef emphasis,
                    const Reach& reach) const;
 
@@ -87,6 +90,9 @@ class Probes {
   Indices unknowns_;
   Vector shares_;
   RowProbes under_rows_;
+  // Root mean squares of Q(i, k) / sₖ for k under H: over the field, and over sᵢ at others under H.
+  double entry_in_field_ = 0;
+  double entry_under_rows_ = 0;
 };
 
 /// Entries of ±1.

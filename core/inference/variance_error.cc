@@ -26,9 +26,9 @@ double AllowedVarianceError(double prior, double variance, double tolerance) {
 void VarianceError::Add(double error, double prior, double variance) {
   const double share = Relative(error, std::max(prior, variance));
   of_prior = std::max(of_prior, share);
-  least_tolerance = std::max(
-      least_tolerance,
-      share <= kFloor ? share : Relative(error, std::min(prior, kTimesItself * variance)));
+  least_tolerance =
+      std::max(least_tolerance,
+               share <= kFloor ? share : Relative(error, std::min(prior, kTimesItself * variance)));
 }
 
 double VarianceError::At(double tolerance) const {

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <limits>
+#include <string_view>
 
 #include "core/base/matrix.h"
-#include <string_view>
 
 // What the tolerance promises of a variance: an error of at most the tolerance times the smaller of
 // its prior variance and 100 times itself. Rounding sets a floor, so it is never held below 1e-10

@@ -39,20 +39,8 @@ Term LeadingTerm(const Kernel& kernel) {
   return leading;
 }
 
-// Columns are the directions along which the term's lengths lie.
 Matrix PrincipalAxes(const Term& term, int dimension) {
-  Matrix axes = Matrix::Identity(dimension, dimension);
-  if (IsIsotropic(term)) return axes;
-  // Each turn carries one axis towards another: about z, then the new y, then the new x.
-  constexpr std::array<std::array<int, 2>, 3> kTurns = {{{0, 1}, {2, 0}, {1, 2}}};
-  for (std::size_t i = 0; i < term.angle.size(); ++i) {
-    const double radians = std::remainder(term.angle[i], 360.0) * (std::numbers::pi / 180);
-    const auto [from, to] = kTurns.at(i);
-    const Vector old = axes.col(from);
-    axes.col(from) = std::cos(radians) * old + std::sin(radians) * axes.col(to);
-    axes.col(to) = std::cos(radians) * axes.col(to) - std::sin(radians) * old;
-  }
-  return axes;
+  return TurnedAxes(IsIsotropic(term) ? std::vector<double>() : term.angle, dimension);
 }
 
 // Takes offsets in space to vectors of length ρ.
@@ -96,6 +84,20 @@ Metric IsotropicMetric(double length) {
 }
 
 }  // namespace
+
+Matrix TurnedAxes(const std::vector<double>& degrees, int dimension) {
+  Matrix axes = Matrix::Identity(dimension, dimension);
+  // Each turn carries one axis towards another: about z, then the new y, then the new x.
+  constexpr std::array<std::array<int, 2>, 3> kTurns = {{{0, 1}, {2, 0}, {1, 2}}};
+  for (std::size_t i = 0; i < degrees.size(); ++i) {
+    const double radians = std::remainder(degrees[i], 360.0) * (std::numbers::pi / 180);
+    const auto [from, to] = kTurns.at(i);
+    const Vector old = axes.col(from);
+    axes.col(from) = std::cos(radians) * old + std::sin(radians) * axes.col(to);
+    axes.col(to) = std::cos(radians) * axes.col(to) - std::sin(radians) * old;
+  }
+  return axes;
+}
 
 Frame::Frame(const Kernel& kernel, const Matrix& positions, bool exact)
     : dimension_(static_cast<int>(positions.cols())), leading_(LeadingTerm(kernel)) {

@@ -13,6 +13,9 @@ struct Metric {
   double greatest_length = 1;
 };
 
+/// Columns are the directions along which the lengths of a term with these angles lie.
+Matrix TurnedAxes(const std::vector<double>& degrees, int dimension);
+
 /// A linear image of space in which the kernel's shortest-range term is isotropic. If that term is
 /// isotropic already, this is space itself, so that differences of coordinates stay exact.
 class Frame {

@@ -26,9 +26,8 @@ Vector TypicalSizes(const Points& points) {
   for (Index a = 0; a < sizes.size(); ++a) {
     auto column = sample.col(a);
     std::sort(column.begin(), column.end());
-    sizes[a] = points.system() == CoordinateSystem::kLonLat
-                   ? positions.row(0).norm()
-                   : column[3 * (column.size() - 1) / 4];
+    sizes[a] = points.system() == CoordinateSystem::kLonLat ? positions.row(0).norm()
+                                                            : column[3 * (column.size() - 1) / 4];
   }
   return sizes;
 }

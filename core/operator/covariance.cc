@@ -146,7 +146,8 @@ void Covariance::MeasureAccuracy(const Context& context) {
   Matrix computed = DoApplyRows(rows.indices, probes, context);
   CheckOverflow(computed);
   Matrix errors = computed - exact_->MultiplyRows(rows.indices, probes, context);
-  for (Matrix* part : {&errors, &computed}) part->array().colwise() *= rows.stands_for.array().sqrt();
+  for (Matrix* part : {&errors, &computed})
+    part->array().colwise() *= rows.stands_for.array().sqrt();
   const double error = errors.size() == 0 ? 0 : errors.stableNorm();
   accuracy_ = {.relative = Ratio(error, error == 0 ? 0 : SafeNorm(computed)),
                .absolute = Ratio(error, probes.norm())};

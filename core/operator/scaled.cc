@@ -1,10 +1,10 @@
+#include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/structured_entries.h"
-#include <algorithm>
-#include <limits>
 
 namespace hcov {
 namespace {

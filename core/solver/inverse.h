@@ -2,10 +2,10 @@
 
 #include <vector>
 
+#include "core/base/random.h"
 #include "core/solver/krylov.h"
 #include "core/solver/solve.h"
 #include "core/solver/system.h"
-#include "core/base/random.h"
 
 namespace hcov {
 

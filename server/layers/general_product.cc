@@ -4,8 +4,8 @@
 #include <cmath>
 
 #include "core/base/random.h"
-#include "core/inference/identifiability.h"
 #include "core/inference/exact_rows.h"
+#include "core/inference/identifiability.h"
 #include "core/operator/tighten.h"
 #include "server/layers/posterior.h"
 #include "server/layers/prior.h"
@@ -22,8 +22,8 @@ constexpr Index kProbesIfExact = 8;
 // that sum. A and G are taken in units of the scale of each unknown, which G grows with.
 class ErrorBound {
  public:
-  ErrorBound(const Covariance& covariance, const SparseMatrix& unscaled_left, const SparseMatrix& right,
-             const Context& context, Index probes)
+  ErrorBound(const Covariance& covariance, const SparseMatrix& unscaled_left,
+             const SparseMatrix& right, const Context& context, Index probes)
       : right_(right) {
     const Vector scales = covariance.exact().Scales();
     const SparseMatrix left = ScaleColumns(unscaled_left, scales);

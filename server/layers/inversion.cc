@@ -87,7 +87,8 @@ Inversion Tighten(Job& job, const PosteriorLayers& layers, const MeanSolver& sol
       answer.aggregates =
           aggregates->Estimate(answer.mean.mean, GetUncertainty(job, layers, *aggregates, trial));
       const double within = answer.aggregates.FieldTolerance(tolerance);
-      if (within < answer.mean.error_estimate) answer.mean = solve_mean(*trial.posterior.value, within);
+      if (within < answer.mean.error_estimate)
+        answer.mean = solve_mean(*trial.posterior.value, within);
     }
     if (extras.variance && !answer.variance) {
       answer.variance = layers.GetVariance(*trial.posterior.value, trial.decade);
@@ -256,8 +257,9 @@ Inversion ComputeInversion(Job& job, const ModelInput& model, const SurveyInput&
   }
   const PosteriorLayers layers(job, model, survey, std::move(present));
   const auto solve_mean = [&](const Posterior& posterior, double tolerance) {
-    return CheckedMean(job, model.size(),
-                       [&] { return posterior.Mean(observations, prior_mean, job.context(), tolerance); });
+    return CheckedMean(job, model.size(), [&] {
+      return posterior.Mean(observations, prior_mean, job.context(), tolerance);
+    });
   };
   return Tighten(job, layers, solve_mean, extras, aggregates);
 }

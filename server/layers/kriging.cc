@@ -8,6 +8,7 @@
 #include "core/inference/kriging/kriging.h"
 #include "core/inference/kriging/shared_drift.h"
 #include "core/inference/polynomials.h"
+#include "core/kernel/same_place.h"
 #include "core/operator/build.h"
 #include "core/solver/inverse.h"
 #include "proto/wire.h"
@@ -15,7 +16,6 @@
 #include "server/layers/kriging_sites.h"
 #include "server/layers/noise.h"
 #include "server/layers/solve_sources.h"
-#include "core/kernel/same_place.h"
 
 namespace hcov::server {
 namespace {
@@ -111,7 +111,9 @@ class KrigingLayers {
         targets_(job, target_model_, 0),
         prior_(job, sites_.model(), 0),
         site_points_(Either(MergeSamePlaces(*prior_.GetPoints().value, kernel()), prior_)),
-        target_points_(Either(MoveToSamePlaces(*targets_.GetPoints().value, *site_points_.value, kernel()), targets_)),
+        target_points_(
+            Either(MoveToSamePlaces(*targets_.GetPoints().value, *site_points_.value, kernel()),
+                   targets_)),
         sources_(job, prior_, sites_.noise()),
         problem_{.sites = {site_points_.value.get(), &model.field()->kernel, prior_.Scale(),
                            ToNoise(sites_.noise())},
@@ -154,14 +156,14 @@ class KrigingLayers {
       answer.samples = DrawConditionally(job_, model, sites_, problem_, *kriging,
                                          input_.extras.draws, answer.mean.mean);
     }
-    job_.Conclude(
-        plan.method,
-        sources_.bytes() + saddle_bytes_ + answer.variance.bytes + answer.samples.bytes +
-            answer.aggregates.uncertainty.bytes,
-        std::max({answer.mean.error_estimate, answer.variance ? answer.variance->ErrorAt(model.tolerance) : 0,
-                  answer.aggregates.Error(answer.mean.error_estimate), answer.samples.gain_error,
-                  answer.samples.sampler_error}),
-        model.tolerance);
+    job_.Conclude(plan.method,
+                  sources_.bytes() + saddle_bytes_ + answer.variance.bytes + answer.samples.bytes +
+                      answer.aggregates.uncertainty.bytes,
+                  std::max({answer.mean.error_estimate,
+                            answer.variance ? answer.variance->ErrorAt(model.tolerance) : 0,
+                            answer.aggregates.Error(answer.mean.error_estimate),
+                            answer.samples.gain_error, answer.samples.sampler_error}),
+                  model.tolerance);
     return answer;
   }
 

@@ -48,7 +48,9 @@ void SaveVariance(const PosteriorVariance& variance, Writer& writer) {
 }
 
 std::shared_ptr<const PosteriorVariance> LoadVariance(Reader& reader) {
-  return MakeCached(PosteriorVariance{reader.ReadMatrix<Vector>(), reader.Read<double>(), reader.Read<double>()}).value;
+  return MakeCached(PosteriorVariance{reader.ReadMatrix<Vector>(), reader.Read<double>(),
+                                      reader.Read<double>()})
+      .value;
 }
 
 }  // namespace
@@ -202,7 +204,9 @@ Cached<PosteriorVariance> PosteriorLayers::GetVarianceIn(double decade,
       recipe.build_bytes =
           SystemBytes(survey_.rows(), size) / 2 +
           ProjectingBytes(job_, prior_.model(), posterior->projection().prior(), survey_.rows());
-      recipe.build = [&] { return MakeCached(posterior->Variance(job_.context(), prior_.model().tolerance)).value; };
+      recipe.build = [&] {
+        return MakeCached(posterior->Variance(job_.context(), prior_.model().tolerance)).value;
+      };
     }
     const auto variance = job_.LoadOrBuild(key, recipe);
     return Cached<PosteriorVariance>{variance, variance ? BytesOf(variance->variance) : 0};

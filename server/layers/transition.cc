@@ -1,15 +1,15 @@
 #include <algorithm>
 #include <limits>
+#include <optional>
 #include <utility>
 
 #include "core/inference/kalman/cross_covariance.h"
 #include "core/inference/kalman/reduced_filter.h"
 #include "server/layers/eigenmodes.h"
 #include "server/layers/filter.h"
+#include "server/layers/kriging_sites.h"
 #include "server/layers/ordinary.h"
 #include "server/layers/survey.h"
-#include "server/layers/kriging_sites.h"
-#include <optional>
 
 namespace hcov::server {
 namespace {
@@ -265,7 +265,8 @@ Outcome ResumeReduced(Job& job, TransitionLayers& layers, const FilterWork& work
   std::shared_ptr<const Filter> state;
   {
     const auto room = job.Reserve(layers.Describe(), 3 * saved);
-    state = std::make_shared<const ReducedFilter>(layers.dynamics(), *work.saved, header, job.context());
+    state = std::make_shared<const ReducedFilter>(layers.dynamics(), *work.saved, header,
+                                                  job.context());
   }
   const auto room = job.Reserve(layers.Describe(), saved + StepBytes(layers, work, state->rank()));
   return Run(state, work, job.context());

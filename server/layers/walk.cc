@@ -45,14 +45,16 @@ class WalkLayers {
       const double bytes = BasisBytes(input_) + SystemBytes(0, input_.model.size() / 3) +
                            ProjectingBytes(job_, input_.model, projection->prior(), 2);
       const auto basis = job_.LoadOrBuild<WalkBasis>(
-          BasisKey(decade),
-          {.what = Describe(input_),
-           .build_bytes = bytes,
-.load_bytes = bytes,
-           .build = build,
-           .load =
-               [&](Reader& from) { return WalkBasis::Load(from, projection.value, *noise.value, job_.context()); },
-           .save = [](const WalkBasis& saved, Writer& to) { saved.Save(to); }});
+          BasisKey(decade), {.what = Describe(input_),
+                             .build_bytes = bytes,
+                             .load_bytes = bytes,
+                             .build = build,
+                             .load =
+                                 [&](Reader& from) {
+                                   return WalkBasis::Load(from, projection.value, *noise.value,
+                                                          job_.context());
+                                 },
+                             .save = [](const WalkBasis& saved, Writer& to) { saved.Save(to); }});
       return Cached<WalkBasis>{basis, basis->bytes(), projection.total_bytes()};
     });
   }
@@ -107,7 +109,8 @@ Outcome Run(Job& job, const FilterInput& input, const FilterWork& work,
   std::shared_ptr<const Filter> state;
   {
     const auto room = job.Reserve(what, workspace + saved);
-    WalkModel model = {basis.value, PriorMeanOf(input), input.model.tolerance, header.operator_tolerance};
+    WalkModel model = {basis.value, PriorMeanOf(input), input.model.tolerance,
+                       header.operator_tolerance};
     state = work.saved != nullptr ? LoadWalk(*work.saved, header, std::move(model))
                                   : StartWalk(std::move(model), input.initial_scale);
   }

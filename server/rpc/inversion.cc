@@ -2,13 +2,13 @@
 
 #include "hcov/v1/inversion.pb.h"
 #include "hcov/v1/kriging.pb.h"
+#include "server/layers/dense_fallback.h"
 #include "server/layers/inversion.h"
 #include "server/layers/kriging.h"
 #include "server/layers/ordinary.h"
 #include "server/rpc/aggregates.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/sampling.h"
-#include "server/layers/dense_fallback.h"
 
 namespace hcov::server {
 namespace {

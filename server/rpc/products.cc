@@ -2,12 +2,12 @@
 
 #include "hcov/v1/operator.pb.h"
 #include "hcov/v1/solve.pb.h"
+#include "server/layers/dense_fallback.h"
 #include "server/layers/general_product.h"
 #include "server/layers/inversion.h"
 #include "server/layers/product.h"
 #include "server/layers/solution.h"
 #include "server/rpc/decode.h"
-#include "server/layers/dense_fallback.h"
 
 namespace hcov::server {
 

@@ -22,7 +22,8 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
 void RequireFiniteResult(ConstMatrixRef values) {
   if (values.allFinite()) return;
   Fail(ErrorCode::kNumerical,
-       "the answer overflows double precision; rescale the data, the scale or the kernel's variance");
+       "the answer overflows double precision; rescale the data, the scale or the kernel's "
+       "variance");
 }
 
 void EncodeSummary(const Solution& solution, v1::SolveSummary& message) {

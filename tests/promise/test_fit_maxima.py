@@ -37,7 +37,7 @@ def test_a_strong_anisotropy_is_found_at_any_angle(angle, count):
     points = np.random.default_rng(angle).random((count, 2))
     y = draw(exponential(points, np.array([0.8, 0.02]), angle) + 0.05 * np.eye(count))
     truth = f"exponential(length=[0.8,0.02],angle={angle})"
-    least = fitted(points, truth, y, fix=["length", "angle"])
+    least = fitted(points, truth, y, fixed=["length", "angle"])
     assert fitted(points, "exponential(length=[1,1],angle=0)", y) > least
 
 
@@ -57,4 +57,4 @@ def test_the_search_from_the_written_values_finds_a_needle():
     points = np.random.default_rng(3).random((250, 2))
     y = draw(exponential(points, np.array([20, 0.002]), 52) + 0.001 * np.eye(250))
     written = "exponential(length=[15,0.003],angle=52)"
-    assert fitted(points, written, y) > fitted(points, written, y, fix=["length", "angle"])
+    assert fitted(points, written, y) > fitted(points, written, y, fixed=["length", "angle"])

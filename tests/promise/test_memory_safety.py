@@ -55,6 +55,6 @@ def test_a_log_determinant_is_right_with_a_tiny_diagonal(noise):
 
 
 def test_a_product_that_overflows_is_an_error():
-    prior = hcov.Covariance(GRID, "exponential(variance=1e200)")
+    prior = hcov.Covariance(GRID, "exponential")
     with pytest.raises((hcov.NumericalError, hcov.InvalidArgumentError), match="overflow"):
-        prior @ np.full(12, 1e200)
+        prior @ np.full(12, 1e308)

@@ -18,7 +18,9 @@ GRID = hcov.Grid((0, 1, 9), (0, 1, 7))
 def test_constant_data_give_that_constant(count, method, how, drift):
     rng, values = np.random.default_rng(count), np.full(count, 273.15)
     kernel, sites = "exponential(length=0.3)", rng.random((count, 2))
-    got = hcov.krige(hcov.Covariance(GRID, kernel, method=method), sites, values, drift=drift, **how)
+    got = hcov.krige(
+        hcov.Covariance(GRID, kernel, method=method), sites, values, drift=drift, **how
+    )
     np.testing.assert_allclose(got.mean, 273.15, rtol=1e-9)
 
     prior = hcov.Covariance(np.r_[sites, GRID.points], kernel, method=method)

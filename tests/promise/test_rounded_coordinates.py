@@ -22,7 +22,9 @@ def test_with_a_nugget_the_map_passes_through_data_on_cell_centres(corner):
 def test_a_longitude_may_be_written_either_way():
     sites, values = np.array([[-0.1, 10], [-33.3, 20], [4, 5]]), np.array([1.0, 2, 4])
     kernel = "exponential(length=900)+nugget"
-    got = hcov.krige(hcov.Covariance(sites + [360, 0], kernel, lonlat=True), sites, values)
+    got = hcov.krige(
+        hcov.Covariance(sites + np.array([360, 0]), kernel, lonlat=True), sites, values
+    )
     np.testing.assert_allclose(got.mean, values, atol=1e-6)
 
     with pytest.raises(hcov.InvalidArgumentError, match="rows 1, 4 coincide"):

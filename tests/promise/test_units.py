@@ -67,7 +67,8 @@ def test_inversion_in_other_units_of_unknowns_and_data(solver):
     ("places", "repeats", "lengths"),
     [(12, 25, [1.5e5, 1.5e5, 0.7]), (15, 50, [2e5, 2e5, 0.4]), (20, 30, [2e4, 6e4, 8])],
 )
-def test_a_fit_is_the_same_in_any_unit_of_time_or_depth(places, repeats, lengths):
+@pytest.mark.parametrize("angles", ["", ",angle=[0,0,0]"])
+def test_a_fit_is_the_same_in_any_unit_of_time_or_depth(places, repeats, lengths, angles):
     rng = np.random.default_rng(places)
     points = np.c_[
         np.repeat(rng.uniform(0, 3e5, (places, 2)), repeats, 0),
@@ -77,9 +78,9 @@ def test_a_fit_is_the_same_in_any_unit_of_time_or_depth(places, repeats, lengths
     y = np.linalg.cholesky(psi + 0.05 * np.eye(len(psi))) @ rng.standard_normal(len(psi))
     with warnings.catch_warnings(action="ignore"):
         truth = hcov.Covariance(points, f"exponential(length={lengths})")
-        least = hcov.fit(truth, y, fix=["length"]).log_likelihood
+        least = hcov.fit(truth, y, fixed=["length"]).log_likelihood
         found = [
-            hcov.fit(hcov.Covariance(points * units, "exponential(length=[1,1,1])"), y)
+            hcov.fit(hcov.Covariance(points * units, f"exponential(length=[1,1,1]{angles})"), y)
             for units in ([1, 1, 1], [1, 1, 86400], [1e-3, 1e-3, 1e-6])
         ]
     assert np.ptp([fit.log_likelihood for fit in found]) < 0.02

@@ -119,7 +119,9 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
 def invert(rng):
     timed = rng.random() < 0.15
     large = {"size": int(rng.integers(5000, 15_000)), "kinds": {"patch": 1}}
-    prior = Prior.draw(rng, generalized=not timed, timed=timed, **large if rng.random() < 0.1 else {})
+    prior = Prior.draw(
+        rng, generalized=not timed, timed=timed, **large if rng.random() < 0.1 else {}
+    )
     if prior.size > 4000 and prior.method in ("hss", "hodlr", "dense"):
         prior.method = "auto"
     tolerance = priors.draw_tolerance(rng, 1e-4)

@@ -70,7 +70,10 @@ class Term:
         for angle, (a, b) in zip(self.angles, [(0, 1), (2, 0), (1, 2)], strict=False):
             radians = Long(angle) * np.arctan(Long(1)) / 45
             c, s = np.cos(radians), np.sin(radians)
-            offsets[a], offsets[b] = c * offsets[a] + s * offsets[b], c * offsets[b] - s * offsets[a]
+            offsets[a], offsets[b] = (
+                c * offsets[a] + s * offsets[b],
+                c * offsets[b] - s * offsets[a],
+            )
         lengths = np.broadcast_to(self.lengths, len(offsets))
         rho = np.sqrt(sum((x / length) ** 2 for x, length in zip(offsets, lengths, strict=True)))
         return self.variance * PROFILES[self.family](rho)
@@ -108,7 +111,9 @@ class Kernel:
     def block(self, rows, columns):
         entries = np.empty((len(rows), len(columns)), Long)
         for first in range(0, len(rows), 32):
-            offsets = [a[first : first + 32, None] - b for a, b in zip(rows.T, columns.T, strict=True)]
+            offsets = [
+                a[first : first + 32, None] - b for a, b in zip(rows.T, columns.T, strict=True)
+            ]
             entries[first : first + 32] = sum(
                 math.prod(term.values(offsets) for term in product) for product in self.products
             )

@@ -38,7 +38,7 @@ def total_variance_error(got, exact, prior, tolerance):
 def draws_error(deviations, variance, allowed):
     """How far the mean squares of draws lie from their variance, in units of 7 standard errors.
 
-    The cube root of a chi-square is nearly normal. `allowed` is the error that the variance may have.
+    The cube root of a chi-square is nearly normal. The variance may be off by `allowed`.
     """
     count = deviations.shape[1]
     squares = np.mean(deviations**2, axis=1)

@@ -103,7 +103,9 @@ class Prior:
         entries = self.kernel.block(positions, positions[distinct])[:, place]
         if self.times is not None:
             times = self.times[:, None].astype(Long)
-            entries = np.vstack([row[time] * entries for row in self.time_kernel.block(times, times)])
+            entries = np.vstack(
+                [row[time] * entries for row in self.time_kernel.block(times, times)]
+            )
         return self.scale[:, None] * entries * self.scale[chosen] if self.scaling else entries
 
     def diagonal(self):
@@ -169,7 +171,9 @@ def draw_noise(rng, signal, may_vanish, may_correlate=True):
     kind = pick(rng, kinds)
     variances = share * sizes * decades(rng, -1, 1, len(sizes))
     if kind == "full":
-        given = linalg.toeplitz(0.7 ** np.arange(len(sizes))) * np.sqrt(np.outer(variances, variances))
+        given = linalg.toeplitz(0.7 ** np.arange(len(sizes))) * np.sqrt(
+            np.outer(variances, variances)
+        )
         return given, given, f"full noise {share:.0e}"
     given = {"one": share * float(np.median(sizes)), "each": variances, "none": 0.0}[kind]
     return given, np.diag(np.broadcast_to(given, len(sizes))), f"{kind} noise {share:.0e}"

@@ -6,10 +6,10 @@
 #include <cmath>
 
 #include "core/base/linalg.h"
-#include "core/inference/identifiability.h"
 #include "core/inference/exact_rows.h"
-#include "core/operator/build.h"
+#include "core/inference/identifiability.h"
 #include "core/kernel/same_place.h"
+#include "core/operator/build.h"
 
 namespace hcov {
 namespace {
@@ -50,10 +50,10 @@ Indices CheckedPresent(const FitProblem& problem) {
 
 Points PointsOf(const FitProblem& problem, const Indices& present) {
   if (problem.measurement != nullptr) return problem.points;
-  Points sites = std::ssize(present) == problem.points.size()
-                     ? problem.points
-                     : Points(problem.points.coordinates()(present, Eigen::all),
-                              problem.points.system());
+  Points sites =
+      std::ssize(present) == problem.points.size()
+          ? problem.points
+          : Points(problem.points.coordinates()(present, Eigen::all), problem.points.system());
   return MergeSamePlaces(sites, problem.kernel).value_or(sites);
 }
 

@@ -3,13 +3,13 @@
 #include <fmt/format.h>
 
 #include <algorithm>
-#include <array>
 #include <charconv>
 #include <cmath>
 #include <numbers>
 #include <tuple>
 
 #include "core/base/linalg.h"
+#include "core/inference/fit/ellipsoid.h"
 
 namespace hcov {
 namespace {
@@ -23,31 +23,17 @@ constexpr double kUndeterminedAngle = 60;
 // A smaller curvature cannot be told from none.
 constexpr double kFlat = 1e-4;
 
-double Wrap(double angle, double period) { return angle - period * std::floor(angle / period); }
-
-double ToSixDigits(double value) {
-  const std::string text = fmt::format("{:.6g}", value);
+double Rounded(double value, int digits) {
+  const std::string text = fmt::format("{:.{}g}", value, digits);
   std::from_chars(text.data(), text.data() + text.size(), value);
   return value;
 }
 
-// The angles a, b, c of the same three axes, taken in the given order.
-Eigen::Vector3d Reordered(const Eigen::Vector3d& angles, const std::array<int, 3>& order) {
-  const Eigen::Array3d c = angles.array().cos();
-  const Eigen::Array3d s = angles.array().sin();
-  Eigen::Matrix3d turn;  // Rz(a) Ry(b) Rx(c)
-  turn << c[0] * c[1], c[0] * s[1] * s[2] - s[0] * c[2], c[0] * s[1] * c[2] + s[0] * s[2],
-      s[0] * c[1], s[0] * s[1] * s[2] + c[0] * c[2], s[0] * s[1] * c[2] - c[0] * s[2], -s[1],
-      c[1] * s[2], c[1] * c[2];
-  Eigen::Vector3d first = turn.col(order[0]);
-  const Eigen::Vector3d second = turn.col(order[1]);
-  if (first[1] < 0 || (first[1] == 0 && first[0] < 0)) first = -first;
-  const double a = std::atan2(first[1], first[0]);
-  const double b = std::atan2(-first[2], std::hypot(first[0], first[1]));
-  // Where the first two turns take y and z.
-  const Eigen::Vector3d y(-std::sin(a), std::cos(a), 0);
-  const Eigen::Vector3d z(std::cos(a) * std::sin(b), std::sin(a) * std::sin(b), std::cos(b));
-  return {a, b, std::remainder(std::atan2(second.dot(z), second.dot(y)), kPi)};
+// The angle of a long, thin ellipsoid needs more than the usual six.
+int DigitsOf(const Parameters& parameters, const Parameter& p, const Vector& values) {
+  if (p.kind != Kind::kAngle) return 6;
+  const auto [least, most] = std::ranges::minmax(parameters.TermsOf(values)[p.term].length);
+  return 6 + std::clamp(static_cast<int>(std::log10(most / least)) - 1, 0, 10);
 }
 
 // The same kernel with the longest axis first, where the free parameters allow that.
@@ -62,13 +48,13 @@ Vector LongAxesFirst(const Parameters& parameters, Vector x) {
     }
     const bool all_free = std::ranges::min(lengths) >= 0;
     if (lengths.size() == 3) {
-      std::array<int, 3> order = {0, 1, 2};
+      Indices order = AllIndices(3);
       if (all_free) {
         const Vector old = x(lengths);
-        std::ranges::stable_sort(order, [&](int a, int b) { return old[a] > old[b]; });
-        for (int a = 0; a < 3; ++a) x[lengths[a]] = old[order.at(a)];
+        std::ranges::stable_sort(order, [&](Index a, Index b) { return old[a] > old[b]; });
+        for (int a = 0; a < 3; ++a) x[lengths[a]] = old[order[a]];
       }
-      x.segment<3>(angle) = Reordered(x.segment<3>(angle), order);
+      x.segment<3>(angle) = ReorderedAngles(x.segment<3>(angle), order);
       continue;
     }
     const double held = std::log(term.length[0]);
@@ -80,7 +66,7 @@ Vector LongAxesFirst(const Parameters& parameters, Vector x) {
       x[lengths[1]] = 2 * held - x[lengths[1]];
       x[angle] += kPi / 2;
     }
-    x[angle] = Wrap(x[angle], kPi);
+    x[angle] = HalfTurnOf(x[angle]);
   }
   return x;
 }
@@ -140,9 +126,10 @@ bool IsLostBesideOthers(const Parameter& p, double coordinate, double relative_e
 }
 
 // Whether the points are too far apart to see a correlation of this length.
-bool IsUnresolved(const Parameters& parameters, const Parameter& p, const FittedParameter& fitted) {
+bool IsUnresolved(const Parameters& parameters, const Parameter& p, double coordinate,
+                  const FittedParameter& fitted) {
   if (p.kind != Kind::kLength || IsGeneralized(parameters.form().terms[p.term])) return false;
-  return fitted.value < parameters.SpanOf(p.term, p.index).spacing / 3 &&
+  return std::exp(coordinate) < parameters.SpanOf(p.term, p.index).spacing / 3 &&
          fitted.standard_error > fitted.value / 3;
 }
 
@@ -163,7 +150,7 @@ Estimates Summarize(const Parameters& parameters, const Summit& summit, const Pr
   for (const Index i : order) {
     const Parameter& p = list[i];
     double& value = estimates.values[i];
-    value = ToSixDigits(value);
+    value = Rounded(value, DigitsOf(parameters, p, estimates.values));
     if (p.kind == Kind::kAngle && value == 180) value = 0;
     FittedParameter fitted = {.name = p.name, .value = value};
     const double limit = p.kind == Kind::kAngle ? kUndeterminedAngle : kUndetermined * value;
@@ -181,7 +168,7 @@ Estimates Summarize(const Parameters& parameters, const Summit& summit, const Pr
     } else if (!summit.blocked) {
       fitted.standard_error = errors[i];
     }
-    if (IsUnresolved(parameters, p, fitted)) {
+    if (i < x.size() && IsUnresolved(parameters, p, x[i], fitted)) {
       warnings.push_back(fmt::format("{}: {} is far below the spacing of the points; probably {}",
                                      p.name, value, LikelyCause(p, {}, false)));
     }

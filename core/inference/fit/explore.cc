@@ -96,7 +96,8 @@ class Explorer {
     summits.SearchFromBest(StartsFromData(landscape), kSearchesInRound);
     summits.Escape();
     // What depends on the units comes last, so that it counts only if it is better.
-    if (model == Submodel{} || summits.places().empty()) summits.SearchFrom(WrittenStart(landscape));
+    if (model == Submodel{} || summits.places().empty())
+      summits.SearchFrom(WrittenStart(landscape));
     for (const Submodel& simpler : landscape.Simpler()) {
       const Summits& inner = Explore(simpler);
       if (inner.places().empty()) continue;

@@ -8,10 +8,10 @@
 #include <ranges>
 
 #include "core/inference/fit/estimates.h"
+#include "core/inference/fit/explore.h"
 #include "core/inference/fit/starts.h"
 #include "core/kernel/evaluator.h"
 #include "core/operator/tighten.h"
-#include "core/inference/fit/explore.h"
 
 namespace hcov {
 namespace {
@@ -173,12 +173,16 @@ class Fitter {
   // A sketch sees only the correlation among its neighbours. So where lengths differ by axis, one
   // takes them in a cube, whatever the units, and others in layers across each axis.
   std::vector<Matrix> SketchFrames() const {
-    const auto per_axis = std::ranges::find_if(parameters_.list(), [&](const Parameter& p) {
-      return p.kind == Parameter::Kind::kLength && parameters_.form().terms[p.term].length.size() > 1;
-    });
-    if (per_axis == parameters_.list().end()) return {FrameAt(parameters_.Written())};
-    Matrix cube = data_.points.positions().rowwise() - data_.points.positions().colwise().minCoeff();
-    for (int a = 0; a < cube.cols(); ++a) cube.col(a) /= parameters_.SpanOf(per_axis->term, a).extent;
+    const auto is_per_axis = [&](const Parameter& p) {
+      return p.kind == Parameter::Kind::kLength &&
+             parameters_.form().terms[p.term].length.size() > 1;
+    };
+    if (std::ranges::none_of(parameters_.list(), is_per_axis)) {
+      return {FrameAt(parameters_.Written())};
+    }
+    Matrix cube =
+        data_.points.positions().rowwise() - data_.points.positions().colwise().minCoeff();
+    cube.array().rowwise() /= cube.colwise().maxCoeff().array().max(1e-300).eval();
     std::vector<Matrix> frames = {cube};
     for (Index a = 0; a < cube.cols(); ++a) frames.emplace_back(cube).col(a) *= kLayering;
     return frames;

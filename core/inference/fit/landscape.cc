@@ -9,7 +9,6 @@ namespace hcov {
 namespace {
 
 using Kind = Parameter::Kind;
-using Axes = Submodel::Axes;
 
 constexpr double kNear = 0.3;
 constexpr double kNearAngle = 0.1;
@@ -26,7 +25,8 @@ Landscape::Landscape(const Parameters& parameters, const Objective& objective, S
     : parameters_(parameters),
       objective_(objective),
       model_(std::move(model)),
-      leaders_(AllIndices(std::ssize(parameters.list()))) {
+      leaders_(AllIndices(std::ssize(parameters.list()))),
+      offsets_(Vector::Zero(std::ssize(leaders_))) {
   const std::vector<Parameter>& list = parameters.list();
   box_ = {Vector(list.size()), Vector(list.size())};
   for (Index i = 0; i < std::ssize(list); ++i) {
@@ -38,18 +38,23 @@ Landscape::Landscape(const Parameters& parameters, const Objective& objective, S
     bound(p.lower, p.upper);
     if (p.kind == Kind::kVariance && IsAbsent(p.index)) bound(p.lower, p.lower);
     if (p.kind == Kind::kAngle && model_.axes != Axes::kFree) bound(0, 0);
+    const Term& term = parameters.form().terms[p.term];
+    if (p.kind == Kind::kLength && model_.axes != Axes::kFree && !IsGeneralized(term)) {
+      const Parameter length = parameters.LengthParameter(p.term, p.index, model_.axes);
+      bound(length.lower, length.upper);
+    }
     if (p.kind == Kind::kLength && model_.axes == Axes::kEqual) {
-      const Term& term = parameters.form().terms[p.term];
-      const Parameter whole = parameters.LengthParameter(p.term, -1);
-      bound(whole.lower, whole.upper);
       if (IsGeneralized(term) && parameters.Find(Kind::kLength, p.term, 0) < 0) {
         bound(std::log(term.length[0]), std::log(term.length[0]));
       }
       if (i > 0 && list[i - 1].kind == Kind::kLength && list[i - 1].term == p.term) {
         leaders_[i] = leaders_[i - 1];
+        offsets_[i] = std::log(parameters.Stretch(p.term, list[leaders_[i]].index) /
+                               parameters.Stretch(p.term, p.index));
       }
     }
-    if (box_.lower[i] < box_.upper[i] && leaders_[i] == i && (IsAmount(p.kind) || IsInUse(p.term))) {
+    if (box_.lower[i] < box_.upper[i] && leaders_[i] == i &&
+        (IsAmount(p.kind) || IsInUse(p.term))) {
       free_.push_back(i);
     }
   }
@@ -100,7 +105,7 @@ Vector Landscape::Shifted(Vector place, double by) const {
 }
 
 Vector Landscape::Tied(Vector place) const {
-  for (Index i = 0; i < place.size(); ++i) place[i] = place[leaders_[i]];
+  for (Index i = 0; i < place.size(); ++i) place[i] = place[leaders_[i]] + offsets_[i];
   return place;
 }
 
@@ -141,7 +146,7 @@ Span Landscape::SpanOf(Index length) const {
     const double centre = std::exp((box_.lower[length] + box_.upper[length]) / 2);
     return {30 * centre, centre / 30, centre / 30};
   }
-  return parameters_.SpanOf(p.term, model_.axes == Axes::kEqual ? -1 : p.index);
+  return parameters_.SpanOf(p.term, p.index, model_.axes);
 }
 
 Vector Landscape::Confine(Vector place) const {
@@ -163,7 +168,8 @@ bool Landscape::AreNear(const Vector& a, const Vector& b) const {
 Vector Landscape::Ascend(const Vector& start, const std::vector<Vector>& known) const {
   Indices moving = free_;
   if (parameters_.profiled()) {
-    std::erase(moving, std::ranges::max(Free(Kind::kVariance), {}, [&](Index i) { return start[i]; }));
+    std::erase(moving,
+               std::ranges::max(Free(Kind::kVariance), {}, [&](Index i) { return start[i]; }));
   }
   const auto place_at = [&](const Vector& z) {
     Vector place = start;

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <compare>
-#include <cstdint>
 #include <vector>
 
 #include "core/inference/fit/parameters.h"
@@ -10,8 +9,6 @@ namespace hcov {
 
 /// A model that the form contains.
 struct Submodel {
-  enum class Axes : std::uint8_t { kEqual, kUnturned, kFree };
-
   Axes axes = Axes::kFree;
   std::vector<int> absent = {};  ///< The products whose variance is as good as zero, in order.
 
@@ -59,6 +56,7 @@ class Landscape {
   Box box_;
   Indices free_;
   Indices leaders_;  // The coordinate that each one equals: itself, unless lengths are equal.
+  Vector offsets_;   // What it adds to that one, so that they are equal in the user's space.
 };
 
 }  // namespace hcov

@@ -7,6 +7,7 @@
 #include <numbers>
 #include <utility>
 
+#include "core/inference/fit/ellipsoid.h"
 #include "core/kernel/family.h"
 
 namespace hcov {
@@ -48,7 +49,7 @@ Parameters::Parameters(const FitProblem& problem, const FitOptions& options, con
                        std::vector<std::string>& warnings)
     : data_(data), form_(problem.kernel, problem.expression) {
   const FixedNames fixed(options.fixed, form_);
-  MeasureSpans();
+  MeasureSpans(fixed);
   AddVariances(fixed);
   const bool all_variances = list_.size() == form_.products.size();
   for (int term = 0; term < std::ssize(form_.terms); ++term) AddTerm(term, fixed, warnings);
@@ -164,9 +165,9 @@ void Parameters::AddLengths(int t) {
   }
 }
 
-Parameter Parameters::LengthParameter(int t, int axis) const {
+Parameter Parameters::LengthParameter(int t, int axis, Axes axes) const {
   const Term& term = form_.terms[t];
-  const Span span = SpanOf(t, axis);
+  const Span span = SpanOf(t, axis, axes);
   const double margin = IsGeneralized(term) ? kLeastVariance : 1;
   return {Kind::kLength,
           t,
@@ -179,7 +180,7 @@ Parameter Parameters::LengthParameter(int t, int axis) const {
 // Equal lengths only say that there is one per axis.
 bool Parameters::IsEndless(int t, int axis) const {
   const std::vector<double>& lengths = form_.terms[t].length;
-  if (std::ranges::min(lengths) == std::ranges::max(lengths)) return false;
+  if (in_cube_by_term_[t] || std::ranges::min(lengths) == std::ranges::max(lengths)) return false;
   const auto extents = [&](int a) { return lengths[a] / SpanOf(t, a).extent; };
   double least = HUGE_VAL;
   for (int a = 0; a < std::ssize(lengths); ++a) least = std::min(least, extents(a));
@@ -202,26 +203,54 @@ void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& war
   list_.push_back({Kind::kNoise, 0, 0, "noise", std::log(kLeastVariance), std::log(kMostNoise)});
 }
 
-// An axis is measured apart from those that no angle mixes with it, so that its unit drops out.
-void Parameters::MeasureSpans() {
+void Parameters::MeasureSpans(const FixedNames& fixed) {
   const Matrix& positions = data_.points.positions();
   whole_ = MeasureSpan(positions);
-  for (const Term& term : form_.terms) {
-    std::vector<Span>& spans = spans_.emplace_back(term.length.size(), whole_);
-    const Index turned = term.angle.empty() ? 0 : std::min<Index>(std::ssize(term.angle) + 1, 3);
-    for (Index a = 0; spans.size() > 1 && a < std::ssize(spans); ++a) {
-      const Span span = a < turned ? MeasureSpan(positions.leftCols(turned))
-                                   : MeasureSpan(positions.col(a));
-      if (span.extent > 0) spans[a] = span;
-    }
+  in_cube_by_term_.assign(form_.terms.size(), false);
+  if (std::ranges::all_of(form_.terms, [](const Term& t) { return t.length.size() == 1; })) return;
+  cube_.resize(positions.cols());
+  for (Index a = 0; a < positions.cols(); ++a) {
+    const Span span = MeasureSpan(positions.col(a));
+    cube_[a] = span.extent;
+    by_axis_.push_back(span.extent > 0 ? span : whole_);
+  }
+  if (cube_.minCoeff() == 0) return;
+  cube_ /= std::exp(cube_.array().log().mean());
+  in_cube_ = MeasureSpan(positions * cube_.cwiseInverse().asDiagonal());
+  for (int t = 0; t < std::ssize(form_.terms); ++t) {
+    const Term& term = form_.terms[t];
+    bool endless = false;
+    for (int a = 0; a < std::ssize(term.length); ++a) endless = endless || IsEndless(t, a);
+    in_cube_by_term_[t] = !endless && term.length.size() > 1 && !term.angle.empty() &&
+                          !IsGeneralized(term) && !fixed.Holds("length", t) &&
+                          !fixed.Holds("angle", t);
   }
 }
 
-Span Parameters::SpanOf(int t, int axis) const {
+double Parameters::Stretch(int t, int axis) const { return in_cube_by_term_[t] ? cube_[axis] : 1; }
+
+Span Parameters::SpanOf(int t, int axis, Axes axes) const {
   const Term& term = form_.terms[t];
-  const Span& span = axis < 0 ? whole_ : spans_[t][axis];
-  const double unit = term.family == Family::kInverseDistance ? 1 / term.shape : 1;
+  const bool turns = !term.angle.empty() && (axes == Axes::kFree || Find(Kind::kAngle, t) < 0);
+  const bool whole = axes == Axes::kEqual || term.length.size() == 1 || turns;
+  const bool in_cube = in_cube_by_term_[t] && axes == Axes::kFree;
+  const Span& span = in_cube ? in_cube_ : (whole ? whole_ : by_axis_[axis]);
+  const double unit = (term.family == Family::kInverseDistance ? 1 / term.shape : 1) /
+                      (in_cube ? 1 : Stretch(t, axis));
   return {unit * span.extent, unit * span.spacing, unit * span.least_spacing};
+}
+
+void Parameters::Restretch(Vector& values, bool back) const {
+  for (int t = 0; t < std::ssize(form_.terms); ++t) {
+    const Index first = Find(Kind::kLength, t);
+    if (!in_cube_by_term_[t] || first < 0) continue;
+    auto lengths = values.segment(first, cube_.size());
+    auto angles = values.segment(Find(Kind::kAngle, t), std::ssize(form_.terms[t].angle));
+    const Ellipsoid stretched =
+        Stretched({lengths, angles * kDegree}, back ? Vector(cube_.cwiseInverse()) : cube_);
+    lengths = stretched.lengths;
+    angles = stretched.angles / kDegree;
+  }
 }
 
 Box Parameters::box() const {
@@ -254,14 +283,11 @@ double Parameters::Unit(const Parameter& parameter, const std::vector<Term>& ter
     if (t != parameter.term && term.variance > 0) factor *= term.variance;
     double squared = 0;
     for (int a = 0; a < std::ssize(term.length); ++a) {
-      const Span& span = spans_[t][a];
+      const Span span = SpanOf(t, a);
       squared += span.spacing / term.length[a] * span.extent / term.length[a] /
                  static_cast<double>(term.length.size());
     }
-    if (term.family == Family::kInverseDistance) {
-      factor /= term.shape;
-      squared /= term.shape * term.shape;
-    }
+    if (term.family == Family::kInverseDistance) factor /= term.shape;
     const double rise = std::pow(squared, Exponent(term) / 2);
     if (IsGeneralized(term) && rise > 0) return variance / (factor * rise);
     decay += std::log1p(rise);
@@ -275,8 +301,15 @@ Vector Parameters::Written() const {
   for (Index i = 0; i < x.size(); ++i) {
     const Parameter& p = list_[i];
     const Term& term = form_.terms[p.term];
-    if (p.kind == Kind::kLength) x[i] = std::log(term.length[p.index]);
-    if (p.kind == Kind::kAngle) x[i] = std::remainder(term.angle[p.index], 360.0) * kDegree;
+    if (p.kind == Kind::kLength) x[i] = term.length[p.index];
+    if (p.kind == Kind::kAngle) x[i] = std::remainder(term.angle[p.index], 360.0);
+  }
+  Restretch(x, /*back=*/true);
+  for (Index i = 0; i < x.size(); ++i) {
+    const Parameter& p = list_[i];
+    const Term& term = form_.terms[p.term];
+    if (p.kind == Kind::kLength) x[i] = std::log(x[i]);
+    if (p.kind == Kind::kAngle) x[i] *= kDegree;
     if (p.kind == Kind::kShape) {
       x[i] = term.family == Family::kPower ? Logit(term.shape) : std::log(term.shape);
     }
@@ -325,6 +358,7 @@ Vector Parameters::Values(const Vector& x, double scale) const {
     const Parameter& p = list_[i];
     if (p.kind == Kind::kVariance || p.kind == Kind::kNoise) values[i] *= scale * Unit(p, terms);
   }
+  Restretch(values, /*back=*/false);
   return values;
 }
 

@@ -11,9 +11,14 @@
 
 namespace hcov {
 
+/// How a term's lengths and angles are restricted.
+enum class Axes : std::uint8_t { kEqual, kUnturned, kFree };
+
 /// A free parameter. Its coordinate is an angle in radians, the logit of a power's exponent over 2,
 /// or else a logarithm. That of a variance is of what its product adds to the variogram at a
-/// middling lag, as a share of the data's variance, which is far less tied to the length.
+/// middling lag, as a share of the data's variance, which is far less tied to the length. A term
+/// whose lengths and angles are all free has their coordinates in a space where the points fill a
+/// cube, so that they do not depend on the unit of any axis.
 struct Parameter {
   enum class Kind : std::uint8_t { kVariance, kLength, kAngle, kShape, kNoise };
 
@@ -52,11 +57,15 @@ class Parameters {
   Vector Values(const Vector& x, double scale = 1) const;
   Trial TrialOf(const Vector& values) const;
 
-  /// The distances that a length of a term measures, as values of that length. They are those
-  /// along its own axis, in the axes that angles turn into it, or with an axis of -1 in all.
-  Span SpanOf(int term, int axis) const;
+  std::vector<Term> TermsOf(const Vector& values) const;
+
+  /// The distances that a length of a term measures, in the units of its coordinate: along its own
+  /// axis, or in all if it turns or the lengths are equal.
+  Span SpanOf(int term, int axis, Axes axes = Axes::kFree) const;
   /// A length's parameter, with the bounds that follow from SpanOf.
-  Parameter LengthParameter(int term, int axis) const;
+  Parameter LengthParameter(int term, int axis, Axes axes = Axes::kFree) const;
+  /// What 1 in the space of a term's coordinates is along an axis of the user's.
+  double Stretch(int term, int axis) const;
 
  private:
   void AddVariances(const FixedNames& fixed);
@@ -66,16 +75,20 @@ class Parameters {
   std::string Name(std::string_view stem, int term, int axis = -1) const;
   bool HasNugget(int product) const;
   bool HasFreeVariance(int term) const;
-  void MeasureSpans();
   bool IsEndless(int term, int axis) const;
-  std::vector<Term> TermsOf(const Vector& values) const;
+  void MeasureSpans(const FixedNames& fixed);
+  /// Takes lengths and angles in degrees from the cube to the user's space, or `back`.
+  void Restretch(Vector& values, bool back) const;
   /// The value of a variance or the noise at a coordinate of zero.
   double Unit(const Parameter& parameter, const std::vector<Term>& terms) const;
 
   const FitData& data_;
   KernelForm form_;
   Span whole_;
-  std::vector<std::vector<Span>> spans_;  // By term and axis.
+  std::vector<Span> by_axis_;
+  Span in_cube_;
+  Vector cube_;  // Its sides, over their geometric mean.
+  std::vector<bool> in_cube_by_term_;
   std::vector<Parameter> list_;
   bool profiled_ = false;
 };

@@ -15,7 +15,11 @@ class Searcher {
  public:
   Searcher(const Objective& objective, const Box& box, const Vector& start,
            const std::function<bool(const Vector&)>& is_known)
-      : objective_(objective), box_(box), is_known_(is_known), best_(start), highest_(objective(start)) {}
+      : objective_(objective),
+        box_(box),
+        is_known_(is_known),
+        best_(start),
+        highest_(objective(start)) {}
 
   const Vector& best() const { return best_; }
   bool met_singular() const { return met_singular_ && !arrived_; }

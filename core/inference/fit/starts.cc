@@ -76,8 +76,7 @@ class Scanner {
   void ScanAngles(const Vector& base, int term) {
     const Indices angles = landscape_.Free(Kind::kAngle, term);
     if (angles.empty()) return;
-    Indices lengths = landscape_.Free(Kind::kLength, term);
-    if (lengths.size() > angles.size() + 1) lengths.resize(angles.size() + 1);
+    const Indices lengths = landscape_.Free(Kind::kLength, term);
     const Index count = std::ssize(lengths);
     const Index turns = 12 * std::ssize(angles);
     // Irrational steps spread the later angles evenly.
@@ -213,7 +212,7 @@ Vector WrittenStart(const Landscape& landscape) {
   scanner.ScanNoise(written);
   const std::vector<Vector> peaks = std::move(scanner).Peaks();
   return peaks.empty() || landscape.Height(written) > landscape.Height(peaks[0]) + 1 ? written
-                                                                                    : peaks[0];
+                                                                                     : peaks[0];
 }
 
 Vector Retreat(const Parameters& parameters, Vector x) {

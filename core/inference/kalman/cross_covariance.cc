@@ -1,9 +1,9 @@
 #include "core/inference/kalman/cross_covariance.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "core/base/linalg.h"
-#include <algorithm>
 
 namespace hcov {
 namespace {
@@ -124,7 +124,8 @@ std::shared_ptr<const Filter> CrossCovarianceFilter::Advance(const FilterSteps& 
            "drifted or the noise is too small; use reduced-basis",
            next->step_);
     }
-    if (const double drift = next->Drift(); !(drift <= std::max(dynamics_.aims.mean, TransitionAims().mean))) {
+    if (const double drift = next->Drift();
+        !(drift <= std::max(dynamics_.aims.mean, TransitionAims().mean))) {
       Fail(ErrorCode::kNumerical,
            "algorithm: cross-covariance has drifted by about {:.1f}% at step {}; it suits short "
            "series with F close to I, so use reduced-basis",

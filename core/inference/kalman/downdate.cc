@@ -176,15 +176,18 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const auto row_errors = all_errors.bottomRows(std::ssize(probes.unknowns()));
 
   const Vector weights = weights_of(whitened);
-  const Vector errors = (row_errors * weights).cwiseAbs() +
-                        kEpsilon * (survey.cross(probes.unknowns(), Eigen::all) * weights.asDiagonal())
-                                       .rowwise()
-                                       .stableNorm();
+  const Vector errors =
+      (row_errors * weights).cwiseAbs() +
+      kEpsilon * (survey.cross(probes.unknowns(), Eigen::all) * weights.asDiagonal())
+                     .rowwise()
+                     .stableNorm();
   const Vector emphasis = trial_weights.rowwise().stableNorm();
   field_error_ = std::hypot(field_error_, scale_ * probes.InField(errors));
-  unit_error_ = std::hypot(unit_error_, scale_ * probes.UnderRows(errors, weights, emphasis, reach));
+  unit_error_ =
+      std::hypot(unit_error_, scale_ * probes.UnderRows(errors, weights, emphasis, reach));
   const Matrix seen_dropped = seen(dropped_);
-  mean_errors_.colwise() += Vector(dropped_ * (seen_dropped.transpose() * Vector(weights(present))));
+  mean_errors_.colwise() +=
+      Vector(dropped_ * (seen_dropped.transpose() * Vector(weights(present))));
   mean_errors_ -= gain * Matrix(inverse * seen(mean_errors_)) + unit_error_ * responses;
   dropped_ -= gain * Matrix(inverse * seen_dropped);
 
@@ -196,8 +199,8 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
           reach.For(prior)) +
       RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
   variance_error_ += scale_ * LargestOverSquare(of_variances, Scales()(checked));
-  resolution_ = std::min(resolution_,
-                         1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
+  resolution_ =
+      std::min(resolution_, 1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
 }
 
 // U is turned to its principal axes, in units of the scales. The smallest go for as long as no

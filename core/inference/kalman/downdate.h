@@ -55,8 +55,8 @@ class Downdate final : public Filter {
   double field_error_ = 0;     ///< Root mean square, of the products that made the mean.
   double unit_error_ = 0;      ///< The same under H, over the unknowns' scales.
   double variance_error_ = 0;  ///< The largest of a variance, over the square of its scale.
-  Matrix mean_errors_;      ///< What the gains have made of those under H, and of truncation.
-  Matrix dropped_;          ///< Z, where Z Zᵀ is on average what truncation has added to P.
+  Matrix mean_errors_;         ///< What the gains have made of those under H, and of truncation.
+  Matrix dropped_;             ///< Z, where Z Zᵀ is on average what truncation has added to P.
 };
 
 }  // namespace hcov

@@ -27,7 +27,8 @@ class ReducedFilter final : public Filter {
 
   /// At step 0.
   ReducedFilter(Dynamics dynamics, ReducedPlan plan, const Vector& mean);
-  ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header, const Context& context);
+  ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header,
+                const Context& context);
 
   std::shared_ptr<const Filter> Advance(const FilterSteps& steps,
                                         const Context& context) const override;

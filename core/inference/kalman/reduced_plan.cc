@@ -79,7 +79,8 @@ bool Escapes(const ReducedPlan* plan) {
 
 }  // namespace
 
-double ReducedPlan::VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance, Index step,
+double ReducedPlan::VarianceError(const Gauge& gauge, const Vector& variance,
+                                  const Vector& coarse_variance, Index step,
                                   double initial_scale) const {
   const Outside& outside = fine->outside();
   const Vector reshaped = outside.reshaped.Accumulated(step, initial_scale) * fine->left_out();

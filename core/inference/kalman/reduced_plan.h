@@ -20,8 +20,8 @@ struct ReducedPlan {
   std::size_t bytes() const { return fine->bytes() + (coarse ? coarse->bytes() : 0); }
 
   /// The error of `variance`, from the fine space, given the coarse space's.
-  double VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance, Index step,
-                       double initial_scale) const;
+  double VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance,
+                       Index step, double initial_scale) const;
 };
 
 ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context);

@@ -153,8 +153,8 @@ void Rehearse(const Dynamics& dynamics, const Context& context, ReducedPlan& pla
     const Matrix means = fine.Means();
     Raise(plan.mean_error, gauge.OfMeans(means - coarse.Means(), means));
     Raise(plan.mean_error, plan.fine->outside().Escaped(step));
-    Raise(plan.variance_error,
-          plan.VarianceError(gauge, fine.variance(), coarse.variance(), step, dynamics.initial_scale));
+    Raise(plan.variance_error, plan.VarianceError(gauge, fine.variance(), coarse.variance(), step,
+                                                  dynamics.initial_scale));
     if (leap >= 64 && gauge.OfVariances(fine.variance() - earlier, earlier) <= kSettled) break;
     earlier = fine.variance();
   }

@@ -182,7 +182,7 @@ class Walk final : public Filter {
     const Probes& probes = model.probes();
     const Reach& reach = model.reach();
     const Vector errors = deviation(probes.unknowns()) - model.exact() * weights;
-    const double in_field = probes.InField(errors);
+    const double in_field = probes.ErrorInField(errors, weights, reach);
     const double amplification = probes.InField(model.exact() * weights_.rightCols(kTrials));
     const Vector emphasis = weights_.rightCols(kTrials).rowwise().stableNorm();
     const Vector fitted = basis().signal() * weights;
@@ -198,7 +198,8 @@ class Walk final : public Filter {
         kMeanMargin * (through_data(Multiply(basis().measurement(), deviation)) +
                        PastShare() * (in_field + under_rows(errors, reach.For(basis().prior()))));
     if (sampled <= allowed) return sampled;
-    const auto exact = ExactSignal(basis().prior().exact(), basis().measurement(), weights, context);
+    const auto exact =
+        ExactSignal(basis().prior().exact(), basis().measurement(), weights, context);
     if (!exact) return sampled;
     return kMeanMargin * PastShare() *
            (in_field + through_data(*exact) + under_rows(0 * errors, reach.norms));
@@ -223,7 +224,8 @@ class Walk final : public Filter {
     // Diagonalizing moves each λ by about ε.
     const Vector of_basis =
         2 * kEpsilon * checked.gains.cwiseProduct(basis().Dual(checked.gains)).colwise().sum();
-    errors(checked.unknowns) = scale() * (PastShare() * checked.errors + kVarianceMargin * of_basis);
+    errors(checked.unknowns) =
+        scale() * (PastShare() * checked.errors + kVarianceMargin * of_basis);
     if (is_diagonal()) return errors;
     // Each update has rounded every row of the factor.
     const auto updates = static_cast<double>(std::get<CoupledCovariance>(covariance_).updates());

@@ -23,8 +23,7 @@ void RequireCovariance(bool holds) {
 }  // namespace
 
 WalkBasis::WalkBasis(std::shared_ptr<const Projection> projection, Noise noise)
-    : projection_(std::move(projection)),
-      noise_(std::move(noise)) {
+    : projection_(std::move(projection)), noise_(std::move(noise)) {
   noise_.CheckSize(size());
 }
 
@@ -123,7 +122,8 @@ std::shared_ptr<const WalkBasis> WalkBasis::Load(Reader& reader,
 }
 
 std::size_t WalkBasis::bytes() const {
-  return BytesOf(signal_) + BytesOf(vectors_) + BytesOf(noise_.full()) + 2 * BytesOf(signal_values_) + errors_->bytes();
+  return BytesOf(signal_) + BytesOf(vectors_) + BytesOf(noise_.full()) +
+         2 * BytesOf(signal_values_) + errors_->bytes();
 }
 
 }  // namespace hcov

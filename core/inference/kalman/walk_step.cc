@@ -80,8 +80,9 @@ FilterField SubtractVariance(const Vector& prior, const Vector& explained, const
   VarianceError error;
   for (Index i = 0; i < prior.size(); ++i) {
     if (prior[i] == 0) continue;
-    error.Add(std::max(errors[i] + kRounding * prior[i], variance[i] < 0 ? 0 : least[i] - variance[i]),
-              prior[i], std::min(variance[i], most));
+    error.Add(
+        std::max(errors[i] + kRounding * prior[i], variance[i] < 0 ? 0 : least[i] - variance[i]),
+        prior[i], std::min(variance[i], most));
   }
   ClipVariances(variance, (prior.array() > 0).select(prior, prior.maxCoeff()), "unknown", error);
   variance = ((variance - least).array() > kRounding * prior.array()).select(variance, least);

@@ -11,9 +11,9 @@ struct CrossCovariance::Parts : CrossProblem {};
 
 CrossCovariance::CrossCovariance(const Points& targets, const Points& sites, Vector site_scale,
                                  const Kernel& kernel, Vector target_scale)
-    : parts_(std::make_unique<const Parts>(Parts{
-          {CrossEntries(targets, sites, std::move(site_scale), kernel), targets, sites, kernel, std::move(target_scale)}})) {
-}
+    : parts_(std::make_unique<const Parts>(
+          Parts{{CrossEntries(targets, sites, std::move(site_scale), kernel), targets, sites,
+                 kernel, std::move(target_scale)}})) {}
 
 CrossCovariance::~CrossCovariance() = default;
 

@@ -1,8 +1,9 @@
 #pragma once
 
+#include <optional>
+
 #include "core/base/context.h"
 #include "core/kernel/evaluator.h"
-#include <optional>
 
 namespace hcov {
 

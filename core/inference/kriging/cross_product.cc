@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <numeric>
 
 #include "core/base/memory.h"
 #include "core/base/random.h"
@@ -10,7 +11,6 @@
 #include "core/operator/build.h"
 #include "core/operator/fft.h"
 #include "core/operator/footprint.h"
-#include <numeric>
 
 namespace hcov {
 namespace {
@@ -125,8 +125,10 @@ class TileProduct {
                              ? Vector(problem_.target_scale.segment(begin_, count()))
                              : Vector(Vector::Ones(count()));
     Random random(11);
-    Sample sample =
-        Importance(count()).AddSquares(scale).AddSquares(scale.asDiagonal() * values_).Draw(wanted, random);
+    Sample sample = Importance(count())
+                        .AddSquares(scale)
+                        .AddSquares(scale.asDiagonal() * values_)
+                        .Draw(wanted, random);
     Checks checks = {sample.indices, std::move(sample.indices), {}};
     for (Index& target : checks.targets) target += begin_;
     checks.roots = (sample.stands_for / static_cast<double>(count())).cwiseSqrt();
@@ -180,7 +182,8 @@ class TileProduct {
   double FirstTolerance(const Points& joined) const {
     const double row_norm = KernelEntries(joined, problem_.kernel).TypicalRowNorm();
     const Vector& scale = problem_.target_scale;
-    const double typical_scale = scale.size() > 0 ? RootMeanSquares(scale.segment(begin_, count()))[0] : 1;
+    const double typical_scale =
+        scale.size() > 0 ? RootMeanSquares(scale.segment(begin_, count()))[0] : 1;
     const Vector sizes =
         RootMeanSquares(weights_) * row_norm * typical_scale *
         std::sqrt(static_cast<double>(sites()) / static_cast<double>(joined.size()));

@@ -16,9 +16,9 @@ KnownTargets FindClosePairs(const KrigingProblem& problem) {
   Indices exact = AllIndices(sites.size());
   std::erase_if(exact, [&](Index site) { return noise[site] != 0; });
   if (exact.empty()) return {};
-  const Indices places =
-      FindSamePlaces(*problem.targets, Points(sites.coordinates()(exact, Eigen::all), sites.system()),
-                     *problem.sites.kernel);
+  const Indices places = FindSamePlaces(
+      *problem.targets, Points(sites.coordinates()(exact, Eigen::all), sites.system()),
+      *problem.sites.kernel);
   KnownTargets pairs;
   for (Index target = 0; target < std::ssize(places); ++target) {
     if (places[target] < 0) continue;

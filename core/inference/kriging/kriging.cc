@@ -159,7 +159,8 @@ Vector Kriging::ProductErrors(const SiteSystem::Iterated& solved, const Context&
     const Index site = exact.rows.indices[k];
     const double error = solved.product(site, 0) - exact.values(k, 0);
     const double stands_for = exact.rows.stands_for[k];
-    errors[site] = stands_for == 1 ? error : std::copysign(std::sqrt(stands_for) * error, white[site]);
+    errors[site] =
+        stands_for == 1 ? error : std::copysign(std::sqrt(stands_for) * error, white[site]);
   }
   const Vector own_terms = covariance.exact().Diagonal().cwiseProduct(weights);
   return errors + 0.5 * kEpsilon * own_terms.cwiseProduct(white);
@@ -185,8 +186,7 @@ Kriging::Fields Kriging::Evaluate(ConstMatrixRef innovations, double residual,
   const Vector& scale = problem_.target_scale;
   Vector allowed = Vector::Constant(count + 2, allowed_errors[0] / 2);
   allowed.head(count) = allowed_errors;
-  CrossCovariance::Product product =
-      cross_.Apply(weights, allowed, context);
+  CrossCovariance::Product product = cross_.Apply(weights, allowed, context);
   Matrix& values = product.values;
   if (scale.size() > 0) values.array().colwise() *= scale.array();
   if (problem_.drift.terms() > 0) {

@@ -5,10 +5,10 @@
 
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
+#include "core/geometry/longitudes.h"
 #include "core/inference/drift.h"
 #include "core/inference/identifiability.h"
 #include "core/inference/polynomials.h"
-#include "core/geometry/longitudes.h"
 
 namespace hcov {
 namespace {

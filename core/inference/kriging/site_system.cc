@@ -1,10 +1,10 @@
 #include "core/inference/kriging/site_system.h"
 
+#include <cmath>
 #include <limits>
 
-#include "core/solver/inverse.h"
 #include "core/inference/mean.h"
-#include <cmath>
+#include "core/solver/inverse.h"
 
 namespace hcov {
 namespace {
@@ -65,8 +65,8 @@ Vector SiteSystem::ErrorsOfForms(ConstMatrixRef x, ConstMatrixRef product,
   const double absolute = covariance_->accuracy().absolute;
   Vector errors(x.cols());
   for (Index j = 0; j < x.cols(); ++j) {
-    const Eigen::ArrayXd terms =
-        Vector(x.col(j)(rows)).array() * (Vector(product.col(j)(rows)) - exact.values.col(j)).array();
+    const Eigen::ArrayXd terms = Vector(x.col(j)(rows)).array() *
+                                 (Vector(product.col(j)(rows)) - exact.values.col(j)).array();
     const double certain = (stands_for == 1).select(terms, 0).sum();
     const double squares = (stands_for == 1).select(0, stands_for * terms.square()).sum();
     const double estimated = (stands_for == 1).select(0, stands_for * terms).sum();
@@ -114,8 +114,8 @@ SiteSystem::Iterated SiteSystem::Iterate(ConstMatrixRef y, const KrylovOptions& 
   for (Index j = 0; j < b.cols(); ++j) {
     if (IsRoundingOf(b.col(j), y.col(j))) b.col(j).setZero();
   }
-  KrylovResult krylov = IterateWith(matrix, preconditioner, inverse_ && inverse_->is_definite(), b,
-                                    options, context);
+  KrylovResult krylov =
+      IterateWith(matrix, preconditioner, inverse_ && inverse_->is_definite(), b, options, context);
   Iterated result = {.solution = {std::move(krylov.x), Matrix(0, y.cols())},
                      .product = {},
                      .residual = {},

@@ -19,7 +19,8 @@ Index BatchSize(Index targets, Index sites, std::size_t memory_limit) {
 }  // namespace
 
 CrossCovariance TargetBatches::For(const Points& targets, Vector scale) const {
-  return {targets, *problem_.sites.points, problem_.sites.scale, *problem_.sites.kernel, std::move(scale)};
+  return {targets, *problem_.sites.points, problem_.sites.scale, *problem_.sites.kernel,
+          std::move(scale)};
 }
 
 void TargetBatches::ForEach(
@@ -39,13 +40,13 @@ void TargetBatches::ForEach(
                                 static_cast<double>(all.size()));
     };
     const Points some(Matrix(all.coordinates().middleRows(first, count)), all.system());
-    work(first, For(some, scale_.size() > 0 ? Vector(scale_.segment(first, count)) : Vector()), part);
+    work(first, For(some, scale_.size() > 0 ? Vector(scale_.segment(first, count)) : Vector()),
+         part);
   }
 }
 
 RowMatrix TargetBatches::Rows(const Indices& targets) const {
-  const Points some(Matrix(targets_.coordinates()(targets, Eigen::all)),
-                    targets_.system());
+  const Points some(Matrix(targets_.coordinates()(targets, Eigen::all)), targets_.system());
   return For(some, {}).Rows(AllIndices(some.size()));
 }
 

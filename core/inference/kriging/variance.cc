@@ -2,13 +2,13 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 
 #include "core/base/random.h"
 #include "core/inference/kriging/shared_drift.h"
 #include "core/inference/kriging/target_batches.h"
-#include "core/inference/probes.h"
 #include "core/inference/mean.h"
-#include <optional>
+#include "core/inference/probes.h"
 
 namespace hcov {
 namespace {
@@ -92,7 +92,8 @@ void VarianceCheck::AddChecks(const Indices& targets, const Context& context) {
 // k − cᵀw − xᵀμ − wᵀr − rᵀA⁻¹r; the last term needs only the approximate inverse.
 void VarianceCheck::AddBlockOfChecks(const Indices& targets, const Context& context) {
   const Index p = problem_.drift.terms();
-  Matrix c = TargetBatches(problem_, *problem_.targets, problem_.target_scale).Rows(targets).transpose();
+  Matrix c =
+      TargetBatches(problem_, *problem_.targets, problem_.target_scale).Rows(targets).transpose();
   for (Index j = 0; j < c.cols(); ++j) c.col(j) *= problem_.TargetScale(targets[j]);
   const Matrix x = problem_.drift.at_targets(targets, Eigen::all).transpose();
   const SiteSystem::Solution first = system_.Approximate(c, x, context);
@@ -154,7 +155,8 @@ Vector VarianceCheck::AllowedInDrift() const {
     const double allowed = Allowed(check.target, check.refined);
     if (p == 0 || !(allowed > 0)) continue;
     const Vector slopes =
-        check.slopes + (form_.core.diagonal().head(p) * allowed / tolerance_).cwiseAbs().cwiseSqrt();
+        check.slopes +
+        (form_.core.diagonal().head(p) * allowed / tolerance_).cwiseAbs().cwiseSqrt();
     gains = gains.cwiseMax(problem_.TargetScale(check.target) / allowed * slopes);
   }
   const double share = kDriftShare / (kWorstToRms * static_cast<double>(p));

@@ -197,7 +197,9 @@ class _Inversion:
         variance = prior - explained
         reference = np.maximum(np.where(prior > 0, prior, variance.max()), variance)
         floor = min(1, _VARIANCE_FLOOR / self.tolerance) * reference
-        self.admit(_relative(errors + _ROUNDING * reference, np.clip(100 * variance, floor, reference)))
+        self.admit(
+            _relative(errors + _ROUNDING * reference, np.clip(100 * variance, floor, reference))
+        )
         return clipped("unknown", variance, errors, reference)
 
     def aggregates(self, system: System, product: Product, mean: _Mean) -> AggregatePosterior:
