@@ -194,7 +194,9 @@ double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean,
   // A total may happen to cancel; its error then counts against a part of its uncertainty.
   const double size =
       std::max(Variation(Multiply(aggregates, mean)), 1e-3 * RootMeanSquare(variance.cwiseSqrt()));
-  const double reach = RootMeanSquare(AbsoluteRowSums(aggregates)) * Variation(mean);
+  // The field errs most where it stands out, as under a local survey.
+  const Vector sizes = (mean.array() - mean.mean()).abs().max(Variation(mean));
+  const double reach = RootMeanSquare(aggregates.cwiseAbs() * sizes);
   return size > 0 ? kLocalToTypical * reach / size : 0;
 }
 

@@ -57,7 +57,10 @@ ErrorModel::Checked ErrorModel::CheckVariances(const Vector& variances, const Ve
   const Matrix& signal = projection_.signal_covariance();
   Indices unknowns = ChooseVariancesToCheck(
       variances, priors, reach_.entry * exposures_.cast<double>(), kCheckedVariances);
-  const Matrix cross = ExactCrossCovariance(exact, unknowns, h, context).transpose();
+  // Errors have a long tail, and the rows of the probes are at hand.
+  Matrix cross(h.rows(), std::ssize(unknowns) + exact_.rows());
+  cross << ExactCrossCovariance(exact, unknowns, h, context).transpose(), exact_.transpose();
+  unknowns.insert(unknowns.end(), probes_.unknowns().begin(), probes_.unknowns().end());
   Gains gains = solve(unknowns, cross);
   const Matrix& weights = gains.weights;
   const Vector rounding =

@@ -10,7 +10,7 @@
 namespace hcov {
 
 /// The promise on variances covers the worst unknown, which a sample seldom holds.
-inline constexpr double kWorstToSampled = 6;
+inline constexpr double kWorstToSampled = 8;
 inline constexpr Index kCheckedVariances = 32;
 
 /// What rounding in Ψ does to variances with these gains, a column each and a row per row of Ψ.

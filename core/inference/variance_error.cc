@@ -65,14 +65,15 @@ Indices ChooseVariancesToCheck(const Vector& variances, const Vector& priors,
   const Index size = variances.size();
   std::vector<std::uint8_t> classes(size);
   std::array<double, std::size_t{kClasses} * kClasses> members = {};
-  Indices chosen(2, 0);
-  std::array<double, 2> worst = {};
+  Indices chosen(3, 0);
+  std::array<double, 3> worst = {};
   for (Index i = 0; i < size; ++i) {
     const double exposure = priors[i] > 0 ? 1 + exposures[i] / priors[i] : 1;
     const double need =
         priors[i] > 0 ? priors[i] / std::max(kTimesItself * variances[i], 1e-6 * priors[i]) : 1;
-    const std::array<double, 2> scores = {exposure, exposure * std::max(need, 1.0)};
-    for (std::size_t k = 0; k < 2; ++k) {
+    const double left = priors[i] > 0 ? variances[i] / priors[i] : 0;
+    const std::array<double, 3> scores = {exposure, exposure * std::max(need, 1.0), left};
+    for (std::size_t k = 0; k < scores.size(); ++k) {
       if (scores.at(k) <= worst.at(k)) continue;
       worst.at(k) = scores.at(k);
       chosen[k] = i;
@@ -88,7 +89,7 @@ Indices ChooseVariancesToCheck(const Vector& variances, const Vector& priors,
   Vector chances(size);
   for (Index i = 0; i < size; ++i) chances[i] = members.at(classes[i]);
   Random random(3);
-  const Sample sample = Importance(size).Add(chances).Draw(count - 2, random);
+  const Sample sample = Importance(size).Add(chances).Draw(count - std::ssize(chosen), random);
   chosen.insert(chosen.end(), sample.indices.begin(), sample.indices.end());
   std::ranges::sort(chosen);
   chosen.erase(std::unique(chosen.begin(), chosen.end()), chosen.end());

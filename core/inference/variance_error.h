@@ -48,7 +48,7 @@ void ClipVariances(Vector& variances, const Vector& priors, std::string_view ite
 
 /// Which variances to check. An error grows with `exposures`, the squared size of the weights
 /// behind each, and counts for more where the variance is small. So the worst by that measure are
-/// taken, and some from each order of magnitude of both.
+/// taken, the largest, and some from each order of magnitude of both.
 Indices ChooseVariancesToCheck(const Vector& variances, const Vector& priors,
                                const Vector& exposures, Index count);
 

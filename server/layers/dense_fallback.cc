@@ -7,15 +7,16 @@
 namespace hcov::server {
 namespace {
 
-// A dense factor of this size takes about ten seconds.
-constexpr Index kMostRows = 12'000;
+// Dense factors of these sizes take about ten seconds, and about a minute.
+constexpr Index kMostRowsAfterAMiss = 12'000;
+constexpr Index kMostRows = 20'000;
 
 }  // namespace
 
 void WithDenseFallback(Job& job, const ModelInput& model, Index rows,
                        const std::function<void(const ModelInput&)>& compute) {
   if (model.method != Method::kAuto || model.field() == nullptr || rows > kMostRows ||
-      !job.Fits(2 * InverseBytes(Inverse::kDense, rows, 0))) {
+      !job.Fits(1.2 * InverseBytes(Inverse::kDense, rows, 0))) {
     compute(model);
     return;
   }
@@ -23,7 +24,8 @@ void WithDenseFallback(Job& job, const ModelInput& model, Index rows,
   std::exception_ptr failure;
   try {
     compute(model);
-    if (job.report().error_estimate <= model.tolerance || job.report().method == Method::kDense) {
+    if (job.report().error_estimate <= model.tolerance || job.report().method == Method::kDense ||
+        rows > kMostRowsAfterAMiss) {
       return;
     }
   } catch (const Error& error) {

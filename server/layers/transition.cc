@@ -89,6 +89,8 @@ class TransitionLayers {
     dynamics_.units = std::move(units);
   }
 
+  void UseAims(const TransitionAims& aims) { dynamics_.aims = aims; }
+
   const PriorLayers& prior() const { return *prior_; }
   const Dynamics& dynamics() const { return dynamics_; }
   std::string Describe() const { return DescribeSystem(rows(), size()); }
@@ -259,6 +261,7 @@ Outcome RunCrossCovariance(Job& job, const TransitionLayers& layers, const Filte
 
 Outcome ResumeReduced(Job& job, TransitionLayers& layers, const FilterWork& work) {
   const ReducedHeader header = ReadReducedHeader(*work.saved, layers.dynamics().size());
+  layers.UseAims(header.aims);
   layers.UseUnits(header.units);
   // The whole space adds Q to a state of the same size.
   const auto saved = static_cast<double>(work.saved->remaining());

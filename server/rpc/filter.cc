@@ -83,7 +83,10 @@ class OpenFilter {
             },
             description),
         input_(DecodeFilter(arrays_, description.setup(),
-                            DecodeModel(arrays_, description.model(), kInferenceTolerance))) {}
+                            DecodeModel(arrays_, description.model(), kInferenceTolerance))) {
+    // A description holds the default too.
+    input_.model.tolerance_is_given = input_.model.tolerance != kInferenceTolerance;
+  }
 
   const FilterInput& input() const { return input_; }
 
@@ -102,7 +105,7 @@ class OpenFilter {
   const Cache::Reservation room_;
   const SharedBytes saved_;
   const ArrayDecoder arrays_;
-  const FilterInput input_;
+  FilterInput input_;
 };
 
 // Hands `commit` the bytes of a state, unless the client has gone.

@@ -58,7 +58,7 @@ def test_the_rounding_of_exact_entries_is_counted(route, length):
     rng = np.random.default_rng(1)
     x, left, noise = np.arange(1500.0), rng.permutation(1499)[:60], 1e-10
     h = np.eye(1500)[left] - np.eye(1500)[left + 1]
-    less_one = np.expm1(-(((x[:, None] - x) / length) ** 2).astype(np.longdouble))
+    less_one = np.expm1(-(((x[:, None] - x).astype(np.longdouble) / length) ** 2))
     cross = (less_one[:, left] - less_one[:, left + 1]).astype(float)
     y = 1e-5 * (1 + rng.standard_normal(60))
     exact = cross @ np.linalg.solve(h @ cross + noise * np.eye(60), y)

@@ -71,10 +71,11 @@ TEST_F(Reuse, EachChangeToAnInversionGetsItsOwnAnswer) {
 }
 
 TEST_F(Reuse, OneBitOfOneCoordinateIsAnotherModel) {
-  // A nugget sees only points that coincide exactly, so here that bit changes the answer.
+  // Over so short a length, that bit changes the answer.
   Matrix points = RandomMatrix(x_.rows(), 2, 2);
   points.row(1) = points.row(0);
-  model_ = {.points = points, .kernel = "exponential(length=0.1)+nugget", .method = "h2"};
+  model_ = {
+      .points = points, .kernel = "exponential(length=0.1)+gaussian(length=1e-17)", .method = "h2"};
   EXPECT_EQ(Multiply(), "built");
   model_.points = points;
   EXPECT_EQ(Multiply(), "memory");

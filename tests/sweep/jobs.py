@@ -106,6 +106,9 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
             rows = np.flatnonzero(a.any(0))
             before = np.diag(a[:, rows] @ covariance_of(rows) @ a[:, rows].T)
             after = before - dense.system.forms(dense.columns[:, rows] @ a[:, rows].T)
+            errors["totals"] = measures.mean_error(
+                got.aggregates.mean, a @ mean, tolerance, 1e-3 * np.sqrt(abs(after.mean()))
+            )
             errors["totals' variance"] = measures.total_variance_error(
                 got.aggregates.variance, after, before, tolerance
             )
@@ -240,9 +243,11 @@ def walk(rng):
         return state
 
     def judge(got):
+        variance = dense.variance()
         return {
             "mean": measures.mean_error(got.mean, dense.mean(data[present]), tolerance),
-            "variance": measures.variance_error(got.variance, dense.variance(), before, tolerance),
+            "variance": measures.variance_error(got.variance, variance, before, tolerance),
+            "of largest": float(np.abs(got.variance - variance).max() / variance.max() / tolerance),
         }
 
     names = [name for _, name in surveys] + [name for _, _, name in noises]

@@ -19,9 +19,10 @@ def norm_error(got, exact, tolerance):
     return _over(rms(got - exact), tolerance * rms(exact))
 
 
-def mean_error(got, exact, tolerance):
+def mean_error(got, exact, tolerance, least_size=0):
     variation, size = rms(exact - exact.mean()), rms(exact)
-    return _over(rms(got - exact), tolerance * (variation if variation > 1e-6 * size else size))
+    size = max(variation if variation > 1e-6 * size else size, least_size)
+    return _over(rms(got - exact), tolerance * size)
 
 
 def variance_error(got, exact, prior, tolerance):

@@ -166,10 +166,9 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Probes probes(prior.exact(), h, reach, trial_weights, responses);
   const Vector priors = PriorVariance();
   const Vector left = priors - factor_.rowwise().squaredNorm() - gain.rowwise().squaredNorm();
-  const Indices checked = ChooseVariancesToCheck(
+  Indices unknowns = ChooseVariancesToCheck(
       left, priors, scale_ * reach.entry / kTrials * responses.rowwise().squaredNorm(),
       kCheckedVariances);
-  Indices unknowns = checked;
   unknowns.insert(unknowns.end(), probes.unknowns().begin(), probes.unknowns().end());
   const Matrix all_errors = survey.cross(unknowns, Eigen::all) -
                             ExactCrossCovariance(prior.exact(), unknowns, h, context);
@@ -191,14 +190,14 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   mean_errors_ -= gain * Matrix(inverse * seen(mean_errors_)) + unit_error_ * responses;
   dropped_ -= gain * Matrix(inverse * seen_dropped);
 
-  const Matrix gains = weights_of(gain(checked, Eigen::all).transpose());
+  const Matrix gains = weights_of(gain(unknowns, Eigen::all).transpose());
   const Vector of_variances =
-      2 * kWorstToSampled * (all_errors.topRows(gains.cols()) * gains).diagonal().cwiseAbs() +
+      2 * kWorstToSampled * (all_errors * gains).diagonal().cwiseAbs() +
       probes.under_rows().ThroughData(
           row_errors.bottomRows(row_errors.rows() - probes.in_field()) * gains, gains,
           reach.For(prior)) +
       RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
-  variance_error_ += scale_ * LargestOverSquare(of_variances, Scales()(checked));
+  variance_error_ += scale_ * LargestOverSquare(of_variances, Scales()(unknowns));
   resolution_ =
       std::min(resolution_, 1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
 }

@@ -11,7 +11,7 @@ namespace {
 
 using Track = ReducedFilter::Track;
 
-// Version 1 had no units.
+// Version 1 had no aims and no units.
 constexpr std::int32_t kStateVersion = 2;
 constexpr Index kFreezeInterval = 16;
 
@@ -166,7 +166,10 @@ ReducedHeader ReadReducedHeader(Reader& reader, Index size) {
   ReducedHeader header = {reader.Read<std::int32_t>()};
   RequireIntact(header.version >= 1 && header.version <= kStateVersion,
                 "the version of a filter's state");
-  if (header.version > 1) header.units = reader.ReadMatrix<Vector>();
+  if (header.version == 1) return header;
+  header.aims = {reader.Read<double>(), reader.Read<double>()};
+  RequireIntact(header.aims.mean > 0 && header.aims.variance > 0, "a filter's aims");
+  header.units = reader.ReadMatrix<Vector>();
   const auto units = header.units.array();
   RequireIntact(units.size() == 0 || (units.size() == size && (units > 0 && units <= 1).all()),
                 "a filter's units");
@@ -196,6 +199,8 @@ ReducedFilter::ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHea
 
 void ReducedFilter::Save(Writer& writer) const {
   writer.Write(kStateVersion);
+  writer.Write(dynamics_.aims.mean);
+  writer.Write(dynamics_.aims.variance);
   writer.WriteMatrix(dynamics_.units);
   writer.Write(step_);
   SaveReducedPlan(plan_, writer);

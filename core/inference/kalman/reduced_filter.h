@@ -8,6 +8,7 @@ namespace hcov {
 /// The start of what ReducedFilter::Save wrote.
 struct ReducedHeader {
   std::int32_t version = 0;
+  TransitionAims aims = {};
   Vector units = {};  ///< The rest is for dynamics in these.
 };
 ReducedHeader ReadReducedHeader(Reader& reader, Index size);

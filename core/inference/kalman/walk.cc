@@ -221,9 +221,12 @@ class Walk final : public Filter {
     const ErrorModel::Checked checked =
         basis().errors().CheckVariances(priors - explained / scale(), priors, explained / scale(),
                                         solve, model_->tolerance / PastShare(), context);
-    // Diagonalizing moves each λ by about ε.
+    // Diagonalizing moves each λ by about ε, and takes out any negative part.
+    const Matrix& gains = checked.gains;
+    const Matrix removed =
+        basis().signal() * gains - basis().projection().signal_covariance() * gains;
     const Vector of_basis =
-        2 * kEpsilon * checked.gains.cwiseProduct(basis().Dual(checked.gains)).colwise().sum();
+        gains.cwiseProduct(2 * kEpsilon * basis().Dual(gains) + removed).colwise().sum().cwiseAbs();
     errors(checked.unknowns) =
         scale() * (PastShare() * checked.errors + kVarianceMargin * of_basis);
     if (is_diagonal()) return errors;

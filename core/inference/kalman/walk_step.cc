@@ -75,18 +75,19 @@ FilterField SubtractVariance(const Vector& prior, const Vector& explained, const
   constexpr double kRounding = 8 * kEpsilon;
   Vector variance = prior - explained;
   Require(variance.allFinite(), "initial_scale: the variance overflows; rescale it or the kernel");
-  // No error counts against more than the largest variance either.
-  const double most = variance.maxCoeff() / 100;
   VarianceError error;
+  double largest_error = 0;
   for (Index i = 0; i < prior.size(); ++i) {
     if (prior[i] == 0) continue;
-    error.Add(
-        std::max(errors[i] + kRounding * prior[i], variance[i] < 0 ? 0 : least[i] - variance[i]),
-        prior[i], std::min(variance[i], most));
+    const double own = std::max(errors[i] + kRounding * prior[i], least[i] - variance[i]);
+    error.Add(variance[i] < 0 ? errors[i] + kRounding * prior[i] : own, prior[i], variance[i]);
+    largest_error = std::max(largest_error, own);
   }
   ClipVariances(variance, (prior.array() > 0).select(prior, prior.maxCoeff()), "unknown", error);
   variance = ((variance - least).array() > kRounding * prior.array()).select(variance, least);
-  return {std::move(variance), error.At(tolerance)};
+  // The prior variance grows with every step, so the largest posterior one is a measure too.
+  const double of_largest = Relative(largest_error, variance.maxCoeff());
+  return {std::move(variance), std::max(error.At(tolerance), of_largest)};
 }
 
 }  // namespace hcov
