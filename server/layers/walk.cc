@@ -16,6 +16,8 @@ namespace {
 // what compression can reach at a fair price.
 constexpr double kLongLifeMargin = 1e-4;
 constexpr double kTightestMargin = 1e-13;
+// Up to here the tightest costs next to nothing, and serves later sensors that are more precise.
+constexpr Index kMostUnknownsForTightest = 10'000;
 
 // The cache entries beneath a random walk. The projection is that of an inversion with the same H.
 class WalkLayers {
@@ -149,7 +151,8 @@ FilterAnswer ComputeWalk(Job& job, const FilterInput& input, const FilterWork& w
     attempt(header.operator_tolerance);
   } else {
     double first = layers.survey().GuessOperatorTolerance();
-    if (work.steps == nullptr) first = std::clamp(kTightestMargin, first * kLongLifeMargin, first);
+    const double margin = input.model.size() > kMostUnknownsForTightest ? kLongLifeMargin : 0;
+    if (work.steps == nullptr) first = std::clamp(kTightestMargin, first * margin, first);
     TightenUntil(tolerance, first, layers.prior().is_exact(), attempt);
   }
   job.Conclude(layers.prior().method(), last.bytes, last.error, tolerance);

@@ -118,9 +118,9 @@ def test_only_the_operator_is_kept_and_it_serves_other_candidates(hcovd):
 
 
 def test_a_first_operator_that_is_too_loose_is_tightened(hcovd):
-    # Differences of nearly equal rays amplify the operator's error far more than rays do.
+    # Second differences of nearly equal rays amplify the operator's error far more than rays do.
     server = hcovd()
-    h = H - dense.ray_lengths(AXES, 0.99 * RAYS)
+    h = H - 2 * dense.ray_lengths(AXES, 0.99 * RAYS) + dense.ray_lengths(AXES, 0.98 * RAYS)
     np.save("h.npy", h)
     options = "--operator h.npy --candidate labels.npy --drift none --truth truth.npy --method h2"
     run = server.hcov(f"design {GRID} --kernel exponential(length=1000) {options}")
