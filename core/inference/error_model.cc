@@ -5,9 +5,7 @@
 namespace hcov {
 namespace {
 
-// They only show where the gain is large; its size is then found exactly.
-constexpr Index kLocatingTrials = 2;
-constexpr Index kRowProbesOfVariances = 32;
+constexpr Index kRowProbesOfVariances = 16;
 
 }  // namespace
 
@@ -31,10 +29,11 @@ ErrorModel::ErrorModel(const Projection& projection, const Indices& present,
     : projection_(projection),
       reach_(projection.prior().exact(), projection.measurement(), present) {
   const Entries& exact = projection.prior().exact();
-  const auto [weights, fields] = respond(reach_.Trials(kLocatingTrials));
+  // The trial only shows where the gain is large; its size is then found exactly.
+  const auto [weights, fields] = respond(reach_.Trials(1));
   probes_ = Probes(exact, projection.measurement(), reach_, weights, fields);
   exact_ = ExactCrossCovariance(exact, probes_.unknowns(), projection.measurement(), context);
-  exposures_ = (fields.rowwise().squaredNorm() / kLocatingTrials).cast<float>();
+  exposures_ = fields.col(0).cwiseAbs2().cast<float>();
 }
 
 Vector ErrorModel::SampleErrorsInData(const Matrix& gains, const Context& context) const {

@@ -11,7 +11,7 @@ namespace hcov {
 
 /// The promise on variances covers the worst unknown, which a sample seldom holds.
 inline constexpr double kWorstToSampled = 8;
-inline constexpr Index kCheckedVariances = 32;
+inline constexpr Index kCheckedVariances = 16;
 
 /// What rounding in Ψ does to variances with these gains, a column each and a row per row of Ψ.
 Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains);
@@ -57,7 +57,7 @@ class ErrorModel {
   Reach reach_;
   Probes probes_;
   Matrix exact_;
-  Eigen::VectorXf exposures_;  ///< The mean square of each unknown's response to the trials.
+  Eigen::VectorXf exposures_;  ///< The square of each unknown's response to the trial.
 };
 
 }  // namespace hcov

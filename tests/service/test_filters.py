@@ -373,11 +373,27 @@ class StoredSite(Site):
         return np.where(np.isnan(y), y, self.series[step - 1] + shift)
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_advances_a_stored_filter_of_version_1(hcovd, algorithm):
+class ScaledSite(StoredSite):
+    """A third of the unknowns are small, and the tolerance is given."""
+
+    def __init__(self, algorithm):
+        super().__init__(algorithm)
+        scale = np.where(np.arange(24) % 3 == 0, 1 / 64, 1)
+        np.save("scale.npy", scale)
+        self.q = scale[:, None] * self.q * scale
+        self.model += " --scale scale.npy --tol 1e-5"
+
+
+@pytest.mark.parametrize(
+    ("version", "kind", "algorithm"),
+    [(1, StoredSite, name) for name in ALGORITHMS]
+    + [(2, ScaledSite, name) for name in ALGORITHMS[:2]],
+)
+def test_advances_a_stored_filter(hcovd, version, kind, algorithm):
     """Each has taken 3 steps. Every release must open these files, so never make them again."""
-    shutil.copytree(ROOT / "tests/data/filters-v1", "store")
-    site, server = StoredSite(algorithm), hcovd(STORE)
+    shutil.copytree(ROOT / f"tests/data/filters-v{version}", "store")
+    site, server = kind(algorithm), hcovd(STORE)
+    assert filters(server)[algorithm]["step"] == 3
     run(server, site.create())
     run(server, site.step(1, 3))
     site.check(server, [0] * 3)
