@@ -18,6 +18,7 @@ import hcov.dask
 from tests.cli import dense
 from tests.docs import pages
 from tests.programs import BIN, ROOT, Hcovd, environment, wait_until
+from tests.promise.references import inverted, kernel_of
 
 TOLERANCE = 1e-4
 pytestmark = pytest.mark.filterwarnings("error::hcov.ServerWarning")
@@ -449,3 +450,29 @@ def test_dask_is_optional():
         [sys.executable, "-c", code], env=env, capture_output=True, text=True, check=False
     )
     assert "install the extra hcov[dask]" in run.stderr
+
+
+@pytest.mark.usefixtures("cluster")
+@pytest.mark.parametrize("slope", [0, 0.3])
+def test_data_on_a_trend_across_the_date_line(slope):
+    points = np.random.default_rng(0).uniform([165, -10], [195, 10], (300, 2))
+    field = 273.15 + slope * points[:, 0]
+    points[:, 0] = (points[:, 0] + 180) % 360 - 180
+    prior = hcov.Covariance(points, "exponential(length=500)", lonlat=True)
+    survey = hcov.Survey(np.eye(30, 300), noise=0.1, drift="linear")
+    got = hcov.dask.invert(prior, survey, field[:30])
+    np.testing.assert_allclose(got.mean, field, rtol=1e-8)
+    assert got.drift == pytest.approx(hcov.invert(prior, survey, field[:30]).drift, abs=1e-6)
+
+
+@pytest.mark.usefixtures("cluster")
+def test_small_variances_are_right_to_a_hundredth():
+    points, h = np.random.default_rng(1).random((2500, 2)), np.eye(150, 2500)
+    kernel = kernel_of("gaussian", 0.4)
+    prior = hcov.Covariance(points, str(kernel))
+    got = hcov.dask.invert(
+        prior, hcov.Survey(h, noise=1e-5, drift="none"), points[:150, 0], variance=True
+    )
+    np.testing.assert_allclose(
+        got.variance, inverted(kernel, points, h, 1e-5).variance(), rtol=0.01
+    )

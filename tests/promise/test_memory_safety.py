@@ -1,11 +1,13 @@
 """Singular and overflowing input gives an error, and leaves the heap whole."""
 
 import ctypes.util
+import subprocess
 import sysconfig
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import hcov
 from tests.programs import run_hcov
@@ -58,3 +60,19 @@ def test_a_product_that_overflows_is_an_error():
     prior = hcov.Covariance(GRID, "exponential")
     with pytest.raises((hcov.NumericalError, hcov.InvalidArgumentError), match="overflow"):
         prior @ np.full(12, 1e308)
+
+
+@pytest.mark.usefixtures("work_in_scratch_folder")
+def test_more_cores_than_blas_has_buffers():
+    source, shim = Path(__file__).with_name("many_cores.c"), Path("many_cores.so").resolve()
+    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", shim], check=True)
+    rng = np.random.default_rng(0)
+    points, x = rng.random((40_000, 2)), rng.standard_normal((40_000, 64))
+    np.save("points.npy", points)
+    np.save("x.npy", x)
+    run = run_hcov(
+        "matvec --points points.npy --kernel exponential --x x.npy --method h",
+        env={"LD_PRELOAD": str(shim), "OPENBLAS_NUM_THREADS": "192"},
+    )
+    exact = np.exp(-cdist(points[:100], points)) @ x
+    assert np.linalg.norm(run["y"][:100] - exact) <= 1e-5 * np.linalg.norm(exact)
