@@ -18,6 +18,10 @@ inline constexpr double kLooseQuality = 1e-2;
 /// scale or noise that does not suit it.
 KernelSystem SystemOf(const SolveProblem& problem);
 
+/// 1 / rms(1 / λ) over the blocks of a few neighbourhoods, where the small eigenvalues live. Throws
+/// kNumerical if one proves the system singular.
+double TypicalEigenvalue(const KernelSystem& system);
+
 /// Sets of points that coincide and have no noise: the first few, and the first few of each.
 std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system);
 

@@ -49,27 +49,6 @@ Indices Nearest(const Matrix& points, Index centre, Index count) {
   return nearest;
 }
 
-// 1 / rms(1 / λ) over the blocks of a few neighbourhoods, where the small eigenvalues live.
-double TypicalEigenvalue(const KernelSystem& system) {
-  Random random(5);
-  const Indices centres = SpreadSample(system.size(), 8, random);
-  Vector mean_squares(std::ssize(centres));
-  ParallelFor(std::ssize(centres), [&](Index i) {
-    const Indices near = Nearest(system.kernel->frame_points(), centres[i], 64);
-    Matrix block = system.Block(near, near);
-    const double norm = OneNorm(block);
-    try {
-      if (system.semidefinite) FactorDense(block, {});
-    } catch (const Error&) {
-      FailAsSingular(system);  // The remedy must suit the whole matrix.
-    }
-    // A block of an indefinite matrix may be singular where the whole is not.
-    const double floor = (system.semidefinite ? 1e-16 : 1e-10) * (norm > 0 ? norm : 1);
-    mean_squares[i] = DecomposeSymmetric(block).array().abs().max(floor).inverse().square().mean();
-  });
-  return 1 / std::sqrt(mean_squares.mean());
-}
-
 // On a curve, 16 times the points reach 16 times as far; in the plane, 4 times.
 bool LiesOnCurve(const Matrix& points) {
   if (points.cols() == 1) return true;
@@ -114,6 +93,26 @@ SolvePlan PlanUnstructured(SolvePlan plan, const SolveOptions& options) {
 }
 
 }  // namespace
+
+double TypicalEigenvalue(const KernelSystem& system) {
+  Random random(5);
+  const Indices centres = SpreadSample(system.size(), 8, random);
+  Vector mean_squares(std::ssize(centres));
+  ParallelFor(std::ssize(centres), [&](Index i) {
+    const Indices near = Nearest(system.kernel->frame_points(), centres[i], 64);
+    Matrix block = system.Block(near, near);
+    const double norm = OneNorm(block);
+    try {
+      if (system.semidefinite) FactorDense(block, {});
+    } catch (const Error&) {
+      FailAsSingular(system);  // The remedy must suit the whole matrix.
+    }
+    // A block of an indefinite matrix may be singular where the whole is not.
+    const double floor = (system.semidefinite ? 1e-16 : 1e-10) * (norm > 0 ? norm : 1);
+    mean_squares[i] = DecomposeSymmetric(block).array().abs().max(floor).inverse().square().mean();
+  });
+  return 1 / std::sqrt(mean_squares.mean());
+}
 
 std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system) {
   constexpr std::size_t kMostSets = 10;

@@ -2,6 +2,7 @@
 
 #include "proto/wire.h"
 #include "server/auth/refusal.h"
+#include "server/layers/dense_fallback.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/filter_messages.h"
 #include "server/rpc/state.h"
@@ -226,12 +227,21 @@ void ServeRunFilter(Call& call, const v1::RunFilterRequest& request,
                     const Reply<v1::RunFilterResponse>& reply) {
   Outcome outcome;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const FilterInput input =
-        DecodeFilter(inputs.arrays(), request.setup(), inputs.Model(kInferenceTolerance));
+    const ModelInput model = inputs.Model(kInferenceTolerance);
+    FilterInput input = DecodeFilter(inputs.arrays(), request.setup(), model);
     SeriesInput series(job, inputs.arrays(), request.series(), {}, input);
     const FilterSteps steps = series.steps();
-    outcome.answer =
-        ComputeFilter(job, input, Asking(request.outputs(), series.size() > 0 ? &steps : nullptr));
+    const auto run = [&](const ModelInput& tried) {
+      input.model.method = tried.method;
+      outcome.answer = ComputeFilter(
+          job, input, Asking(request.outputs(), series.size() > 0 ? &steps : nullptr));
+    };
+    // With a transition, the basis limits the accuracy.
+    if (input.algorithm == FilterAlgorithm::kRandomWalk) {
+      WithDenseFallback(job, model, model.size(), run);
+    } else {
+      run(model);
+    }
     outcome.summary = Summarize(inputs.source(), input, *outcome.answer.state, series.size());
     outcome.answer.state.reset();
   });

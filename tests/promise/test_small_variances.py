@@ -27,6 +27,19 @@ def test_kriging(kernel, count, method):
     check(got, kriged(kernel, sites, targets, NOISE))
 
 
+@pytest.mark.parametrize("quiet", [1e-3, 1e-5])
+def test_kriging_beside_exact_sites_under_a_wide_scale(quiet):
+    rng, kernel = np.random.default_rng(1), kernel_of("exponential", 0.8)
+    ends = rng.random((2, 8, 2))[:, rng.integers(0, 8, 1400)]
+    sites = ends[0] + rng.random((1400, 1)) * (ends[1] - ends[0])
+    targets = sites[:400] + 1e-3 * rng.standard_normal((400, 2))
+    at_sites, at_targets = (np.where(p[:, 0] > 0.5, quiet, 1) for p in (sites, targets))
+    prior = hcov.Covariance(targets, str(kernel), scale=at_targets, method="h2", tolerance=1e-6)
+    got = hcov.krige(prior, sites, at_sites, site_scale=at_sites, drift="none", variance=True)
+    dense = kriged(kernel, sites, targets, 0)
+    assert variance_error(got.variance / at_targets**2, dense.variance(), dense.prior, 1e-6) <= 1
+
+
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 @pytest.mark.parametrize("job", ["invert", "filter"])
 def test_inversion_and_random_walk(kernel, job):

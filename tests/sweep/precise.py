@@ -17,7 +17,7 @@ class TooHardError(Exception):
 def _split(a, axis):
     """Leading bits whose products sum exactly in doubles, and the rest."""
     largest = np.abs(a).max(axis=axis, keepdims=True, initial=0).astype(float)
-    unit = np.ldexp(1.0, np.frexp(largest)[1] - 19)
+    unit = np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 19, -1000))
     head = np.rint(a.astype(float) / unit) * unit
     return head, (a - head).astype(float)
 

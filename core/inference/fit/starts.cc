@@ -205,7 +205,7 @@ std::vector<Vector> StartsAround(const Landscape& landscape, const Vector& summi
 }
 
 Vector WrittenStart(const Landscape& landscape) {
-  const Vector written = landscape.Confine(landscape.PlaceOf(landscape.parameters().Written()));
+  Vector written = landscape.Confine(landscape.PlaceOf(landscape.parameters().Written()));
   const Indices noise = landscape.Free(Kind::kNoise);
   if (noise.empty() || written[noise[0]] > kLogLeastNoise) return written;
   Scanner scanner(landscape);

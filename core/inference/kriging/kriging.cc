@@ -297,7 +297,7 @@ Corrections Kriging::Correct(ConstMatrixRef innovations, double tolerance, const
 
 double Kriging::WorkspaceBytes(Index targets, Index sites, Index terms, bool variance,
                                std::size_t memory_limit) {
-  const Index columns = std::max<Index>(terms, 3);
+  const Index columns = std::max<Index>(terms + 2, 3);
   const Index per_site = 40 + 4 * terms + (variance ? 8 * VarianceCheck::kBlock : 0);
   return 8 * (static_cast<double>(targets) * static_cast<double>(3 + 2 * terms + columns) +
               static_cast<double>(sites) * static_cast<double>(per_site)) +

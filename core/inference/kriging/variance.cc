@@ -20,6 +20,7 @@ constexpr double kWorstToRms = 6;
 constexpr double kFormsShare = 0.25;
 constexpr double kDriftShare = 0.1;
 constexpr Index kSpreadChecks = 8;
+constexpr Index kDefectChecks = 4;
 // A sweep is repeated for the targets whose variance proves too small for it, at most so often, and
 // each time at most so much more tightly.
 constexpr int kMostSweeps = 4;
@@ -33,6 +34,7 @@ struct VarianceCheck::Pass {
   Vector aims;          // What each form was to stay within.
   Vector drift_errors;  // What the products of the drift leave in each.
   Vector exposures;     // The square of each one's response to a trial error in the data.
+  Vector defects;       // Its response to what the factorization gets wrong of that trial.
 };
 
 double VarianceCheck::Check::error() const {
@@ -163,7 +165,7 @@ Vector VarianceCheck::AllowedInDrift() const {
   return (gains.array() > 0).select(share * gains.cwiseInverse(), 0);
 }
 
-// k − cᵀ M c + uᵀ core u. The product for u also carries a trial, if `targets` are all.
+// k − cᵀ M c + uᵀ core u. The product for u also carries two trials, if `targets` are all.
 VarianceCheck::Pass VarianceCheck::Sweep(const Indices& targets, double aim,
                                          const Vector& allowed_in_drift,
                                          const Context& context) const {
@@ -178,18 +180,23 @@ VarianceCheck::Pass VarianceCheck::Sweep(const Indices& targets, double aim,
   const Vector forms = cross.QuadraticForms(*form_.factor, aim, context);
 
   const Index p = problem_.drift.terms();
-  Matrix weights(problem_.site_count(), p + (is_whole ? 1 : 0));
+  Matrix weights(problem_.site_count(), p + (is_whole ? 2 : 0));
   Vector allowed = Vector::Ones(weights.cols());
   weights.leftCols(p) = form_.basis;
   allowed.head(p) = allowed_in_drift;
   if (is_whole) {
     Matrix trial = RandomSigns(weights.rows(), 1, 1);
     if (problem_.sites.scale.size() > 0) trial.array() *= problem_.sites.scale.array();
-    weights.col(p) = system_.Approximate(trial, Matrix::Zero(p, 1), context).weights;
+    const Matrix none = Matrix::Zero(p, 1);
+    const Matrix solved = system_.Approximate(trial, none, context).weights;
+    weights.col(p) = solved;
+    weights.col(p + 1) =
+        solved - system_.Approximate(system_.Multiply(solved, context), none, context).weights;
   }
   const CrossCovariance::Product product = cross.Apply(weights, allowed, context);
 
-  Pass pass = {Vector(count), Vector(count), Vector(count), Vector::Zero(count)};
+  Pass pass = {Vector(count), Vector(count), Vector(count), Vector::Zero(count),
+               Vector::Zero(count)};
   Vector u(2 * p);
   Vector mixed(2 * p);
   for (Index i = 0; i < count; ++i) {
@@ -201,7 +208,9 @@ VarianceCheck::Pass VarianceCheck::Sweep(const Indices& targets, double aim,
     pass.aims[i] = scale * scale * aim;
     pass.drift_errors[i] =
         2 * kWorstToRms * scale * mixed.head(p).cwiseAbs().dot(product.errors.head(p));
-    if (is_whole) pass.exposures[i] = Prior(targets[i]) * std::pow(product.values(i, p), 2);
+    if (!is_whole) continue;
+    pass.exposures[i] = Prior(targets[i]) * std::pow(product.values(i, p), 2);
+    pass.defects[i] = Prior(targets[i]) * std::abs(product.values(i, p + 1));
   }
   Require(pass.variances.allFinite(),
           "model: the variance overflows; rescale the kernel or the drift");
@@ -251,6 +260,15 @@ PosteriorVariance VarianceCheck::Compute(const Context& context) {
   }
   Indices late = ChooseVariancesToCheck(unknown, priors, pass.exposures, kBlock - 1);
   late.push_back(largest);
+  // A factorization may be poor in one spot alone.
+  for (Index t = 0; t < priors.size(); ++t) {
+    const double allowed = Allowed(t, variances[t]);
+    pass.defects[t] = is_known_[t] || !(allowed > 0) ? 0 : pass.defects[t] / allowed;
+  }
+  for (Index k = 0; k < kDefectChecks; ++k) {
+    pass.defects.maxCoeff(&late.emplace_back());
+    pass.defects[late.back()] = 0;
+  }
   AddChecks(late, context);
 
   VarianceError error;

@@ -7,6 +7,7 @@
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/operator/far_field.h"
+#include "core/solver/inverse.h"
 #include "core/solver/skeleton/skeleton_factor.h"
 
 namespace hcov {
@@ -251,6 +252,22 @@ class Factorizer {
   std::size_t bytes_ = 0;
 };
 
+// Over a wider scale, an error that suits the small rows is below the rounding of the large ones.
+constexpr double kEvenEnough = 10;
+
+// Rows without a factor stay as they are.
+KernelSystem WithUnitDiagonal(KernelSystem system) {
+  const double at_zero = system.kernel->evaluator().AtZero();
+  for (Index i = 0; i < system.size(); ++i) {
+    const double size =
+        std::hypot(system.factors[i] * std::sqrt(at_zero), std::sqrt(system.noise[i]));
+    if (system.factors[i] == 0 || size == 0) continue;
+    system.factors[i] /= size;
+    system.noise[i] = system.noise[i] / size / size;
+  }
+  return system;
+}
+
 }  // namespace
 
 std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& system,
@@ -259,9 +276,22 @@ std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& syst
   const Matrix& points = system.kernel->frame_points();
   const Index usual_leaf = points.cols() <= 2 ? 56 : 128;
   const ClusterTree tree(points, options.leaf_size > 0 ? options.leaf_size : usual_leaf, context);
-  return std::make_unique<SkeletonFactor>(tree.order(),
-                                          (system.factors.array() > 0).select(system.factors, 1),
-                                          Factorizer(system, tree, options, context).Run());
+  const Vector scale = (system.factors.array() > 0).select(system.factors, 1);
+  if (!system.semidefinite || scale.maxCoeff() <= kEvenEnough * scale.minCoeff()) {
+    return std::make_unique<SkeletonFactor>(tree.order(), scale,
+                                            Factorizer(system, tree, options, context).Run());
+  }
+  // The steps are those of K + noise / s² whatever the rows' sizes, which only weigh the errors.
+  const KernelSystem even = WithUnitDiagonal(system);
+  SkeletonOptions for_even = options;
+  try {
+    for_even.typical_eigenvalue = TypicalEigenvalue(even);
+    return std::make_unique<SkeletonFactor>(tree.order(), scale,
+                                            Factorizer(even, tree, for_even, context).Run());
+  } catch (const Error& error) {
+    if (error.code() != ErrorCode::kNumerical) throw;
+    FailAsSingular(system);  // The remedy must be in the user's units.
+  }
 }
 
 }  // namespace hcov
