@@ -13,8 +13,6 @@ constexpr Index kFieldProbes = 64;
 constexpr Index kRowProbes = 48;
 // A space-time prior reports the format of its space factor, so its error must agree.
 constexpr double kRoundingOnly = 1e-14;
-// The typical relative error of a kernel's value.
-constexpr double kEntryRounding = 0.25 * kEpsilon;
 
 // An unknown of the row, drawn in proportion to |H(row, i)| sᵢ, whose sum is `sum`.
 Index DrawUnder(const SparseMatrix& h, Index row, const Vector& scales, double sum,
@@ -141,7 +139,7 @@ double Probes::InField(ConstMatrixRef values) const {
 double Probes::ErrorInField(ConstVectorRef errors, ConstVectorRef weights,
                             const Reach& reach) const {
   return std::max(InField(errors),
-                  kEntryRounding * entry_in_field_ * SafeNorm(weights.cwiseProduct(reach.norms)));
+                  kEpsilon * entry_in_field_ * SafeNorm(weights.cwiseProduct(reach.norms)));
 }
 
 double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVectorRef emphasis,
@@ -151,7 +149,7 @@ double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVec
   const double terms = std::max(reach.entry * RootMeanSquare(own_terms),
                                 entry_under_rows_ * SafeNorm(weights.cwiseProduct(reach.norms)));
   return std::max(under_rows_.UnitError(errors.tail(std::ssize(rows)), Vector(emphasis(rows))),
-                  kEntryRounding * terms);
+                  kEpsilon * terms);
 }
 
 Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed) {

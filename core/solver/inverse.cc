@@ -19,26 +19,26 @@ namespace {
 
 // A factorization with a larger defect is no guide to the matrix.
 constexpr double kUseless = 0.5;
+constexpr Index kProbes = 4;
 
 // With D = F⁻¹A − I, log det A − log det F = tr D − tr D² / 2 + ..., and zᵀD z estimates tr D with
 // a variance of at most 2 ‖D‖². The probes only judge the log-determinant; they are not part of it.
-CheckedInverse Probe(std::shared_ptr<const Factorization> factor, const Covariance& covariance,
-                     const Noise& noise, Index count, const Context& context) {
+CheckedInverse Probe(std::shared_ptr<const Factorization> factor, const LinearMap& matrix,
+                     Index size, Index count, const Context& context) {
   context.Report("checking", 0);
-  Matrix probes = LargeMatrix(covariance.size(), count);
+  Matrix probes = LargeMatrix(size, count);
   ParallelFor(count, [&](Index j) {
     Random random(200 + j);
     for (double& value : probes.col(j)) value = (random.Bits() & 1) != 0 ? 1 : -1;
   });
   Matrix errors = factor->Backward(probes, context);
   if (!errors.allFinite()) return {};
-  errors = factor->Forward(ApplySystem(covariance, noise, errors, context), context);
+  errors = factor->Forward(matrix(errors), context);
   errors -= probes;
   const double squared_norm = errors.squaredNorm() / count;
   const double trace = errors.cwiseProduct(probes).sum() / count;
   const double log_determinant = factor->log_determinant();
-  return {std::move(factor), std::sqrt(squared_norm / static_cast<double>(covariance.size())),
-          log_determinant,
+  return {std::move(factor), std::sqrt(squared_norm / static_cast<double>(size)), log_determinant,
           std::abs(trace) + 2 * std::sqrt(2 * squared_norm / count) + squared_norm / 2};
 }
 
@@ -47,11 +47,14 @@ CheckedInverse Probe(std::shared_ptr<const Factorization> factor, const Covarian
 CheckedInverse Check(const std::shared_ptr<const Factorization>& factor,
                      const Covariance& covariance, const Noise& noise, double quality,
                      const Context& context) {
+  const LinearMap matrix = [&](ConstMatrixRef x) {
+    return ApplySystem(covariance, noise, x, context);
+  };
   if (covariance.size() > 200'000) {
-    CheckedInverse checked = Probe(factor, covariance, noise, 1, context);
+    CheckedInverse checked = Probe(factor, matrix, covariance.size(), 1, context);
     if (checked.defect < 0.1 * quality) return checked;
   }
-  return Probe(factor, covariance, noise, 4, context);
+  return Probe(factor, matrix, covariance.size(), kProbes, context);
 }
 
 std::unique_ptr<Factorization> FactorCompressed(const KernelSystem& system,
@@ -154,8 +157,14 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
       } else {
         matrix.diagonal() += variances;
       }
-      return Check(FactorDense(std::move(matrix), context), covariance, problem.noise,
-                   options.quality, context);
+      // It serves every tolerance, so the error of this operator must not count against it.
+      const LinearMap exact = [&](ConstMatrixRef x) {
+        Matrix y = covariance.exact().MultiplyRows(AllIndices(x.rows()), x, context);
+        problem.noise.AddProduct(x, y);
+        return y;
+      };
+      return Probe(FactorDense(std::move(matrix), context), exact, covariance.size(), kProbes,
+                   context);
     }
     default:
       return TightenFactor(problem, covariance, options, context);

@@ -8,6 +8,9 @@
 namespace hcov::server {
 namespace {
 
+// Beyond this, the targets would make a dense matrix cost far more than the sites alone.
+constexpr Index kMostJointDense = 6000;
+
 // Drops the columns of A that hold nothing, and adds `added` empty ones. Returns those kept.
 Indices KeepUsedColumns(SparseMatrix& a, Index added) {
   const std::span<Index> columns(a.innerIndexPtr(), a.nonZeros());
@@ -38,7 +41,8 @@ ModelInput JointModel(const ModelInput& model, const KrigingProblem& problem,
         arrays.Keep("scale", Stack(Vector(problem.target_scale(targets)), problem.sites.scale));
   }
   // What suits the sites need not suit them together with the targets.
-  if (IsExact(joint.method)) joint.method = Method::kAuto;
+  const bool stays_dense = joint.method == Method::kDense && joint.size() <= kMostJointDense;
+  if (IsExact(joint.method) && !stays_dense) joint.method = Method::kAuto;
   return joint;
 }
 

@@ -84,8 +84,10 @@ class TransitionLayers {
     prior_.emplace(job_, model_, 0);
     key_ = MakeKey("dynamics in units", key_, prior_->key());
     dynamics_.process = prior_->GetCovariance(decade_).value;
-    dynamics_.measurement = MakeCached(ScaleColumns(*dynamics_.measurement, units)).value;
-    dynamics_.transition = MakeCached(InUnits(*dynamics_.transition, units)).value;
+    dynamics_.measurement =
+        std::make_shared<const SparseMatrix>(ScaleColumns(*dynamics_.measurement, units));
+    dynamics_.transition =
+        std::make_shared<const SparseMatrix>(InUnits(*dynamics_.transition, units));
     dynamics_.units = std::move(units);
   }
 

@@ -4,8 +4,12 @@ import pytest
 
 from tests.sweep.verdicts import EXPECTED, run
 
+# A factor that is poor in one spot, rounding that exact entries share, a dense factor that was
+# checked against a loose operator, and a moving sensor where the variance had been large.
+ONCE_WRONG = [10372, 20975, 20434, 20531]
 
-@pytest.mark.parametrize("seed", range(40))
+
+@pytest.mark.parametrize("seed", [*range(40), *ONCE_WRONG])
 def test_a_random_case_agrees_with_dense_algebra(seed):
     outcome = run(seed)
     assert outcome.verdict in EXPECTED, str(outcome)

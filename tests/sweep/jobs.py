@@ -135,7 +135,7 @@ def invert(rng):
     drift, terms = priors.draw_drift(rng, prior, allowed=h.sum(1).any())
     x = np.tile(terms(prior.layout.coordinates), (prior.size // len(prior.layout), 1))
     seen = h @ x
-    system = precise.System(psi + added, seen)
+    system = precise.System(psi + added, seen, h**2 @ np.abs(prior.diagonal()))
     data, data_name = priors.draw_data(rng, psi + added, seen)
     survey = hcov.Survey(priors.as_given(rng, h), noise=noise, drift=drift)
     wanted = _draw_wanted(rng, prior, prior.unit)

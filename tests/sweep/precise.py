@@ -37,7 +37,8 @@ def product(a, b):
 class System:
     """[Ψ F; Fᵀ 0], with its rows evened out."""
 
-    def __init__(self, psi, seen=None):
+    def __init__(self, psi, seen=None, terms=None):
+        """`terms` is the size of what was summed for each diagonal entry, if that cancels."""
         seen = np.zeros((len(psi), 0)) if seen is None else seen
         diagonal = np.diag(psi)
         ordinary = (diagonal > 0).all() and (np.abs(psi).max(1) <= diagonal.max()).all()
@@ -49,8 +50,7 @@ class System:
         if not (columns > 0).all():
             raise TooHardError
         self.units = np.r_[rows, 1 / columns][:, None]
-        terms = seen.shape[1]
-        self.matrix = np.block([[psi, seen], [seen.T, np.zeros((terms, terms))]])
+        self.matrix = np.block([[psi, seen], [seen.T, np.zeros((seen.shape[1],) * 2)]])
         self.matrix *= self.units
         self.matrix *= self.units.T
         rounded = self.matrix.astype(float)
@@ -60,6 +60,13 @@ class System:
         if not reciprocal > 1 / SINGULAR:
             raise TooHardError
         self.condition = 1 / reciprocal
+        if terms is not None:
+            # Doubles round the terms, not what is left of their sum.
+            inverse = linalg.lu_solve(self.factor, np.eye(len(rounded), len(psi)))[: len(psi)]
+            roots = np.sqrt(terms / sizes).astype(float)
+            self.condition = max(
+                self.condition, np.linalg.norm(roots * inverse * roots[:, None], 2)
+            )
 
     def _guess(self, b):
         return linalg.lu_solve(self.factor, b.astype(float)).astype(Long)

@@ -52,16 +52,18 @@ struct Downdate::Survey {
 };
 
 Downdate::Downdate(std::shared_ptr<const WalkModel> model, double scale, Vector mean, Matrix factor,
-                   double mean_error, const Vector& variance_errors)
+                   double mean_error, const Matrix& responses, const Vector& variance_errors)
     : model_(std::move(model)),
       scale_(scale),
       mean_(std::move(mean)),
       factor_(std::move(factor)),
       dropped_(Matrix::Zero(mean_.size(), kTrials)) {
   const Vector scales = Scales();
-  variance_error_ = LargestOverSquare(variance_errors, scales);
-  mean_errors_ = (mean_error / RootMeanSquare(scales) * scales).asDiagonal() *
-                 RandomSigns(mean_.size(), kTrials, 2);
+  variance_errors_ = LargestOverSquare(variance_errors, scales) * scales.cwiseAbs2();
+  // An error is rough where it arises, and as smooth as the field once a gain has amplified it.
+  mean_errors_ = responses + scales.asDiagonal() * RandomSigns(mean_.size(), kTrials, 2);
+  if (mean_error > 0) mean_errors_ /= RootMeanSquare(mean_errors_.reshaped());
+  mean_errors_ *= mean_error;
 }
 
 Downdate::Downdate(Reader& reader, const WalkHeader& header, std::shared_ptr<const WalkModel> model)
@@ -74,12 +76,14 @@ Downdate::Downdate(Reader& reader, const WalkHeader& header, std::shared_ptr<con
       resolution_(reader.Read<double>()),
       field_error_(reader.Read<double>()),
       unit_error_(header.version == 1 ? field_error_ : reader.Read<double>()),
-      variance_error_(reader.Read<double>()),
+      variance_errors_(header.version == 1 ? Vector(reader.Read<double>() * Scales().cwiseAbs2())
+                                           : reader.ReadMatrix<Vector>()),
       mean_errors_(reader.ReadMatrix<Matrix>()),
       dropped_(reader.ReadMatrix<Matrix>()) {
   const Index size = model_->basis->prior().size();
   RequireIntact(mean_.size() == size && factor_.rows() == size && updates_ >= 0 &&
                     IsWithin(0, compressed_rank_, factor_.cols()) &&
+                    variance_errors_.size() == mean_.size() &&
                     HasShape(mean_errors_, size, kTrials) && HasShape(dropped_, size, kTrials),
                 "filter downdate");
 }
@@ -94,7 +98,7 @@ void Downdate::Save(Writer& writer) const {
   writer.Write(resolution_);
   writer.Write(field_error_);
   writer.Write(unit_error_);
-  writer.Write(variance_error_);
+  writer.WriteMatrix(variance_errors_);
   writer.WriteMatrix(mean_errors_);
   writer.WriteMatrix(dropped_);
 }
@@ -166,9 +170,8 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Probes probes(prior.exact(), h, reach, trial_weights, responses);
   const Vector priors = PriorVariance();
   const Vector left = priors - factor_.rowwise().squaredNorm() - gain.rowwise().squaredNorm();
-  Indices unknowns = ChooseVariancesToCheck(
-      left, priors, scale_ * reach.entry / kTrials * responses.rowwise().squaredNorm(),
-      kCheckedVariances);
+  const Vector exposures = scale_ * reach.entry / kTrials * responses.rowwise().squaredNorm();
+  Indices unknowns = ChooseVariancesToCheck(left, priors, exposures, kCheckedVariances);
   unknowns.insert(unknowns.end(), probes.unknowns().begin(), probes.unknowns().end());
   const Matrix all_errors = survey.cross(unknowns, Eigen::all) -
                             ExactCrossCovariance(prior.exact(), unknowns, h, context);
@@ -191,13 +194,20 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   dropped_ -= gain * Matrix(inverse * seen_dropped);
 
   const Matrix gains = weights_of(gain(unknowns, Eigen::all).transpose());
-  const Vector of_variances =
-      2 * kWorstToSampled * (all_errors * gains).diagonal().cwiseAbs() +
-      probes.under_rows().ThroughData(
-          row_errors.bottomRows(row_errors.rows() - probes.in_field()) * gains, gains,
-          reach.For(prior)) +
-      RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
-  variance_error_ += scale_ * LargestOverSquare(of_variances, Scales()(unknowns));
+  const Vector of_rows = 2 * kWorstToSampled * (all_errors * gains).diagonal().cwiseAbs();
+  const Vector of_data = probes.under_rows().ThroughData(
+                             row_errors.bottomRows(row_errors.rows() - probes.in_field()) * gains,
+                             gains, reach.For(prior)) +
+                         RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
+  // Earlier errors shrink with the standard deviation. Those of the data go with the gain's square.
+  const Vector taken = gain.rowwise().squaredNorm();
+  const Eigen::ArrayXd after = left.array().max(kEpsilon * priors.array());
+  variance_errors_.array() *= (after > 0).select(after / (after + taken.array()), 0).sqrt();
+  const Vector scales = Scales();
+  variance_errors_ += scale_ * LargestOverSquare(of_rows, scales(unknowns)) * scales.cwiseAbs2();
+  if (const double exposure = exposures(unknowns).sum(); exposure > 0) {
+    variance_errors_ += kVarianceMargin * scale_ * of_data.sum() / exposure * exposures;
+  }
   resolution_ =
       std::min(resolution_, 1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
 }
@@ -250,15 +260,15 @@ FilterField Downdate::Mean(const Context& /*context*/) const {
 
 FilterField Downdate::Variance(const Context& /*context*/) const {
   const Vector prior = PriorVariance();
-  const Vector errors = variance_error_ * Scales().cwiseAbs2() +
-                        kVarianceMargin * dropped_.rowwise().squaredNorm() +
+  const Vector errors = variance_errors_ + kVarianceMargin * dropped_.rowwise().squaredNorm() +
                         kEpsilon * static_cast<double>(updates_) * prior;
   return SubtractVariance(prior, factor_.rowwise().squaredNorm(), Vector::Zero(prior.size()),
                           errors, model_->tolerance);
 }
 
 std::size_t Downdate::bytes() const {
-  return BytesOf(mean_) + BytesOf(factor_) + BytesOf(mean_errors_) + BytesOf(dropped_);
+  return BytesOf(variance_errors_) + BytesOf(mean_) + BytesOf(factor_) + BytesOf(mean_errors_) +
+         BytesOf(dropped_);
 }
 
 }  // namespace hcov

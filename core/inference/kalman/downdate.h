@@ -13,9 +13,9 @@ Matrix MixedProduct(const Covariance& prior, const SparseMatrix& measurement, Co
 class Downdate final : public Filter {
  public:
   /// The errors are those that the state has already: the mean's root mean square, and those of
-  /// the variances.
+  /// some variances. `responses` are what the gains so far have made of kTrials unit errors.
   Downdate(std::shared_ptr<const WalkModel> model, double scale, Vector mean, Matrix factor,
-           double mean_error, const Vector& variance_errors);
+           double mean_error, const Matrix& responses, const Vector& variance_errors);
   /// Reads what follows the header.
   Downdate(Reader& reader, const WalkHeader& header, std::shared_ptr<const WalkModel> model);
 
@@ -52,11 +52,11 @@ class Downdate final : public Filter {
   double resolution_ = std::numeric_limits<double>::infinity();
 
   // Errors are carried to first order, a column for each trial.
-  double field_error_ = 0;     ///< Root mean square, of the products that made the mean.
-  double unit_error_ = 0;      ///< The same under H, over the unknowns' scales.
-  double variance_error_ = 0;  ///< The largest of a variance, over the square of its scale.
-  Matrix mean_errors_;         ///< What the gains have made of those under H, and of truncation.
-  Matrix dropped_;             ///< Z, where Z Zᵀ is on average what truncation has added to P.
+  double field_error_ = 0;  ///< Root mean square, of the products that made the mean.
+  double unit_error_ = 0;   ///< The same under H, over the unknowns' scales.
+  Vector variance_errors_;
+  Matrix mean_errors_;  ///< What the gains have made of those under H, and of truncation.
+  Matrix dropped_;      ///< Z, where Z Zᵀ is on average what truncation has added to P.
 };
 
 }  // namespace hcov

@@ -243,7 +243,9 @@ class Walk final : public Filter {
     auto [mean, mean_error] = MeanWithError(context);
     Matrix root = MixedProduct(basis().prior(), basis().measurement(), factor, context);
     const Vector errors = VarianceErrors(factor, root.rowwise().squaredNorm(), context);
-    return {model_, scale(), std::move(mean), std::move(root), mean_error, errors};
+    const Matrix responses = basis().prior().Apply(
+        MultiplyTransposed(basis().measurement(), weights_.rightCols(kTrials)), context);
+    return {model_, scale(), std::move(mean), std::move(root), mean_error, responses, errors};
   }
 
   std::shared_ptr<const WalkModel> model_;
