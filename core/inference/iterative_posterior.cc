@@ -253,7 +253,7 @@ double IterativePosterior::OperatorError(const Covariance& prior, const Iterate&
     // One trial may all but miss the few directions that the gain amplifies.
     if (kOneTrialMargin * error <= allowed || error > allowed) break;
   }
-  if (kTrialsMargin * error <= allowed) return error;
+  if (kTrialsMargin * error <= kTrustedShare * allowed) return kTrialsMargin * error;
   const auto exact = ExactSignal(prior.exact(), h, solved.weights(), context);
   if (!exact) return kTrialsMargin * error;
   const Vector in_data = Multiply(h, solved.deviation()) - *exact;

@@ -27,6 +27,8 @@ Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vect
 
 // First order, and a sample of the field, can fall short of the error by this factor.
 constexpr double kMeanMargin = 1.5;
+// The errors under different rows are taken as independent, but may line up with the gain.
+constexpr double kDataMargin = 2;
 
 }  // namespace
 
@@ -145,8 +147,9 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
     }
     return error;
   };
-  const double sampled = worst(carried(Multiply(h, fields.values)), errors, reach.For(prior));
-  if (sampled <= tolerance) return sampled;
+  const double sampled =
+      worst(carried(Multiply(h, fields.values)), errors, kDataMargin * reach.For(prior));
+  if (sampled <= kTrustedShare * tolerance) return sampled;
   std::optional<Matrix> predicted = ExactSignal(prior.exact(), h, fields.weights, context);
   if (!predicted) return sampled;
   if (drift_.terms() > 0) *predicted += Multiply(h, drift_.basis()) * fields.coefficients;

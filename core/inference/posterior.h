@@ -35,8 +35,8 @@ class Posterior {
   void Save(Writer& writer) const;
   ~Posterior();
 
-  // An estimate from sampled rows that exceeds `tolerance` is measured again by exact sums, where
-  // those are quick.
+  // An estimate from sampled rows that comes near `tolerance` is measured again by exact sums,
+  // where those are quick.
 
   /// `observations` has an entry per row of H. `prior_mean` is s₀; empty stands for zero.
   PosteriorMean Mean(ConstVectorRef observations, ConstVectorRef prior_mean, const Context& context,

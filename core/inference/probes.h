@@ -10,6 +10,9 @@
 
 namespace hcov {
 
+/// An estimate from probes that comes nearer to the tolerance is measured again by exact sums.
+inline constexpr double kTrustedShare = 0.3;
+
 /// Whether nothing in the operator is compressed.
 bool ErrsByRoundingAlone(const Covariance& prior);
 

@@ -5,8 +5,9 @@ import pytest
 from tests.sweep.verdicts import EXPECTED, run
 
 # A factor that is poor in one spot, rounding that exact entries share, a dense factor that was
-# checked against a loose operator, and a moving sensor where the variance had been large.
-ONCE_WRONG = [10372, 20975, 20434, 20531]
+# checked against a loose operator, a moving sensor where the variance had been large, and errors
+# that line up with the gain.
+ONCE_WRONG = [10372, 20975, 20434, 20531, 31391]
 
 
 @pytest.mark.parametrize("seed", [*range(40), *ONCE_WRONG])

@@ -197,7 +197,7 @@ class Walk final : public Filter {
     const double sampled =
         kMeanMargin * (through_data(Multiply(basis().measurement(), deviation)) +
                        PastShare() * (in_field + under_rows(errors, reach.For(basis().prior()))));
-    if (sampled <= allowed) return sampled;
+    if (sampled <= kTrustedShare * allowed) return sampled;
     const auto exact =
         ExactSignal(basis().prior().exact(), basis().measurement(), weights, context);
     if (!exact) return sampled;
