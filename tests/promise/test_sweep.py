@@ -5,9 +5,9 @@ import pytest
 from tests.sweep.verdicts import EXPECTED, run
 
 # A factor that is poor in one spot, rounding that exact entries share, a dense factor that was
-# checked against a loose operator, a moving sensor where the variance had been large, and errors
-# that line up with the gain.
-ONCE_WRONG = [10372, 20975, 20434, 20531, 31391]
+# checked against a loose operator, a moving sensor where the variance had been large, errors that
+# line up with the gain, and many targets among sites of a small scale.
+ONCE_WRONG = [10372, 20975, 20434, 20531, 31391, 40179]
 
 
 @pytest.mark.parametrize("seed", [*range(40), *ONCE_WRONG])

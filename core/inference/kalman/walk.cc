@@ -215,7 +215,11 @@ class Walk final : public Filter {
     Vector terms;
     const auto solve = [&](const Indices& /*unknowns*/, const Matrix& cross) -> Gains {
       const Matrix roots = factor.transpose() * cross;
-      terms = (factor.rowwise().norm().asDiagonal() * cross).colwise().norm();
+      terms = (factor.cwiseAbs2().transpose() * cross.cwiseAbs2())
+                  .cwiseProduct(roots.cwiseAbs2())
+                  .colwise()
+                  .sum()
+                  .cwiseSqrt();
       return {factor * roots / scale(), roots.colwise().squaredNorm() / scale()};
     };
     const ErrorModel::Checked checked =
@@ -230,10 +234,9 @@ class Walk final : public Filter {
     errors(checked.unknowns) =
         scale() * (PastShare() * checked.errors + kVarianceMargin * of_basis);
     if (is_diagonal()) return errors;
-    // Each update has rounded every row of the factor.
+    // Each update has rounded every entry of the factor, by a share of its own size.
     const auto updates = static_cast<double>(std::get<CoupledCovariance>(covariance_).updates());
-    errors(checked.unknowns) += 4 * kEpsilon * std::sqrt(updates * scale()) *
-                                Vector(priors(checked.unknowns)).cwiseSqrt().cwiseProduct(terms);
+    errors(checked.unknowns) += 2 * kWorstToSampled * kEpsilon * std::sqrt(updates) * terms;
     return errors;
   }
 

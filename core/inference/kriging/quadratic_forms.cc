@@ -64,16 +64,21 @@ bool SuitsOneStep(Index targets, Index sites, std::size_t memory_limit) {
          WorkspaceAllowance(values, memory_limit) == values;
 }
 
-// F as a single elimination of all its unknowns, with G = W⁻¹.
-SkeletonFactor AsOneStep(const Factorization& factor, Index size, const Context& context) {
+// F as a single elimination of all its unknowns, with G = W⁻¹. As in any skeleton factor, the
+// sites' scales are taken out: compression would overlook the small ones, whose weights are the
+// largest.
+SkeletonFactor AsOneStep(const Factorization& factor, const Vector& site_scale,
+                         const Context& context) {
+  const Index size = site_scale.size();
   const Indices all = AllIndices(size);
+  const Vector scales = (site_scale.array() > 0).select(site_scale, 1);
   std::vector<SkeletonFactor::Round> rounds(1);
   rounds[0].push_back({.redundant = Int32s(all.begin(), all.end()),
                        .coupled = {},
                        .interpolation = RowMatrix(size, 0),
-                       .inverse_root = factor.Forward(Matrix::Identity(size, size), context),
+                       .inverse_root = factor.Forward(Matrix(scales.asDiagonal()), context),
                        .multipliers = RowMatrix(size, 0)});
-  return {all, Vector::Ones(size), std::move(rounds)};
+  return {all, scales, std::move(rounds)};
 }
 
 Vector SweepInFull(const CrossEntries& entries, const Factorization& factor, IndexSpan targets,
@@ -227,7 +232,7 @@ Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, dou
   }
   const Index sites = entries.round.sites.rows();
   if (HasRoot(factor) && SuitsOneStep(targets, sites, context.memory_limit) && allowed_error > 0) {
-    const SkeletonFactor step = AsOneStep(factor, sites, context);
+    const SkeletonFactor step = AsOneStep(factor, entries.site_scale, context);
     return TiledForms(entries, factor, step, allowed_error, context).Run();
   }
   return {SweepInFull(entries, factor, AllIndices(targets), context), targets};
