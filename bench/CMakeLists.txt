@@ -6,18 +6,18 @@ target_compile_options(direct_sums PRIVATE ${HCOV_WARNINGS} -O3 -ffast-math)
 target_link_libraries(direct_sums PRIVATE OpenMP::OpenMP_CXX)
 
 # The library is timed with the allocator settings of the server.
-add_executable(service_bench service.cc ../server/reuse_large_blocks.cc)
+add_executable(service_bench service.cc)
 target_compile_options(service_bench PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(service_bench PRIVATE hcov_allocator hcov_client hcov_core)
 
-add_executable(product_pipe reference/product_pipe.cc ../server/reuse_large_blocks.cc)
+add_executable(product_pipe reference/product_pipe.cc)
 target_compile_options(product_pipe PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(product_pipe PRIVATE hcov_allocator hcov_core)
 
 find_package(hwy REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(TBB REQUIRED)
-add_executable(roofline roofline.cc ../server/reuse_large_blocks.cc)
+add_executable(roofline roofline.cc)
 target_compile_definitions(roofline PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
 target_compile_options(roofline PRIVATE ${HCOV_WARNINGS})
 target_link_libraries(roofline PRIVATE

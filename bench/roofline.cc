@@ -13,11 +13,13 @@
 #include <limits>
 #include <nlohmann/json.hpp>
 
+#include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/simd.h"
 #include "core/operator/build.h"
 #include "core/operator/nested/nested.h"
+#include "server/allocator.h"
 
 namespace hcov {
 namespace {
@@ -187,6 +189,7 @@ Matrix ReadPoints(const std::string& path, Index dimension) {
 }  // namespace hcov
 
 int main(int argc, char** argv) {
+  hcov::server::KeepFreedMemory();
   try {
     hcov::Require(argc == 5, "usage: roofline POINTS DIMENSION COLUMNS RESULTS");
     const int dimension = std::stoi(argv[2]);

@@ -13,9 +13,10 @@
 #include <thread>
 #include <vector>
 
-#include "client/cpp/client.h"
 #include "core/base/parallel.h"
 #include "core/operator/build.h"
+#include "hcov/detail/client/client.h"
+#include "server/allocator.h"
 
 namespace hcov {
 namespace {
@@ -154,6 +155,7 @@ void TimeSmallRequests(Index size, const client::Client& server) {
 }  // namespace hcov
 
 int main(int argc, char** argv) {
+  hcov::server::KeepFreedMemory();
   try {
     if (argc != 4) throw std::invalid_argument("usage: service_bench HOST:PORT POINTS RESULTS");
     if (std::freopen(argv[3], "w", stdout) == nullptr) throw std::runtime_error("cannot write");

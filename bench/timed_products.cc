@@ -10,7 +10,7 @@
 #include <stdexcept>
 #include <string>
 
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 namespace hcov::client {
 namespace {

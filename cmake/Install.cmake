@@ -24,8 +24,15 @@ set(HCOV_ABI_INCLUDE_DIR ${PROJECT_BINARY_DIR}/include)
 hcov_write_abi_header(${HCOV_ABI_INCLUDE_DIR}/hcov/detail/abi.h)
 
 # In link order.
-set(HCOV_client_ARCHIVES hcov_client hcov_wire hcov_proto)
-set(HCOV_core_ARCHIVES hcov_inference hcov_solver hcov_operator hcov_kernel hcov_geometry hcov_base)
+set(HCOV_client_ARCHIVES hcov_client hcov_wire hcov_digest hcov_proto)
+set(HCOV_core_ARCHIVES hcov_core hcov_kalman hcov_fit hcov_design hcov_posterior hcov_eigenmodes
+  hcov_sampling hcov_algebra hcov_model hcov_plan hcov_solver hcov_operator hcov_kernel
+  hcov_geometry hcov_base hcov_digest)
+
+install(DIRECTORY include/hcov/detail/client DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/hcov/detail
+  COMPONENT client)
+install(DIRECTORY include/hcov/detail DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/hcov COMPONENT core
+  PATTERN client EXCLUDE)
 
 set(archive_dir ${CMAKE_INSTALL_LIBDIR}/hcov)
 set(config_dir ${CMAKE_INSTALL_LIBDIR}/cmake/hcov)
@@ -39,10 +46,7 @@ foreach(component client core)
   install(TARGETS ${HCOV_${component}_ARCHIVES} DESTINATION ${archive_dir} COMPONENT ${component})
   install(FILES ${HCOV_ABI_INCLUDE_DIR}/hcov/detail/abi.h
     DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/hcov/detail COMPONENT ${component})
-  install(CODE "
-    include([[${CMAKE_CURRENT_LIST_DIR}/InstallHeaders.cmake]])
-    hcov_install_headers(${component}.h [[${PROJECT_SOURCE_DIR}]]
-      [[${PROJECT_BINARY_DIR}/package/include]] [[${CMAKE_INSTALL_INCLUDEDIR}]])"
+  install(FILES include/hcov/${component}.h DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/hcov
     COMPONENT ${component})
   install(FILES
     ${PROJECT_BINARY_DIR}/package/hcovConfig.cmake

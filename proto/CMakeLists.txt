@@ -38,4 +38,4 @@ target_compile_options(hcov_proto PRIVATE -O1)
 target_include_directories(hcov_proto SYSTEM PUBLIC $<BUILD_INTERFACE:${generated_dir}>)
 target_link_libraries(hcov_proto PUBLIC PkgConfig::GRPC)
 
-hcov_add_library(hcov_wire . PRIVATE OpenSSL::Crypto)
+hcov_add_library(hcov_wire . PUBLIC hcov_digest)

@@ -2,9 +2,7 @@
 
 #include <bit>
 #include <cstddef>
-#include <string>
 #include <string_view>
-#include <vector>
 
 // What the client and the server agree on, beside the messages.
 
@@ -15,11 +13,6 @@ static_assert(std::endian::native == std::endian::little, "arrays travel as they
 /// The most data in one message of a stream. It leaves room within 1 MiB for the other fields.
 inline constexpr std::size_t kChunkBytes = (1 << 20) - 256;
 
-/// SHA-256, as 64 lower-case hexadecimal digits.
-std::string Digest(std::string_view bytes);
-/// The Digest of these parts, were they joined.
-std::string DigestOfJoined(const std::vector<std::string_view>& parts);
-
 /// Whether HOST:PORT can only be this machine.
 bool IsLoopback(std::string_view address);
 
@@ -28,10 +21,5 @@ inline constexpr const char* kTokenKey = "authorization";
 inline constexpr const char* kTokenPrefix = "Bearer ";
 inline constexpr const char* kCacheKey = "hcov-cache";
 inline constexpr const char* kPrivateCache = "private";
-
-template <typename T>
-std::string_view AsBytes(const T* values, std::ptrdiff_t count) {
-  return {reinterpret_cast<const char*>(values), static_cast<std::size_t>(count) * sizeof(T)};
-}
 
 }  // namespace hcov::wire

@@ -17,6 +17,7 @@
 #include <thread>
 
 #include "core/base/error.h"
+#include "server/allocator.h"
 #include "server/auth/text.h"
 #include "server/auth/tokens.h"
 #include "server/metrics/log.h"
@@ -105,7 +106,7 @@ CLI::Option* AddSize(CLI::App& app, const std::string& flag, std::size_t& bytes,
                      const std::string& help) {
   const auto parse = [&bytes, field = flag.substr(2)](const std::string& text) {
     bytes = ParseSize(field, text);
-    Require(bytes >= 1 << 20, "{}: '{}'; it must be at least 1MiB", field, text);
+    RequireIn(field, bytes >= 1 << 20, "'{}'; it must be at least 1MiB", text);
   };
   return app.add_option_function<std::string>(flag, parse, help)->type_name("SIZE");
 }
@@ -194,8 +195,8 @@ int Main(int argc, char** argv) {
     Probe(options);
     return 0;
   }
-  Require(stopping.grace >= 0 && stopping.grace <= 1e6,
-          "grace: {}; it must be from 0 to 1e6 seconds", stopping.grace);
+  RequireIn("grace", stopping.grace >= 0 && stopping.grace <= 1e6,
+            "{}; it must be from 0 to 1e6 seconds", stopping.grace);
   Serve(options, stopping);
   return 0;
 }
@@ -204,6 +205,7 @@ int Main(int argc, char** argv) {
 }  // namespace hcov::server
 
 int main(int argc, char** argv) {
+  hcov::server::KeepFreedMemory();
   try {
     return hcov::server::Main(argc, argv);
   } catch (const std::exception& error) {

@@ -48,8 +48,8 @@ std::shared_ptr<grpc::ChannelCredentials> Credentials(const ServerOptions& optio
 
 void Probe(const ServerOptions& options) {
   const std::string address = OwnAddress(options.listen);
-  Require(!address.empty() && (wire::SocketPath(address) || !address.ends_with(":0")),
-          "listen: '{}'; a probe needs the port that the server listens on", options.listen);
+  RequireIn("listen", !address.empty() && (wire::SocketPath(address) || !address.ends_with(":0")),
+            "'{}'; a probe needs the port that the server listens on", options.listen);
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   grpc::GenericStub stub(

@@ -14,6 +14,7 @@
 #include <optional>
 #include <stdexcept>
 
+#include "core/base/error.h"
 #include "proto/socket_path.h"
 #include "proto/wire.h"
 #include "server/auth/tls.h"
@@ -42,8 +43,8 @@ std::string HostOf(std::string_view field, const std::string& address) {
     const auto parsed = std::from_chars(address.data() + colon + 1, end, port);
     if (parsed.ec == std::errc() && parsed.ptr == end) return address.substr(0, colon);
   }
-  Fail(ErrorCode::kInvalidArgument, "{}: '{}'; it must be HOST:PORT, with a port from 0 to 65535",
-       field, address);
+  FailIn(field, ErrorCode::kInvalidArgument,
+         "'{}'; it must be HOST:PORT, with a port from 0 to 65535", address);
 }
 
 void CheckExposure(const ServerOptions& options) {
@@ -53,11 +54,10 @@ void CheckExposure(const ServerOptions& options) {
   if (has_tls && has_users) return;
   const char* lack = has_users ? "TLS" : "authentication";
   if (!has_tls && !has_users) lack = "TLS and authentication";
-  Require(
-      options.allow_insecure,
-      "listen: '{}' without {}; beyond loopback it needs --tls-cert and --tls-key, and --tokens "
-      "or --tls-client-ca, or else --allow-insecure",
-      options.listen, lack);
+  RequireIn("listen", options.allow_insecure,
+            "'{}' without {}; beyond loopback it needs --tls-cert and --tls-key, and --tokens "
+            "or --tls-client-ca, or else --allow-insecure",
+            options.listen, lack);
   LogMessage(options, LogLevel::kWarning,
              fmt::format("listening on {} without {}", options.listen, lack));
 }
@@ -112,7 +112,7 @@ Server::Server(const ServerOptions& options) {
   const std::optional<std::string> socket_path = wire::SocketPath(options.listen);
   if (socket_path) {
     const auto rule = wire::BrokenSocketRule(*socket_path);
-    Require(!rule, "listen: '{}'; {}", options.listen, rule.value_or(""));
+    RequireIn("listen", !rule, "'{}'; {}", options.listen, rule.value_or(""));
   } else if (!options.listen.empty()) {
     address_ = HostOf("listen", options.listen);
   }

@@ -42,6 +42,6 @@ target_link_libraries(bad_input_test PRIVATE "$<TARGET_PROPERTY:server_test,LINK
 
 # The tests build these against an installation. The target only tells clang-tidy their flags.
 add_library(consumers OBJECT EXCLUDE_FROM_ALL install/consumer/client.cc install/consumer/core.cc)
-target_include_directories(consumers PRIVATE ${PROJECT_SOURCE_DIR}/include ${HCOV_ABI_INCLUDE_DIR})
+target_include_directories(consumers PRIVATE ${HCOV_ABI_INCLUDE_DIR})
 target_link_libraries(consumers PRIVATE hcov_core)
 add_subdirectory(fuzz)

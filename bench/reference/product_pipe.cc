@@ -8,7 +8,9 @@
 #include <fstream>
 #include <string>
 
+#include "core/base/error.h"
 #include "core/operator/build.h"
+#include "server/allocator.h"
 
 namespace {
 
@@ -32,6 +34,7 @@ void Serve(const std::string& path, const std::string& kernel_text, double toler
 }  // namespace
 
 int main(int argc, char** argv) {
+  hcov::server::KeepFreedMemory();
   try {
     hcov::Require(argc == 4, "usage: product_pipe POINTS KERNEL TOLERANCE");
     Serve(argv[1], argv[2], std::stod(argv[3]));

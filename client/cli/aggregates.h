@@ -3,7 +3,7 @@
 #include <optional>
 
 #include "client/cli/outputs.h"
-#include "client/cpp/aggregate.h"
+#include "hcov/detail/client/aggregate.h"
 
 namespace hcov::cli {
 

@@ -5,10 +5,10 @@
 #include "client/cli/model_options.h"
 #include "client/cli/progress.h"
 #include "client/cli/report.h"
-#include "client/cpp/text.h"
 #include "client/formats/file.h"
 #include "client/formats/plot/blocks.h"
 #include "client/formats/result_folder.h"
+#include "hcov/detail/client/text.h"
 
 namespace hcov::cli {
 namespace {

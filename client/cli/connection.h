@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "client/cli/command.h"
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 namespace hcov::cli {
 

@@ -1,7 +1,6 @@
 #include <fmt/format.h>
 
 #include <algorithm>
-#include <charconv>
 #include <cmath>
 #include <map>
 
@@ -10,7 +9,7 @@
 #include "client/cli/outputs.h"
 #include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
-#include "client/cpp/error.h"
+#include "hcov/detail/client/error.h"
 
 namespace hcov::cli {
 namespace {
@@ -82,31 +81,11 @@ Candidates ReadCandidates(Inputs& inputs, const Prior& prior) {
   return candidates;
 }
 
-/// The service names a candidate by its place, as "candidate 3: ", and the user by its label.
-std::string WithLabel(const std::string& message, const std::vector<double>& labels) {
-  constexpr std::string_view kStart = "candidate ";
-  if (!message.starts_with(kStart)) return message;
-  std::size_t place = 0;
-  const std::string_view rest =
-      std::from_chars(message.data() + kStart.size(), message.data() + message.size(), place).ptr;
-  if (place < 1 || place > labels.size()) return message;
-  const bool names_rows = rest.find(" row") != rest.npos && rest.find("drift: ") == rest.npos;
-  return fmt::format("{}{}{}{}", kStart, labels[place - 1],
-                     names_rows ? ", counting its own rows" : "", rest);
-}
-
 client::ScoreResult Score(const Connection& service, const Prior& prior,
-                          const Candidates& candidates, const client::ScoreOptions& options) {
-  try {
-    client::ScoreResult result = service->ScoreSurveys(prior.model, candidates.surveys, options,
-                                                       ProgressBar().CallOptions());
-    for (std::string& warning : result.report.warnings) {
-      warning = WithLabel(warning, candidates.labels);
-    }
-    return result;
-  } catch (const client::Error& error) {
-    throw client::Error(error.code(), WithLabel(error.what(), candidates.labels));
-  }
+                          const Candidates& candidates, client::ScoreOptions options) {
+  for (const double label : candidates.labels) options.labels.push_back(fmt::format("{}", label));
+  return service->ScoreSurveys(prior.model, candidates.surveys, options,
+                               ProgressBar().CallOptions());
 }
 
 /// `table` has the label and the score of each candidate that has one.

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "client/cpp/text.h"
+#include "hcov/detail/client/text.h"
 
 namespace hcov::cli {
 namespace {

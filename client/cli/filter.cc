@@ -6,8 +6,8 @@
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
-#include "client/cpp/text.h"
 #include "core/base/error.h"
+#include "hcov/detail/client/text.h"
 
 namespace hcov::cli {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "client/cli/outputs.h"
-#include "client/cpp/filter.h"
+#include "hcov/detail/client/filter.h"
 
 // What `hcov kalman` and `hcov filter` share.
 

@@ -8,7 +8,7 @@
 #include "client/cli/progress.h"
 #include "client/formats/mesh_mass.h"
 #include "core/base/error.h"
-#include "core/geometry/points.h"
+#include "hcov/detail/points.h"
 
 namespace hcov::cli {
 namespace {

@@ -4,9 +4,9 @@
 #include <new>
 
 #include "client/cli/command_line.h"
-#include "client/cpp/error.h"
-#include "client/cpp/text.h"
 #include "core/base/error.h"
+#include "hcov/detail/client/error.h"
+#include "hcov/detail/client/text.h"
 
 namespace {
 

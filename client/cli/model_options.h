@@ -4,9 +4,9 @@
 
 #include "client/cli/connection.h"
 #include "client/cli/inputs.h"
-#include "client/cpp/model.h"
 #include "client/formats/mesh.h"
-#include "core/geometry/grid.h"
+#include "hcov/detail/client/model.h"
+#include "hcov/detail/grid.h"
 
 namespace hcov::cli {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "client/cli/inputs.h"
-#include "client/cpp/model.h"
+#include "hcov/detail/client/model.h"
 
 namespace hcov::cli {
 

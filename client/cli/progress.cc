@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <cstdio>
 
-#include "client/cpp/text.h"
+#include "hcov/detail/client/text.h"
 
 namespace hcov::cli {
 

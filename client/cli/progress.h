@@ -3,7 +3,7 @@
 #include <chrono>
 #include <string_view>
 
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 namespace hcov::cli {
 

@@ -6,9 +6,9 @@
 #include <variant>
 #include <vector>
 
-#include "client/cpp/cache.h"
-#include "client/cpp/filter.h"
-#include "client/cpp/report.h"
+#include "hcov/detail/client/cache.h"
+#include "hcov/detail/client/filter.h"
+#include "hcov/detail/client/report.h"
 
 namespace hcov::cli {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "client/cli/outputs.h"
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 // What the commands that draw share.
 

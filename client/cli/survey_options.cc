@@ -6,7 +6,7 @@
 #include "client/formats/columns.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
-#include "core/geometry/rays.h"
+#include "hcov/detail/rays.h"
 
 namespace hcov::cli {
 namespace {

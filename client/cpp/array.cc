@@ -1,9 +1,10 @@
-#include "client/cpp/array.h"
+#include "hcov/detail/client/array.h"
 
 #include <algorithm>
 
-#include "client/cpp/error.h"
 #include "client/cpp/internal/array_data.h"
+#include "core/digest/sha256.h"
+#include "hcov/detail/client/error.h"
 #include "proto/wire.h"
 
 namespace hcov::client {
@@ -11,8 +12,8 @@ namespace {
 
 template <typename T>
 Blob MakeBlob(const T* values, Index count) {
-  const std::string_view bytes = wire::AsBytes(values, count);
-  return {bytes, wire::Digest(bytes)};
+  const std::string_view bytes = AsBytes(values, count);
+  return {bytes, Sha256(bytes)};
 }
 
 // Cuts the matrix into pieces with so many rows each.

@@ -1,4 +1,4 @@
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 #include "client/cpp/internal/link.h"
 

@@ -1,5 +1,5 @@
-#include "client/cpp/client.h"
 #include "client/cpp/internal/transport.h"
+#include "hcov/detail/client/client.h"
 #include "hcov/v1/design.pb.h"
 
 namespace hcov::client {
@@ -69,6 +69,8 @@ ScoreResult Client::ScoreSurveys(const Model& model, const std::vector<Survey>& 
   }
   if (options.truth) encoder.Encode(options.truth, *request.mutable_truth());
   encoder.Encode(options.prior_mean, *request.mutable_prior_mean());
+
+  for (const std::string& label : options.labels) request.add_labels(label);
 
   Assembler<Vector> scores;
   const auto collect = [&](const auto& event) {

@@ -1,9 +1,9 @@
 #include <array>
 #include <string_view>
 
-#include "client/cpp/client.h"
 #include "client/cpp/internal/link.h"
 #include "client/cpp/internal/transport.h"
+#include "hcov/detail/client/client.h"
 #include "hcov/v1/filter.pb.h"
 
 namespace hcov::client {

@@ -1,5 +1,5 @@
-#include "client/cpp/client.h"
 #include "client/cpp/internal/transport.h"
+#include "hcov/detail/client/client.h"
 #include "hcov/v1/operator.pb.h"
 #include "hcov/v1/solve.pb.h"
 

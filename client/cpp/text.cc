@@ -1,4 +1,4 @@
-#include "client/cpp/text.h"
+#include "hcov/detail/client/text.h"
 
 #include <algorithm>
 #include <array>

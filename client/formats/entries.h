@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/base/sparse.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

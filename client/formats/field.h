@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "client/formats/mesh.h"
-#include "core/geometry/grid.h"
+#include "hcov/detail/grid.h"
 
 namespace hcov {
 

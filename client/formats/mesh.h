@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

@@ -3,7 +3,7 @@
 #include <string>
 
 #include "client/formats/mesh.h"
-#include "core/base/sparse.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

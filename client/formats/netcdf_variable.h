@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "client/formats/date.h"
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

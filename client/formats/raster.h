@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "core/base/matrix.h"
-#include "core/geometry/grid.h"
+#include "hcov/detail/grid.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

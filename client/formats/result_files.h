@@ -7,7 +7,7 @@
 
 #include "client/formats/csv.h"
 #include "client/formats/result_folder.h"
-#include "core/base/sparse.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

@@ -6,8 +6,8 @@
 
 #include "client/formats/columns.h"
 #include "client/formats/raster.h"
-#include "core/base/matrix.h"
-#include "core/base/sparse.h"
+#include "hcov/detail/matrix.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

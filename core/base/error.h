@@ -2,40 +2,46 @@
 
 #include <fmt/core.h>
 
-#include <cstdint>
-#include <stdexcept>
-#include <string>
+#include <functional>
+#include <string_view>
 #include <utility>
 
+#include "hcov/detail/error.h"
+
 namespace hcov {
-
-enum class ErrorCode : std::uint8_t {
-  kInvalidArgument,    ///< The input breaks a rule; the message gives field, value and rule.
-  kNumerical,          ///< Singular or not converging; the message gives cause and remedy.
-  kResourceExhausted,  ///< Too large for the memory at hand.
-  kCancelled,
-  kDamaged,  ///< An archive cannot be read back.
-};
-
-/// The one exception that core throws on purpose.
-class Error : public std::runtime_error {
- public:
-  Error(ErrorCode code, const std::string& message) : std::runtime_error(message), code_(code) {}
-  ErrorCode code() const { return code_; }
-
- private:
-  ErrorCode code_;
-};
 
 template <typename... Args>
 [[noreturn]] void Fail(ErrorCode code, fmt::format_string<Args...> message, Args&&... args) {
   throw Error(code, fmt::format(message, std::forward<Args>(args)...));
 }
 
-/// Checks a rule on input. Messages read "field: value; rule" and count rows from 1.
+/// For a failure that one field of the input is the cause of.
+template <typename... Args>
+[[noreturn]] void FailIn(std::string_view field, ErrorCode code, fmt::format_string<Args...> detail,
+                         Args&&... args) {
+  throw Error(code, fmt::format(detail, std::forward<Args>(args)...), {std::string(field)});
+}
+
+/// Checks a rule on input.
 template <typename... Args>
 void Require(bool holds, fmt::format_string<Args...> message, Args&&... args) {
   if (!holds) Fail(ErrorCode::kInvalidArgument, message, std::forward<Args>(args)...);
 }
+
+/// Checks a rule on one field. The detail reads "value; rule" and counts rows from 1.
+template <typename... Args>
+void RequireIn(std::string_view field, bool holds, fmt::format_string<Args...> detail,
+               Args&&... args) {
+  if (!holds) FailIn(field, ErrorCode::kInvalidArgument, detail, std::forward<Args>(args)...);
+}
+
+/// The outermost field of its path, or nothing.
+std::string_view FieldOf(const Error& error);
+
+/// The same error, as one within `field`.
+Error Within(std::string field, const Error& error);
+
+/// Runs `work`, and gives the name `field` to the one that its refusal calls `called`.
+void Renaming(std::string_view called, std::string_view field, const std::function<void()>& work);
 
 }  // namespace hcov

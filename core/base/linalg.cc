@@ -15,6 +15,7 @@
 #include <limits>
 #include <numeric>
 
+#include "core/base/error.h"
 #include "core/base/validate.h"
 
 namespace hcov {

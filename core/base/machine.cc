@@ -1,8 +1,10 @@
 #include "core/base/machine.h"
 
+#include <fmt/core.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
 #include <fstream>
 
 namespace hcov {
@@ -37,6 +39,13 @@ std::size_t MachineMemory(const std::string& root) {
   ApplyLimits(root + "/sys/fs/cgroup/memory", OwnCgroup(root, "memory"), "/memory.limit_in_bytes",
               memory);
   return memory;
+}
+
+std::string FormatBytes(double bytes) {
+  constexpr std::array kUnits = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
+  std::size_t unit = 0;
+  for (; bytes >= 1024 && unit + 1 < kUnits.size(); ++unit) bytes /= 1024;
+  return fmt::format("{:.1f} {}", bytes, kUnits[unit]);
 }
 
 }  // namespace hcov

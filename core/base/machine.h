@@ -9,4 +9,7 @@ namespace hcov {
 /// /proc and /sys are looked for below `root`.
 std::size_t MachineMemory(const std::string& root = "");
 
+/// Such as "1.5 GiB".
+std::string FormatBytes(double bytes);
+
 }  // namespace hcov

@@ -3,7 +3,7 @@
 #include <cstddef>
 #include <memory>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

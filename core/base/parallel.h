@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 // Products of blocks with tens of rows, where a BLAS call spends longer packing than multiplying.
 

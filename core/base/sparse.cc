@@ -1,4 +1,4 @@
-#include "core/base/sparse.h"
+#include "hcov/detail/sparse.h"
 
 #include <algorithm>
 
@@ -113,6 +113,16 @@ SparseMatrix ScaleColumns(const SparseMatrix& a, const Vector& factors) {
     scaled.valuePtr()[i] *= factors[scaled.innerIndexPtr()[i]];
   }
   return scaled;
+}
+
+Vector AbsoluteRowSums(const SparseMatrix& a) {
+  Vector sums = Vector::Zero(a.rows());
+  for (Index row = 0; row < a.rows(); ++row) {
+    for (SparseMatrix::InnerIterator entry(a, row); entry; ++entry) {
+      sums[row] += std::abs(entry.value());
+    }
+  }
+  return sums;
 }
 
 }  // namespace hcov

@@ -2,7 +2,7 @@
 
 #include <string_view>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 
@@ -10,6 +10,12 @@ bool AreFinite(ConstMatrixRef values);
 
 /// Refuses NaN and infinity, naming the field and the row.
 void RequireFinite(std::string_view field, ConstMatrixRef values);
+
+/// Throws kNumerical if a result has overflowed, or is not a number.
+void RequireFiniteResult(ConstMatrixRef values);
+
+/// Refuses a tolerance outside (0, 1).
+void CheckTolerance(double tolerance);
 
 /// Refuses a matrix that is not square, finite and symmetric to the digits of a text file, and
 /// returns it exactly symmetric.

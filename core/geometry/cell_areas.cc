@@ -14,7 +14,7 @@ Vector CellAreas(const Grid& grid, CoordinateSystem system) {
     for (const GridAxis& axis : grid.axes()) area *= axis.spacing();
     return Vector::Constant(grid.size(), area);
   }
-  Require(grid.dimension() == 2, "grid: {} axes; a lon/lat grid must have 2", grid.dimension());
+  RequireIn("grid", grid.dimension() == 2, "{} axes; a lon/lat grid must have 2", grid.dimension());
   constexpr double kRadians = std::numbers::pi / 180;
   const GridAxis& longitude = grid.axes()[0];
   const GridAxis& latitude = grid.axes()[1];
@@ -25,8 +25,8 @@ Vector CellAreas(const Grid& grid, CoordinateSystem system) {
   };
   // Where the grid goes round further than once, both copies of a longitude count half.
   const double twice = longitude.upper - longitude.lower - 360;
-  Require(twice <= 360, "grid: {} degrees of longitude; it must not go round more than twice",
-          twice + 360);
+  RequireIn("grid", twice <= 360, "{} degrees of longitude; it must not go round more than twice",
+            twice + 360);
   Vector widths(longitude.cells);
   for (Index cell = 0; cell < longitude.cells; ++cell) {
     const auto repeated = [&](Index cells_from_edge) {

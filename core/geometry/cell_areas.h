@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/geometry/points.h"
+#include "hcov/detail/points.h"
 
 namespace hcov {
 

@@ -1,4 +1,4 @@
-#include "core/geometry/grid.h"
+#include "hcov/detail/grid.h"
 
 #include <cmath>
 
@@ -7,17 +7,18 @@
 namespace hcov {
 
 Grid::Grid(std::vector<GridAxis> axes) : axes_(std::move(axes)) {
-  Require(!axes_.empty() && axes_.size() <= 3, "grid: {} axes; it must have 1 to 3", axes_.size());
+  RequireIn("grid", !axes_.empty() && axes_.size() <= 3, "{} axes; it must have 1 to 3",
+            axes_.size());
   for (int a = 0; a < dimension(); ++a) {
     const GridAxis& axis = axes_[a];
     const char name = "xyz"[a];
-    Require(std::isfinite(axis.upper - axis.lower) && axis.lower < axis.upper,
-            "grid: {} runs from {} to {}; the edges must be finite and ascending", name, axis.lower,
-            axis.upper);
-    Require(axis.cells >= 1, "grid: {} has {} cells; it must have at least 1", name, axis.cells);
-    Require(axis.cells <= kMaxCells / size_,
-            "grid: {} has {} cells; the whole grid may have at most {}", name, axis.cells,
-            kMaxCells);
+    RequireIn("grid", std::isfinite(axis.upper - axis.lower) && axis.lower < axis.upper,
+              "{} runs from {} to {}; the edges must be finite and ascending", name, axis.lower,
+              axis.upper);
+    RequireIn("grid", axis.cells >= 1, "{} has {} cells; it must have at least 1", name,
+              axis.cells);
+    RequireIn("grid", axis.cells <= kMaxCells / size_,
+              "{} has {} cells; the whole grid may have at most {}", name, axis.cells, kMaxCells);
     size_ *= axis.cells;
   }
 }

@@ -3,7 +3,7 @@
 #include <optional>
 #include <vector>
 
-#include "core/geometry/points.h"
+#include "hcov/detail/points.h"
 
 namespace hcov {
 

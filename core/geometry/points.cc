@@ -1,4 +1,4 @@
-#include "core/geometry/points.h"
+#include "hcov/detail/points.h"
 
 #include <cmath>
 #include <numbers>
@@ -15,13 +15,13 @@ constexpr double kRadiansPerDegree = std::numbers::pi / 180;
 constexpr double kLargestCoordinate = 1e150;
 
 Matrix ToSphere(const Matrix& lonlat) {
-  Require(lonlat.cols() == 2, "points: {} columns; lon/lat points must have 2", lonlat.cols());
+  RequireIn("points", lonlat.cols() == 2, "{} columns; lon/lat points must have 2", lonlat.cols());
   Matrix positions(lonlat.rows(), 3);
   for (Index i = 0; i < lonlat.rows(); ++i) {
     const double latitude = lonlat(i, 1);
-    Require(std::abs(latitude) <= 90,
-            "points: latitude {} in row {}; it must lie in [-90, 90], and longitude comes first",
-            latitude, i + 1);
+    RequireIn("points", std::abs(latitude) <= 90,
+              "latitude {} in row {}; it must lie in [-90, 90], and longitude comes first",
+              latitude, i + 1);
     // One place gets one position, however its longitude is written, so that a nugget sees it.
     double longitude = std::remainder(lonlat(i, 0), 360.0);
     if (longitude == -180) longitude = 180;
@@ -37,12 +37,12 @@ Matrix ToSphere(const Matrix& lonlat) {
 
 Points::Points(Matrix coordinates, CoordinateSystem system)
     : coordinates_(std::move(coordinates)), system_(system) {
-  Require(coordinates_.size() > 0, "points: {} rows and {} columns; there must be at least one",
-          coordinates_.rows(), coordinates_.cols());
+  RequireIn("points", coordinates_.size() > 0, "{} rows and {} columns; there must be at least one",
+            coordinates_.rows(), coordinates_.cols());
   RequireFinite("points", coordinates_);
   const double largest = coordinates_.cwiseAbs().maxCoeff();
-  Require(largest <= kLargestCoordinate, "points: a coordinate of size {}; the limit is {}",
-          largest, kLargestCoordinate);
+  RequireIn("points", largest <= kLargestCoordinate, "a coordinate of size {}; the limit is {}",
+            largest, kLargestCoordinate);
   if (system_ == CoordinateSystem::kLonLat) on_sphere_ = ToSphere(coordinates_);
 }
 

@@ -1,4 +1,4 @@
-#include "core/geometry/rays.h"
+#include "hcov/detail/rays.h"
 
 #include <algorithm>
 #include <array>
@@ -41,22 +41,22 @@ double LengthOf(ConstMatrixRef rays, Index row) {
 
 void CheckRays(const Grid& grid, ConstMatrixRef rays) {
   const Index dimension = grid.dimension();
-  Require(rays.cols() == 2 * dimension,
-          "rays: {} columns; on a {}-D grid there must be {}: the source's coordinates, then the "
-          "receiver's",
-          rays.cols(), dimension, 2 * dimension);
+  RequireIn("rays", rays.cols() == 2 * dimension,
+            "{} columns; on a {}-D grid there must be {}: the source's coordinates, then the "
+            "receiver's",
+            rays.cols(), dimension, 2 * dimension);
   RequireFinite("rays", rays);
   for (Index row = 0; row < rays.rows(); ++row) {
     for (Index column = 0; column < rays.cols(); ++column) {
       const GridAxis& axis = grid.axes()[column % dimension];
       const double cells = ToCells(axis, rays(row, column));
-      Require(cells >= 0 && cells <= static_cast<double>(axis.cells),
-              "rays: {} {} = {} in row {} is outside the grid; it must lie between {} and {}",
-              column < dimension ? "source" : "receiver", "xyz"[column % dimension],
-              rays(row, column), row + 1, axis.lower, axis.upper);
+      RequireIn("rays", cells >= 0 && cells <= static_cast<double>(axis.cells),
+                "{} {} = {} in row {} is outside the grid; it must lie between {} and {}",
+                column < dimension ? "source" : "receiver", "xyz"[column % dimension],
+                rays(row, column), row + 1, axis.lower, axis.upper);
     }
-    Require(LengthOf(rays, row) > 0, "rays: zero length in row {}; source and receiver must differ",
-            row + 1);
+    RequireIn("rays", LengthOf(rays, row) > 0,
+              "zero length in row {}; source and receiver must differ", row + 1);
   }
 }
 

@@ -18,9 +18,9 @@ using MaternTables = std::map<double, std::shared_ptr<const MaternTable>>;
 void CheckSuits(const Kernel& kernel, const Points& points) {
   for (const Kernel::Product& product : kernel.products()) {
     for (const Term& term : product) {
-      Require(points.system() != CoordinateSystem::kLonLat || term.length.size() == 1,
-              "kernel: {} lengths in {} for lon/lat points; give one length, in km",
-              term.length.size(), TraitsOf(term.family).name);
+      RequireIn("kernel", points.system() != CoordinateSystem::kLonLat || term.length.size() == 1,
+                "{} lengths in {} for lon/lat points; give one length, in km", term.length.size(),
+                TraitsOf(term.family).name);
     }
   }
   kernel.CheckDimension(points.dimension());

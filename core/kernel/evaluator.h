@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "core/base/matrix.h"
-#include "core/geometry/points.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
+#include "hcov/detail/matrix.h"
+#include "hcov/detail/points.h"
 
 namespace hcov {
 

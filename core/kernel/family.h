@@ -4,7 +4,7 @@
 #include <optional>
 #include <string_view>
 
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 
 namespace hcov {
 

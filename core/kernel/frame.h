@@ -1,7 +1,7 @@
 #pragma once
 
-#include "core/base/matrix.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

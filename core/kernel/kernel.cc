@@ -1,4 +1,4 @@
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 
 #include <fmt/format.h>
 
@@ -23,38 +23,38 @@ constexpr double kLargestNu = 1e4;
 void CheckShape(const Term& term) {
   const double shape = term.shape;
   if (term.family == Family::kMatern) {
-    Require(shape >= kSmallestNu && shape <= kLargestNu,
-            "kernel: nu={} in matern; it must lie between {} and {}", shape, kSmallestNu,
-            kLargestNu);
+    RequireIn("kernel", shape >= kSmallestNu && shape <= kLargestNu,
+              "nu={} in matern; it must lie between {} and {}", shape, kSmallestNu, kLargestNu);
   } else if (term.family == Family::kPower) {
-    Require(shape > 0 && shape < 2, "kernel: alpha={} in power; it must be above 0 and below 2",
-            shape);
+    RequireIn("kernel", shape > 0 && shape < 2, "alpha={} in power; it must be above 0 and below 2",
+              shape);
   } else if (term.family == Family::kInverseDistance) {
-    Require(shape >= kSmallest && shape <= kLargest,
-            "kernel: alpha={} in inverse_distance; it must be positive, between {} and {}", shape,
-            kSmallest, kLargest);
+    RequireIn("kernel", shape >= kSmallest && shape <= kLargest,
+              "alpha={} in inverse_distance; it must be positive, between {} and {}", shape,
+              kSmallest, kLargest);
   }
 }
 
 // Validates, and clears what has no effect so that it cannot show in ToString().
 Term Checked(Term term) {
   const FamilyTraits& traits = TraitsOf(term.family);
-  Require(!term.length.empty(), "kernel: no length in {}; give one, or one per axis", traits.name);
+  RequireIn("kernel", !term.length.empty(), "no length in {}; give one, or one per axis",
+            traits.name);
   for (const double length : term.length) {
-    Require(length >= kSmallest && length <= kLargest,
-            "kernel: length={} in {}; it must be positive, between {} and {}", length, traits.name,
-            kSmallest, kLargest);
+    RequireIn("kernel", length >= kSmallest && length <= kLargest,
+              "length={} in {}; it must be positive, between {} and {}", length, traits.name,
+              kSmallest, kLargest);
   }
-  Require(term.angle.size() <= 1 || term.angle.size() == 3,
-          "kernel: {} angles in {}; give one in 2-D and three in 3-D", term.angle.size(),
-          traits.name);
+  RequireIn("kernel", term.angle.size() <= 1 || term.angle.size() == 3,
+            "{} angles in {}; give one in 2-D and three in 3-D", term.angle.size(), traits.name);
   for (double& angle : term.angle) {
-    Require(std::isfinite(angle), "kernel: angle={} in {}; it must be finite", angle, traits.name);
+    RequireIn("kernel", std::isfinite(angle), "angle={} in {}; it must be finite", angle,
+              traits.name);
     if (angle == 0) angle = 0;  // Not -0.
   }
-  Require(term.variance >= 0 && term.variance <= kLargest,
-          "kernel: variance={} in {}; it must not be negative or above {}", term.variance,
-          traits.name, kLargest);
+  RequireIn("kernel", term.variance >= 0 && term.variance <= kLargest,
+            "variance={} in {}; it must not be negative or above {}", term.variance, traits.name,
+            kLargest);
   CheckShape(term);
   if (traits.shape_name.empty()) term.shape = 0;
   if (term.family == Family::kNugget) return {.family = term.family, .variance = term.variance};
@@ -106,16 +106,15 @@ bool HasNugget(const Kernel::Product& product) {
 Kernel::Kernel(Term term) : products_{Product{Checked(std::move(term))}} {}
 
 Kernel::Kernel(std::vector<Product> products) : products_(std::move(products)) {
-  Require(products_.size() <= kMostProducts,
-          "kernel: a sum of {} terms once multiplied out; the limit is {}", products_.size(),
-          kMostProducts);
+  RequireIn("kernel", products_.size() <= kMostProducts,
+            "a sum of {} terms once multiplied out; the limit is {}", products_.size(),
+            kMostProducts);
   for (Product& product : products_) {
-    Require(product.size() <= kMostFactors, "kernel: a product of {} terms; the limit is {}",
-            product.size(), kMostFactors);
+    RequireIn("kernel", product.size() <= kMostFactors, "a product of {} terms; the limit is {}",
+              product.size(), kMostFactors);
     std::sort(product.begin(), product.end(), TermBefore);
-    Require(VarianceOf(product) <= kLargest,
-            "kernel: variances that multiply to {}; the limit is {}", VarianceOf(product),
-            kLargest);
+    RequireIn("kernel", VarianceOf(product) <= kLargest,
+              "variances that multiply to {}; the limit is {}", VarianceOf(product), kLargest);
   }
   const auto vanishes = [](const Product& product) { return VarianceOf(product) == 0; };
   if (!std::all_of(products_.begin(), products_.end(), vanishes)) {
@@ -176,14 +175,14 @@ void Kernel::CheckDimension(int dimension) const {
   for (const Product& product : products_) {
     for (const Term& term : product) {
       const std::string_view name = TraitsOf(term.family).name;
-      Require(term.length.size() == 1 || std::ssize(term.length) == dimension,
-              "kernel: {} lengths in {} for {}-D points; give one, or one per axis",
-              term.length.size(), name, dimension);
+      RequireIn("kernel", term.length.size() == 1 || std::ssize(term.length) == dimension,
+                "{} lengths in {} for {}-D points; give one, or one per axis", term.length.size(),
+                name, dimension);
       if (term.angle.empty()) continue;
-      Require((dimension == 2 || dimension == 3) && std::ssize(term.angle) == angles,
-              "kernel: angle={} in {} for {}-D points; give one angle in 2-D, three in 3-D and "
-              "none otherwise",
-              FormatValues(term.angle), name, dimension);
+      RequireIn("kernel", (dimension == 2 || dimension == 3) && std::ssize(term.angle) == angles,
+                "angle={} in {} for {}-D points; give one angle in 2-D, three in 3-D and "
+                "none otherwise",
+                FormatValues(term.angle), name, dimension);
     }
   }
 }

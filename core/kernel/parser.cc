@@ -12,7 +12,7 @@
 #include "core/base/error.h"
 #include "core/base/spelling.h"
 #include "core/kernel/family.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 
 namespace hcov {
 namespace {
@@ -36,7 +36,8 @@ Family FamilyNamed(std::string_view name) {
     known.push_back(traits.name);
   }
   name = name.substr(0, kLongestQuote);
-  Fail(ErrorCode::kInvalidArgument, "kernel: unknown kernel '{}'; {}", name, Choices(name, known));
+  FailIn("kernel", ErrorCode::kInvalidArgument, "unknown kernel '{}'; {}", name,
+         Choices(name, known));
 }
 
 bool Contains(const Names& names, std::string_view name) {
@@ -70,8 +71,8 @@ class Parser {
 
   Kernel Factor(int depth) {
     if (!Take('(')) return OneTerm();
-    Require(depth < kDeepestNesting, "kernel: parentheses nested {} deep; the limit is {}",
-            depth + 1, kDeepestNesting);
+    RequireIn("kernel", depth < kDeepestNesting, "parentheses nested {} deep; the limit is {}",
+              depth + 1, kDeepestNesting);
     Kernel inner = Sum(depth + 1);
     if (!Take(')')) Expected("')'");
     return inner;
@@ -89,8 +90,8 @@ class Parser {
       if (!Take(')')) Expected("',' or ')'");
     }
     const std::string_view shape = TraitsOf(term.family).shape_name;
-    Require(shape.empty() || Contains(given, shape),
-            "kernel: {0} without {1}; it must be given, as in {0}({1}=1.5)", name, shape);
+    RequireIn("kernel", shape.empty() || Contains(given, shape),
+              "{0} without {1}; it must be given, as in {0}({1}=1.5)", name, shape);
     return term;
   }
 
@@ -103,12 +104,12 @@ class Parser {
     } else {
       Names known = {"length", "angle", "variance"};
       if (!traits.shape_name.empty()) known.push_back(traits.shape_name);
-      Require(Contains(known, name), "kernel: unknown argument '{}' in {}; {}", name, traits.name,
-              Choices(name, known));
+      RequireIn("kernel", Contains(known, name), "unknown argument '{}' in {}; {}", name,
+                traits.name, Choices(name, known));
       if (!Take('=')) Expected("'='");
     }
-    Require(!Contains(given, name), "kernel: {} appears twice in {}; give each argument once", name,
-            traits.name);
+    RequireIn("kernel", !Contains(given, name), "{} appears twice in {}; give each argument once",
+              name, traits.name);
     given.push_back(name);
     if (name == "length") {
       term.length = Numbers();
@@ -164,8 +165,8 @@ class Parser {
     const std::string found = at_ < text_.size()
                                   ? fmt::format("'{}'", text_.substr(at_, kLongestQuote))
                                   : "the text ends";
-    Fail(ErrorCode::kInvalidArgument, "kernel: {} at character {}; expected {}", found, at_ + 1,
-         what);
+    FailIn("kernel", ErrorCode::kInvalidArgument, "{} at character {}; expected {}", found, at_ + 1,
+           what);
   }
 
   std::string_view text_;
@@ -176,8 +177,8 @@ class Parser {
 
 Kernel Kernel::Parse(std::string_view expression) {
   Kernel kernel = Parser(expression).Whole();
-  Require(VarianceOf(kernel.products().front()) > 0,
-          "kernel: variance=0 throughout; at least one term must have a positive variance");
+  RequireIn("kernel", VarianceOf(kernel.products().front()) > 0,
+            "variance=0 throughout; at least one term must have a positive variance");
   return kernel;
 }
 

@@ -2,8 +2,8 @@
 
 #include <optional>
 
-#include "core/geometry/points.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
+#include "hcov/detail/points.h"
 
 // Coordinates that differ only by rounding name one place: a cell's centre as computed and as
 // typed, or the longitudes -0.1 and 359.9. That matters to a nugget, which is all or nothing.

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 
 namespace hcov {
 

@@ -3,23 +3,19 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/base/error.h"
 #include "core/base/random.h"
+#include "core/base/refine.h"
 #include "core/base/validate.h"
 #include "core/operator/dense.h"
 #include "core/operator/fft.h"
 #include "core/operator/hierarchical/hierarchical.h"
 #include "core/operator/nested/nested.h"
-#include "core/operator/tighten.h"
 
 namespace hcov {
 namespace {
 
-constexpr Index kLargestAutoDense = 2000;
 constexpr Index kHierarchicalLeafSize = 64;
-// Under a kernel with a kink, H² needs the true far points, which cost more than an H matrix once
-// a point has this many within reach. But only H² projects on many measurements cheaply.
-constexpr double kMostReachForH2 = 250;
-constexpr Index kMostMeasurementsForH = 1000;
 // A build aims this far inside its tolerance, and is accepted this far inside, so that the error
 // of one particular product is within it too.
 constexpr double kAim = 0.3;
@@ -48,79 +44,39 @@ std::shared_ptr<const Covariance> BuildCompressed(
   double aim = kAim * options.tolerance;
   // Nested bases overshoot more with analytic kernels, whose near field is compressed.
   if (nested && entries->evaluator().analytic_radius() > 0) aim *= 0.6;
-  double last_error = 0;
-  for (int attempt = 0;; ++attempt) {
-    std::unique_ptr<Covariance> covariance =
-        nested ? BuildNested(entries, tree, shape, aim * row_norm, context)
-               : BuildHierarchical(entries, tree,
-                                   {method == Method::kHodlr, aim * row_norm, kinks,
-                                    DefaultFactorMemory(context), options.tolerance},
-                                   context);
+  std::unique_ptr<Covariance> covariance;
+  const auto attempt = [&](double relative) {
+    const double least_error = rounding * (covariance ? 10 : 1);
+    covariance.reset();
+    covariance = nested ? BuildNested(entries, tree, shape, relative * row_norm, context)
+                        : BuildHierarchical(entries, tree,
+                                            {method == Method::kHodlr, relative * row_norm, kinks,
+                                             DefaultFactorMemory(context), options.tolerance},
+                                            context);
     covariance->MeasureAccuracy(context);
-    const double error = covariance->accuracy().relative;
-    const bool stalled = attempt > 1 && !(error < 0.7 * last_error);
-    const bool rounding_only = covariance->accuracy().absolute <= rounding * (attempt > 0 ? 10 : 1);
-    if (error <= kAccept * options.tolerance || stalled || rounding_only) return covariance;
-    aim *= std::clamp(0.7 * kAim * options.tolerance / error, 1e-3, 0.4);
-    last_error = error;
-  }
-}
-
-// The mean number of entries in a row that are not zero, from a sample.
-double Reach(const Points& points, const KernelEvaluator& kernel) {
-  Random random(5);
-  const auto sample = [&](Index count) {
-    return kernel.ToFrame(
-        points.positions()(SpreadSample(points.size(), count, random), Eigen::all));
+    const Accuracy& accuracy = covariance->accuracy();
+    return Attempt{accuracy.relative, accuracy.absolute <= least_error ? 0 : relative};
   };
-  const Matrix rows = sample(64);
-  const RowMatrix block = kernel.Block(rows, sample(8192));
-  return static_cast<double>((block.array() != 0).count() * points.size()) /
-         static_cast<double>(block.size());
-}
-
-// Beyond 3 dimensions few blocks are far, so H pays only if most are zero or the kernel is flat.
-bool SuitsHInManyDimensions(const Points& points, const KernelEvaluator& kernel) {
-  constexpr Index kLeastPoints = 20'000;
-  constexpr int kMostDimensions = 5;
-  if (points.size() < kLeastPoints) return false;
-  if (std::isfinite(kernel.support_radius())) {
-    return Reach(points, kernel) < 0.01 * static_cast<double>(points.size());
-  }
-  const Matrix frame = kernel.ToFrame(points.positions());
-  const double side = (frame.colwise().maxCoeff() - frame.colwise().minCoeff()).maxCoeff();
-  return kernel.dimension() <= kMostDimensions && side <= kernel.analytic_radius();
+  Refine({.goal = kAccept * options.tolerance,
+          .first = aim,
+          .most_attempts = 8,
+          .margin = 0.7 * kAim / kAccept,
+          .boldest = 1e-3,
+          .mildest = 0.4,
+          .patience = 30},
+         attempt);
+  return covariance;
 }
 
 }  // namespace
 
-Method ChooseMethod(const Points& points, const Kernel& kernel, Index measurements) {
-  if (points.size() <= kLargestAutoDense) return Method::kDense;
-  const KernelEvaluator evaluator(kernel, points);
-  if (evaluator.dimension() > 3) {
-    return SuitsHInManyDimensions(points, evaluator) ? Method::kH : Method::kDense;
-  }
-  if (!SuitsFft(points)) {
-    const bool suits_h = !evaluator.smooth_away_from_origin() &&
-                         measurements <= kMostMeasurementsForH &&
-                         Reach(points, evaluator) > kMostReachForH2;
-    return suits_h ? Method::kH : Method::kH2;
-  }
-  // FFT pays in full for each measurement; H² pays once, more in 3-D, and little for each.
-  const Index most_for_fft =
-      std::max<Index>(points.dimension() == 3 ? 200 : 16, (Index{1} << 22) / points.size());
-  if (measurements <= most_for_fft) return Method::kFft;
-  return evaluator.smooth_away_from_origin() ? Method::kH2 : Method::kFft;
-}
-
-std::shared_ptr<const Covariance> BuildCovariance(const Points& points, const Kernel& kernel,
-                                                  const CovarianceOptions& options,
-                                                  const Context& context) {
+std::shared_ptr<const Covariance> BuildFormat(const Points& points, const Kernel& kernel,
+                                              const CovarianceOptions& options,
+                                              const Context& context) {
   CheckTolerance(options.tolerance);
-  Require(options.leaf_size >= 0, "leaf_size: {}; it must be at least 0", options.leaf_size);
+  RequireIn("leaf_size", options.leaf_size >= 0, "{}; it must be at least 0", options.leaf_size);
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
-  const Method method =
-      options.method == Method::kAuto ? ChooseMethod(points, kernel) : options.method;
+  const Method method = options.method;
   if (!IsExact(method)) {
     return BuildCompressed(entries, KinksOf(kernel, points), method, options, context);
   }

@@ -3,8 +3,8 @@
 #include <array>
 #include <functional>
 
-#include "core/base/context.h"
 #include "core/operator/fourier.h"
+#include "hcov/detail/context.h"
 
 namespace hcov {
 

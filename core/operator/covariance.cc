@@ -1,14 +1,17 @@
-#include "core/operator/covariance.h"
+#include "hcov/detail/covariance.h"
 
 #include <algorithm>
 #include <cmath>
 #include <limits>
 
+#include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/base/validate.h"
+#include "core/operator/entries.h"
 #include "core/operator/footprint.h"
+#include "core/operator/measurement_matrix.h"
 #include "core/operator/structure.h"
 
 namespace hcov {
@@ -17,20 +20,14 @@ namespace {
 // A sample of rows, and one particular x, can each be kinder than the whole.
 constexpr double kEstimateMargin = 1.5;
 
-// Columns of a product to hold at once, as operand and as result.
-Index BlockColumns(Index rows, const Context& context) {
-  const Index values = WorkspaceAllowance(Index{64} << 20, context.memory_limit);
-  return std::clamp<Index>(values / (2 * rows), 4, 512);
-}
-
 double Ratio(double error, double size) {
   if (error == 0) return 0;
   return size > 0 ? error / size : std::numeric_limits<double>::infinity();
 }
 
 void CheckColumns(const SparseMatrix& matrix, Index size) {
-  Require(matrix.cols() == size, "operator: {} columns; it must have one per unknown, {}",
-          matrix.cols(), size);
+  RequireIn("operator", matrix.cols() == size, "{} columns; it must have one per unknown, {}",
+            matrix.cols(), size);
 }
 
 void CheckOverflow(const Matrix& product) {
@@ -52,8 +49,10 @@ Matrix ZeroMeanProbes(Index rows) {
 
 }  // namespace
 
+Index Covariance::size() const { return exact_->size(); }
+
 Matrix Covariance::Apply(ConstMatrixRef x, const Context& context) const {
-  Require(x.rows() == size(), "x: {} rows; it must have one per unknown, {}", x.rows(), size());
+  RequireIn("x", x.rows() == size(), "{} rows; it must have one per unknown, {}", x.rows(), size());
   RequireFinite("x", x);
   if (x.cols() == 0) return x;
   Matrix y = DoApply(x, context);
@@ -86,43 +85,19 @@ Matrix Covariance::Project(const SparseMatrix& left, const SparseMatrix& right,
 void Covariance::VisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                               const TileVisitor& visit, const Context& context) const {
   CheckColumns(right, size());
-  Require(mix.rows() == right.rows(), "mix: {} rows; it must have one per row of the operator, {}",
-          mix.rows(), right.rows());
+  RequireIn("mix", mix.rows() == right.rows(),
+            "{} rows; it must have one per row of the operator, {}", mix.rows(), right.rows());
   if (mix.cols() > 0) DoVisitProduct(right, mix, std::min(needed, mix.cols()), visit, context);
 }
 
 Matrix Covariance::DoProject(const SparseMatrix& left, const SparseMatrix& right,
                              const Context& context) const {
-  Matrix product(left.rows(), right.rows());
-  const Index width = BlockColumns(size(), context);
-  for (Index first = 0; first < right.rows(); first += width) {
-    context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
-    const Index count = std::min(width, right.rows() - first);
-    Matrix columns = LargeMatrix(size(), count);
-    ParallelFor(count, [&](Index j) {
-      columns.col(j).setZero();
-      for (SparseMatrix::InnerIterator entry(right, first + j); entry; ++entry) {
-        columns(entry.col(), j) = entry.value();
-      }
-    });
-    product.middleCols(first, count) = Multiply(left, DoApply(columns, context));
-  }
-  return product;
+  return ProjectByBlocks(*this, left, right, context);
 }
 
 void Covariance::DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index /*needed*/,
                                 const TileVisitor& visit, const Context& context) const {
-  const Indices rows = AllIndices(size());
-  const Index width = BlockColumns(size(), context);
-  for (Index first = 0; first < mix.cols(); first += width) {
-    context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
-    const Index count = std::min(width, mix.cols() - first);
-    const Matrix block = DoApply(MultiplyTransposed(right, mix.middleCols(first, count)), context);
-    ParallelPieces(size(), 128, [&](Index begin, Index piece) {
-      visit(IndexSpan(rows).subspan(begin, piece), first,
-            RowMatrix(block.middleRows(begin, piece)));
-    });
-  }
+  VisitByBlocks(*this, right, mix, visit, context);
 }
 
 double Covariance::ErrorOn(ConstVectorRef x) const { return accuracy_.absolute * SafeNorm(x); }

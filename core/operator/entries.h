@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "core/base/context.h"
-#include "core/base/matrix.h"
 #include "core/kernel/evaluator.h"
+#include "hcov/detail/context.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

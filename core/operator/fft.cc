@@ -4,6 +4,7 @@
 #include <atomic>
 #include <limits>
 
+#include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
@@ -117,14 +118,14 @@ bool SuitsFft(const Points& points) { return SuitableLattice(points).has_value()
 std::unique_ptr<Covariance> BuildFft(const Points& points,
                                      std::shared_ptr<const KernelEntries> entries,
                                      const Context& context) {
-  Require(points.system() == CoordinateSystem::kCartesian,
-          "method: fft for lon/lat points; it needs Cartesian coordinates, so use h2 or auto");
+  RequireIn("method", points.system() == CoordinateSystem::kCartesian,
+            "fft for lon/lat points; it needs Cartesian coordinates, so use h2 or auto");
   std::optional<Lattice> lattice = SuitableLattice(points);
   if (!lattice) {
-    Fail(ErrorCode::kInvalidArgument,
-         "method: fft for scattered points; they must lie on a regular grid of 1 to 3 axes and "
-         "fill at least 1/{} of it, so use h2 or auto",
-         kMostNodesPerPoint);
+    FailIn("method", ErrorCode::kInvalidArgument,
+           "fft for scattered points; they must lie on a regular grid of 1 to 3 axes and "
+           "fill at least 1/{} of it, so use h2 or auto",
+           kMostNodesPerPoint);
   }
   const KernelEvaluator& evaluator = entries->evaluator();
   return std::make_unique<FftCovariance>(std::move(*lattice), std::move(entries), evaluator,

@@ -4,9 +4,10 @@
 #include <optional>
 
 #include "core/geometry/lattice.h"
-#include "core/geometry/points.h"
 #include "core/operator/circulant.h"
-#include "core/operator/covariance.h"
+#include "core/operator/entries.h"
+#include "hcov/detail/covariance.h"
+#include "hcov/detail/points.h"
 
 namespace hcov {
 

@@ -2,8 +2,8 @@
 
 #include <cstddef>
 
-#include "core/base/matrix.h"
-#include "core/operator/method.h"
+#include "hcov/detail/matrix.h"
+#include "hcov/detail/method.h"
 
 namespace hcov {
 

@@ -36,7 +36,8 @@ std::shared_ptr<void> MakePlan(Index length, Planner planner) {
   fftw_plan plan = planner(&axis, Raw(in.data()), Raw(out.data()));
   lock.unlock();
   if (plan == nullptr) {
-    Fail(ErrorCode::kResourceExhausted, "fft: no transform of length {}; use method h2", length);
+    FailIn("fft", ErrorCode::kResourceExhausted, "no transform of length {}; use method h2",
+           length);
   }
   return {plan, DestroyPlan};
 }

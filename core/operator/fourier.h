@@ -3,7 +3,7 @@
 #include <complex>
 #include <memory>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

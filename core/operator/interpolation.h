@@ -3,8 +3,8 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/base/context.h"
-#include "core/base/matrix.h"
+#include "hcov/detail/context.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

@@ -93,12 +93,19 @@ class Kronecker final : public Covariance {
 
   void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                       const TileVisitor& visit, const Context& context) const override {
+    if (VisitPartOfRows(right, mix, 0, 1, visit, context)) return;
+    Covariance::DoVisitProduct(right, mix, needed, visit, context);
+  }
+
+  // A part is a range of the points, at all times.
+  bool VisitPartOfRows(const SparseMatrix& right, ConstMatrixRef mix, Index part, Index parts,
+                       const TileVisitor& visit, const Context& context) const override {
     const kronecker::Operand rows = kronecker::Survey(right, 0, right.rows(), time_);
-    if (kronecker::SuitsStrips(time_, *space_, rows, mix.cols(), context.memory_limit)) {
-      kronecker::VisitByStrips(time_, *space_, rows, mix, visit, context);
-    } else {
-      Covariance::DoVisitProduct(right, mix, needed, visit, context);
-    }
+    if (!kronecker::SuitsStrips(time_, *space_, rows, mix.cols(), context.memory_limit))
+      return false;
+    kronecker::VisitByStrips(time_, *space_, rows, mix, space_->size() * part / parts,
+                             space_->size() * (part + 1) / parts, visit, context);
+    return true;
   }
 
   TimeAxis time_;

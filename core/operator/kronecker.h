@@ -3,7 +3,7 @@
 #include <memory>
 #include <optional>
 
-#include "core/operator/covariance.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 

@@ -1,4 +1,4 @@
-#include "core/operator/method.h"
+#include "hcov/detail/method.h"
 
 #include <fmt/format.h>
 
@@ -20,8 +20,8 @@ Method ParseMethod(std::string_view name) {
   for (std::size_t i = 0; i < kNames.size(); ++i) {
     if (kNames[i] == name) return static_cast<Method>(i);
   }
-  Fail(ErrorCode::kInvalidArgument, "method: '{}'; it must be one of {}", name,
-       fmt::join(kNames, ", "));
+  FailIn("method", ErrorCode::kInvalidArgument, "'{}'; it must be one of {}", name,
+         fmt::join(kNames, ", "));
 }
 
 }  // namespace hcov

@@ -1,14 +1,15 @@
-#include "core/operator/noise.h"
+#include "hcov/detail/noise.h"
 
 #include <cmath>
 
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
 
 namespace hcov {
 
 Noise Noise::Scalar(double variance) {
-  Require(std::isfinite(variance), "noise: {}; it must be finite", variance);
+  RequireIn("noise", std::isfinite(variance), "{}; it must be finite", variance);
   Noise noise;
   noise.scalar_ = variance;
   return noise;
@@ -29,24 +30,23 @@ Noise Noise::Full(Matrix covariance) {
 }
 
 void Noise::CheckSize(Index count) const {
-  Require(diagonal_.size() == 0 || diagonal_.size() == count,
-          "noise: {} rows; it must be one number or have a row per observation, {}",
-          diagonal_.size(), count);
+  RequireIn("noise", diagonal_.size() == 0 || diagonal_.size() == count,
+            "{} rows; it must be one number or have a row per observation, {}", diagonal_.size(),
+            count);
 }
 
 void Noise::CheckIsCovariance() const {
-  Require(scalar_ >= 0, "noise: {}; a variance must be at least 0", scalar_);
+  RequireIn("noise", scalar_ >= 0, "{}; a variance must be at least 0", scalar_);
   for (Index i = 0; i < diagonal_.size(); ++i) {
-    Require(diagonal_[i] >= 0, "noise: {} in row {}; a variance must be at least 0", diagonal_[i],
-            i + 1);
+    RequireIn("noise", diagonal_[i] >= 0, "{} in row {}; a variance must be at least 0",
+              diagonal_[i], i + 1);
   }
   if (!is_full()) return;
   // A test only: the margin lets a semidefinite matrix pass despite rounding.
   Matrix trial = full_;
   trial.diagonal().array() += 1e-10 * diagonal_.array() + 1e-300;
-  Require(
-      FactorCholesky(trial, {}),
-      "noise: the matrix has a negative eigenvalue; a covariance must be positive semidefinite");
+  RequireIn("noise", FactorCholesky(trial, {}),
+            "the matrix has a negative eigenvalue; a covariance must be positive semidefinite");
 }
 
 Vector Noise::Variances(Index count) const {

@@ -2,10 +2,10 @@
 
 #include <optional>
 
-#include "core/base/context.h"
 #include "core/base/random.h"
 #include "core/geometry/admissibility.h"
 #include "core/kernel/evaluator.h"
+#include "hcov/detail/context.h"
 
 namespace hcov {
 

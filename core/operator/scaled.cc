@@ -2,6 +2,7 @@
 #include <cmath>
 #include <limits>
 
+#include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/structured_entries.h"
@@ -92,12 +93,21 @@ class ScaledCovariance final : public Covariance {
 
   void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                       const TileVisitor& visit, const Context& context) const override {
-    const auto scale_rows = [&](IndexSpan rows, Index first_column, ConstRowMatrixRef tile) {
+    inner_.VisitProduct(ScaleColumns(right, factors_), mix, needed, ScalingRows(visit), context);
+  }
+
+  bool VisitPartOfRows(const SparseMatrix& right, ConstMatrixRef mix, Index part, Index parts,
+                       const TileVisitor& visit, const Context& context) const override {
+    return inner_.VisitPartOfRows(ScaleColumns(right, factors_), mix, part, parts,
+                                  ScalingRows(visit), context);
+  }
+
+  TileVisitor ScalingRows(const TileVisitor& visit) const {
+    return [this, &visit](IndexSpan rows, Index first_column, ConstRowMatrixRef tile) {
       RowMatrix scaled(tile.rows(), tile.cols());
       for (Index i = 0; i < tile.rows(); ++i) scaled.row(i) = factors_[rows[i]] * tile.row(i);
       visit(rows, first_column, scaled);
     };
-    inner_.VisitProduct(ScaleColumns(right, factors_), mix, needed, scale_rows, context);
   }
 
   const Covariance& inner_;
@@ -108,20 +118,20 @@ class ScaledCovariance final : public Covariance {
 }  // namespace
 
 void CheckScale(const Vector& scale, Index size) {
-  Require(scale.size() == size, "scale: {} values; it must have one per unknown, {}", scale.size(),
-          size);
+  RequireIn("scale", scale.size() == size, "{} values; it must have one per unknown, {}",
+            scale.size(), size);
   RequireFinite("scale", scale);
   Index lowest = 0;
   scale.minCoeff(&lowest);
-  Require(scale[lowest] >= 0, "scale: {} in row {}; a standard deviation must be at least 0",
-          scale[lowest], lowest + 1);
+  RequireIn("scale", scale[lowest] >= 0, "{} in row {}; a standard deviation must be at least 0",
+            scale[lowest], lowest + 1);
 }
 
 std::shared_ptr<const Covariance> ScaleCovariance(std::shared_ptr<const Covariance> covariance,
                                                   double variance, Vector scale,
                                                   const Context& context) {
-  Require(std::isfinite(variance) && variance >= 0,
-          "variance: {}; it must be finite and at least 0", variance);
+  RequireIn("variance", std::isfinite(variance) && variance >= 0,
+            "{}; it must be finite and at least 0", variance);
   const bool uniform = scale.size() == 0;
   if (uniform && variance == 1) return covariance;
   if (uniform) scale = Vector::Ones(covariance->size());

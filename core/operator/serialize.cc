@@ -1,5 +1,6 @@
 #include "core/operator/serialize.h"
 
+#include "core/base/error.h"
 #include "core/base/random.h"
 #include "core/operator/hierarchical/hierarchical.h"
 #include "core/operator/nested/nested.h"
@@ -25,8 +26,8 @@ bool AreAlike(const RowMatrix& a, const RowMatrix& b) {
 bool IsWorthSaving(const Covariance& covariance) { return covariance.can_save(); }
 
 void SaveCovariance(const Covariance& covariance, Writer& writer) {
-  Require(covariance.can_save(), "operator: scaled, or of method {}; it cannot be saved",
-          MethodName(covariance.method()));
+  RequireIn("operator", covariance.can_save(), "scaled, or of method {}; it cannot be saved",
+            MethodName(covariance.method()));
   WriteVersion(writer);
   writer.Write(covariance.method());
   writer.Write(covariance.accuracy().relative);

@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "core/base/archive.h"
-#include "core/operator/covariance.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 

@@ -4,7 +4,7 @@
 #include <tuple>
 #include <utility>
 
-#include "core/operator/covariance.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

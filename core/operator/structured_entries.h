@@ -2,8 +2,8 @@
 
 #include <optional>
 
-#include "core/base/sparse.h"
 #include "core/operator/entries.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

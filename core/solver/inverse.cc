@@ -4,11 +4,12 @@
 #include <array>
 #include <cmath>
 
+#include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
 #include "core/base/random.h"
+#include "core/base/refine.h"
 #include "core/operator/build.h"
-#include "core/operator/tighten.h"
 #include "core/solver/dense_factor.h"
 #include "core/solver/hodlr.h"
 #include "core/solver/inverse_cholesky.h"
@@ -73,28 +74,25 @@ std::unique_ptr<Factorization> FactorCompressed(const KernelSystem& system,
 
 CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& covariance,
                              const InverseOptions& options, const Context& context) {
-  constexpr int kMostBuilds = 5;
   const KernelSystem system = SystemOf(problem);
-  double aim = std::min(0.5 * options.quality, options.aim);
-  double last_defect = std::numeric_limits<double>::infinity();
-  for (int build = 1;; ++build) {
-    CheckedInverse checked;
-    try {
-      checked = Check(FactorCompressed(system, options, aim, context), covariance, problem.noise,
-                      options.quality, context);
-    } catch (const Error& error) {
-      // Compression alone can turn a pivot bad.
-      if (error.code() != ErrorCode::kNumerical || build >= 3) throw;
-    }
-    if (checked.defect <= options.quality) return checked;
-    const bool usable = checked.defect < kUseless;
-    if (build == kMostBuilds || (usable && checked.defect > 0.7 * last_defect)) {
-      if (!usable) FailAsSingular(system);
-      return checked;
-    }
-    aim *= usable ? std::clamp(0.4 * options.quality / checked.defect, 1e-4, 0.3) : 1e-3;
-    last_defect = checked.defect;
-  }
+  CheckedInverse checked;
+  const auto attempt = [&](double aim) {
+    checked = {};
+    checked = Check(FactorCompressed(system, options, aim, context), covariance, problem.noise,
+                    options.quality, context);
+    return Attempt{checked.defect < kUseless ? checked.defect : HUGE_VAL};
+  };
+  // Compression alone can turn a pivot bad.
+  Refine({.goal = options.quality,
+          .first = std::min(0.5 * options.quality, options.aim),
+          .most_attempts = 5,
+          .margin = 0.4,
+          .boldest = 1e-4,
+          .mildest = 0.3,
+          .most_failures = 2},
+         attempt);
+  if (!(checked.defect < kUseless)) FailAsSingular(system);
+  return checked;
 }
 
 }  // namespace
@@ -186,18 +184,6 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
     default:  // Weak formats are meant for curves, in whatever space.
       return std::min(dense, points * (kind == Inverse::kHodlr ? 3000 : 1000));
   }
-}
-
-CheckedInverse GetInverse(const SolveProblem& problem, const Covariance& covariance,
-                          const InverseOptions& options, SolveSources& sources) {
-  const Inverse kind = options.kind;
-  const int dimension = problem.points != nullptr ? problem.points->dimension() : 0;
-  const bool has_quality =
-      kind != Inverse::kInverseCholesky && kind != Inverse::kDiagonal && kind != Inverse::kDense;
-  return sources.GetInverse(
-      kind, has_quality ? options.quality : RoundToDecade(kTightestTolerance),
-      InverseBytes(kind, covariance.size(), dimension),
-      [&](const Context& context) { return BuildInverse(problem, covariance, options, context); });
 }
 
 int MostIterations(const SolvePlan& plan) {

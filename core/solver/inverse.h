@@ -4,8 +4,9 @@
 
 #include "core/base/random.h"
 #include "core/solver/krylov.h"
-#include "core/solver/solve.h"
+#include "core/solver/problem.h"
 #include "core/solver/system.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 
@@ -17,13 +18,6 @@ inline constexpr double kLooseQuality = 1e-2;
 /// The exact entries of a problem that has a kernel; of full noise, only the diagonal. Refuses a
 /// scale or noise that does not suit it.
 KernelSystem SystemOf(const SolveProblem& problem);
-
-/// 1 / rms(1 / λ) over the blocks of a few neighbourhoods, where the small eigenvalues live. Throws
-/// kNumerical if one proves the system singular.
-double TypicalEigenvalue(const KernelSystem& system);
-
-/// Sets of points that coincide and have no noise: the first few, and the first few of each.
-std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system);
 
 /// (Q + noise) x.
 Matrix ApplySystem(const Covariance& covariance, const Noise& noise, ConstMatrixRef x,
@@ -54,10 +48,6 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
 
 /// About the peak memory of that build.
 double InverseBytes(Inverse kind, Index size, int dimension);
-
-/// BuildInverse, by way of the sources.
-CheckedInverse GetInverse(const SolveProblem& problem, const Covariance& covariance,
-                          const InverseOptions& options, SolveSources& sources);
 
 /// The steps after which an iteration with the plan's inverse gives up.
 int MostIterations(const SolvePlan& plan);

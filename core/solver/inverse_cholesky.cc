@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "core/base/archive.h"
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"

@@ -2,8 +2,8 @@
 
 #include <functional>
 
-#include "core/base/context.h"
-#include "core/base/matrix.h"
+#include "hcov/detail/context.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov {
 

@@ -1,5 +1,6 @@
 #include "core/solver/serialize.h"
 
+#include "core/base/error.h"
 #include "core/solver/dense_factor.h"
 #include "core/solver/hodlr.h"
 #include "core/solver/inverse_cholesky.h"
@@ -32,7 +33,7 @@ bool IsWorthSaving(const CheckedInverse& inverse) {
 }
 
 void SaveInverse(const CheckedInverse& inverse, Writer& writer) {
-  Require(IsWorthSaving(inverse), "inverse: diagonal; it cannot be saved");
+  RequireIn("inverse", IsWorthSaving(inverse), "diagonal; it cannot be saved");
   WriteVersion(writer);
   writer.Write(inverse.defect);
   writer.Write(inverse.log_determinant);

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/base/archive.h"
-#include "core/solver/solve.h"
+#include "core/solver/problem.h"
 
 namespace hcov {
 

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "core/base/archive.h"
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/solver/system.h"

@@ -20,6 +20,13 @@ struct KernelSystem {
   RowMatrix Block(IndexSpan rows, IndexSpan columns) const;
 };
 
+/// 1 / rms(1 / λ) over the blocks of a few neighbourhoods, where the small eigenvalues live. Throws
+/// kNumerical if one proves the system singular.
+double TypicalEigenvalue(const KernelSystem& system);
+
+/// Sets of points that coincide and have no noise: the first few, and the first few of each.
+std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system);
+
 /// Throws kNumerical: the matrix is numerically singular, and noise of about `norm` / 1e11, where
 /// `norm` is that of the matrix, would mend it.
 [[noreturn]] void FailAsSingular(double norm);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <sstream>
 
+#include "core/base/error.h"
 #include "server/auth/refusal.h"
 #include "server/auth/text.h"
 #include "server/store/store.h"

@@ -3,6 +3,7 @@
 #include <random>
 #include <utility>
 
+#include "core/base/error.h"
 #include "server/auth/refusal.h"
 #include "server/store/bytes.h"
 #include "server/store/format.h"

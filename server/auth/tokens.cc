@@ -10,6 +10,7 @@
 #include <sstream>
 
 #include "core/base/error.h"
+#include "core/digest/sha256.h"
 #include "proto/wire.h"
 #include "server/auth/text.h"
 
@@ -88,7 +89,7 @@ void Tokens::Add(const std::string& text) {
   if (hash.starts_with(kHashPrefix)) line.hash = hash.substr(kHashPrefix.size());
   Require(line.hash.size() == 64 && line.hash.find_first_not_of("0123456789abcdef") == hash.npos,
           "the third word must be sha256: and 64 lower-case hexadecimal digits");
-  Require(line.hash != wire::Digest(""), "this is the hash of an empty token");
+  Require(line.hash != Sha256(""), "this is the hash of an empty token");
   for (std::string setting; words >> setting && !setting.starts_with('#');) {
     SetQuota(setting, line.user.quota);
   }
@@ -101,7 +102,7 @@ void Tokens::Add(const std::string& text) {
 }
 
 std::optional<User> Tokens::Find(std::string_view token) const {
-  const std::string hash = wire::Digest(token);
+  const std::string hash = Sha256(token);
   const Line* found = nullptr;
   for (const Line& line : lines_) {
     if (CRYPTO_memcmp(line.hash.data(), hash.data(), hash.size()) == 0) found = &line;
@@ -118,8 +119,8 @@ NewToken MakeToken(std::string_view name, bool is_admin) {
   }
   std::string token = "hcov_";
   for (const unsigned char byte : random) token += fmt::format("{:02x}", byte);
-  return {token, fmt::format("{} {} {}{}", name, is_admin ? "admin" : "user", kHashPrefix,
-                             wire::Digest(token))};
+  return {token,
+          fmt::format("{} {} {}{}", name, is_admin ? "admin" : "user", kHashPrefix, Sha256(token))};
 }
 
 }  // namespace hcov::server

@@ -1,6 +1,9 @@
 #include "server/auth/uploads.h"
 
 #include "core/base/archive.h"
+#include "core/base/error.h"
+#include "core/base/machine.h"
+#include "core/digest/sha256.h"
 #include "proto/wire.h"
 #include "server/cache/memory.h"
 #include "server/store/store.h"
@@ -35,7 +38,7 @@ SharedBytes ReadAll(const Uploads::Header& header, const Uploads::Source& next) 
   }
   Require(std::ssize(*bytes) == header.size, "upload: {} bytes; it must have the stated size, {}",
           bytes->size(), header.size);
-  const std::string actual = wire::Digest(*bytes);
+  const std::string actual = Sha256(*bytes);
   Require(actual == header.digest, "upload: bytes with digest {}; it must be the stated one, {}",
           actual, header.digest);
   return bytes;

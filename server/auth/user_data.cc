@@ -1,5 +1,7 @@
 #include "server/auth/user_data.h"
 
+#include "core/base/error.h"
+#include "core/base/machine.h"
 #include "server/auth/text.h"
 #include "server/cache/memory.h"
 

@@ -5,6 +5,8 @@
 #include <exception>
 #include <utility>
 
+#include "core/base/error.h"
+#include "core/base/machine.h"
 #include "server/cache/memory.h"
 
 namespace hcov::server {

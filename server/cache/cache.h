@@ -9,7 +9,8 @@
 #include <string_view>
 #include <thread>
 
-#include "core/base/context.h"
+#include "core/base/cached.h"
+#include "hcov/detail/context.h"
 #include "server/cache/shelf.h"
 
 namespace hcov::server {

@@ -1,10 +1,8 @@
 #include "server/cache/memory.h"
 
-#include <fmt/core.h>
 #include <malloc.h>
 #include <unistd.h>
 
-#include <array>
 #include <fstream>
 
 // Null unless the program is linked with jemalloc.
@@ -26,13 +24,6 @@ void ReleaseFreedMemory() {
   } else {
     malloc_trim(0);
   }
-}
-
-std::string FormatBytes(double bytes) {
-  constexpr std::array kUnits = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
-  std::size_t unit = 0;
-  for (; bytes >= 1024 && unit + 1 < kUnits.size(); ++unit) bytes /= 1024;
-  return fmt::format("{:.1f} {}", bytes, kUnits[unit]);
 }
 
 }  // namespace hcov::server

@@ -4,6 +4,8 @@
 #include <exception>
 #include <tuple>
 
+#include "core/base/error.h"
+#include "core/base/machine.h"
 #include "server/cache/cache.h"
 #include "server/cache/memory.h"
 

@@ -8,8 +8,8 @@
 #include <unordered_map>
 #include <vector>
 
-#include "core/base/context.h"
-#include "core/base/matrix.h"
+#include "hcov/detail/context.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov::server {
 

@@ -6,6 +6,7 @@
 #include <exception>
 #include <utility>
 
+#include "core/base/error.h"
 #include "server/cache/cache.h"
 
 namespace hcov::server {

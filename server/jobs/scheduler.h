@@ -9,8 +9,8 @@
 #include <string>
 #include <vector>
 
-#include "core/base/context.h"
 #include "core/base/parallel.h"
+#include "hcov/detail/context.h"
 
 namespace hcov::server {
 

@@ -1,13 +1,12 @@
 #pragma once
 
+#include "hcov/detail/model.h"
 #include "server/auth/user_data.h"
-#include "server/layers/inputs.h"
 
 namespace hcov::v1 {
 class Array;
 class Matrix;
 class Model;
-class Noise;
 class Survey;
 }  // namespace hcov::v1
 
@@ -16,14 +15,12 @@ class Survey;
 
 namespace hcov::server {
 
-void Refer(const DenseInput& input, v1::Array& message, HeldArrays& arrays);
-void Refer(const DenseInput& input, v1::Matrix& message, HeldArrays& arrays);
-void Refer(const SparseInput& input, v1::Matrix& message, HeldArrays& arrays);
-void Refer(const NoiseInput& input, v1::Noise& message, HeldArrays& arrays);
+void Refer(const Array& input, v1::Array& message, HeldArrays& arrays);
+void Refer(const AnyMatrix& matrix, v1::Matrix& message, HeldArrays& arrays);
 /// H and R, without the drift.
-void Refer(const SurveyInput& input, v1::Survey& message, HeldArrays& arrays);
+void Refer(const Survey& input, v1::Survey& message, HeldArrays& arrays);
 
 /// Q, without the method and the tolerance. `input` was decoded from `source`.
-v1::Model ByDigest(const v1::Model& source, const ModelInput& input, HeldArrays& arrays);
+v1::Model ByDigest(const v1::Model& source, const Prior& input, HeldArrays& arrays);
 
 }  // namespace hcov::server

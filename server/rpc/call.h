@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "core/base/context.h"
+#include "hcov/detail/context.h"
 #include "server/auth/user.h"
 #include "server/metrics/log.h"
 

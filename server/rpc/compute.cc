@@ -1,5 +1,7 @@
 #include "server/rpc/compute.h"
 
+#include "core/base/error.h"
+#include "core/base/machine.h"
 #include "hcov/v1/model.pb.h"
 #include "server/cache/memory.h"
 #include "server/rpc/decode.h"
@@ -12,11 +14,11 @@ namespace hcov::server {
 namespace {
 
 v1::Model Resolve(const Publication& publication, const v1::Model& request) {
-  Require(
-      !request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
-          !request.has_scale() && !request.has_time(),
-      "name: '{}' given with a geometry, kernel, covariance, scale or time; it takes their place",
-      request.name());
+  RequireIn("name",
+            !request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
+                !request.has_scale() && !request.has_time(),
+            "'{}' given with a geometry, kernel, covariance, scale or time; it takes their place",
+            request.name());
   v1::Model model;
   DecodePublication(publication, model);
   model.set_method(request.method());
@@ -35,9 +37,9 @@ struct Inputs::Published {
               SharedBytes bytes = state.uploads.Load(digest, context);
               if (bytes) return bytes;
               // Not MissingUploads, which would show the digest.
-              Fail(ErrorCode::kDamaged,
-                   "name: '{}'; the store has lost its {}, so {} must publish it again",
-                   publication.name, field, publication.owner);
+              FailIn("name", ErrorCode::kDamaged,
+                     "'{}'; the store has lost its {}, so {} must publish it again",
+                     publication.name, field, publication.owner);
             },
             model) {}
 
@@ -61,9 +63,9 @@ Inputs::~Inputs() = default;
 
 const v1::Model& Inputs::source() const { return published_ ? published_->model : model_; }
 
-ModelInput Inputs::Model(double default_tolerance) const {
-  return published_ ? DecodeModel(published_->arrays, published_->model, default_tolerance)
-                    : DecodeModel(arrays_, model_, default_tolerance);
+Prior Inputs::Model() const {
+  return published_ ? DecodeModel(published_->arrays, published_->model)
+                    : DecodeModel(arrays_, model_);
 }
 
 Report Schedule(Call& call, const google::protobuf::Message& request, const v1::Model& model,

@@ -4,7 +4,8 @@
 #include <memory>
 #include <string>
 
-#include "server/layers/inputs.h"
+#include "hcov/detail/model.h"
+#include "server/jobs/job.h"
 #include "server/rpc/call.h"
 #include "server/rpc/decode_array.h"
 
@@ -24,7 +25,7 @@ class Inputs {
   ~Inputs();
 
   const ArrayDecoder& arrays() const { return arrays_; }
-  ModelInput Model(double default_tolerance) const;
+  Prior Model() const;
   /// The message that Model decodes: the request's own, or the published one that it names.
   const v1::Model& source() const;
 

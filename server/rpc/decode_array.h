@@ -7,7 +7,7 @@
 #include <string>
 #include <string_view>
 
-#include "server/layers/array.h"
+#include "hcov/detail/array.h"
 
 namespace google::protobuf {
 class Message;
@@ -38,19 +38,19 @@ class ArrayDecoder {
   /// It passes over a list of surveys, each of which gets a decoder of its own.
   ArrayDecoder(const Finder& find, const google::protobuf::Message& request);
 
-  DenseInput Dense(std::string_view field, const v1::Array& array) const;
-  /// Refuses all but a vector with `size` entries, one per `unit`.
-  DenseInput Column(std::string_view field, const v1::Array& array, Index size,
-                    std::string_view unit) const;
+  Array Dense(std::string_view field, const v1::Array& array) const;
+  /// Nothing unless it `is_set`.
+  std::optional<Array> DenseIf(bool is_set, std::string_view field, const v1::Array& array) const;
+
   /// Dense, sparse or in pieces. Refuses one that is none of these.
-  MatrixInput AnyMatrix(std::string_view field, const v1::Matrix& matrix) const;
+  AnyMatrix DenseOrSparse(std::string_view field, const v1::Matrix& matrix) const;
 
  private:
-  void AddPiece(const v1::SparseMatrix& piece, SparseInput& input) const;
+  void AddPiece(std::string_view field, const v1::SparseMatrix& piece, SparseArray& input) const;
   void HoldUploads(const Finder& find, const google::protobuf::Message& message,
                    std::string_view field);
   template <typename Message>
-  RawArray Raw(std::string_view field, const Message& array) const;
+  Bytes Raw(std::string_view field, const Message& array) const;
 
   std::map<std::string, std::shared_ptr<const std::string>> held_;
 };

@@ -1,51 +1,53 @@
-#include "server/rpc/design.h"
+#include "core/design/design.h"
 
 #include "hcov/v1/design.pb.h"
-#include "server/layers/design.h"
 #include "server/rpc/decode.h"
+#include "server/rpc/serve.h"
 #include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
 
 constexpr int kMostCandidates = 10000;
+constexpr std::size_t kLongestLabel = 64;
 
-// Each has a decoder of its own, so that an error names it and lists few enough digests for a
-// status to hold. The inputs keep their uploads alive.
-std::vector<SurveyInput> DecodeCandidates(const Call& call, const v1::ScoreSurveysRequest& request,
-                                          const ModelInput& model, const Context& context) {
+// Each candidate has a decoder of its own, so that an error names it and lists few enough digests
+// for a status to hold. Its arrays keep their uploads alive.
+Design DecodeDesign(const Call& call, const ArrayDecoder& arrays,
+                    const v1::ScoreSurveysRequest& request, const Context& context) {
   const int count = request.candidates_size();
-  Require(count >= 1 && count <= kMostCandidates,
-          "candidates: {} of them; there must be from 1 to {}", count, kMostCandidates);
+  RequireIn("candidates", count >= 1 && count <= kMostCandidates,
+            "{} of them; there must be from 1 to {}", count, kMostCandidates);
+  Design design = {.truth = arrays.DenseIf(request.has_truth(), "truth", request.truth()),
+                   .prior_mean = DecodePriorMean(arrays, request.prior_mean()),
+                   .first_number = Index{1} + request.candidates_before(),
+                   .labels = {request.labels().begin(), request.labels().end()}};
+  for (const std::string& label : design.labels) {
+    RequireIn("labels", label.size() <= kLongestLabel, "one of {} bytes; the limit is {}",
+              label.size(), kLongestLabel);
+  }
   const ArrayDecoder::Finder find = [&](std::string_view field, const std::string& digest) {
     return call.state.uploads.Find(call.user, field, digest, context);
   };
-  std::vector<SurveyInput> candidates;
   for (int i = 0; i < count; ++i) {
     const v1::Survey& survey = request.candidates(i);
-    NamingCandidate(
-        i, [&] { candidates.push_back(DecodeSurvey(ArrayDecoder(find, survey), survey, model)); });
+    design.For(
+        i, [&] { design.candidates.push_back(DecodeSurvey(ArrayDecoder(find, survey), survey)); });
   }
-  return candidates;
+  return design;
 }
 
 }  // namespace
 
-void ServeScoreSurveys(Call& call, const v1::ScoreSurveysRequest& request,
-                       const Reply<v1::ScoreSurveysResponse>& reply) {
+void Serve(Call& call, const v1::ScoreSurveysRequest& request,
+           const Reply<v1::ScoreSurveysResponse>& reply) {
+  using Response = v1::ScoreSurveysResponse;
   Vector scores;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const ModelInput model = inputs.Model(kInferenceTolerance);
-    DesignInput design;
-    design.candidates = DecodeCandidates(call, request, model, job.context());
-    if (request.has_truth()) {
-      design.truth =
-          inputs.arrays().Column("truth", request.truth(), model.size(), UnknownUnit(model));
-    }
-    design.prior_mean = DecodePriorMean(inputs.arrays(), request.prior_mean(), model);
-    scores = ComputeScores(job, model, design);
+    const Prior prior = inputs.Model();
+    scores = ScoreSurveys(job, prior, DecodeDesign(call, inputs.arrays(), request, job.context()));
   });
-  reply.SendArrayWithGaps(&v1::ScoreSurveysResponse::mutable_scores, scores);
+  reply.SendArray(&Response::mutable_scores, scores);
   reply.SendReport(report);
 }
 

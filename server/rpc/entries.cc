@@ -2,8 +2,9 @@
 
 #include <algorithm>
 
-#include "core/operator/covariance.h"
+#include "core/base/error.h"
 #include "core/operator/structure.h"
+#include "hcov/detail/covariance.h"
 #include "hcov/v1/cache.pb.h"
 #include "server/auth/refusal.h"
 #include "server/rpc/state.h"
@@ -43,14 +44,15 @@ std::vector<EntryStatus> VisibleEntries(const Call& call) {
 }
 
 EntryStatus Select(Call& call, const std::string& id) {
-  Require(id.size() >= kShortestId && id.size() <= 64 &&
-              id.find_first_not_of("0123456789abcdef") == id.npos,
-          "id: '{}'; it must be {} to 64 lower-case hexadecimal digits", id, kShortestId);
+  RequireIn("id",
+            id.size() >= kShortestId && id.size() <= 64 &&
+                id.find_first_not_of("0123456789abcdef") == id.npos,
+            "'{}'; it must be {} to 64 lower-case hexadecimal digits", id, kShortestId);
   call.fields.emplace_back("entry", id);
   std::vector<EntryStatus> entries = VisibleEntries(call);
   std::erase_if(entries, [&](const EntryStatus& entry) { return !entry.key.starts_with(id); });
   if (entries.empty()) NotFound(id);
-  Require(entries.size() == 1, "id: {} fits {} entries; give more digits", id, entries.size());
+  RequireIn("id", entries.size() == 1, "{} fits {} entries; give more digits", id, entries.size());
   return entries.front();
 }
 

@@ -3,7 +3,7 @@
 #include <functional>
 #include <string>
 
-#include "server/layers/job.h"
+#include "server/jobs/job.h"
 #include "server/rpc/call.h"
 
 namespace hcov::v1 {

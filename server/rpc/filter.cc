@@ -1,10 +1,10 @@
-#include "server/rpc/filter.h"
-
+#include "core/digest/sha256.h"
+#include "core/model/dense_fallback.h"
 #include "proto/wire.h"
 #include "server/auth/refusal.h"
-#include "server/layers/dense_fallback.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/filter_messages.h"
+#include "server/rpc/serve.h"
 #include "server/rpc/state.h"
 #include "server/store/bytes.h"
 
@@ -16,13 +16,8 @@ struct Outcome {
   v1::FilterSummary summary;
 };
 
-FilterAnswer ComputeFilter(Job& job, const FilterInput& input, const FilterWork& work) {
-  return input.algorithm == FilterAlgorithm::kRandomWalk ? ComputeWalk(job, input, work)
-                                                         : ComputeTransition(job, input, work);
-}
-
-FilterWork Asking(const v1::FilterOutputs& outputs, const FilterSteps* steps = nullptr) {
-  return {.steps = steps, .mean = outputs.mean(), .variance = outputs.variance()};
+FilterWork Asking(const v1::FilterOutputs& outputs, std::optional<Series> series = {}) {
+  return {.series = std::move(series), .mean = outputs.mean(), .variance = outputs.variance()};
 }
 
 v1::FilterSummary Summarize(const v1::Model& model, const FilterInput& input, const Filter& state,
@@ -30,8 +25,8 @@ v1::FilterSummary Summarize(const v1::Model& model, const FilterInput& input, co
   v1::FilterSummary summary;
   summary.set_step(step);
   summary.set_unknowns(input.model.size());
-  summary.set_observations(input.survey.rows);
-  summary.set_algorithm(static_cast<v1::FilterAlgorithm>(input.algorithm));
+  summary.set_observations(input.rows());
+  summary.set_algorithm(static_cast<v1::FilterAlgorithm>(input.setup.algorithm));
   summary.set_rank(state.rank());
   summary.set_truncation(state.truncation());
   if (model.geometry().has_grid()) *summary.mutable_grid() = model.geometry().grid();
@@ -42,8 +37,8 @@ template <typename Message>
 Message ParseKept(const std::string& bytes, const FilterRecord& record) {
   Message message;
   if (message.ParseFromString(bytes)) return message;
-  Fail(ErrorCode::kDamaged, "name: '{}'; its record is unreadable, so delete the filter",
-       record.name);
+  FailIn("name", ErrorCode::kDamaged, "'{}'; its record is unreadable, so delete the filter",
+         record.name);
 }
 
 v1::FilterSummary SummaryOf(const Call& call, const FilterRecord& record) {
@@ -57,7 +52,7 @@ v1::FilterSummary SummaryOf(const Call& call, const FilterRecord& record) {
 // Steps and reads carry no model to derive a route from. A filter that was created without a route
 // still gets one that never changes.
 void TellRoute(Call& call, const FilterRecord& record) {
-  call.filter_route = record.route.empty() ? wire::Digest(record.description) : record.route;
+  call.filter_route = record.route.empty() ? Sha256(record.description) : record.route;
 }
 
 // A filter of the registry, with its state and all that it rests on in memory.
@@ -77,16 +72,16 @@ class OpenFilter {
               const auto current = call.state.filters.Find(call.user, record.name);
               if (!current || current->revision != record.revision) throw FilterChanged();
               // Not MissingUploads, which would show the digest of a published model's array.
-              Fail(ErrorCode::kDamaged,
-                   "name: '{}'; the store has lost its {}; restore it from a backup, or delete "
-                   "the filter",
-                   record.name, field);
+              FailIn("name", ErrorCode::kDamaged,
+                     "'{}'; the store has lost its {}; restore it from a backup, or delete "
+                     "the filter",
+                     record.name, field);
             },
             description),
-        input_(DecodeFilter(arrays_, description.setup(),
-                            DecodeModel(arrays_, description.model(), kInferenceTolerance))) {
+        prior_(DecodeModel(arrays_, description.model())),
+        input_(prior_, DecodeSetup(arrays_, description.setup())) {
     // A description holds the default too.
-    input_.model.tolerance_is_given = input_.model.tolerance != kInferenceTolerance;
+    if (prior_.tolerance == kInferenceTolerance) prior_.tolerance = 0;
   }
 
   const FilterInput& input() const { return input_; }
@@ -94,7 +89,7 @@ class OpenFilter {
   FilterAnswer Compute(FilterWork work) const {
     BytesReader reader(*saved_);
     work.saved = &reader;
-    return ComputeFilter(job_, input_, work);
+    return RunFilter(job_, prior_, input_.setup, work);
   }
 
   const FilterRecord record;
@@ -103,10 +98,11 @@ class OpenFilter {
 
  private:
   Job& job_;
-  const Cache::Reservation room_;
+  const Lease room_;
   const SharedBytes saved_;
   const ArrayDecoder arrays_;
-  FilterInput input_;
+  Prior prior_;
+  const FilterInput input_;
 };
 
 // Hands `commit` the bytes of a state, unless the client has gone.
@@ -150,8 +146,9 @@ void SendSummary(const Reply<Response>& reply, const v1::FilterSummary& summary)
 template <typename Response>
 void SendOutcome(const Reply<Response>& reply, const v1::FilterOutputs& outputs,
                  const Outcome& outcome, const Report& report) {
-  if (outputs.mean()) reply.SendArray(&Response::mutable_mean, outcome.answer.mean);
-  if (outputs.variance()) reply.SendArray(&Response::mutable_variance, outcome.answer.variance);
+  if (outputs.mean()) reply.SendArray(&Response::mutable_mean, outcome.answer.estimate.mean);
+  if (outputs.variance())
+    reply.SendArray(&Response::mutable_variance, outcome.answer.estimate.variance);
   SendSummary(reply, outcome.summary);
   reply.SendReport(report);
 }
@@ -160,8 +157,8 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
                          const v1::CreateFilterRequest& request) {
   FilterRegistry& filters = call.state.filters;
   const std::optional<FilterRecord> existing = filters.Find(call.user, request.name());
-  const FilterInput input =
-      DecodeFilter(inputs.arrays(), request.setup(), inputs.Model(kInferenceTolerance));
+  const Prior prior = inputs.Model();
+  const FilterInput input(prior, DecodeSetup(inputs.arrays(), request.setup()));
   HeldArrays arrays;
   const v1::CreateFilterRequest description = DescribeFilter(inputs.source(), input, arrays);
   FilterRecord record = {request.name(), description.SerializeAsString()};
@@ -179,7 +176,7 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
     filters.Sync();
     return filter.summary;
   }
-  const FilterAnswer answer = ComputeFilter(job, input, {});
+  const FilterAnswer answer = RunFilter(job, prior, input.setup, {});
   record.summary = Summarize(description.model(), input, *answer.state, 0).SerializeAsString();
   return SummaryOf(call, Commit(call, job, *answer.state, [&](std::string state) {
                      return filters.Create(call.user, record, arrays, std::move(state),
@@ -199,21 +196,21 @@ Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterReq
   FilterRegistry& filters = call.state.filters;
   const OpenFilter filter(call, job, filters.Get(call.user, request.name()));
   TellRoute(call, filter.record);
-  SeriesInput series(job, inputs.arrays(), request.series(), request.survey(), filter.input());
-  Require(series.size() > 0, "series: 0 rows; it must have at least one step");
-  const std::string digest = series.Digest(request.step());
+  const Series series = DecodeSeries(inputs.arrays(), request.series(), request.survey());
+  const Index steps = filter.input().StepsOf(series).rows;
+  RequireIn("series", steps > 0, "0 rows; it must have at least one step");
+  const std::string digest = DigestOfSteps(job, filter.input(), series, request.step());
   if (digest == filter.record.last_request) {
     filters.Sync();
     return {filter.Compute(Asking(request.outputs())), filter.summary};
   }
   RequireNext(request.step(), filter.summary.step());
 
-  const FilterSteps steps = series.steps();
-  FilterAnswer answer = filter.Compute(Asking(request.outputs(), &steps));
+  FilterAnswer answer = filter.Compute(Asking(request.outputs(), series));
   FilterRecord next = filter.record;
   next.last_request = digest;
   next.summary = Summarize(filter.description.model(), filter.input(), *answer.state,
-                           filter.summary.step() + series.size())
+                           filter.summary.step() + steps)
                      .SerializeAsString();
   next = Commit(call, job, *answer.state, [&](std::string state) {
     return filters.Advance(call.user, next, std::move(state));
@@ -223,33 +220,23 @@ Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterReq
 
 }  // namespace
 
-void ServeRunFilter(Call& call, const v1::RunFilterRequest& request,
-                    const Reply<v1::RunFilterResponse>& reply) {
+void Serve(Call& call, const v1::RunFilterRequest& request,
+           const Reply<v1::RunFilterResponse>& reply) {
   Outcome outcome;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const ModelInput model = inputs.Model(kInferenceTolerance);
-    FilterInput input = DecodeFilter(inputs.arrays(), request.setup(), model);
-    SeriesInput series(job, inputs.arrays(), request.series(), {}, input);
-    const FilterSteps steps = series.steps();
-    const auto run = [&](const ModelInput& tried) {
-      input.model.method = tried.method;
-      outcome.answer = ComputeFilter(
-          job, input, Asking(request.outputs(), series.size() > 0 ? &steps : nullptr));
-    };
-    // With a transition, the basis limits the accuracy.
-    if (input.algorithm == FilterAlgorithm::kRandomWalk) {
-      WithDenseFallback(job, model, model.size(), run);
-    } else {
-      run(model);
-    }
-    outcome.summary = Summarize(inputs.source(), input, *outcome.answer.state, series.size());
+    const Prior prior = inputs.Model();
+    const FilterInput input(prior, DecodeSetup(inputs.arrays(), request.setup()));
+    const Series series = DecodeSeries(inputs.arrays(), request.series(), {});
+    outcome.answer = RunFilter(job, prior, input.setup, Asking(request.outputs(), series));
+    outcome.summary =
+        Summarize(inputs.source(), input, *outcome.answer.state, input.StepsOf(series).rows);
     outcome.answer.state.reset();
   });
   SendOutcome(reply, request.outputs(), outcome, report);
 }
 
-void ServeCreateFilter(Call& call, const v1::CreateFilterRequest& request,
-                       const Reply<v1::CreateFilterResponse>& reply) {
+void Serve(Call& call, const v1::CreateFilterRequest& request,
+           const Reply<v1::CreateFilterResponse>& reply) {
   v1::FilterSummary summary;
   const Report report = ComputeOnFilter(
       call, request, request.model(), reply,
@@ -258,8 +245,8 @@ void ServeCreateFilter(Call& call, const v1::CreateFilterRequest& request,
   reply.SendReport(report);
 }
 
-void ServeStepFilter(Call& call, const v1::StepFilterRequest& request,
-                     const Reply<v1::StepFilterResponse>& reply) {
+void Serve(Call& call, const v1::StepFilterRequest& request,
+           const Reply<v1::StepFilterResponse>& reply) {
   Outcome outcome;
   call.fields.emplace_back("step", request.step());
   const Report report =
@@ -271,9 +258,9 @@ void ServeStepFilter(Call& call, const v1::StepFilterRequest& request,
   SendOutcome(reply, request.outputs(), outcome, report);
 }
 
-void ServeReadFilter(Call& call, const v1::ReadFilterRequest& request,
-                     const Reply<v1::ReadFilterResponse>& reply) {
-  Require(request.ahead() >= 0, "ahead: {}; it must be at least 0", request.ahead());
+void Serve(Call& call, const v1::ReadFilterRequest& request,
+           const Reply<v1::ReadFilterResponse>& reply) {
+  RequireIn("ahead", request.ahead() >= 0, "{}; it must be at least 0", request.ahead());
   Outcome outcome;
   const Report report = ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs&) {
     const OpenFilter filter(call, job, call.state.filters.Get(call.user, request.name()));
@@ -286,8 +273,8 @@ void ServeReadFilter(Call& call, const v1::ReadFilterRequest& request,
   SendOutcome(reply, request.outputs(), outcome, report);
 }
 
-void ServeListFilters(Call& call, const v1::ListFiltersRequest& request,
-                      const Reply<v1::ListFiltersResponse>& reply) {
+void Serve(Call& call, const v1::ListFiltersRequest& request,
+           const Reply<v1::ListFiltersResponse>& reply) {
   const FilterRegistry& filters = call.state.filters;
   const std::string& name = request.name();
   for (const FilterRecord& record :

@@ -9,6 +9,7 @@
 #include <cmath>
 #include <new>
 
+#include "core/base/error.h"
 #include "proto/routing.h"
 #include "proto/wire.h"
 #include "server/auth/refusal.h"

@@ -1,46 +1,40 @@
-#include "server/rpc/inversion.h"
-
+#include "core/posterior/condition.h"
+#include "core/posterior/sharing.h"
 #include "hcov/v1/inversion.pb.h"
 #include "hcov/v1/kriging.pb.h"
-#include "server/layers/dense_fallback.h"
-#include "server/layers/inversion.h"
-#include "server/layers/kriging.h"
-#include "server/layers/ordinary.h"
-#include "server/rpc/aggregates.h"
 #include "server/rpc/decode.h"
-#include "server/rpc/sampling.h"
+#include "server/rpc/serve.h"
 
 namespace hcov::server {
 namespace {
 
 template <typename Response>
-void SendAggregates(const AggregateEstimate& estimate, const Reply<Response>& reply) {
+void SendAggregates(const Answer& result, const Reply<Response>& reply) {
   using Chunk = v1::AggregateChunk;
-  const auto send = [&](v1::ArrayChunk* (Chunk::*result)(), ConstMatrixRef values, bool as_vector) {
+  const auto send = [&](v1::ArrayChunk* (Chunk::*event)(), ConstMatrixRef values, bool as_vector) {
     if (values.size() == 0) return;
-    RequireFiniteResult(values);
     Response response;
-    SendChunks(values, as_vector, *(response.mutable_aggregate()->*result)(),
+    SendChunks(values, as_vector, *(response.mutable_aggregate()->*event)(),
                [&] { reply.Send(response); });
   };
-  send(&Chunk::mutable_mean, estimate.mean, true);
-  send(&Chunk::mutable_variance, estimate.uncertainty->variance, true);
-  send(&Chunk::mutable_prior_variance, estimate.uncertainty->prior_variance, true);
-  send(&Chunk::mutable_covariance, estimate.uncertainty->covariance, false);
+  send(&Chunk::mutable_mean, result.aggregate_means, true);
+  send(&Chunk::mutable_variance, result.aggregates->variance, true);
+  send(&Chunk::mutable_prior_variance, result.aggregates->prior_variance, true);
+  send(&Chunk::mutable_covariance, result.aggregates->covariance, false);
 }
 
 template <typename Response>
-void SendInversion(const Inversion& result, const Report& report, const Reply<Response>& reply) {
+void SendAnswer(const Answer& result, const Report& report, const Reply<Response>& reply) {
   reply.SendArray(&Response::mutable_mean, result.mean.mean);
   reply.SendArray(&Response::mutable_drift, result.mean.drift);
   if (result.variance) {
     reply.SendArray(&Response::mutable_variance, result.variance->variance);
   }
-  if (result.samples.values.cols() > 0) {
-    reply.SendArray(&Response::mutable_samples, result.samples.values,
+  if (result.draws.cols() > 0) {
+    reply.SendArray(&Response::mutable_samples, result.draws,
                     /*as_vector=*/false);
   }
-  if (result.aggregates.uncertainty) SendAggregates(result.aggregates, reply);
+  if (result.aggregates) SendAggregates(result, reply);
   Response response;
   v1::InversionSummary& summary = *response.mutable_summary();
   for (const std::string& name : result.drift_names) summary.add_drift_names(name);
@@ -56,108 +50,94 @@ void SendInversion(const Inversion& result, const Report& report, const Reply<Re
 }
 
 template <typename Request>
-Extras DecodeExtras(const ArrayDecoder& arrays, const Request& request, const ModelInput& model) {
-  Extras extras = {request.variance(), DecodeDraws(request.draws())};
-  if (request.has_aggregates()) {
-    extras.aggregates = DecodeAggregates(arrays, request.aggregates(), model);
-  }
-  return extras;
+Data DecodeData(const ArrayDecoder& arrays, const Request& request) {
+  return {arrays.Dense("observations", request.observations()),
+          DecodePriorMean(arrays, request.prior_mean())};
 }
 
-void CheckSiteTable(std::string_view name, bool at_sites, bool at_targets) {
-  Require(at_sites || !at_targets,
-          "site_{0}: not given; where {0} is a table for the targets, the sites need one too",
-          name);
-  Require(!at_sites || at_targets,
-          "site_{0}: given, but {0} is not a table for the targets; give both tables or neither",
-          name);
+template <typename Request>
+Data DecodeMissingRows(const Request& request) {
+  return {.missing_rows = {request.missing_rows().begin(), request.missing_rows().end()}};
 }
 
-SitesInput DecodeSites(const ArrayDecoder& arrays, const v1::KrigeRequest& request,
-                       const ModelInput& model, const DriftInput& drift) {
-  const v1::Sites& sites = request.sites();
-  Require(sites.has_points(), "sites: not given; kriging needs a row of coordinates for each");
-  SitesInput input = {arrays.Dense("sites", sites.points())};
-  const Index rows = input.points.rows;
-  Require(rows > 0, "{}; there must be at least one site", input.points.Describe());
-  const Index dimension = model.field()->geometry.dimension();
-  Require(input.points.columns == dimension,
-          "sites: {} columns; they must have the dimension of the targets, {}",
-          input.points.columns, dimension);
-  CheckSiteTable("scale", sites.has_scale(), model.scale.has_value());
-  CheckSiteTable("drift", sites.has_drift(), drift.table.has_value());
-  CheckSiteTable("prior_mean", sites.has_prior_mean(), request.prior_mean().has_values());
-  if (sites.has_scale()) input.scale = arrays.Column("site_scale", sites.scale(), rows, "site");
-  if (sites.has_prior_mean()) {
-    input.prior_mean = arrays.Column("site_prior_mean", sites.prior_mean(), rows, "site");
-  }
-  if (sites.has_drift()) {
-    input.drift = arrays.Dense("site_drift", sites.drift());
-    Require(input.drift->rows == rows && input.drift->columns == drift.table->columns,
-            "{}; it must have a row per site, {}, and the columns of the drift at the targets, {}",
-            input.drift->Describe(), rows, drift.table->columns);
-  }
-  return input;
+template <typename Request>
+Wanted DecodeWanted(const ArrayDecoder& arrays, const Request& request) {
+  Wanted wanted = {.variance = request.variance(),
+                   .draws = {request.draws().count(), request.draws().seed()},
+                   .solver = DecodeSolver(request.solver())};
+  if (request.has_aggregates()) wanted.aggregates = DecodeAggregates(arrays, request.aggregates());
+  return wanted;
 }
 
-KrigingInput DecodeKriging(const ArrayDecoder& arrays, const v1::KrigeRequest& request,
-                           const ModelInput& model) {
-  RequireSpaceOnly(model, "kriging");
-  Require(model.field() != nullptr,
-          "covariance: an explicit matrix says nothing of the sites; kriging needs a kernel");
-  const DriftInput drift = DecodeDrift(arrays, request.drift(), model);
-  const SitesInput sites = DecodeSites(arrays, request, model, drift);
-  const Index rows = sites.points.rows;
-  return {sites,
-          DecodeNoise(arrays, request.noise(), rows, "site"),
-          drift,
-          {arrays.Column("observations", request.observations(), rows, "site"),
-           DecodePriorMean(arrays, request.prior_mean(), model), DecodeSolver(request.solver())},
-          DecodeExtras(arrays, request, model)};
+Sites DecodeSites(const ArrayDecoder& arrays, const v1::Sites& sites) {
+  RequireIn("sites", sites.has_points(), "not given; kriging needs a row of coordinates for each");
+  return {arrays.Dense("sites", sites.points()),
+          arrays.DenseIf(sites.has_scale(), "site_scale", sites.scale()),
+          arrays.DenseIf(sites.has_drift(), "site_drift", sites.drift()),
+          arrays.DenseIf(sites.has_prior_mean(), "site_prior_mean", sites.prior_mean())};
 }
 
 }  // namespace
 
-void ServeInvert(Call& call, const v1::InvertRequest& request,
-                 const Reply<v1::InvertResponse>& reply) {
-  Inversion result;
+void Serve(Call& call, const v1::InvertRequest& request, const Reply<v1::InvertResponse>& reply) {
+  Answer answer;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const ModelInput model = inputs.Model(kInferenceTolerance);
-    const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
-    const DataInput data = DecodeData(inputs.arrays(), request, model, survey);
-    const Extras extras = DecodeExtras(inputs.arrays(), request, model);
-    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
-      result = ComputeInversion(job, tried, survey, data, extras);
-    });
+    const ArrayDecoder& arrays = inputs.arrays();
+    const v1::SharedWork& work = request.shared();
+    const SharedWork shared = {arrays.Dense("signal_covariance", work.signal_covariance()),
+                               arrays.DenseIf(work.has_explained(), "explained", work.explained())};
+    const Prior prior = inputs.Model();
+    answer =
+        Condition(job, prior, DecodeSurvey(arrays, request.survey()), DecodeData(arrays, request),
+                  DecodeWanted(arrays, request), request.has_shared() ? &shared : nullptr);
   });
-  SendInversion(result, report, reply);
+  SendAnswer(answer, report, reply);
 }
 
-void ServeKrige(Call& call, const v1::KrigeRequest& request,
-                const Reply<v1::KrigeResponse>& reply) {
-  Inversion result;
+void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeResponse>& reply) {
+  Answer answer;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const ModelInput model = inputs.Model(kInferenceTolerance);
-    const KrigingInput input = DecodeKriging(inputs.arrays(), request, model);
-    WithDenseFallback(job, model, input.sites.points.rows,
-                      [&](const ModelInput& tried) { result = ComputeKriging(job, tried, input); });
+    const ArrayDecoder& arrays = inputs.arrays();
+    const Prior prior = inputs.Model();
+    const Survey survey = {DecodeSites(arrays, request.sites()),
+                           DecodeNoise(arrays, request.noise()),
+                           DecodeDrift(arrays, request.drift())};
+    answer =
+        Condition(job, prior, survey, DecodeData(arrays, request), DecodeWanted(arrays, request));
   });
-  SendInversion(result, report, reply);
+  SendAnswer(answer, report, reply);
 }
 
-void ServePosteriorVariance(Call& call, const v1::PosteriorVarianceRequest& request,
-                            const Reply<v1::PosteriorVarianceResponse>& reply) {
-  Cached<PosteriorVariance> result;
+void Serve(Call& call, const v1::PosteriorVarianceRequest& request,
+           const Reply<v1::PosteriorVarianceResponse>& reply) {
+  using Response = v1::PosteriorVarianceResponse;
+  Answer answer;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
-    const ModelInput model = inputs.Model(kInferenceTolerance);
-    const SurveyInput survey = DecodeSurvey(inputs.arrays(), request.survey(), model);
-    const std::span<const std::int64_t> missing(request.missing_rows().data(),
-                                                request.missing_rows_size());
-    WithDenseFallback(job, model, model.size(), [&](const ModelInput& tried) {
-      result = ComputeVariance(job, tried, survey, DecodePresentRows(missing, survey));
-    });
+    const Prior prior = inputs.Model();
+    answer = Condition(job, prior, DecodeSurvey(inputs.arrays(), request.survey()),
+                       DecodeMissingRows(request), {.variance = true});
   });
-  reply.SendArray(&v1::PosteriorVarianceResponse::mutable_variance, result->variance);
+  reply.SendArray(&Response::mutable_variance, answer.variance->variance);
+  reply.SendReport(report);
+}
+
+void Serve(Call& call, const v1::InvertPartRequest& request,
+           const Reply<v1::InvertPartResponse>& reply) {
+  using Response = v1::InvertPartResponse;
+  Matrix values;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const Prior prior = inputs.Model();
+    const Survey survey = DecodeSurvey(inputs.arrays(), request.survey());
+    const Part part = {request.part(), request.parts()};
+    if (request.has_signal_covariance()) {
+      values = ExplainedTerm(
+          job, prior, survey, DecodeMissingRows(request),
+          inputs.arrays().Dense("signal_covariance", request.signal_covariance()), part);
+    } else {
+      values = SignalStrip(job, prior, survey, part);
+    }
+  });
+  reply.SendArray(&Response::mutable_values, values, request.has_signal_covariance());
   reply.SendReport(report);
 }
 

@@ -7,7 +7,7 @@
 #include <string>
 #include <thread>
 
-#include "core/base/context.h"
+#include "hcov/detail/context.h"
 #include "server/jobs/watchdog.h"
 
 namespace hcov::server {

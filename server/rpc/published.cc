@@ -1,46 +1,14 @@
 #include "server/rpc/published.h"
 
-#include "core/base/validate.h"
-#include "core/kernel/evaluator.h"
+#include "core/base/error.h"
+#include "core/model/prior_source.h"
 #include "hcov/v1/published.pb.h"
-#include "server/layers/prior.h"
-#include "server/layers/space_time.h"
 #include "server/rpc/by_digest.h"
 #include "server/rpc/compute.h"
 #include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
-
-// Anything but a tolerance that decoding would refuse.
-constexpr double kAnyTolerance = 0.5;
-
-void CheckSource(Job& job, ModelInput model) {
-  model.method = Method::kDense;  // Spares the choice of a format.
-  if (const KernelInput* field = model.field()) {
-    const KernelEvaluator suits(field->kernel, *PriorLayers(job, model, 0).GetPoints().value);
-  } else {
-    const auto& matrix = std::get<DenseInput>(model.source);
-    const auto room = job.Reserve(matrix.Describe(), matrix.bytes());
-    RequireSymmetric("covariance", matrix.ToMatrix());
-  }
-}
-
-// So that a mistake is told to the owner, and not to each colleague.
-void CheckValues(Job& job, const ModelInput& model) {
-  if (const SpaceTimeInput* factors = model.factors()) {
-    if (factors->times) RequireFinite("times", factors->times->AsVector());
-    InTime([&] { CheckSource(job, *factors->time); });
-    CheckSource(job, *factors->space);
-  } else {
-    CheckSource(job, model);
-  }
-  if (!model.scale) return;
-  RequireFinite("scale", model.scale->AsVector());
-  Index lowest = 0;
-  const double least = model.scale->AsVector().minCoeff(&lowest);
-  Require(least >= 0, "scale: {} in row {}; it must be at least 0", least, lowest + 1);
-}
 
 void EncodeListing(const Publication& publication, bool durable, v1::PublishedModel& listing) {
   v1::Model model;
@@ -76,13 +44,14 @@ void EncodeListing(const Publication& publication, bool durable, v1::PublishedMo
 void PublishModel(Call& call, const v1::PublishModelRequest& request, v1::PublishedModel& listing) {
   LogName(call, "model", request.name());
   const v1::Model& model = request.model();
-  Require(model.name().empty(), "model: named '{}'; one to publish must be given in full",
-          model.name());
-  Require(model.method() == v1::METHOD_UNSPECIFIED && !model.has_tolerance(),
-          "model: a method or a tolerance; those who use a published model choose them");
+  RequireIn("model", model.name().empty(), "named '{}'; one to publish must be given in full",
+            model.name());
+  RequireIn("model", model.method() == v1::METHOD_UNSPECIFIED && !model.has_tolerance(),
+            "a method or a tolerance; those who use a published model choose them");
   Catalog& catalog = call.state.catalog;
   const auto publish = [&](Job& job, const Inputs& inputs) {
-    const ModelInput input = inputs.Model(kAnyTolerance);
+    const Prior input = inputs.Model();
+    // So that a mistake is told to the owner, and not to each colleague.
     CheckValues(job, input);
     HeldArrays arrays;
     const std::string description = ByDigest(model, input, arrays).SerializeAsString();
@@ -109,8 +78,8 @@ void DeleteModel(Call& call, const std::string& name) {
 
 void DecodePublication(const Publication& publication, v1::Model& model) {
   if (model.ParseFromString(publication.description)) return;
-  Fail(ErrorCode::kDamaged, "name: '{}'; its record is unreadable, so {} must publish it again",
-       publication.name, publication.owner);
+  FailIn("name", ErrorCode::kDamaged, "'{}'; its record is unreadable, so {} must publish it again",
+         publication.name, publication.owner);
 }
 
 }  // namespace hcov::server

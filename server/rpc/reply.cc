@@ -1,7 +1,7 @@
 #include "server/rpc/reply.h"
 
+#include "core/digest/sha256.h"
 #include "hcov/v1/report.pb.h"
-#include "hcov/v1/solve.pb.h"
 #include "proto/wire.h"
 
 namespace hcov::server {
@@ -10,29 +10,13 @@ void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send) {
   chunk.add_shape(values.rows());
   if (!as_vector) chunk.add_shape(values.cols());
-  std::string_view rest = wire::AsBytes(values.data(), values.size());
+  std::string_view rest = AsBytes(values.data(), values.size());
   do {
     const std::string_view piece = rest.substr(0, wire::kChunkBytes);
     chunk.mutable_data()->assign(piece);
     send();
     rest.remove_prefix(piece.size());
   } while (!rest.empty());
-}
-
-void RequireFiniteResult(ConstMatrixRef values) {
-  if (values.allFinite()) return;
-  Fail(ErrorCode::kNumerical,
-       "the answer overflows double precision; rescale the data, the scale or the kernel's "
-       "variance");
-}
-
-void EncodeSummary(const Solution& solution, v1::SolveSummary& message) {
-  const SolveResult& result = solution.result;
-  if (result.x.cols() > 0) message.set_residual(result.residual);
-  if (result.log_determinant) message.set_log_determinant(*result.log_determinant);
-  message.set_solver(solution.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
-  message.set_preconditioner(std::string(InverseName(result.inverse)));
-  message.set_iterations(result.iterations);
 }
 
 void EncodeReport(const Report& report, v1::Report& message) {

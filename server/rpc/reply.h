@@ -2,14 +2,12 @@
 
 #include <functional>
 
-#include "core/base/matrix.h"
-#include "server/layers/job.h"
-#include "server/layers/solution.h"
+#include "hcov/detail/matrix.h"
+#include "server/jobs/job.h"
 
 namespace hcov::v1 {
 class ArrayChunk;
 class Report;
-class SolveSummary;
 }  // namespace hcov::v1
 
 namespace hcov::server {
@@ -19,10 +17,6 @@ namespace hcov::server {
 void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send);
 
-/// Throws kNumerical if a result has overflowed, or is not a number.
-void RequireFiniteResult(ConstMatrixRef values);
-
 void EncodeReport(const Report& report, v1::Report& message);
-void EncodeSummary(const Solution& solution, v1::SolveSummary& message);
 
 }  // namespace hcov::server

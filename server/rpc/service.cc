@@ -4,16 +4,10 @@
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
-#include "server/rpc/design.h"
-#include "server/rpc/eigenmodes.h"
 #include "server/rpc/entries.h"
-#include "server/rpc/filter.h"
-#include "server/rpc/fit.h"
 #include "server/rpc/guard.h"
-#include "server/rpc/inversion.h"
-#include "server/rpc/products.h"
 #include "server/rpc/published.h"
-#include "server/rpc/sampling.h"
+#include "server/rpc/serve.h"
 #include "server/rpc/state.h"
 
 namespace hcov::server {
@@ -33,6 +27,13 @@ Reply<Response> ReplyTo(grpc::ServerWriter<Response>& writer) {
   return Reply<Response>([&writer](const Response& response) { return writer.Write(response); });
 }
 
+// The method of an RPC that has a Serve.
+#define HCOV_SERVE(Rpc)                                                          \
+  grpc::Status Rpc(grpc::ServerContext* origin, const v1::Rpc##Request* request, \
+                   grpc::ServerWriter<v1::Rpc##Response>* writer) override {     \
+    return Stream(#Rpc, *origin, *request, *writer);                             \
+  }
+
 class Service final : public v1::HcovService::Service {
  public:
   explicit Service(State& state) : state_(state) {}
@@ -40,8 +41,8 @@ class Service final : public v1::HcovService::Service {
   grpc::Status FindMissing(grpc::ServerContext* origin, const v1::FindMissingRequest* request,
                            v1::FindMissingResponse* response) override {
     return Guard(state_, "FindMissing", *origin, [&](Call& call) {
-      Require(request->digests_size() <= kMostDigests, "digests: {} of them; the limit is {}",
-              request->digests_size(), kMostDigests);
+      RequireIn("digests", request->digests_size() <= kMostDigests, "{} of them; the limit is {}",
+                request->digests_size(), kMostDigests);
       for (const std::string& digest : request->digests()) {
         if (!state_.uploads.Has(call.user, "digests", digest)) response->add_digests(digest);
       }
@@ -53,7 +54,7 @@ class Service final : public v1::HcovService::Service {
                       v1::UploadResponse* /*response*/) override {
     grpc::Status status = Guard(state_, "Upload", *origin, [&](Call& call) {
       v1::UploadRequest message;
-      Require(reader->Read(&message), "upload: no messages; it must have at least one");
+      RequireIn("upload", reader->Read(&message), "no messages; it must have at least one");
       const Uploads::Header header = {message.digest(), message.size(), message.one_off()};
       call.fields.emplace_back("bytes", header.size);
       bool first = true;
@@ -67,61 +68,23 @@ class Service final : public v1::HcovService::Service {
     return status;
   }
 
-  grpc::Status Prepare(grpc::ServerContext* origin, const v1::PrepareRequest* request,
-                       grpc::ServerWriter<v1::PrepareResponse>* writer) override {
-    return Stream("Prepare", *origin, *request, *writer, ServePrepare);
-  }
-
-  grpc::Status Matvec(grpc::ServerContext* origin, const v1::MatvecRequest* request,
-                      grpc::ServerWriter<v1::MatvecResponse>* writer) override {
-    return Stream("Matvec", *origin, *request, *writer, ServeMatvec);
-  }
-
-  grpc::Status Project(grpc::ServerContext* origin, const v1::ProjectRequest* request,
-                       grpc::ServerWriter<v1::ProjectResponse>* writer) override {
-    return Stream("Project", *origin, *request, *writer, ServeProject);
-  }
-
-  grpc::Status Solve(grpc::ServerContext* origin, const v1::SolveRequest* request,
-                     grpc::ServerWriter<v1::SolveResponse>* writer) override {
-    return Stream("Solve", *origin, *request, *writer, ServeSolve);
-  }
-
-  grpc::Status Krige(grpc::ServerContext* origin, const v1::KrigeRequest* request,
-                     grpc::ServerWriter<v1::KrigeResponse>* writer) override {
-    return Stream("Krige", *origin, *request, *writer, ServeKrige);
-  }
-
-  grpc::Status Invert(grpc::ServerContext* origin, const v1::InvertRequest* request,
-                      grpc::ServerWriter<v1::InvertResponse>* writer) override {
-    return Stream("Invert", *origin, *request, *writer, ServeInvert);
-  }
-
-  grpc::Status Fit(grpc::ServerContext* origin, const v1::FitRequest* request,
-                   grpc::ServerWriter<v1::FitResponse>* writer) override {
-    return Stream("Fit", *origin, *request, *writer, ServeFit);
-  }
-
-  grpc::Status Eigenmodes(grpc::ServerContext* origin, const v1::EigenmodesRequest* request,
-                          grpc::ServerWriter<v1::EigenmodesResponse>* writer) override {
-    return Stream("Eigenmodes", *origin, *request, *writer, ServeEigenmodes);
-  }
-
-  grpc::Status PosteriorVariance(
-      grpc::ServerContext* origin, const v1::PosteriorVarianceRequest* request,
-      grpc::ServerWriter<v1::PosteriorVarianceResponse>* writer) override {
-    return Stream("PosteriorVariance", *origin, *request, *writer, ServePosteriorVariance);
-  }
-
-  grpc::Status ScoreSurveys(grpc::ServerContext* origin, const v1::ScoreSurveysRequest* request,
-                            grpc::ServerWriter<v1::ScoreSurveysResponse>* writer) override {
-    return Stream("ScoreSurveys", *origin, *request, *writer, ServeScoreSurveys);
-  }
-
-  grpc::Status Sample(grpc::ServerContext* origin, const v1::SampleRequest* request,
-                      grpc::ServerWriter<v1::SampleResponse>* writer) override {
-    return Stream("Sample", *origin, *request, *writer, ServeSample);
-  }
+  HCOV_SERVE(Prepare)
+  HCOV_SERVE(Matvec)
+  HCOV_SERVE(Project)
+  HCOV_SERVE(Solve)
+  HCOV_SERVE(Krige)
+  HCOV_SERVE(Invert)
+  HCOV_SERVE(InvertPart)
+  HCOV_SERVE(Fit)
+  HCOV_SERVE(Eigenmodes)
+  HCOV_SERVE(PosteriorVariance)
+  HCOV_SERVE(ScoreSurveys)
+  HCOV_SERVE(Sample)
+  HCOV_SERVE(RunFilter)
+  HCOV_SERVE(CreateFilter)
+  HCOV_SERVE(StepFilter)
+  HCOV_SERVE(ReadFilter)
+  HCOV_SERVE(ListFilters)
 
   grpc::Status ListEntries(grpc::ServerContext* origin, const v1::ListEntriesRequest* /*request*/,
                            grpc::ServerWriter<v1::ListEntriesResponse>* writer) override {
@@ -170,31 +133,6 @@ class Service final : public v1::HcovService::Service {
                  [&](Call& call) { server::DeleteModel(call, request->name()); });
   }
 
-  grpc::Status RunFilter(grpc::ServerContext* origin, const v1::RunFilterRequest* request,
-                         grpc::ServerWriter<v1::RunFilterResponse>* writer) override {
-    return Stream("RunFilter", *origin, *request, *writer, ServeRunFilter);
-  }
-
-  grpc::Status CreateFilter(grpc::ServerContext* origin, const v1::CreateFilterRequest* request,
-                            grpc::ServerWriter<v1::CreateFilterResponse>* writer) override {
-    return Stream("CreateFilter", *origin, *request, *writer, ServeCreateFilter);
-  }
-
-  grpc::Status StepFilter(grpc::ServerContext* origin, const v1::StepFilterRequest* request,
-                          grpc::ServerWriter<v1::StepFilterResponse>* writer) override {
-    return Stream("StepFilter", *origin, *request, *writer, ServeStepFilter);
-  }
-
-  grpc::Status ReadFilter(grpc::ServerContext* origin, const v1::ReadFilterRequest* request,
-                          grpc::ServerWriter<v1::ReadFilterResponse>* writer) override {
-    return Stream("ReadFilter", *origin, *request, *writer, ServeReadFilter);
-  }
-
-  grpc::Status ListFilters(grpc::ServerContext* origin, const v1::ListFiltersRequest* request,
-                           grpc::ServerWriter<v1::ListFiltersResponse>* writer) override {
-    return Stream("ListFilters", *origin, *request, *writer, ServeListFilters);
-  }
-
   grpc::Status DeleteFilter(grpc::ServerContext* origin, const v1::DeleteFilterRequest* request,
                             v1::DeleteFilterResponse* /*response*/) override {
     return Guard(state_, "DeleteFilter", *origin,
@@ -212,11 +150,10 @@ class Service final : public v1::HcovService::Service {
 
   template <typename Request, typename Response>
   grpc::Status Stream(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
-                      grpc::ServerWriter<Response>& writer,
-                      void (*serve)(Call&, const Request&, const Reply<Response>&)) {
+                      grpc::ServerWriter<Response>& writer) {
     return Guard(state_, rpc, origin, [&](Call& call) {
       const auto counted = CountMemoryOf(request, state_.cache);
-      serve(call, request, ReplyTo(writer));
+      Serve(call, request, ReplyTo(writer));
     });
   }
 

@@ -4,6 +4,7 @@
 #include <string>
 #include <utility>
 
+#include "core/base/error.h"
 #include "server/rpc/compute.h"
 #include "server/rpc/reply.h"
 
@@ -27,16 +28,8 @@ class Reply {
     if (!write_(response)) Fail(ErrorCode::kCancelled, "cancelled");
   }
 
-  /// Refuses values that are not finite.
   void SendArray(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
                  bool as_vector = true) const {
-    RequireFiniteResult(values);
-    SendArrayWithGaps(event, values, as_vector);
-  }
-
-  /// For a table in which NaN marks an entry that has no value.
-  void SendArrayWithGaps(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
-                         bool as_vector = true) const {
     Response response;
     SendChunks(values, as_vector, *(response.*event)(), [&] { Send(response); });
   }

@@ -16,6 +16,7 @@
 #include <system_error>
 #include <utility>
 
+#include "core/digest/sha256.h"
 #include "proto/wire.h"
 #include "server/store/store.h"
 
@@ -140,7 +141,7 @@ void TemporaryFile::Commit(const std::string& path) {
   SyncFolder(ParentOf(path));
 }
 
-std::string FileName(std::string_view key) { return wire::Digest(key); }
+std::string FileName(std::string_view key) { return Sha256(key); }
 
 std::vector<FileStatus> ListFiles(const std::string& folder) {
   std::vector<FileStatus> files;

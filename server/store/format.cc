@@ -7,7 +7,9 @@
 #include <cstring>
 
 #include "core/base/archive.h"
-#include "core/base/context.h"
+#include "core/base/error.h"
+#include "core/digest/sha256.h"
+#include "hcov/detail/context.h"
 #include "proto/wire.h"
 
 namespace hcov::server::store {
@@ -25,7 +27,7 @@ std::uint64_t Checksum(std::string_view bytes, std::uint64_t seed = 0) {
   return XXH3_64bits_withSeed(bytes.data(), bytes.size(), seed);
 }
 
-void Append(std::string& bytes, std::uint64_t number) { bytes += wire::AsBytes(&number, 1); }
+void Append(std::string& bytes, std::uint64_t number) { bytes += AsBytes(&number, 1); }
 
 void Expect(bool intact, std::string_view otherwise) {
   if (!intact) Fail(ErrorCode::kDamaged, "{}", otherwise);
@@ -106,7 +108,7 @@ class ChunkReader final : public Reader {
     Expect(file_.Read(buffer_.data(), buffer_.size()), "it is cut short");
     const std::string_view chunk(buffer_.data(), size);
     checksum_ = Checksum(chunk, checksum_);
-    Expect(buffer_.ends_with(wire::AsBytes(&checksum_, 1)), "its content fails its checksum");
+    Expect(buffer_.ends_with(AsBytes(&checksum_, 1)), "its content fails its checksum");
     unread_ -= size;
     return chunk;
   }

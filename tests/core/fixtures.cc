@@ -39,12 +39,6 @@ Indices Shuffled(Index count, std::uint64_t seed) {
   return order;
 }
 
-Matrix Stack(const Matrix& top, const Matrix& bottom) {
-  Matrix both(top.rows() + bottom.rows(), top.cols());
-  both << top, bottom;
-  return both;
-}
-
 Matrix RandomMeasurement(Index rows, Index columns, double density, std::uint64_t seed) {
   return (Uniform(rows, columns, seed).array() < density)
       .select(Centred(rows, columns, seed + 1), 0.0);
@@ -96,6 +90,12 @@ testing::AssertionResult FailsWith(ErrorCode code, const std::function<void()>& 
 testing::AssertionResult Refuses(const std::function<void()>& action,
                                  std::initializer_list<std::string> words) {
   return FailsWith(ErrorCode::kInvalidArgument, action, words);
+}
+
+Prior PriorOn(const Points& points, const Kernel& kernel, Method method, double tolerance) {
+  Field field = {Array(points.coordinates()), kernel, points.system()};
+  if (points.grid()) field.locations = *points.grid();
+  return {std::move(field), {}, method, tolerance, kTestLeafSize};
 }
 
 }  // namespace hcov

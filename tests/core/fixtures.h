@@ -8,8 +8,9 @@
 #include <string>
 
 #include "core/base/error.h"
-#include "core/base/sparse.h"
 #include "core/operator/build.h"
+#include "hcov/detail/model.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 
@@ -27,7 +28,6 @@ Matrix Centred(Index rows, Index columns, std::uint64_t seed);
 Matrix LatticePoints(Index count, Index dimension, std::uint64_t seed);
 
 Indices Shuffled(Index count, std::uint64_t seed);
-Matrix Stack(const Matrix& top, const Matrix& bottom);
 
 /// About `density` of the entries are nonzero.
 Matrix RandomMeasurement(Index rows, Index columns, double density, std::uint64_t seed);
@@ -63,5 +63,8 @@ class MethodTest : public testing::TestWithParam<Method> {
     return {.method = GetParam(), .tolerance = tolerance, .leaf_size = kTestLeafSize};
   }
 };
+
+/// With leaves so small that a few hundred points have a far field.
+Prior PriorOn(const Points& points, const Kernel& kernel, Method method, double tolerance);
 
 }  // namespace hcov

@@ -153,6 +153,8 @@ def test_a_space_time_inversion_gives_the_single_server_s_answer(cluster, fluxes
         lambda: [e.method for e in hcov._client.chosen_or_default(None).entries()]
     )
     assert all(method in methods for methods in entries.values())
+    kinds = cluster.run(lambda: [e.kind for e in hcov._client.chosen_or_default(None).entries()])
+    assert not any("variance" in found for found in kinds.values()), "one server did it all again"
     wait_until(
         lambda: not cluster.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )
@@ -251,8 +253,7 @@ class Sites:
         return dense.posterior(q, self.h, noise * np.eye(150), self.y, np.ones((1500, 1)))
 
 
-def test_an_ill_conditioned_system_gets_tighter_products(cluster, monkeypatch):
-    monkeypatch.setattr("hcov.dask._inversion._Inversion.first_tolerance", lambda _: 1e-4)
+def test_an_ill_conditioned_system_gets_tighter_products(cluster):
     sites, noise = Sites(), 1e-7
     q = np.exp(-((sites.distances / 0.3) ** 2))
     assert np.linalg.cond(q[:150, :150] + noise * np.eye(150)) > 1e8
@@ -286,7 +287,7 @@ def test_a_tolerance_out_of_reach_is_a_warning_with_an_honest_figure(cluster):
     assert 1e-12 < error <= posterior.report.error_estimate
 
 
-def test_a_generalized_covariance_gives_a_mean_and_no_variance(cluster):
+def test_a_generalized_covariance_gives_a_variance_only_with_its_drift(cluster):
     sites = Sites()
     prior = hcov.Covariance(sites.points, "linear")
     for drift, terms in (("constant", 1), ("none", 0)):  # Without a drift, Ψ is indefinite.
@@ -297,8 +298,22 @@ def test_a_generalized_covariance_gives_a_mean_and_no_variance(cluster):
         assert (
             dense.relative_error(hcov.dask.invert(prior, survey, sites.y).mean, mean) <= TOLERANCE
         )
-    with pytest.raises(hcov.InvalidArgumentError, match="only for an ordinary covariance"):
+    with pytest.raises(hcov.InvalidArgumentError, match="only with a drift that includes"):
         hcov.dask.invert(prior, survey, sites.y, variance=True)
+    exact = sites.exact(-sites.distances, 1e-4)
+    got = hcov.dask.invert(prior, hcov.Survey(sites.h, noise=1e-4), sites.y, variance=True)
+    assert max(errors_of(got, exact, exact[2].max())) <= TOLERANCE
+
+
+def test_rays_and_groups(cluster):
+    grid = hcov.Grid((0, 30, 24), (0, 40, 32))
+    rays = [[0, source, 30, end] for source in (2.1, 20.3, 37.2) for end in (1, 12, 26, 39)]
+    arguments = hcov.Covariance(grid, "exponential(length=10)"), hcov.Survey(hcov.Rays(rays))
+    wanted = {"variance": True, "aggregates": hcov.Groups(regions=np.arange(24 * 32) % 3)}
+    ours = hcov.dask.invert(*arguments, np.sin(np.arange(12)), **wanted)
+    single = hcov.invert(*arguments, np.sin(np.arange(12)), **wanted)
+    np.testing.assert_allclose(ours.variance, single.variance, rtol=1e-8)
+    np.testing.assert_allclose(ours.aggregates.mean, single.aggregates.mean, rtol=1e-8)
 
 
 def test_explicit_factors_and_a_grid_on_the_sphere(cluster):
@@ -359,22 +374,22 @@ H = np.eye(6)[:3]
     ("change", "message"),
     [
         ({"kernel": "exponential(lenght=2)"}, "lenght"),
-        ({"measurement": hcov.Rays([[0, 1]] * 3)}, "needs H as a matrix"),
+        ({"measurement": hcov.Rays([[0, 1]] * 3)}, "model without a grid"),
         ({"scale": [1, 2]}, "scale: 2 values"),
         ({"scale": -LINE}, "scale"),
         ({"measurement": H[:, :5]}, "5 columns"),
         ({"measurement": H * [[1], [1], [np.nan]]}, "nan in row 3"),
         ({"data": [1, 2]}, "2 values"),
         ({"data": [1, 2, np.inf]}, "must be finite"),
-        ({"data": [np.nan] * 3}, "all are missing"),
+        ({"data": [np.nan] * 3}, "the 0 observations"),
         ({"noise": [1, -1, 1]}, "at least 0"),
-        ({"noise": [1, 1]}, "a row per observation"),
+        ({"noise": [1, 1]}, "one per observation"),
         ({"noise": np.triu(np.ones((3, 3)))}, "symmetric"),
         ({"noise": 2 - np.eye(3)}, "negative eigenvalue"),
         ({"drift": np.eye(6)[:, 4]}, "'column 1' cannot be estimated"),
         ({"drift": np.ones((6, 2))}, "'column 2' cannot be estimated"),
         ({"prior_mean": [1, 2]}, "prior_mean: 2 values"),
-        ({"aggregates": hcov.Groups()}, "only a matrix"),
+        ({"aggregates": np.ones((1, 5))}, "aggregates: 5 columns"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(cluster, change, message):
@@ -388,8 +403,11 @@ def test_bad_input_is_refused_with_its_cause(cluster, change, message):
 
 
 def test_a_singular_system_is_an_error(cluster):
+    prior = hcov.Covariance(LINE, "exponential")
+    with pytest.raises(hcov.InvalidArgumentError, match="rows 2, 3 measure the same thing"):
+        hcov.dask.invert(prior, hcov.Survey(H[[0, 1, 1]]), [1, 2, 3])
     with pytest.raises(hcov.NumericalError, match="singular"):
-        hcov.dask.invert(hcov.Covariance(LINE, "exponential"), hcov.Survey(H[[0, 1, 1]]), [1, 2, 3])
+        hcov.dask.invert(prior, hcov.Survey([H[0], H[1], H[0] + H[1]]), [1, 2, 3], variance=True)
 
 
 def test_workers_may_have_addresses_and_no_token_passes_through_dask(cluster, fluxes, tmp_path):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tests.programs import ROOT
 
 PAGES = ["README.md", "bench/README.md"]
-PAGES += sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))
+PAGES += sorted(str(path.relative_to(ROOT)) for path in ROOT.glob("docs/**/*.md"))
 BLOCK = re.compile(
     r"^(?: *<!-- not run: (?P<excuse>.+?) -->\n+)?"
     r" *```(?P<language>\w*)\n(?P<code>(?s:.*?))^ *```$",

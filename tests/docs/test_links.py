@@ -28,7 +28,7 @@ def test_links_lead_somewhere(page):
 # The page on installing names files that a build makes.
 @pytest.mark.parametrize("page", sorted(set(pages.PAGES) - {"docs/install.md"}))
 def test_named_sources_exist(page):
-    folders = "bench|client|cmake|core|docs|examples|proto|scripts|server|tests"
+    folders = "bench|client|cmake|core|docs|examples|include|proto|scripts|server|tests"
     for path in re.findall(rf"`((?:{folders})/[\w./-]+)[` ]", pages.prose(page)):
         assert "NAME" in path or (ROOT / path).exists() or list(ROOT.glob(f"{path}.*")), path
 

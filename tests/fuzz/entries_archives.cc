@@ -1,12 +1,13 @@
 #include <cmath>
 
 #include "core/base/random.h"
-#include "core/inference/kalman/cross_covariance.h"
-#include "core/inference/kalman/reduced_filter.h"
-#include "core/inference/kalman/walk.h"
-#include "core/inference/serialize.h"
+#include "core/kalman/cross_covariance.h"
+#include "core/kalman/reduced_filter.h"
+#include "core/kalman/walk.h"
 #include "core/operator/build.h"
 #include "core/operator/serialize.h"
+#include "core/posterior/serialize.h"
+#include "core/posterior/targets/iterated_mean.h"
 #include "core/solver/inverse.h"
 #include "core/solver/serialize.h"
 #include "core/solver/spectral.h"
@@ -40,6 +41,8 @@ struct Model {
   Kernel kernel = Kernel::Parse("exponential(length=0.3)");
   std::shared_ptr<const Covariance> prior = BuildCovariance(points, kernel, {Method::kDense}, {});
   std::shared_ptr<const SparseMatrix> h = Picking({2, 17, 30});
+  std::shared_ptr<const MeasurementMatrix> measurement =
+      std::make_shared<const MeasurementMatrix>(h);
   Noise noise = Noise::Scalar(0.01);
   Drift drift = Drift::Polynomial(points, 0);
   Indices present = AllIndices(kObservations);
@@ -107,7 +110,7 @@ Examples Spectra(const Model& model) {
 }
 
 void UsePosterior(const Model& model, Reader& reader) {
-  const auto projection = LoadProjection(reader, model.prior, model.h);
+  const auto projection = LoadProjection(reader, model.prior, model.measurement);
   const auto posterior =
       LoadPosterior(reader, projection, model.noise, model.drift, model.present, {});
   posterior->Mean(model.y, Vector(), {});
@@ -123,14 +126,16 @@ Examples Posteriors(const Model& model) {
 }
 
 void UseIterativePosterior(const Model& model, Reader& reader) {
-  LoadIterativePosterior(reader, model.h, model.noise, model.drift, model.present)
-      ->Mean(*model.prior, model.y, Vector(), 1e-3, {});
+  IterateMean({WhitenedSurvey(reader, model.measurement, model.noise, model.drift, model.present),
+               *model.prior},
+              model.y, Vector(), 1e-3, {});
 }
 
 Examples IterativePosteriors(const Model& model) {
-  const IterativePosterior built(model.prior->exact(), model.h, model.noise, model.drift,
-                                 model.present, /*most_rank=*/2, {});
-  return {SaveToBytes([&](Writer& writer) { SaveIterativePosterior(built, writer); })};
+  const WhitenedSurvey built(model.prior->exact(), model.measurement, model.noise, model.drift,
+                             model.present,
+                             /*most_rank=*/2, {});
+  return {SaveToBytes([&](Writer& writer) { built.Save(writer); })};
 }
 
 std::string SavedAfter(const Filter& filter, const FilterSteps& steps) {

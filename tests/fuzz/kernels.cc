@@ -1,7 +1,7 @@
 #include <optional>
 
 #include "core/base/error.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 #include "tests/fuzz/targets.h"
 
 namespace hcov::fuzz {

@@ -13,6 +13,8 @@ import pytest
 
 import hcov
 from hcov import _encoder, _progress, _transport
+from hcov._survey import encode_survey
+from hcov.v1 import inversion_pb2
 from tests.programs import wait_until
 from tests.python.cases import KERNEL, Scattered, script
 from tests.service.team import certify, logged, token_of, write_tokens
@@ -45,6 +47,9 @@ def test_every_rpc_can_be_called(hcovd):
         q.eigenmodes(1)
         hcov.invert(q, survey, y)
         hcov.posterior_variance(q, survey)
+        encoder = _encoder.Encoder()  # Only hcov.dask makes this call.
+        part = inversion_pb2.InvertPartRequest(survey=encode_survey(encoder, survey), parts=1)
+        q._compute(part, encoder)
         hcov.score_surveys(q, [survey])
         hcov.krige(q, points, y)
         hcov.fit(q, y, noise=0.1)

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/digest/sha256.h"
 #include "proto/wire.h"
 #include "tests/server/raw.h"
 
@@ -14,7 +15,7 @@ using ::testing::HasSubstr;
 using ::testing::Pointwise;
 
 std::string Bytes(const std::vector<double>& values) {
-  return std::string(wire::AsBytes(values.data(), std::ssize(values)));
+  return std::string(AsBytes(values.data(), std::ssize(values)));
 }
 
 class Protocol : public RawTest {
@@ -63,8 +64,7 @@ class Protocol : public RawTest {
 };
 
 TEST(Digest, IsSha256) {
-  EXPECT_EQ(wire::Digest("abc"),
-            "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
+  EXPECT_EQ(Sha256("abc"), "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
 }
 
 TEST_F(Protocol, RowMajorOperandsComeBackColumnMajor) {
@@ -111,7 +111,7 @@ TEST_F(Protocol, HowAnArrayTravelsDoesNotChangeItsCacheEntry) {
     points.set_data(bytes);
     expect_same();
     points.clear_data();
-    points.set_digest(wire::Digest(bytes));
+    points.set_digest(Sha256(bytes));
     ASSERT_TRUE(Upload(points.digest(), 48, {bytes.substr(0, 5), "", bytes.substr(5)}).ok());
     expect_same();
   }
@@ -120,8 +120,8 @@ TEST_F(Protocol, HowAnArrayTravelsDoesNotChangeItsCacheEntry) {
 }
 
 TEST_F(Protocol, AllUnknownDigestsAreListed) {
-  const std::string points = wire::Digest(Bytes({0, 1}));
-  const std::string x = wire::Digest(Bytes({1, 2}));
+  const std::string points = Sha256(Bytes({0, 1}));
+  const std::string x = Sha256(Bytes({1, 2}));
   const auto request =
       FromText<v1::MatvecRequest>("model { geometry { points { digest: '" + points +
                                   "' } } kernel: 'nugget' }" + "x { digest: '" + x + "' }");
@@ -137,7 +137,7 @@ TEST_F(Protocol, AllUnknownDigestsAreListed) {
 
 TEST_F(Protocol, ABadUploadLeavesNothing) {
   const std::string bytes = Bytes({1, 2});
-  const std::string digest = wire::Digest(bytes);
+  const std::string digest = Sha256(bytes);
   for (const grpc::Status& status :
        {Upload(digest, 16, {Bytes({1, 3})}), Upload(digest, 24, {bytes}), Upload(digest, 16, {}),
         Upload(digest, 16, {bytes, bytes}), Upload(digest, -8, {bytes}), Upload("", 16, {bytes})}) {

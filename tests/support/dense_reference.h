@@ -1,8 +1,8 @@
 #pragma once
 
-#include "core/base/matrix.h"
-#include "core/geometry/points.h"
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
+#include "hcov/detail/matrix.h"
+#include "hcov/detail/points.h"
 
 /// Slow, plain answers in extended precision that share no numerical code with the product.
 namespace hcov::reference {

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 #include "server/server.h"
 
 namespace hcov::testing {

@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "core/base/random.h"
-#include "core/geometry/rays.h"
+#include "hcov/detail/rays.h"
 
 namespace hcov::testing {
 namespace {

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <string>
 
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 #include "tests/support/dense_reference.h"
 
 namespace hcov::testing {

@@ -31,8 +31,7 @@ class InlineArrays : public Team {
 
   // An upload that is given its room goes on to fail for its missing bytes.
   Outcome AskForRoom(std::int64_t bytes) {
-    return Call(As("bob"), "Upload",
-                "digest: '" + wire::Digest("") + "' size: " + std::to_string(bytes));
+    return Call(As("bob"), "Upload", "digest: '" + Sha256("") + "' size: " + std::to_string(bytes));
   }
 };
 

@@ -13,6 +13,7 @@
 #include <mutex>
 #include <optional>
 
+#include "core/digest/sha256.h"
 #include "hcov/v1/service.pb.h"
 #include "proto/wire.h"
 #include "server/auth/tokens.h"
@@ -24,7 +25,7 @@ using Metadata = std::map<std::string, std::string>;
 using Stream = grpc::ClientReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer>;
 
 inline std::string Bytes(const std::vector<double>& values) {
-  return std::string(wire::AsBytes(values.data(), std::ssize(values)));
+  return std::string(AsBytes(values.data(), std::ssize(values)));
 }
 
 /// The messages that came back, still encoded, and how the call ended.
@@ -162,7 +163,7 @@ class Team : public ::testing::TestWithParam<bool> {
 
   static std::string UploadOf(const std::string& bytes, bool one_off = false) {
     v1::UploadRequest request;
-    request.set_digest(wire::Digest(bytes));
+    request.set_digest(Sha256(bytes));
     request.set_size(std::ssize(bytes));
     request.set_data(bytes);
     request.set_one_off(one_off);
@@ -172,7 +173,7 @@ class Team : public ::testing::TestWithParam<bool> {
     return Exchange(As(user), Path("Upload"), UploadOf(bytes, one_off)).code;
   }
   bool Lacks(const std::string& user, const std::string& bytes) {
-    const Outcome outcome = Call(As(user), "FindMissing", "digests: '" + wire::Digest(bytes) + "'");
+    const Outcome outcome = Call(As(user), "FindMissing", "digests: '" + Sha256(bytes) + "'");
     return outcome.As<v1::FindMissingResponse>().at(0).digests_size() == 1;
   }
 

@@ -17,7 +17,7 @@ using ::testing::Not;
 using ::testing::Pointwise;
 
 const std::string kPoints = Bytes({0, 10});
-const std::string kDigest = wire::Digest(kPoints);
+const std::string kDigest = Sha256(kPoints);
 const std::string kModel =
     "model { geometry { points { digest: '" + kDigest + "' } } kernel: 'exponential(length=10)' } ";
 const std::string kNamed = "model { name: 'site' } ";
@@ -39,6 +39,7 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Fit", model + kSurvey + "observations { values: [1, 2] } " +
                       "fixed: ['variance', 'length', 'noise']"},
           {"PosteriorVariance", model + kSurvey},
+          {"InvertPart", model + kSurvey + "parts: 1"},
           {"ScoreSurveys", model + "candidates" + kSurvey.substr(kSurvey.find(' '))},
           {"Sample", model + "draws { count: 1 }"},
           {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},
@@ -87,7 +88,7 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
   const std::string id = Build(As("ann"));
   auto requests = RequestsWith(kModel);
   requests.insert({{"FindMissing", "digests: '" + kDigest + "'"},
-                   {"Upload", "digest: '" + wire::Digest("") + "'"},
+                   {"Upload", "digest: '" + Sha256("") + "'"},
                    {"StepFilter", kFilter + kSeries + "step: 1"},
                    {"ReadFilter", kFilter},
                    {"ListFilters", ""},
@@ -102,7 +103,7 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
   std::vector<Metadata> strangers = {{}};
   for (const std::string& value :
        {std::string("Bearer"), token, "Basic " + token, "Bearer " + token + "0",
-        "Bearer " + token.substr(0, token.size() - 1), "Bearer " + wire::Digest(token),
+        "Bearer " + token.substr(0, token.size() - 1), "Bearer " + Sha256(token),
         "Bearer " + server::MakeToken("ann", false).token}) {
     strangers.push_back({{"authorization", value}});
   }
@@ -382,7 +383,7 @@ TEST_P(Users, ReloadingRevokesTokensUnlessTheFileIsBad) {
   EXPECT_EQ(Call(As("ann"), "ListModels").code, grpc::OK);
   EXPECT_THAT(Log(), ::testing::AllOf(HasSubstr("line 1"), Not(HasSubstr(tokens_["bob"]))));
 
-  std::ofstream(folder_ / "tokens") << "bob user sha256:" << wire::Digest(tokens_["bob"]);
+  std::ofstream(folder_ / "tokens") << "bob user sha256:" << Sha256(tokens_["bob"]);
   server_->ReloadTokens();
   EXPECT_EQ(Call(As("ann"), "ListModels").code, grpc::UNAUTHENTICATED);
   EXPECT_EQ(Call(As("bob"), "ListModels").code, grpc::OK);

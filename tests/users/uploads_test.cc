@@ -5,6 +5,7 @@
 #include <thread>
 #include <utility>
 
+#include "core/digest/sha256.h"
 #include "proto/wire.h"
 #include "server/auth/text.h"
 
@@ -12,7 +13,7 @@ namespace hcov::server {
 namespace {
 
 std::string Send(Uploads& uploads, const User& user, const std::string& bytes, bool one_off) {
-  const Uploads::Header header = {wire::Digest(bytes), std::ssize(bytes), one_off};
+  const Uploads::Header header = {Sha256(bytes), std::ssize(bytes), one_off};
   std::optional<std::string_view> rest = bytes;
   uploads.Receive(user, header, [&] { return std::exchange(rest, std::nullopt); }, {});
   return header.digest;

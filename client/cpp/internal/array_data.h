@@ -4,7 +4,7 @@
 #include <string_view>
 #include <vector>
 
-#include "client/cpp/array.h"
+#include "hcov/detail/client/array.h"
 
 namespace hcov::client {
 

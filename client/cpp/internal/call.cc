@@ -10,7 +10,7 @@
 #include <sstream>
 #include <utility>
 
-#include "client/cpp/error.h"
+#include "hcov/detail/client/error.h"
 #include "proto/routing.h"
 #include "proto/wire.h"
 

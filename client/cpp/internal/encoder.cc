@@ -1,9 +1,10 @@
 #include "client/cpp/internal/encoder.h"
 
-#include "client/cpp/error.h"
 #include "client/cpp/internal/results.h"
 #include "client/cpp/internal/route.h"
-#include "client/cpp/text.h"
+#include "core/digest/sha256.h"
+#include "hcov/detail/client/error.h"
+#include "hcov/detail/client/text.h"
 #include "hcov/v1/model.pb.h"
 #include "hcov/v1/solve.pb.h"
 #include "hcov/v1/survey.pb.h"
@@ -91,12 +92,12 @@ void Encoder::Encode(const SparseArray& array, v1::Matrix& message) {
 void Encoder::EncodeOperand(const Eigen::Ref<const Matrix>& values, v1::Array& message) {
   SetShape(values.rows(), values.cols(), message);
   const bool contiguous = values.cols() <= 1 || values.outerStride() == values.rows();
-  const std::string_view bytes = wire::AsBytes(
-      contiguous ? values.data() : copies_.emplace_back(values).data(), values.size());
+  const std::string_view bytes =
+      AsBytes(contiguous ? values.data() : copies_.emplace_back(values).data(), values.size());
   if (bytes.size() <= kLargestInlineOperand) {
     message.mutable_data()->assign(bytes);
   } else {
-    message.set_digest(wire::Digest(bytes));
+    message.set_digest(Sha256(bytes));
     uploads_.try_emplace(message.digest(), Upload{.bytes = bytes, .one_off = true});
   }
 }

@@ -6,7 +6,7 @@
 #include <string_view>
 
 #include "client/cpp/internal/array_data.h"
-#include "client/cpp/model.h"
+#include "hcov/detail/client/model.h"
 
 namespace hcov::v1 {
 class Array;

@@ -7,7 +7,7 @@
 #include <fstream>
 #include <sstream>
 
-#include "client/cpp/error.h"
+#include "hcov/detail/client/error.h"
 #include "proto/socket_path.h"
 #include "proto/wire.h"
 

@@ -5,7 +5,7 @@
 #include <string>
 
 #include "client/cpp/internal/route.h"
-#include "client/cpp/options.h"
+#include "hcov/detail/client/options.h"
 
 namespace grpc {
 class Channel;

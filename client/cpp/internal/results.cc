@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cctype>
 
-#include "client/cpp/error.h"
+#include "hcov/detail/client/error.h"
 #include "hcov/v1/cache.pb.h"
 #include "hcov/v1/published.pb.h"
 #include "hcov/v1/report.pb.h"

@@ -2,9 +2,9 @@
 
 #include <string>
 
-#include "client/cpp/array.h"
-#include "client/cpp/cache.h"
-#include "client/cpp/report.h"
+#include "hcov/detail/client/array.h"
+#include "hcov/detail/client/cache.h"
+#include "hcov/detail/client/report.h"
 
 namespace hcov::v1 {
 class ArrayChunk;

@@ -7,7 +7,8 @@
 #include <string_view>
 #include <vector>
 
-#include "client/cpp/model.h"
+#include "core/digest/sha256.h"
+#include "hcov/detail/client/model.h"
 #include "proto/wire.h"
 
 namespace hcov::client {
@@ -70,13 +71,13 @@ KernelWords WordsOf(std::string_view kernel) {
 }  // namespace
 
 std::string RouteOf(const Model& model) {
-  if (!model.name.empty()) return wire::Digest(model.name).substr(0, kRouteDigits);
+  if (!model.name.empty()) return Sha256(model.name).substr(0, kRouteDigits);
   const KernelWords words = WordsOf(model.kernel);
   std::vector<double> numbers = GeometryNumbers(model);
   numbers.insert(numbers.end(), words.numbers.begin(), words.numbers.end());
-  std::vector<std::string_view> parts = {wire::AsBytes(numbers.data(), std::ssize(numbers))};
+  std::vector<std::string_view> parts = {AsBytes(numbers.data(), std::ssize(numbers))};
   parts.insert(parts.end(), words.families.begin(), words.families.end());
-  return wire::DigestOfJoined(parts).substr(0, kRouteDigits);
+  return Sha256OfJoined(parts).substr(0, kRouteDigits);
 }
 
 std::string FilterRoutes::Find(const std::string& name) const {

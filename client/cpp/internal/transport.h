@@ -6,10 +6,10 @@
 #include <string>
 #include <vector>
 
-#include "client/cpp/error.h"
 #include "client/cpp/internal/encoder.h"
 #include "client/cpp/internal/results.h"
-#include "client/cpp/options.h"
+#include "hcov/detail/client/error.h"
+#include "hcov/detail/client/options.h"
 
 namespace google::protobuf {
 class MessageLite;

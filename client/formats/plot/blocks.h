@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov::plot {
 

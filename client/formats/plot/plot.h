@@ -3,7 +3,7 @@
 #include <string>
 
 #include "client/formats/plot/scale.h"
-#include "core/geometry/grid.h"
+#include "hcov/detail/grid.h"
 
 namespace hcov::plot {
 

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "client/formats/plot/canvas.h"
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov::plot {
 

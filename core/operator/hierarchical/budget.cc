@@ -5,6 +5,7 @@
 #include <numbers>
 #include <numeric>
 
+#include "core/base/error.h"
 #include "core/base/machine.h"
 #include "core/base/parallel.h"
 

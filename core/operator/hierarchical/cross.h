@@ -2,9 +2,9 @@
 
 #include <optional>
 
-#include "core/base/context.h"
 #include "core/operator/hierarchical/block_geometry.h"
 #include "core/operator/hierarchical/low_rank.h"
+#include "hcov/detail/context.h"
 
 namespace hcov {
 

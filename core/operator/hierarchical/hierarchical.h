@@ -2,8 +2,9 @@
 
 #include <memory>
 
-#include "core/operator/covariance.h"
+#include "core/operator/entries.h"
 #include "core/operator/hierarchical/blocks.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 

@@ -2,7 +2,8 @@
 
 #include <memory>
 
-#include "core/operator/covariance.h"
+#include "core/operator/entries.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov::kronecker {
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/base/parallel.h"
+#include "core/operator/entries.h"
 #include "core/operator/footprint.h"
 
 namespace hcov::kronecker {

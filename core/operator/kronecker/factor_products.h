@@ -1,8 +1,8 @@
 #pragma once
 
 #include "core/base/memory.h"
-#include "core/operator/covariance.h"
 #include "core/operator/kronecker/lists.h"
+#include "hcov/detail/covariance.h"
 
 // Products with one factor. They have the entries that its Apply has, errors included, so that
 // probes of a projection tell the error of every other product too.

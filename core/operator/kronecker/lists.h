@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/base/matrix.h"
+#include "hcov/detail/matrix.h"
 
 namespace hcov::kronecker {
 

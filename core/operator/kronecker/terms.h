@@ -4,9 +4,9 @@
 #include <limits>
 #include <vector>
 
-#include "core/base/sparse.h"
 #include "core/operator/kronecker/lists.h"
 #include "core/operator/kronecker/time_axis.h"
+#include "hcov/detail/sparse.h"
 
 // A row over times × points is a sum of terms, each a profile in time ⊗ a pattern in space. A slice
 // is the term of one time, and a track that of one point; a separable row is a single term.

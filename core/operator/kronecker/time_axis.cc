@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/base/error.h"
 #include "core/base/parallel.h"
 #include "core/operator/footprint.h"
 #include "core/operator/kronecker/factor_products.h"
@@ -16,8 +17,8 @@ TimeAxis::TimeAxis(std::shared_ptr<const Covariance> covariance,
       order_(AllIndices(size())),
       steps_(order_) {
   if (!decay_) return;
-  Require(decay_->times.size() == size(), "times: {} values; the time factor has {} rows",
-          decay_->times.size(), size());
+  RequireIn("times", decay_->times.size() == size(), "{} values; the time factor has {} rows",
+            decay_->times.size(), size());
   std::ranges::stable_sort(order_, {}, [&](Index i) { return decay_->times[i]; });
   links_ = Vector::Zero(size());
   for (Index step = 0; step < size(); ++step) {

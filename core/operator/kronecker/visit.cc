@@ -67,16 +67,18 @@ struct Schedule {
 // One thread's work on strips.
 class StripVisitor {
  public:
-  StripVisitor(const TimeAxis& time, Index points, const Schedule& schedule, Context context)
+  StripVisitor(const TimeAxis& time, Index points, Index end_point, const Schedule& schedule,
+               Context context)
       : time_(time),
         points_(points),
+        end_point_(end_point),
         schedule_(schedule),
         context_(std::move(context)),
         images_(schedule.slices.size() * kLanes) {}
 
   void Visit(const double* strip, Index first_point, const std::vector<MixBlock>& blocks,
              const Covariance::TileVisitor& visit) {
-    const Index height = std::min(kLanes, points_ - first_point);
+    const Index height = std::min(kLanes, end_point_ - first_point);
     SumLists(schedule_.slices.patterns, schedule_.order, strip, images_.data());
     Indices unknowns;
     for (Index t = 0; t < time_.size(); ++t) {
@@ -109,6 +111,7 @@ class StripVisitor {
 
   const TimeAxis& time_;
   Index points_;
+  Index end_point_;
   const Schedule& schedule_;
   Context context_;
   Buffer<double> images_;
@@ -135,21 +138,21 @@ bool SuitsStrips(const TimeAxis& time, const Covariance& space, const Operand& r
 }
 
 void VisitByStrips(const TimeAxis& time, const Covariance& space, const Operand& right,
-                   ConstMatrixRef mix, const Covariance::TileVisitor& visit,
-                   const Context& context) {
+                   ConstMatrixRef mix, Index begin_point, Index end_point,
+                   const Covariance::TileVisitor& visit, const Context& context) {
   const Schedule schedule(right, time);
   const Indices points = AllIndices(space.size());
   const Index quarter = Quarter(context.memory_limit);
   const Index band = Strips::BandWidth(std::ssize(right.points), quarter);
   const Index width = TileWidth(time, context.memory_limit);
   const Index batch = std::max<Index>(quarter / (right.size() * width), 1) * width;
-  const Index work = RoundUp(space.size(), kLanes) / kLanes * mix.cols();
+  const Index work = RoundUp(end_point - begin_point, kLanes) / kLanes * mix.cols();
   const Context each = Quiet(context, 0.25 / ThreadCount());
   std::atomic<Index> started = 0;
 
-  for (Index first_point = 0; first_point < space.size(); first_point += band) {
+  for (Index first_point = begin_point; first_point < end_point; first_point += band) {
     const auto targets =
-        IndexSpan(points).subspan(first_point, std::min(band, space.size() - first_point));
+        IndexSpan(points).subspan(first_point, std::min(band, end_point - first_point));
     const Strips strips(space, right.points, targets, Quiet(context, 0.5));
     for (Index first = 0; first < mix.cols(); first += batch) {
       const Index columns = std::min(batch, mix.cols() - first);
@@ -159,7 +162,7 @@ void VisitByStrips(const TimeAxis& time, const Covariance& space, const Operand&
       });
       std::atomic<Index> next = 0;
       ParallelFor(std::min<Index>(ThreadCount(), strips.size()), [&](Index /*worker*/) {
-        StripVisitor visitor(time, space.size(), schedule, each);
+        StripVisitor visitor(time, space.size(), end_point, schedule, each);
         for (Index strip = next++; strip < strips.size(); strip = next++) {
           context.Report("multiplying", static_cast<double>(started.fetch_add(columns)) /
                                             static_cast<double>(work));

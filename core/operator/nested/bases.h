@@ -6,11 +6,11 @@
 #include <span>
 #include <vector>
 
-#include "core/base/context.h"
 #include "core/base/memory.h"
 #include "core/kernel/evaluator.h"
 #include "core/operator/nested/block_partition.h"
 #include "core/operator/nested/work.h"
+#include "hcov/detail/context.h"
 
 namespace hcov {
 
@@ -21,11 +21,11 @@ struct Range {
 };
 
 /// The entries of the extended vector at which a result is wanted: whole slots, or all.
-class Wanted {
+class WantedRows {
  public:
-  Wanted() = default;
+  WantedRows() = default;
   /// None, to begin with.
-  explicit Wanted(Index extended_size) : flags_(extended_size, 0) {}
+  explicit WantedRows(Index extended_size) : flags_(extended_size, 0) {}
 
   bool is_all() const { return flags_.empty(); }
   void Add(Range range) { std::fill_n(flags_.begin() + range.begin, range.size, 1); }

@@ -30,9 +30,9 @@ Index BlockWidth(Index vectors, Index rows, std::size_t memory_limit) {
 }
 
 // The leaves of the caller's points `rows`, and the skeletons above them.
-Wanted PathsTo(const NestedMatrix& matrix, IndexSpan rows) {
+WantedRows PathsTo(const NestedMatrix& matrix, IndexSpan rows) {
   const ClusterTree& tree = *matrix.tree;
-  Wanted wanted(matrix.bases.extended_size());
+  WantedRows wanted(matrix.bases.extended_size());
   for (const Index row : rows) {
     int id = 0;
     while (!tree.node(id).is_leaf()) {
@@ -49,7 +49,7 @@ Wanted PathsTo(const NestedMatrix& matrix, IndexSpan rows) {
 // One product on extended vectors whose rows hold `width` values.
 class Pass {
  public:
-  Pass(const NestedMatrix& matrix, const Panels& panels, Index width, Wanted wanted = {})
+  Pass(const NestedMatrix& matrix, const Panels& panels, Index width, WantedRows wanted = {})
       : matrix_(matrix),
         tree_(*matrix.tree),
         panels_(panels),
@@ -196,7 +196,7 @@ class Pass {
   const ClusterTree& tree_;
   const Panels& panels_;
   Index width_;
-  Wanted wanted_;
+  WantedRows wanted_;
   Buffer<double> workspace_;  // In one piece, which the allocator can give to any narrower pass.
   double* x_;
   double* y_;

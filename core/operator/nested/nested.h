@@ -3,9 +3,10 @@
 #include <memory>
 
 #include "core/geometry/cluster_tree.h"
-#include "core/operator/covariance.h"
+#include "core/operator/entries.h"
 #include "core/operator/footprint.h"
 #include "core/operator/nested/work.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 

@@ -234,7 +234,7 @@ std::span<const Panels::Segment> Panels::SegmentsOf(const Task& task, const Pane
   return std::span(task.segments).subspan(panel.first_segment, panel.segment_count);
 }
 
-bool Panels::IsWanted(const Task& task, const Panel& panel, const Wanted& wanted) const {
+bool Panels::IsWanted(const Task& task, const Panel& panel, const WantedRows& wanted) const {
   return wanted.AnyOf(panel.rows) ||
          std::ranges::any_of(SegmentsOf(task, panel), [&](const Segment& segment) {
            return wanted.AnyOf({segment.source, segment.size});
@@ -334,7 +334,7 @@ void Panels::ApplyToBlock(const Task& task, const Panel& panel, const double* x,
   }
 }
 
-void Panels::Apply(const double* x, double* y, Index width, const Wanted& wanted,
+void Panels::Apply(const double* x, double* y, Index width, const WantedRows& wanted,
                    const Context& context) const {
   shared_.Apply(x, y, width, wanted, context);
   ParallelFor(std::ssize(tasks_), [&](Index task_id) {

@@ -3,11 +3,11 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/base/context.h"
 #include "core/base/memory.h"
 #include "core/base/small_products.h"
 #include "core/operator/nested/nested_matrix.h"
 #include "core/operator/nested/shared_blocks.h"
+#include "hcov/detail/context.h"
 
 namespace hcov {
 
@@ -33,7 +33,7 @@ class Panels {
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
   /// Rows of y that are not wanted may be left incomplete.
-  void Apply(const double* x, double* y, Index width, const Wanted& wanted,
+  void Apply(const double* x, double* y, Index width, const WantedRows& wanted,
              const Context& context) const;
 
   const SharedBlocks& shared() const { return shared_; }
@@ -82,7 +82,7 @@ class Panels {
   void ChooseStorage(const ClusterTree& tree, const Options& options);
   void Store(const Task& task, const Context& context);
   std::span<const Segment> SegmentsOf(const Task& task, const Panel& panel) const;
-  bool IsWanted(const Task& task, const Panel& panel, const Wanted& wanted) const;
+  bool IsWanted(const Task& task, const Panel& panel, const WantedRows& wanted) const;
   void GatherLocations(const Task& task, const Panel& panel, Scratch& scratch) const;
   const double* RowsOf(const Panel& panel, Index first, Index count, Scratch& scratch) const;
   Upcoming StoredFrom(const Panel& panel, Index row) const;

@@ -138,7 +138,7 @@ const RowMatrix& SharedBlocks::Between(Slot source, Slot target) const {
 }
 
 SharedBlocks::Task SharedBlocks::Plan(int level, int first_node, int nodes,
-                                      const Wanted& wanted) const {
+                                      const WantedRows& wanted) const {
   Task task = {level, first_node, nodes};
   const ClusterTree& tree = *matrix_.tree;
   std::vector<std::array<std::int32_t, 3>> uses;
@@ -241,7 +241,7 @@ void SharedBlocks::ApplyByColumns(const Task& task, const double* x, double* y, 
   }
 }
 
-void SharedBlocks::Apply(const double* x, double* y, Index width, const Wanted& wanted,
+void SharedBlocks::Apply(const double* x, double* y, Index width, const WantedRows& wanted,
                          const Context& context) const {
   const auto apply = [&](const Task& task) {
     if (task.runs.empty()) return;

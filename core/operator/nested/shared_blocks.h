@@ -24,7 +24,7 @@ class SharedBlocks {
 
   /// y += B x on extended vectors with `width` values in a row: 1, or a multiple of kRowUnit.
   /// Rows of y that are not wanted may be left incomplete.
-  void Apply(const double* x, double* y, Index width, const Wanted& wanted,
+  void Apply(const double* x, double* y, Index width, const WantedRows& wanted,
              const Context& context) const;
 
   /// Multiplications in a product with one vector.
@@ -62,7 +62,7 @@ class SharedBlocks {
   };
 
   bool IsTaken(Slot slot) const { return IsSkeleton(slot) && taken_[NodeOf(slot)]; }
-  Task Plan(int level, int first_node, int nodes, const Wanted& wanted) const;
+  Task Plan(int level, int first_node, int nodes, const WantedRows& wanted) const;
   RowMatrix Evaluate(int level, int step) const;
   void FactorBlocks(std::size_t room, double tolerance, const Context& context);
   void Factor(int level, int step, double tolerance, const Context& context);

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "core/operator/covariance.h"
 #include "core/operator/nested/nested_matrix.h"
 #include "core/operator/nested/shared_blocks.h"
+#include "hcov/detail/covariance.h"
 
 // Products with many sparse vectors. Their cost follows the cells that the vectors touch.
 

@@ -3,9 +3,9 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/base/sparse.h"
 #include "core/operator/nested/nested_matrix.h"
 #include "core/operator/nested/shared_blocks.h"
+#include "hcov/detail/sparse.h"
 
 namespace hcov {
 

@@ -4,10 +4,10 @@
 #include <cmath>
 #include <limits>
 
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/operator/far_field.h"
-#include "core/solver/inverse.h"
 #include "core/solver/skeleton/skeleton_factor.h"
 
 namespace hcov {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"

@@ -1,4 +1,4 @@
-#include "client/cpp/client.h"
+#include "hcov/detail/client/client.h"
 
 #include <gmock/gmock.h>
 #include <unistd.h>
@@ -10,7 +10,7 @@
 #include <thread>
 #include <utility>
 
-#include "client/cpp/text.h"
+#include "hcov/detail/client/text.h"
 #include "server/auth/tokens.h"
 #include "server/embedded.h"
 #include "tests/support/loopback.h"

@@ -1,4 +1,4 @@
-#include "core/geometry/rays.h"
+#include "hcov/detail/rays.h"
 
 #include <algorithm>
 #include <cmath>

@@ -1,4 +1,4 @@
-#include "core/kernel/kernel.h"
+#include "hcov/detail/kernel.h"
 
 #include "tests/core/fixtures.h"
 

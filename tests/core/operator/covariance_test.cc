@@ -6,6 +6,7 @@
 #include <mutex>
 #include <thread>
 
+#include "core/operator/entries.h"
 #include "tests/core/fixtures.h"
 #include "tests/support/dense_reference.h"
 

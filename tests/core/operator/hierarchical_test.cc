@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "core/base/linalg.h"
+#include "core/plan/routes.h"
 #include "tests/core/fixtures.h"
 #include "tests/support/dense_reference.h"
 

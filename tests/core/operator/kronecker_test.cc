@@ -7,7 +7,7 @@
 #include <mutex>
 
 #include "core/base/random.h"
-#include "core/inference/exact_rows.h"
+#include "core/operator/exact_rows.h"
 #include "core/operator/kronecker/project.h"
 #include "core/operator/kronecker/visit.h"
 #include "core/operator/structure.h"
@@ -148,7 +148,7 @@ void ExpectVisits(const Problem& problem, const Matrix& q, std::size_t memory_li
   const Matrix expected = q * (h.transpose() * mix);
   const Matrix by_strips = Visited(q.rows(), mix.cols(), [&](const auto& visit) {
     kronecker::VisitByStrips(time, *problem.space, kronecker::Survey(sparse, 0, h.rows(), time),
-                             mix, visit, context);
+                             mix, 0, problem.space->size(), visit, context);
   });
   EXPECT_LT(RelativeError(by_strips, expected), kRounding);
   const Matrix chosen = Visited(q.rows(), mix.cols(), [&](const auto& visit) {

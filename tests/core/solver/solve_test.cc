@@ -1,5 +1,3 @@
-#include "core/solver/solve.h"
-
 #include <gtest/gtest.h>
 #include <lapacke.h>
 
@@ -9,7 +7,9 @@
 
 #include "core/base/linalg.h"
 #include "core/solver/inverse.h"
+#include "core/solver/problem.h"
 #include "core/solver/skeleton/skeleton.h"
+#include "hcov/detail/jobs.h"
 #include "tests/core/fixtures.h"
 #include "tests/support/dense_reference.h"
 
@@ -35,12 +35,14 @@ struct System {
   }
 
   // A log-determinant is asked of every solver that has one.
-  SolveResult Solve(const Matrix& b, SolveOptions options) const {
-    const Points points(coordinates, frame);
-    const Kernel parsed = Kernel::Parse(kernel);
-    options.log_determinant = options.solver != Solver::kIterative;
-    options.leaf_size = kTestLeafSize;
-    return hcov::Solve({&points, &parsed, scale, noise}, b, options, {});
+  Solution Solve(const Matrix& b, const SolveOptions& options) const {
+    Prior prior = PriorOn(Points(coordinates, frame), Kernel::Parse(kernel), options.method,
+                          options.tolerance);
+    if (scale.size() > 0) prior.scale = scale;
+    LinearSystem system = {noise.is_full() ? Values(noise.full()) : Values(noise.Variances(size())),
+                           std::nullopt, options.solver != Solver::kIterative, options.solver};
+    if (b.cols() > 0) system.rhs = b;
+    return hcov::Solve(prior, system).result;
   }
 };
 
@@ -227,7 +229,7 @@ TEST_P(EverySolver, AgreesWithDense) {
   const auto size = static_cast<double>(system.size());
 
   ForEachSolver(system, [&](const SolveOptions& options) {
-    const SolveResult result = system.Solve(b, options);
+    const Solution result = system.Solve(b, options);
     EXPECT_LE(result.error_estimate, kTolerance);
     for (Index j = 0; j < b.cols(); ++j) {
       const double residual = RelativeError(a * result.x.col(j), b.col(j));
@@ -250,7 +252,7 @@ TEST(Solve, NuggetAlone) {
       OnLattice(Grid({{0, 1, 40}, {0, 1, 25}}).Centres(), "nugget(variance=0.25)", 0);
   const Matrix b = Centred(1000, 1, 1);
   ForEachSolver(system, [&](const SolveOptions& options) {
-    const SolveResult result = system.Solve(b, options);
+    const Solution result = system.Solve(b, options);
     EXPECT_LE(RelativeError(result.x, 4 * b), kTolerance);
     if (options.solver == Solver::kIterative) return;
     EXPECT_NEAR(result.log_determinant.value_or(NAN), -1386.29436, 1e-5);
@@ -293,7 +295,7 @@ TEST(Solve, LogDeterminantIsDeterministicAndNeedsNoRightHandSide) {
   const System system = OnLattice(Plane(), "exponential(length=0.3)");
   ForEachSolver(system, [&](const SolveOptions& options) {
     if (options.solver == Solver::kIterative) return;
-    const SolveResult alone = system.Solve(Matrix(600, 0), options);
+    const Solution alone = system.Solve(Matrix(600, 0), options);
     ASSERT_TRUE(alone.log_determinant);
     EXPECT_EQ(alone.log_determinant, system.Solve(Matrix(600, 0), options).log_determinant);
     EXPECT_NEAR(alone.log_determinant.value_or(NAN),

@@ -23,6 +23,13 @@ int main() {
   Print(posterior.Mean(times, hcov::Vector(), context).mean);
   Print(posterior.Variance(context).variance);
 
+  // The same, by the job that keeps the tolerance itself.
+  const hcov::Prior model = {hcov::Field{grid, hcov::Kernel::Parse("matern(nu=1.5,length=10)")}};
+  const auto [answer, report] =
+      hcov::Condition(model, {.measurement = hcov::Rays{Endpoints()}, .noise = 1e-2}, {times});
+  const hcov::Vector mean = posterior.Mean(times, hcov::Vector(), context).mean;
+  if (!report.warnings.empty() || !answer.mean.mean.isApprox(mean, 1e-4)) return 1;
+
   try {
     hcov::Kernel::Parse("matern(nu=-1)");
   } catch (const hcov::Error& error) {

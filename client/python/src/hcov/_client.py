@@ -3,13 +3,14 @@
 import os
 import threading
 import weakref
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import Any, Protocol, Self, Unpack
 
 from hcov import _listings
 from hcov._encoder import Encoder, checked_name
 from hcov._errors import warn
 from hcov._link import Link
 from hcov._listings import CacheEntry, EntryDetails, FilterSummary, PublishedModel
+from hcov._model import Model
 from hcov._private_server import PrivateServer
 from hcov._reply import Reply
 from hcov._route import route_of_published
@@ -17,8 +18,11 @@ from hcov._settings import Options, Settings, patience, shared_server
 from hcov._transport import send
 from hcov.v1 import array_pb2, cache_pb2, filter_pb2, published_pb2
 
-if TYPE_CHECKING:
-    from hcov._covariance import Covariance
+
+class _HasModel(Protocol):
+    """A `Covariance`, which knows its client, and so is not known here."""
+
+    _model: Model
 
 
 def _private_link(options: Options) -> Link:
@@ -105,7 +109,7 @@ class Client:
         """Drops an entry from memory and from the store, pinned or not."""
         self._ask(cache_pb2.EvictEntryRequest(id=_id_of(entry)))
 
-    def publish(self, name: str, covariance: "Covariance") -> PublishedModel:
+    def publish(self, name: str, covariance: _HasModel) -> PublishedModel:
         """Lets every user have it from `Covariance.published`, at a tolerance of their own."""
         encoder = Encoder()
         model = covariance._model.encode(encoder)

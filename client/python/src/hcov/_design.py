@@ -7,8 +7,26 @@ from numpy.typing import ArrayLike
 from hcov._arrays import Floats, field
 from hcov._covariance import Covariance, shape_of
 from hcov._encoder import Encoder
+from hcov._reply import Reply
 from hcov._survey import Survey, encode_mean, encode_survey
 from hcov.v1 import design_pb2
+
+
+def score(
+    prior: Covariance,
+    candidates: Iterable[Survey],
+    truth: ArrayLike | None,
+    prior_mean: ArrayLike | None,
+    candidates_before: int = 0,
+) -> Reply:
+    encoder, shape = Encoder(), shape_of(prior)
+    request = design_pb2.ScoreSurveysRequest(
+        candidates=[encode_survey(encoder, survey) for survey in candidates],
+        truth=encoder.array(None if truth is None else field("truth", truth, shape)),
+        prior_mean=None if prior_mean is None else encode_mean(encoder, prior_mean, shape),
+        candidates_before=candidates_before,
+    )
+    return prior._compute(request, encoder)
 
 
 def score_surveys(
@@ -23,10 +41,4 @@ def score_surveys(
     The score is the mean posterior variance. With a true field, it is the relative 2-norm error of
     the posterior mean from that field's data.
     """
-    encoder, shape = Encoder(), shape_of(prior)
-    request = design_pb2.ScoreSurveysRequest(
-        candidates=[encode_survey(encoder, survey) for survey in candidates],
-        truth=encoder.array(None if truth is None else field("truth", truth, shape)),
-        prior_mean=None if prior_mean is None else encode_mean(encoder, prior_mean, shape),
-    )
-    return prior._compute(request, encoder)["scores"]
+    return score(prior, candidates, truth, prior_mean)["scores"]

@@ -50,7 +50,7 @@ class Wanted(TypedDict, total=False):
     solver: str
 
 
-def _estimate(
+def estimate(
     prior: Covariance, request: Any, encoder: Encoder, observations: Floats, wanted: Wanted
 ) -> Posterior:
     if unknown := wanted.keys() - Wanted.__annotations__.keys():
@@ -95,7 +95,7 @@ def invert(
     """
     encoder, values = Encoder(), vector("observations", observations)
     request = inversion_pb2.InvertRequest(survey=encode_survey(encoder, survey, values))
-    return _estimate(prior, request, encoder, values, wanted)
+    return estimate(prior, request, encoder, values, wanted)
 
 
 def krige(
@@ -135,7 +135,7 @@ def krige(
         noise=Noise(noise).encode(encoder, values),
         drift=Drift(drift).encode(encoder),
     )
-    return _estimate(prior, request, encoder, values, wanted)
+    return estimate(prior, request, encoder, values, wanted)
 
 
 def posterior_variance(prior: Covariance, survey: Survey, *, missing: ArrayLike = ()) -> Floats:

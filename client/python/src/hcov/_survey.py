@@ -109,13 +109,18 @@ def encode_parts(
     )
 
 
-def encode_survey(
-    encoder: Encoder, survey: Survey, observations: Floats | None = None
-) -> survey_pb2.Survey:
+def require_survey(survey: Survey) -> Survey:
     require(
         isinstance(survey, Survey),
         f"survey: a {type(survey).__name__}; it must be a Survey, as in hcov.Survey(H, noise=0.01)",
     )
+    return survey
+
+
+def encode_survey(
+    encoder: Encoder, survey: Survey, observations: Floats | None = None
+) -> survey_pb2.Survey:
+    require_survey(survey)
     return encode_parts(encoder, survey._measurement, survey._noise, survey._drift, observations)
 
 

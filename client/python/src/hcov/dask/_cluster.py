@@ -3,7 +3,7 @@
 import pickle
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -18,11 +18,13 @@ from hcov._reply import Report
 Result = TypeVar("Result")
 
 # With more than two to a thread, Dask deals tasks out as threads fall idle.
-_TASKS_PER_THREAD = 4
-_CACHE_OUTCOMES = ("memory", "disk", "built")
+_TASKS_PER_THREAD = 3
+_SLOWEST_FIRST = ("built", "disk", "memory")
+# 128 MiB of results in one task.
+MOST_VALUES = 1 << 24
 
 
-def model_of(prior: Covariance, default_tolerance: float) -> tuple[Model, float]:
+def model_of(prior: Covariance) -> Model:
     """Only the model travels: a covariance may hold a client, and with it a token."""
     shape_of(prior)
     model = prior._model
@@ -31,14 +33,12 @@ def model_of(prior: Covariance, default_tolerance: float) -> tuple[Model, float]
         f"prior: the published model {model.name!r}, which the workers' servers need not share; "
         "give its points and kernel",
     )
-    tolerance = default_tolerance if model.tolerance is None else model.tolerance
-    require(0 < tolerance < 1, f"tolerance: {tolerance:g}; it must lie between 0 and 1")
-    return model, tolerance
+    return model
 
 
-def on_own_server(model: Model, tolerance: float) -> Covariance:
+def on_own_server(model: Model) -> Covariance:
     """For use on a worker."""
-    return object.__new__(Covariance)._adopt(replace(model, tolerance=tolerance), None)
+    return object.__new__(Covariance)._adopt(model, None)
 
 
 def _run(
@@ -133,35 +133,18 @@ class Cluster:
         ((_, result),) = self.map(stage, function, shared, [arguments])
         return result
 
-    def conclude(
-        self, prior: Covariance, error: float, tolerance: float, notes: Sequence[str] = ()
-    ) -> Report:
-        """Warns, and leaves the report with the prior."""
-        # Whether a part met its own tolerance does not matter; `error` says how the whole did.
-        passed_on = [
-            message
-            for report in self.reports
-            for message in report.warnings
-            if not message.startswith("tolerance:")
-        ]
-        messages = list(dict.fromkeys([*notes, *passed_on]))
-        if not error <= tolerance:
-            messages.append(
-                f"tolerance: {tolerance:g} was not met; rounding stops the estimated error at "
-                f"{error:.1e}"
-            )
+    def conclude(self, prior: Covariance, error: float, messages: Iterable[str]) -> Report:
+        """Warns, and leaves the sum of the reports with the prior. The last gives the method."""
         outcomes = {report.cache for report in self.reports}
-        prior.report = Report(
-            self.reports[0].method,
-            next(
-                (outcome for outcome in reversed(_CACHE_OUTCOMES) if outcome in outcomes), "other"
-            ),
-            max(report.bytes for report in self.reports),
-            float(error),
-            tuple(messages),
-            sum(report.build_seconds for report in self.reports),
-            sum(report.compute_seconds for report in self.reports),
+        prior.report = replace(
+            self.reports[-1],
+            cache=next((name for name in _SLOWEST_FIRST if name in outcomes), "other"),
+            bytes=max(report.bytes for report in self.reports),
+            error_estimate=error,
+            warnings=tuple(dict.fromkeys(messages)),
+            build_seconds=sum(report.build_seconds for report in self.reports),
+            compute_seconds=sum(report.compute_seconds for report in self.reports),
         )
-        for message in messages:
+        for message in prior.report.warnings:
             warn(message)
         return prior.report

@@ -1,18 +1,16 @@
 """Candidate surveys, in batches."""
 
 import math
-import re
 from collections.abc import Iterable
-from dataclasses import replace
 
 import distributed
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov import _design
 from hcov._arrays import Floats, field, real_array
 from hcov._covariance import Covariance
-from hcov._errors import Error, require
+from hcov._design import score
+from hcov._errors import require
 from hcov._model import Model
 from hcov._reply import Report
 from hcov._survey import Survey
@@ -22,22 +20,12 @@ from hcov.dask._cluster import Cluster, model_of, on_own_server
 _LARGEST_BATCH = 1000
 
 
-def _renumbered(message: str, first: int) -> str:
-    return re.sub(r"^candidate (\d+)", lambda found: f"candidate {first + int(found[1])}", message)
-
-
 def _score_batch(
-    goal: tuple[Model, float, Floats | None, Floats | None], first: int, batch: list[Survey]
+    goal: tuple[Model, Floats | None, Floats | None], first: int, batch: list[Survey]
 ) -> tuple[Floats, Report]:
-    model, tolerance, truth, prior_mean = goal
-    prior = on_own_server(model, tolerance)
-    try:
-        scores = _design.score_surveys(prior, batch, truth=truth, prior_mean=prior_mean)
-    except Error as error:
-        raise type(error)(_renumbered(str(error), first)) from None
-    assert prior.report
-    messages = tuple(_renumbered(message, first) for message in prior.report.warnings)
-    return scores, replace(prior.report, warnings=messages)
+    model, truth, prior_mean = goal
+    reply = score(on_own_server(model), batch, truth, prior_mean, candidates_before=first)
+    return reply["scores"], reply.report
 
 
 def score_surveys(
@@ -49,7 +37,7 @@ def score_surveys(
     dask_client: "distributed.Client | None" = None,
 ) -> Floats:
     """A score per candidate, as from `hcov.score_surveys`. Its report is `prior.report`."""
-    model, tolerance = model_of(prior, 1e-4)
+    model = model_of(prior)
     surveys = list(candidates)
     require(surveys, "candidates: 0 of them; there must be at least 1")
     for number, survey in enumerate(surveys, 1):
@@ -59,7 +47,6 @@ def score_surveys(
         )
     goal = (
         model,
-        tolerance,
         None if truth is None else field("truth", truth, model.field_shape),
         None if prior_mean is None else real_array("prior_mean", prior_mean),
     )
@@ -69,5 +56,6 @@ def score_surveys(
         scored = dict(cluster.map("score", _score_batch, cluster.share(goal), batches))
         scores, reports = zip(*(scored[number] for number in range(len(batches))), strict=True)
         cluster.reports.extend(reports)
-        cluster.conclude(prior, max(report.error_estimate for report in reports), tolerance)
+        error = max(report.error_estimate for report in reports)
+        cluster.conclude(prior, error, (text for report in reports for text in report.warnings))
     return np.concatenate(scores)

@@ -1,0 +1,63 @@
+#pragma once
+
+#include "core/model/prior_parts.h"
+#include "core/solver/inverse.h"
+
+namespace hcov {
+
+/// The plan, the operator and the inverses of one system Q + noise, as cache entries. An inverse is
+/// built from exact entries, so it serves every format of the operator, and outlives it.
+class SystemParts {
+ public:
+  /// `points` may stand in for the prior's own, if they differ only by rounding.
+  SystemParts(PriorSource prior, const Values& noise, Cached<Points> points = {});
+  SystemParts(const SystemParts&) = delete;
+  SystemParts& operator=(const SystemParts&) = delete;
+
+  Resources& resources() const { return source_.resources(); }
+  const SolveProblem& problem() const { return problem_; }
+  /// Names Q + noise.
+  const Key& key() const { return key_; }
+  Key PlanKey(Index right_hand_sides, const SolveOptions& options) const;
+
+  /// Plans, and takes the plan's format.
+  SolvePlan Plan(Index right_hand_sides, const SolveOptions& options);
+  /// Iterating is chosen to save a factorization, which is no saving once there is one. Returns
+  /// whether the plan now uses it.
+  bool UseCachedFactorization(SolvePlan& plan) const;
+
+  /// What follows needs a format, from Plan or from here.
+  void UseFormat(Method method) { prior_.emplace(source_, 0, method); }
+  const PriorParts& prior() const { return prior_.value(); }
+
+  /// Q, to this operator tolerance or a tighter one, and the decade that it was built to.
+  std::pair<std::shared_ptr<const Covariance>, double> GetOperator(double tolerance);
+
+  /// An inverse of the kind and quality asked for, or a better one. Null if the system is singular.
+  const CheckedInverse& GetInverse(const Covariance& covariance, const InverseOptions& options);
+  /// Supplies the inverse of a kind that is put together from those of a prior's factors.
+  void UseProductInverse(CheckedInverse inverse) { product_ = std::move(inverse); }
+  /// The last that was handed out.
+  const CheckedInverse& inverse() const { return inverse_; }
+
+  /// Of the entries last handed out.
+  std::size_t bytes() const;
+
+ private:
+  /// The loosest quality, from this one down, of an inverse in memory, or else on disk.
+  std::optional<double> FindQuality(Inverse kind, double quality) const;
+  Key KeyFor(Inverse kind, double quality) const;
+  /// Without a covariance to check a build against, empty unless it is in memory or on disk.
+  Cached<CheckedInverse> Get(const InverseOptions& options, const Covariance* covariance) const;
+
+  const PriorSource source_;
+  const Cached<Points> points_;
+  const SolveProblem problem_;
+  const Key key_;
+  std::optional<PriorParts> prior_;
+  std::size_t operator_bytes_ = 0;
+  CheckedInverse inverse_;
+  CheckedInverse product_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "core/base/resources.h"
+#include "hcov/detail/answers.h"
+#include "hcov/detail/model.h"
+
+namespace hcov {
+
+/// Fits the kernel of the prior, and the noise. A survey without a measurement observes the prior's
+/// own points. Only the checked inputs enter the cache: no trial does, and neither does the answer.
+FitResult Fit(Resources& resources, const Prior& prior, const Survey& survey, const Data& data,
+              const FitOptions& options);
+
+}  // namespace hcov

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "hcov/detail/kernel.h"
+
+namespace hcov {
+
+/// Whether a term is a covariance only with a drift.
+bool IsGeneralized(const Term& term);
+
+/// A kernel's terms in the order in which they were written. In (a + b) * c, two products share c.
+struct KernelForm {
+  /// An empty expression stands for the kernel's own.
+  KernelForm(const Kernel& kernel, const std::string& expression);
+
+  std::vector<Term> terms;
+  std::vector<std::vector<int>> products;
+};
+
+/// The parameters that are to be held as given.
+class FixedNames {
+ public:
+  /// Refuses an unknown name, and a numbered one that its term does not have.
+  FixedNames(const std::vector<std::string>& names, const KernelForm& form);
+
+  bool Holds(std::string_view name, int term) const;
+  bool HoldsNoise() const { return Holds("noise", -1); }
+
+ private:
+  std::vector<std::string> names_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,129 @@
+#include "core/kalman/reduced_probes.h"
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "core/base/parallel.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kProbes = 4;
+constexpr double kFaded = 1e-6;
+constexpr double kOverflowing = 1e100;
+// How far from uniform the weight of a reshaped remainder is at least taken to be. A weight that
+// ramps up from zero, as it does downstream of an inflow, is 0.58 of its average away.
+constexpr double kLeastUnevenness = 0.6;
+// A few probes measure it only roughly.
+constexpr double kUnevennessMargin = 2;
+
+Vector ToVector(const std::vector<double>& values) {
+  return Eigen::Map<const Vector>(values.data(), std::ssize(values));
+}
+
+double Dot(const RowMatrix& a, const RowMatrix& b) { return a.cwiseProduct(b).sum(); }
+
+// It grows by 1 / p when the variance of these draws gathers in a share p of the unknowns.
+double Concentration(const RowMatrix& draws) {
+  const Vector variances = draws.rowwise().squaredNorm();
+  const double total = variances.sum();
+  return total > 0 ? (variances / total).squaredNorm() : 0;
+}
+
+// For signs ξ outside V, (Fʲ Q⊥ ξ) · (Fʲ ξ) estimates the trace of Fʲ Q⊥ Fʲᵀ.
+void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context& context,
+                    Outside& outside) {
+  Random random(1);
+  const Matrix signs = ProjectOut(basis, RandomSigns(dynamics.size(), kProbes, random));
+  const RowMatrix start = ProjectOut(basis, dynamics.process->Apply(signs, context));
+  const double energy = start.squaredNorm();
+  if (energy == 0) return;
+  RowMatrix left = start;
+  RowMatrix right = signs;
+  // A Q⊥ of rounding errors is indefinite, and its trace means nothing.
+  if (Dot(left, right) <= 0.01 * left.norm() * right.norm()) right = left;
+  const double trace = Dot(left, right);
+  const double concentration = Concentration(start);
+
+  std::vector<double> surviving = {1};
+  std::vector<double> reshaped = {0};
+  for (Index age = 1; age <= kReducedHorizon; ++age) {
+    context.ThrowIfCancelled();
+    left = *dynamics.transition * left;
+    right = *dynamics.transition * right;
+    const double moved = left.squaredNorm();
+    const double along = Dot(left, start);
+    const double sine_squared = moved > 0 ? 1 - (along / moved) * (along / energy) : 0;
+    const bool only_scaled = sine_squared < 1e-12;
+    surviving.push_back(std::max(0.0, Dot(left, right) / trace));
+    const double gathered = std::sqrt(std::max(0.0, Concentration(left) / concentration - 1));
+    const double unevenness = std::max(kLeastUnevenness, kUnevennessMargin * gathered);
+    reshaped.push_back(only_scaled ? 0 : surviving.back() * std::sqrt(sine_squared) * unevenness);
+    if (only_scaled || moved < kFaded * energy || moved > kOverflowing * energy) break;
+  }
+  const double before = surviving[surviving.size() - 2];
+  double ratio = before > 0 ? surviving.back() / before : 0;
+  if (surviving.back() < 1) ratio = std::min(ratio, 1.0);
+  outside.surviving = {ToVector(surviving), ratio};
+  outside.reshaped = {ToVector(reshaped), ratio};
+}
+
+// Follows draws of the part of Q inside V, and compares their variance outside V with all of it.
+// Projecting is costly, so the ages at which it is done grow apart.
+Vector ProbeEscape(const Dynamics& dynamics, const Matrix& basis, const Matrix& root,
+                   const Context& context) {
+  Random random(2);
+  RowMatrix draws = basis * (root * RandomSigns(root.cols(), 2 * kProbes, random));
+  const double energy = draws.squaredNorm();
+  Vector total = draws.rowwise().squaredNorm();
+  Vector lost = Vector::Zero(total.size());
+  std::vector<double> escaped = {0};
+  for (Index age = 0; age < kReducedHorizon;) {
+    const Index stride = 1 + age / 3;
+    for (Index i = 0; i < stride; ++i, ++age) {
+      context.ThrowIfCancelled();
+      draws = *dynamics.transition * draws;
+    }
+    const double moved = draws.squaredNorm();
+    if (!(moved < kOverflowing * energy)) break;
+    const Vector all_now = draws.rowwise().squaredNorm();
+    const Vector lost_now = ProjectOut(basis, Matrix(draws)).rowwise().squaredNorm();
+    total += static_cast<double>(stride) * all_now;
+    lost += static_cast<double>(stride) * lost_now;
+    const double scale = dynamics.initial_scale;
+    escaped.resize(age + 1,
+                   RelativeGap((lost + scale * lost_now).norm(), (total + scale * all_now).norm()));
+    if (moved < kFaded * energy) break;
+  }
+  return ToVector(escaped);
+}
+
+}  // namespace
+
+Matrix RandomSigns(Index rows, Index columns, Random& random) {
+  Matrix signs(rows, columns);
+  for (Index i = 0; i < signs.size(); ++i) signs(i) = random.Below(2) == 0 ? 1 : -1;
+  return signs;
+}
+
+Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x) {
+  Matrix rest = x;
+  if (basis.cols() > 0) rest.noalias() -= basis * (basis.transpose() * x);
+  return rest;
+}
+
+Outside ProbeOutside(const Dynamics& dynamics, const Matrix& basis, const Matrix& root,
+                     const Context& context) {
+  Outside outside;
+  ParallelFor(2, [&](Index task) {
+    if (task == 0) {
+      ProbeRemainder(dynamics, basis, context, outside);
+    } else {
+      outside.escaped = ProbeEscape(dynamics, basis, root, context);
+    }
+  });
+  return outside;
+}
+
+}  // namespace hcov

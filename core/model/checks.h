@@ -1,0 +1,62 @@
+#pragma once
+
+#include "core/base/error.h"
+#include "hcov/detail/model.h"
+
+// The checks that need no look at the values in arrays: all shapes agree.
+
+namespace hcov {
+
+/// The default tolerances.
+inline constexpr double kAlgebraTolerance = 1e-6;
+inline constexpr double kInferenceTolerance = 1e-4;
+
+/// With its tolerance filled in, and handed down to its factors along with its method.
+Prior Checked(Prior prior, double default_tolerance);
+
+/// "unknown", and for a space-time prior how those are numbered.
+std::string UnknownUnit(const Prior& prior);
+
+/// Refuses all but a vector with `size` entries, one per `unit`.
+void CheckColumn(std::string_view field, const std::optional<Array>& array, Index size,
+                 std::string_view unit);
+/// These need a row, and a column, per unknown.
+void CheckVectors(std::string_view field, const Array& array, const Prior& prior);
+void CheckMatrix(std::string_view field, const AnyMatrix& matrix, const Prior& prior);
+
+void CheckNoise(const Values& noise, Index rows, std::string_view unit);
+void CheckPriorMean(const Values& mean, const Prior& prior);
+
+/// H, if it is a matrix.
+std::optional<AnyMatrix> MatrixOf(const Measurement& measurement);
+/// The number of observations.
+Index RowsOf(const Measurement& measurement, const Prior& prior);
+
+/// For a survey whose H is a matrix or rays.
+void CheckLinearSurvey(const Survey& survey, const Prior& prior);
+/// For any survey, and its data.
+void CheckSurvey(const Survey& survey, const Data& data, const Prior& prior);
+
+/// Whether every kernel in it is an ordinary covariance, not a generalized one.
+bool HasPriorVariance(const Prior& prior);
+/// Refuses one that has none. `who` reads "modes need".
+void RequireOrdinary(const Prior& prior, std::string_view who);
+/// Refuses a space-time prior. `what` reads "kriging".
+void RequireSpaceOnly(const Prior& prior, std::string_view what);
+
+/// The same error, as one of the time factor.
+Error OfTimeFactor(const Error& error);
+
+/// Runs `work` on a time factor, so that a refusal names time_kernel or time_covariance rather than
+/// the field of the factor in space.
+template <typename Work>
+auto InTime(const Work& work) {
+  try {
+    return work();
+  } catch (const Error& error) {
+    if (error.code() != ErrorCode::kInvalidArgument) throw;
+    throw OfTimeFactor(error);
+  }
+}
+
+}  // namespace hcov

@@ -1,0 +1,224 @@
+#include "core/model/prior_parts.h"
+
+#include "core/base/refine.h"
+#include "core/kernel/evaluator.h"
+#include "core/model/arrays.h"
+#include "core/model/checks.h"
+#include "core/operator/build.h"
+#include "core/operator/footprint.h"
+#include "core/operator/kronecker.h"
+#include "core/operator/serialize.h"
+#include "core/plan/routes.h"
+#include "core/plan/thresholds.h"
+
+namespace hcov {
+namespace {
+
+// The operand and result of a product, and of the check on four probes.
+constexpr double kKroneckerBytesPerUnknown = 160;
+
+std::string DescribeOperator(Index size, Method method) {
+  return fmt::format("model: {} unknowns with method {}", size, MethodName(method));
+}
+
+}  // namespace
+
+// NOLINTBEGIN(misc-no-recursion): factors have no factors.
+PriorParts::PriorParts(Resources& resources, const Prior& model, Index measurements)
+    : PriorParts(PriorSource(resources, model), measurements, model.method) {}
+
+PriorParts::PriorParts(const PriorSource& source, Index measurements, Method method, bool is_factor)
+    : PriorSource(source) {
+  if (const SpaceTime* factors = model().factors()) {
+    AddFactors(*factors, measurements, method);
+  } else if (model().field()) {
+    method_ = method == Method::kAuto ? ResolveMethod(measurements) : method;
+    few_products_ = !is_factor && measurements > 0 && method_ == Method::kH2 &&
+                    model().size() > kLargestSharedOperator;
+  }
+  format_key_ = space_ ? MakeKey("factor formats", time_->key_, space_->key_)
+                       : MakeKey("format", source_key(), MethodName(method_), few_products_,
+                                 model().leaf_size);
+  key_ = MakeKey("prior", matrix_key(), format_key_);
+}
+
+void PriorParts::AddFactors(const SpaceTime& factors, Index measurements, Method method) {
+  resources().RequireFits(
+      fmt::format("model: {} times and {} points", factors.time->size(), factors.space->size()),
+      kKroneckerBytesPerUnknown * static_cast<double>(model().size()));
+  const auto make = [&](const Prior& factor, Index rows, Method asked, bool may_be_dense) {
+    const bool dense = may_be_dense && SuitsDenseFactor(factor.size(), resources());
+    return Share(PriorParts(PriorSource(resources(), factor), rows, dense ? Method::kDense : asked,
+                            /*is_factor=*/true));
+  };
+  time_ = InTime([&] { return make(*factors.time, 0, Method::kAuto, true); });
+  space_ = make(*factors.space, measurements, method, method == Method::kAuto && measurements > 0);
+  method_ = space_->method_;
+}
+
+// The choice looks at every point, so it is cached too.
+Method PriorParts::ResolveMethod(Index measurements) const {
+  const auto choose = [&] {
+    // Spare the memory of the points if not even the leanest format would fit.
+    resources().RequireFits(DescribeOperator(model().size(), Method::kAuto),
+                            OperatorBytes(Method::kFft, 0));
+    return ChooseMethod(*GetPoints().value, model().field()->kernel, measurements);
+  };
+  return resources().Remember(MakeKey("method", source_key(), measurements), choose);
+}
+
+std::vector<double> PriorParts::Decades(double tolerance) const {
+  return is_exact() ? std::vector{0.0} : DecadesFrom(tolerance);
+}
+
+std::vector<Key> PriorParts::CostlyKeys(double decade) const {
+  if (!space_) return {OperatorKey(decade)};
+  std::vector<Key> keys;
+  for (const PriorParts* factor : {time_.get(), space_.get()}) {
+    if (!factor->is_exact()) keys.push_back(factor->OperatorKey(decade));
+  }
+  return keys;
+}
+
+void PriorParts::MarkUsed(double decade) const {
+  for (const Key& key : CostlyKeys(decade)) resources().MarkUsed(key);
+}
+
+double PriorParts::ChooseDecade(double tolerance) const {
+  const std::vector<double> decades = Decades(tolerance);
+  for (const Resources::Place place : {Resources::Place::kMemory, Resources::Place::kDisk}) {
+    for (const double decade : decades) {
+      const auto is_there = [&](const Key& key) { return resources().Has(key, place); };
+      if (std::ranges::all_of(CostlyKeys(decade), is_there)) return decade;
+    }
+  }
+  return decades.front();
+}
+
+double PriorParts::OperatorBytes(Method method, double decade) const {
+  const Field& geometry = *model().field();
+  const bool on_sphere = geometry.system != CoordinateSystem::kCartesian;
+  OperatorShape shape = {.method = method,
+                         .size = geometry.size(),
+                         .dimension = on_sphere ? 3 : static_cast<int>(geometry.dimension()),
+                         .few_products = few_products_};
+  if (decade > 0) shape.tolerance = decade;
+  return PointsBytes() + EstimateOperatorBytes(shape, resources().context().memory_limit);
+}
+
+std::shared_ptr<const Covariance> PriorParts::MakeFromKernel(double decade) const {
+  const std::string what = DescribeOperator(model().size(), method_);
+  const double bytes = OperatorBytes(method_, decade);
+  resources().RequireFits(what, bytes);
+  const Cached<Points> points = GetPoints();
+  const Kernel kernel = model().field()->kernel.Normalized();
+  CovarianceOptions options = {
+      .method = method_, .leaf_size = model().leaf_size, .few_products = few_products_};
+  if (!is_exact()) options.tolerance = decade;
+  const Context context = resources().ContextFor(bytes - PointsBytes());
+  return resources().LoadOrBuild<Covariance>(
+      OperatorKey(decade),
+      {.what = what,
+       .build_bytes = bytes,
+       .load_bytes = bytes,
+       .build = [&] { return BuildCovariance(*points.value, kernel, options, context); },
+       .load = [&](Reader& from) { return LoadCovariance(from, *points.value, kernel, context); },
+       .save = SaveCovariance,
+       .is_worth_saving = IsWorthSaving});
+}
+
+std::shared_ptr<const Covariance> PriorParts::MakeFromMatrix() const {
+  const auto& matrix = std::get<Array>(model().source);
+  return resources().LoadOrBuild<Covariance>(
+      OperatorKey(0),
+      {.what = hcov::Describe("covariance", matrix),
+       .build_bytes = 2 * matrix.bytes(),
+       .build = [&] { return ExplicitCovariance(matrix.ToMatrix(), resources().context()); }});
+}
+
+Cached<Covariance> PriorParts::GetKronecker(double decade) const {
+  MarkUsed(decade);
+  return resources().Derive<Covariance>(OperatorKey(decade), [&] {
+    const auto get = [&](const PriorParts& factor) {
+      return factor.GetCovariance(factor.is_exact() ? 0 : decade);
+    };
+    const Cached<Covariance> time = InTime([&] { return get(*time_); });
+    const Cached<Covariance> space = get(*space_);
+    std::optional<ExponentialDecay> decay;
+    if (const Field* field = time_->model().field()) {
+      decay = AsExponentialDecay(field->kernel, std::get<Array>(field->locations).AsVector());
+    }
+    return Hold(
+        KroneckerCovariance(time.value, space.value, std::move(decay), resources().context()),
+        time.total_bytes() + space.total_bytes());
+  });
+}
+
+Cached<Covariance> PriorParts::GetUnscaled(double decade) const {
+  if (space_) return GetKronecker(decade);
+  return resources().Get<Covariance>(OperatorKey(decade), Describe("operator", "", decade), [&] {
+    return Hold(model().field() ? MakeFromKernel(decade) : MakeFromMatrix());
+  });
+}
+
+Cached<Covariance> PriorParts::GetCovariance(double decade) const {
+  const double variance = model().field() ? model().field()->kernel.OverallVariance() : 1;
+  if (variance == 1 && !model().scale) return GetUnscaled(decade);
+  MarkUsed(decade);
+  return resources().Derive<Covariance>(MakeKey("scaled operator", key_, decade), [&] {
+    Vector scale = Scale();
+    const Cached<Covariance> unscaled = GetUnscaled(decade);
+    const auto room = resources().Reserve(
+        fmt::format("scale: {} values", model().size()),
+        space_ ? kKroneckerBytesPerUnknown * static_cast<double>(model().size()) : 0);
+    return Hold(ScaleCovariance(unscaled.value, variance, std::move(scale), resources().context()),
+                unscaled.total_bytes());
+  });
+}
+
+// NOLINTEND(misc-no-recursion)
+
+std::pair<double, std::size_t> PriorParts::RefineOperator(
+    double tolerance, double first, const std::function<double(const Covariance&)>& answer) const {
+  std::size_t bytes = 0;
+  const double error = Refine(OfOperator(tolerance, first, is_exact()), [&](double aim) {
+    const double decade = ChooseDecade(aim);
+    const Cached<Covariance> covariance = GetCovariance(decade);
+    bytes = covariance.total_bytes();
+    return Attempt{answer(*covariance.value), decade, covariance->accuracy().relative};
+  });
+  return {error, bytes};
+}
+
+// The largest entry on the diagonal of a factor.
+double PriorParts::LargestVariance() const {
+  if (const Field* field = model().field()) {
+    return std::abs(KernelEvaluator(field->kernel, *GetPoints().value).AtZero());
+  }
+  const auto& matrix = std::get<Array>(model().source);
+  const Eigen::Map<const Matrix> values(matrix.raw.data<double>(), matrix.rows, matrix.rows);
+  return values.diagonal().cwiseAbs().maxCoeff();
+}
+
+double PriorParts::GuessTolerance(const MeasurementMatrix& measurement, const Noise& noise) const {
+  const double tolerance = model().tolerance;
+  if (is_exact()) return tolerance;
+  const Vector scale = Scale();
+  const double variance = scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1;
+  const auto guess = [&](const PriorParts& part, double factor) {
+    if (part.is_exact()) return tolerance;
+    return FirstOperatorTolerance(*part.GetPoints().value, part.model().field()->kernel,
+                                  variance * factor, measurement, noise, tolerance);
+  };
+  if (!space_) return guess(*this, 1);
+  return std::min(guess(*space_, time_->LargestVariance()),
+                  guess(*time_, space_->LargestVariance()));
+}
+
+// A space-time prior projects without products with whole vectors.
+double PriorParts::ProjectingBytes(const Covariance& covariance, Index rows) const {
+  return covariance.WorkspaceBytes(space_ ? std::min<Index>(rows, 4) : rows,
+                                   resources().context().memory_limit);
+}
+
+}  // namespace hcov

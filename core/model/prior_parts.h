@@ -1,0 +1,73 @@
+#pragma once
+
+#include <utility>
+
+#include "core/model/prior_source.h"
+#include "core/operator/measurement_matrix.h"
+#include "hcov/detail/covariance.h"
+#include "hcov/detail/noise.h"
+
+namespace hcov {
+
+/// The operators of a prior in one format. They come in decades of tolerance, and an exact format
+/// has the one decade 0. The factors of a space-time prior have the entries that they would have as
+/// priors of their own.
+class PriorParts : public PriorSource {
+ public:
+  /// `measurements` is the number of rows of H, or 0 for plain products.
+  PriorParts(Resources& resources, const Prior& model, Index measurements);
+  /// In another method than the prior's own, which may be kAuto.
+  PriorParts(const PriorSource& source, Index measurements, Method method, bool is_factor = false);
+
+  /// For a space-time prior, that of E.
+  Method method() const { return method_; }
+  bool is_exact() const { return IsExact(method_) && (!time_ || IsExact(time_->method_)); }
+  /// Names Q and its format, in whatever decade.
+  const Key& key() const { return key_; }
+
+  /// The decades that meet an operator tolerance, loosest first.
+  std::vector<double> Decades(double tolerance) const;
+  /// The loosest of those in which the operator is in memory, or else on disk; failing that, the
+  /// loosest.
+  double ChooseDecade(double tolerance) const;
+  /// An operator tolerance with which to begin an inversion, from the inputs alone.
+  double GuessTolerance(const MeasurementMatrix& measurement, const Noise& noise) const;
+
+  EntryInfo Describe(std::string kind, std::string_view detail, double tolerance) const {
+    return PriorSource::Describe(std::move(kind), detail, method_, tolerance);
+  }
+
+  /// Keeps the operator's file from ageing while the operator is used through another entry.
+  void MarkUsed(double decade) const;
+  Cached<Covariance> GetCovariance(double decade) const;
+
+  /// Gives `answer` ever tighter operators, from the tolerance `first` on, until the error that it
+  /// returns is within `tolerance`. Returns the last error, and the bytes that the operator holds.
+  std::pair<double, std::size_t> RefineOperator(
+      double tolerance, double first, const std::function<double(const Covariance&)>& answer) const;
+
+  /// What an operator of this prior takes to project on so many rows.
+  double ProjectingBytes(const Covariance& covariance, Index rows) const;
+
+ private:
+  void AddFactors(const SpaceTime& factors, Index measurements, Method method);
+  Method ResolveMethod(Index measurements) const;
+  /// The keys of the operators that are worth waiting for: its own, or its compressed factors'.
+  std::vector<Key> CostlyKeys(double decade) const;
+  Key OperatorKey(double decade) const { return MakeKey("operator", format_key_, decade); }
+  double OperatorBytes(Method method, double decade) const;
+  double LargestVariance() const;
+  std::shared_ptr<const Covariance> MakeFromKernel(double decade) const;
+  std::shared_ptr<const Covariance> MakeFromMatrix() const;
+  Cached<Covariance> GetKronecker(double decade) const;
+  Cached<Covariance> GetUnscaled(double decade) const;
+
+  std::shared_ptr<const PriorParts> time_;
+  std::shared_ptr<const PriorParts> space_;
+  Method method_ = Method::kDense;
+  bool few_products_ = false;
+  Key format_key_;  ///< Without the overall variance and the scale.
+  Key key_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,99 @@
+#include "core/model/prior_source.h"
+
+#include "core/base/validate.h"
+#include "core/kernel/evaluator.h"
+#include "core/model/arrays.h"
+#include "core/model/checks.h"
+#include "core/model/keys.h"
+#include "core/operator/build.h"
+
+namespace hcov {
+namespace {
+
+void CheckSourceValues(Resources& resources, const Prior& prior) {
+  if (const Field* field = prior.field()) {
+    const KernelEvaluator suits(field->kernel, *PriorSource(resources, prior).GetPoints().value);
+    return;
+  }
+  const auto& matrix = std::get<Array>(prior.source);
+  const Lease room = resources.Reserve(Describe("covariance", matrix), matrix.bytes());
+  RequireSymmetric("covariance", matrix.ToMatrix());
+}
+
+}  // namespace
+
+// NOLINTNEXTLINE(misc-no-recursion): factors have no factors.
+PriorSource::PriorSource(Resources& resources, Prior model)
+    : resources_(&resources), model_(std::move(model)) {
+  // The last three choose among the operators for one Q, and are in the keys of those.
+  const auto& [source, scale, method, tolerance, leaf_size] = model_;
+  double variance = 1;
+  if (const auto* factors = std::get_if<SpaceTime>(&source)) {
+    const auto& [of_time, of_space, times] = *factors;
+    if (times) RequireFinite("times", times->AsVector());
+    const PriorSource time(resources, *of_time);
+    const PriorSource space(resources, *of_space);
+    description_ = fmt::format("{} at {} times, by {}", space.description_, of_time->size(),
+                               time.description_);
+    // With an explicit D the times still count, through the drift.
+    source_key_ =
+        MakeKey("kronecker", time.matrix_key_, space.matrix_key_, KeyOf(resources, times));
+  } else if (const auto* field = std::get_if<Field>(&source)) {
+    const auto& [locations, kernel, system] = *field;
+    points_key_ = MakeKey(
+        "points", static_cast<int>(system),
+        field->grid() ? KeyOf(*field->grid()) : KeyOf(resources, std::get<Array>(locations)));
+    description_ = kernel.Normalized().ToString();
+    source_key_ = MakeKey("kernel", points_key_, description_);
+    variance = kernel.OverallVariance();
+  } else {
+    source_key_ = MakeKey("explicit", KeyOf(resources, std::get<Array>(source)));
+  }
+  matrix_key_ = MakeKey("matrix", source_key_, variance, KeyOf(resources, scale));
+}
+
+EntryInfo PriorSource::Describe(std::string kind, std::string_view detail, Method method,
+                                double tolerance) const {
+  return {
+      .kind = std::move(kind),
+      .description = detail.empty() ? description_ : fmt::format("{}; {}", description_, detail),
+      .method = method,
+      .unknowns = model_.size(),
+      .tolerance = tolerance};
+}
+
+double PriorSource::PointsBytes() const {
+  const auto dimension = static_cast<double>(model_.field()->dimension());
+  return 8 * (static_cast<double>(model_.size()) + dimension) * (2 * dimension + 3);
+}
+
+Cached<Points> PriorSource::GetPoints() const {
+  return resources_->Derive<Points>(points_key_, [&] {
+    const Field& field = *model_.field();
+    const Lease room = resources_->Reserve(
+        fmt::format("model: {} points in {} dimensions", field.size(), field.dimension()),
+        PointsBytes());
+    return Hold(Share(field.grid()
+                          ? Points(*field.grid(), field.system)
+                          : Points(std::get<Array>(field.locations).ToMatrix(), field.system)));
+  });
+}
+
+Vector PriorSource::Scale() const {
+  if (!model_.scale) return {};
+  RequireFinite("scale", model_.scale->AsVector());
+  return model_.scale->AsVector();
+}
+
+void CheckValues(Resources& resources, const Prior& prior) {
+  const Prior checked = Checked(prior, kAlgebraTolerance);
+  const SpaceTime* factors = checked.factors();
+  if (factors != nullptr) {
+    if (factors->times) RequireFinite("times", factors->times->AsVector());
+    InTime([&] { CheckSourceValues(resources, *factors->time); });
+  }
+  CheckSourceValues(resources, factors != nullptr ? *factors->space : checked);
+  if (checked.scale) CheckScale(checked.scale->AsVector(), checked.size());
+}
+
+}  // namespace hcov

@@ -1,0 +1,118 @@
+#include "core/operator/measurement_matrix.h"
+
+#include <algorithm>
+
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/operator/footprint.h"
+
+namespace hcov {
+namespace {
+
+// Columns of a product to hold at once, as operand and as result.
+Index BlockColumns(Index rows, const Context& context) {
+  const Index values = WorkspaceAllowance(Index{64} << 20, context.memory_limit);
+  return std::clamp<Index>(values / (2 * rows), 4, 512);
+}
+
+// Each thread gets a few pieces.
+Index PieceOf(Index count) { return std::max<Index>(count / (4 * ThreadCount()) + 1, 32); }
+
+}  // namespace
+
+MeasurementMatrix MeasurementMatrix::Rows(Index first, Index count) const {
+  if (dense_)
+    return MeasurementMatrix(std::make_shared<const RowMatrix>(dense_->middleRows(first, count)));
+  return MeasurementMatrix(std::make_shared<const SparseMatrix>(sparse_->middleRows(first, count)));
+}
+
+bool MeasurementMatrix::Equals(const SparseMatrix& other) const {
+  bool equal = other.rows() == rows() && other.cols() == cols();
+  for (Index row = 0; equal && row < rows(); ++row) {
+    SparseMatrix::InnerIterator entry(other, row);
+    ForEachIn(row, [&](Index column, double value) {
+      equal = equal && entry && entry.col() == column && entry.value() == value;
+      if (equal) ++entry;
+    });
+    equal = equal && !entry;
+  }
+  return equal;
+}
+
+Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x) {
+  if (h.sparse() != nullptr) return Multiply(*h.sparse(), x);
+  Matrix y(h.rows(), x.cols());
+  ParallelPieces(x.cols() > 0 ? h.rows() : 0, PieceOf(h.rows()), [&](Index first, Index count) {
+    y.middleRows(first, count).noalias() = h.dense()->middleRows(first, count) * x;
+  });
+  return y;
+}
+
+Matrix MultiplyTransposed(const MeasurementMatrix& h, ConstMatrixRef x) {
+  if (h.sparse() != nullptr) return MultiplyTransposed(*h.sparse(), x);
+  Matrix y = LargeMatrix(h.cols(), x.cols());
+  ParallelPieces(x.cols() > 0 ? h.cols() : 0, PieceOf(h.cols()), [&](Index first, Index count) {
+    y.middleRows(first, count).noalias() = h.dense()->middleCols(first, count).transpose() * x;
+  });
+  return y;
+}
+
+Vector AbsoluteRowSums(const MeasurementMatrix& h) {
+  if (h.sparse() != nullptr) return AbsoluteRowSums(*h.sparse());
+  return h.dense()->cwiseAbs().rowwise().sum();
+}
+
+// The operand of fewer rows is the one to meet Q.
+Matrix Project(const Covariance& q, const MeasurementMatrix& left, const MeasurementMatrix& right,
+               const Context& context) {
+  if (left.sparse() != nullptr && right.sparse() != nullptr) {
+    return q.Project(*left.sparse(), *right.sparse(), context);
+  }
+  if (right.rows() <= left.rows()) return ProjectByBlocks(q, left, right, context);
+  return ProjectByBlocks(q, right, left, context)
+      .transpose();  // NOLINT(*-suspicious-call-argument)
+}
+
+void VisitProduct(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
+                  Index needed, const Covariance::TileVisitor& visit, const Context& context) {
+  if (right.sparse() != nullptr) {
+    q.VisitProduct(*right.sparse(), mix, needed, visit, context);
+  } else {
+    VisitByBlocks(q, right, mix, visit, context);
+  }
+}
+
+Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
+                       const MeasurementMatrix& right, const Context& context) {
+  Matrix product(left.rows(), right.rows());
+  const Index width = BlockColumns(q.size(), context);
+  for (Index first = 0; first < right.rows(); first += width) {
+    context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
+    const Index count = std::min(width, right.rows() - first);
+    Matrix columns = LargeMatrix(q.size(), count);
+    ParallelFor(count, [&](Index j) {
+      columns.col(j).setZero();
+      right.ForEachIn(first + j, [&](Index i, double value) { columns(i, j) = value; });
+    });
+    product.middleCols(first, count) = Multiply(left, q.ApplyUnchecked(columns, context));
+  }
+  return product;
+}
+
+void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
+                   const Covariance::TileVisitor& visit, const Context& context) {
+  const Indices rows = AllIndices(q.size());
+  const Index width = BlockColumns(q.size(), context);
+  for (Index first = 0; first < mix.cols(); first += width) {
+    context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
+    const Index count = std::min(width, mix.cols() - first);
+    const Matrix block =
+        q.ApplyUnchecked(MultiplyTransposed(right, mix.middleCols(first, count)), context);
+    ParallelPieces(q.size(), 128, [&](Index begin, Index piece) {
+      visit(IndexSpan(rows).subspan(begin, piece), first,
+            RowMatrix(block.middleRows(begin, piece)));
+    });
+  }
+}
+
+}  // namespace hcov

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <memory>
+
+#include "hcov/detail/covariance.h"
+
+namespace hcov {
+
+/// H, with a row per observation. One that has few zeros is held dense, and meets Q through Apply
+/// and BLAS. Copies share their values.
+class MeasurementMatrix {
+ public:
+  /// This one only refers to the matrix.
+  MeasurementMatrix(const SparseMatrix& sparse)  // NOLINT(google-explicit-constructor)
+      : sparse_(std::shared_ptr<const void>(), &sparse) {}
+  explicit MeasurementMatrix(std::shared_ptr<const SparseMatrix> sparse)
+      : sparse_(std::move(sparse)) {}
+  explicit MeasurementMatrix(std::shared_ptr<const RowMatrix> dense) : dense_(std::move(dense)) {}
+
+  /// One of these is null.
+  const SparseMatrix* sparse() const { return sparse_.get(); }
+  const RowMatrix* dense() const { return dense_.get(); }
+
+  Index rows() const { return dense_ ? dense_->rows() : sparse_->rows(); }
+  Index cols() const { return dense_ ? dense_->cols() : sparse_->cols(); }
+  std::size_t bytes() const { return dense_ ? BytesOf(*dense_) : SparseBytes(*sparse_); }
+
+  /// Calls visit(column, value) for the entries of a row that are not zero, in order.
+  template <typename Visit>
+  void ForEachIn(Index row, const Visit& visit) const {
+    if (sparse_) {
+      for (SparseMatrix::InnerIterator entry(*sparse_, row); entry; ++entry) {
+        visit(entry.col(), entry.value());
+      }
+      return;
+    }
+    for (Index column = 0; column < dense_->cols(); ++column) {
+      if (const double value = (*dense_)(row, column); value != 0) visit(column, value);
+    }
+  }
+
+  /// A copy of some rows.
+  MeasurementMatrix Rows(Index first, Index count) const;
+
+  /// Whether it has the same entries.
+  bool Equals(const SparseMatrix& other) const;
+
+ private:
+  std::shared_ptr<const SparseMatrix> sparse_;
+  std::shared_ptr<const RowMatrix> dense_;
+};
+
+// As those for a SparseMatrix.
+Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x);
+Matrix MultiplyTransposed(const MeasurementMatrix& h, ConstMatrixRef x);
+Vector AbsoluteRowSums(const MeasurementMatrix& h);
+
+// As the members of Covariance.
+Matrix Project(const Covariance& q, const MeasurementMatrix& left, const MeasurementMatrix& right,
+               const Context& context);
+void VisitProduct(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
+                  Index needed, const Covariance::TileVisitor& visit, const Context& context);
+
+// The same two by Apply, on a block of columns at a time, for any format.
+Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
+                       const MeasurementMatrix& right, const Context& context);
+void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
+                   const Covariance::TileVisitor& visit, const Context& context);
+
+}  // namespace hcov

@@ -1,0 +1,93 @@
+#pragma once
+
+#include "hcov/detail/matrix.h"
+
+// The sizes at which one route gives way to another. The constants of a single algorithm, such as
+// its block sizes and margins, stay with it.
+
+namespace hcov {
+
+// Formats of an operator.
+
+inline constexpr Index kLargestDenseOperator = 2000;
+/// A factor of a space-time prior multiplies a column for each row of the other, so it pays to hold
+/// it densely for longer. It is then exact too, and never rebuilt.
+inline constexpr Index kLargestDenseFactor = 4096;
+/// Under a kernel with a kink, H² needs the true far points, which cost more than an H matrix once
+/// a point has this many within reach. But only H² projects on many measurements cheaply.
+inline constexpr double kMostReachForH2 = 250;
+inline constexpr Index kMostMeasurementsForH = 1000;
+inline constexpr Index kLeastPointsForHInManyDimensions = 20'000;
+inline constexpr int kMostDimensionsForH = 5;
+/// FFT projects on so many rows, or on as many as make so many values, before H² is cheaper.
+inline constexpr Index kMostRowsForFft = 16;
+inline constexpr Index kMostRowsForFftInVolume = 200;
+inline constexpr Index kMostValuesForFft = Index{1} << 22;
+/// H² pays a pass for each candidate survey, which costs about what FFT pays for so many rows.
+inline constexpr Index kFftRowsPerPass = 2;
+/// Smaller operators are worth more shared between products and inversions than made lean.
+inline constexpr Index kLargestSharedOperator = 50'000;
+
+// Solves.
+
+inline constexpr Index kLargestDenseSolve = 2500;
+/// A dense factor of this order takes about a minute. It is the last resort of every route.
+inline constexpr Index kLargestDense = 20'000;
+/// One of this order takes about ten seconds, which an answer that merely falls short is worth.
+inline constexpr Index kLargestDenseAfterAMiss = 12'000;
+/// Of a space-time prior: a factor that is decomposed although iteration would do without.
+inline constexpr Index kLargestSpectrum = 4000;
+/// More right-hand sides than these repay a factorization.
+inline constexpr Index kMostIteratedColumns = 8;
+inline constexpr Index kMostIteratedColumnsInVolume = 256;
+
+// Inversion and kriging.
+
+/// Up to here the direct solver takes seconds, and then answers new data at once.
+inline constexpr Index kMostDirectRows = 6000;
+/// A space-time prior projects on thousands of rows for the price of a few products.
+inline constexpr Index kMostDirectSpaceTimeRows = 20'000;
+/// About what the iteration for one aggregate takes; the direct solver takes a product per row.
+inline constexpr Index kProductsPerAggregate = 200;
+/// Sites whose system is factored whole where A alone may be singular; no format compresses the
+/// second number.
+inline constexpr Index kMostSitesFactoredWhole = 4000;
+inline constexpr Index kSitesAlwaysFactoredWhole = 32;
+/// Beyond this, the targets would make a dense matrix cost far more than the sites alone.
+inline constexpr Index kLargestJointDense = 6000;
+/// Direct sums take targets × sites entries, and an operator a fixed time per point. These are the
+/// entries per point at which the two cost the same.
+inline constexpr double kEntriesForFft = 600;
+inline constexpr double kEntriesOnSurface = 4000;
+inline constexpr double kEntriesInVolume = 25'000;
+/// Where compression cannot reach the accuracy, direct sums are worth this many.
+inline constexpr double kEntriesAsLastResort = 100'000;
+
+// Draws and eigenmodes.
+
+/// The second holds if the method dense is asked for.
+inline constexpr Index kLargestDenseSampler = 2000;
+inline constexpr Index kLargestAskedDenseSampler = 6000;
+/// So many draws of a factor, for each draw of a space-time prior, repay a dense root.
+inline constexpr Index kRepeatsForDenseSampler = 64;
+inline constexpr Index kLargestDenseModes = 400;
+
+// Fits: up to so many sites, a dense factor is about as cheap as a sketch, as Vecchia's likelihood,
+// and as a compressed factorization.
+
+inline constexpr Index kMostForDenseSearch = 400;
+inline constexpr Index kMostForDenseCurvature = 1000;
+inline constexpr Index kMostForDenseFit = 3000;
+/// Up to so many, rival maxima are each searched on the guide before they are compared.
+inline constexpr Index kMostForPolish = 10'000;
+
+// Filters.
+
+/// Up to the first size the whole space is cheap, and up to the second it is the last resort.
+inline constexpr Index kLargestCheapSpace = 400;
+inline constexpr Index kLargestWholeSpace = 4096;
+/// Up to here the tightest operator costs next to nothing, and serves later sensors that are more
+/// precise.
+inline constexpr Index kMostUnknownsForTightest = 10'000;
+
+}  // namespace hcov

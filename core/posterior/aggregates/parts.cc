@@ -1,0 +1,165 @@
+#include "core/posterior/aggregates/parts.h"
+
+#include <algorithm>
+
+#include "core/base/archive.h"
+#include "core/base/error.h"
+#include "core/geometry/cell_areas.h"
+#include "core/model/arrays.h"
+#include "core/model/keys.h"
+#include "core/model/survey_parts.h"
+#include "core/posterior/aggregates/groups.h"
+
+namespace hcov {
+namespace {
+
+// The iteration for a mean gains nothing below this.
+constexpr double kTightestField = 1e-12;
+
+const Prior& SpaceOf(Prior&&) = delete;
+const Prior& SpaceOf(const Prior& model) {
+  return model.factors() ? *model.factors()->space : model;
+}
+
+// Null unless the areas are to be those of a grid's cells.
+const Field* GridOfAreas(const Groups& groups, const Prior& model) {
+  const Field* field = SpaceOf(model).field();
+  const bool needed = groups.regions && !groups.areas;
+  return needed && field != nullptr && field->grid() ? field : nullptr;
+}
+
+Key KeyOfGroups(const Groups& groups, const Prior& model, Resources& resources) {
+  const Field* cells = GridOfAreas(groups, model);
+  return MakeKey(
+      "grouped", model.size(), SpaceOf(model).size(), KeyOf(resources, groups),
+      cells ? MakeKey("cells", KeyOf(*cells->grid()), static_cast<int>(cells->system)) : "");
+}
+
+void CheckGroups(const Groups& groups, const Prior& model) {
+  RequireIn(groups.windows ? "windows" : "durations",
+            model.factors() != nullptr || !(groups.windows || groups.durations),
+            "given, but the model has no times");
+  const Index points = SpaceOf(model).size();
+  CheckColumn("regions", groups.regions, points, "point");
+  CheckColumn("areas", groups.areas, points, "point");
+  CheckColumn("windows", groups.windows, model.size() / points, "time");
+  CheckColumn("durations", groups.durations, model.size() / points, "time");
+}
+
+GroupVectors WithDefaults(const Groups& input, const Prior& model) {
+  const Index points = SpaceOf(model).size();
+  const Index times = model.size() / points;
+  GroupVectors groups = {Vector(points), Vector::Ones(points), Vector::Zero(times),
+                         Vector::Ones(times)};
+  for (Index i = 0; i < points; ++i) groups.regions[i] = static_cast<double>(i);
+  if (input.regions) groups.regions = input.regions->AsVector();
+  if (input.areas) groups.areas = input.areas->AsVector();
+  if (input.windows) groups.windows = input.windows->AsVector();
+  if (input.durations) groups.durations = input.durations->AsVector();
+  if (const Field* cells = GridOfAreas(input, model)) {
+    groups.areas = CellAreas(*cells->grid(), cells->system);
+  }
+  return groups;
+}
+
+void SaveUncertainty(const AggregateUncertainty& uncertainty, Writer& writer) {
+  writer.WriteMatrix(uncertainty.variance);
+  writer.WriteMatrix(uncertainty.prior_variance);
+  writer.WriteMatrix(uncertainty.covariance);
+  writer.Write(uncertainty.error_estimate);
+}
+
+std::shared_ptr<const AggregateUncertainty> LoadUncertainty(Reader& reader) {
+  return Share(AggregateUncertainty{reader.ReadMatrix<Vector>(), reader.ReadMatrix<Vector>(),
+                                    reader.ReadMatrix<Matrix>(), reader.Read<double>()});
+}
+
+}  // namespace
+
+double AggregateEstimate::Error(double of_field) const {
+  if (!uncertainty) return 0;
+  return std::max(std::min(mean_gain * of_field, 1.0), uncertainty->error_estimate);
+}
+
+double AggregateEstimate::FieldTolerance(double tolerance) const {
+  return std::max(0.9 * tolerance / std::max(mean_gain, 0.9), kTightestField);
+}
+
+AggregateParts::AggregateParts(Resources& resources, const Prior& model, const Aggregates& input,
+                               Index observations)
+    : resources_(resources),
+      model_(model),
+      with_covariance_(input.with_covariance),
+      observations_(observations) {
+  const auto* groups = std::get_if<Groups>(&input.form);
+  if (groups == nullptr) {
+    const auto& matrix = std::get<AnyMatrix>(input.form);
+    CheckMatrix("aggregates", matrix, model);
+    RequireIn("aggregates", ShapeOf(matrix).first > 0, "0 rows; there must be at least one");
+    key_ = KeyOf(resources, "aggregates", matrix);
+    matrix_ = GetSparse(resources, "aggregates", matrix);
+  } else {
+    CheckGroups(*groups, model);
+    key_ = KeyOfGroups(*groups, model, resources);
+    matrix_ = resources.Derive<SparseMatrix>(key_, [&] {
+      const auto room =
+          resources.Reserve(fmt::format("aggregates: groups of {} unknowns", model.size()),
+                            24 * static_cast<double>(model.size()) +
+                                200 * static_cast<double>(SpaceOf(model).size()));
+      const auto a =
+          std::make_shared<const SparseMatrix>(GroupMatrix(WithDefaults(*groups, model)));
+      return Cached<SparseMatrix>{a, SparseBytes(*a)};
+    });
+  }
+  resources.RequireFits(Describe(), WorkBytes());
+}
+
+std::string AggregateParts::Describe() const {
+  return fmt::format("aggregates: {} of {} unknowns, for {} observations{}", matrix().rows(),
+                     model_.size(), observations_,
+                     with_covariance_ ? ", with their covariance (which may be left out)" : "");
+}
+
+double AggregateParts::WorkBytes() const {
+  return AggregateBytes(matrix().rows(), observations_, model_.size(), with_covariance_);
+}
+
+AggregateUncertainty AggregateParts::Compute(
+    const PriorParts& prior, const Covariance& covariance, const MeasurementMatrix& measurement,
+    const SparseMatrix& aggregates, Matrix drift, bool iterates,
+    const std::function<AggregateUncertainty(const AggregateProblem&)>& solve) const {
+  const Index rows = std::max<Index>(std::min(matrix().rows(), observations_), 64);
+  const std::size_t copies = 2 * (SparseBytes(aggregates) + measurement.bytes());
+  const Lease room = resources_.Reserve(
+      Describe(), prior.ProjectingBytes(covariance, rows) + static_cast<double>(copies) +
+                      (iterates ? 192 * static_cast<double>(covariance.size()) : 0));
+  return solve({covariance, measurement, aggregates, std::move(drift), with_covariance_,
+                HasPriorVariance(model_), !prior.is_exact()});
+}
+
+Cached<AggregateUncertainty> AggregateParts::GetUncertainty(
+    const Key& posterior, EntryInfo info,
+    const std::function<AggregateUncertainty()>& compute) const {
+  const Key key = MakeKey("aggregates", posterior, key_, with_covariance_);
+  info.kind = "aggregates";
+  info.description += fmt::format("; {} aggregates", matrix().rows());
+  return resources_.Get<AggregateUncertainty>(key, info, [&] {
+    return Hold(resources_.LoadOrBuild<AggregateUncertainty>(
+        key, {.what = Describe(),
+              .build_bytes = WorkBytes(),
+              .build = [&] { return Share(compute()); },
+              .load = LoadUncertainty,
+              .save = SaveUncertainty}));
+  });
+}
+
+AggregateEstimate AggregateParts::Estimate(const Vector& field,
+                                           Cached<AggregateUncertainty> uncertainty) const {
+  Vector mean = Multiply(matrix(), field);
+  RequireIn("aggregates", mean.allFinite(),
+            "their mean overflows; rescale them or the observations");
+  const double gain = AggregateMeanGain(matrix(), field, uncertainty->variance);
+  return {std::move(mean), std::move(uncertainty), gain};
+}
+
+}  // namespace hcov

@@ -1,0 +1,196 @@
+#include "core/posterior/aggregates/uncertainty.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "core/base/error.h"
+#include "core/base/parallel.h"
+#include "core/posterior/aggregates/error.h"
+#include "core/posterior/errors/variance_error.h"
+#include "core/posterior/system/identifiability.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kTile = 256;
+// Up to here, summing exact entries gives a prior variance for less than a product costs.
+constexpr Index kMostSummed = 256;
+// The error of a mean is not spread evenly.
+constexpr double kLocalToTypical = 2;
+
+// Without the covariance, each block holds matrices of about 256 MB.
+Index BlockSize(Index aggregates, Index observations, bool with_covariance) {
+  if (with_covariance) return aggregates;
+  return std::min(aggregates, std::max<Index>((Index{1} << 25) / (observations + 512), 32));
+}
+
+// H Q Aᵀ. An operator pays mostly by the rows on the right.
+Matrix CrossCovarianceOf(const Covariance& prior, const MeasurementMatrix& h, const SparseMatrix& a,
+                         const Context& context) {
+  if (a.rows() <= h.rows()) return Project(prior, h, a, context);
+  return Project(prior, a, h, context).transpose();
+}
+
+Vector PriorVariances(const Covariance& prior, const SparseMatrix& a, const Context& context) {
+  Vector variances(a.rows());
+  const Index* offsets = a.outerIndexPtr();
+  for (Index first = 0; first < a.rows(); first += kTile) {
+    context.ThrowIfCancelled();
+    const Index count = std::min(kTile, a.rows() - first);
+    Index longest = 0;
+    for (Index j = first; j < first + count; ++j) {
+      longest = std::max(longest, offsets[j + 1] - offsets[j]);
+    }
+    if (longest > kMostSummed) {
+      const SparseMatrix some = a.middleRows(first, count);
+      variances.segment(first, count) = prior.Project(some, some, context).diagonal();
+      continue;
+    }
+    ParallelFor(count, [&](Index i) {
+      const Index begin = offsets[first + i];
+      const Index size = offsets[first + i + 1] - begin;
+      const IndexSpan unknowns(a.innerIndexPtr() + begin, size);
+      const Eigen::Map<const Vector> weights(a.valuePtr() + begin, size);
+      variances[first + i] =
+          size == 0 ? 0 : weights.dot(prior.exact().Block(unknowns, unknowns) * weights);
+    });
+  }
+  return variances;
+}
+
+// Subtracts leftᵀ right from the variances, and from the lower triangle of a covariance.
+void Explain(ConstMatrixRef left, ConstMatrixRef right, Eigen::Ref<Vector> variances,
+             Matrix& covariance, const Context& context) {
+  if (right.size() == 0) return;
+  ParallelPieces(right.cols(), kTile / 2, [&](Index first, Index count) {
+    context.ThrowIfCancelled();
+    for (Index j = first; j < first + count; ++j) variances[j] -= left.col(j).dot(right.col(j));
+    if (covariance.size() == 0) return;
+    const Index below = right.cols() - first;
+    covariance.block(first, first, below, count).noalias() -=
+        left.rightCols(below).transpose() * right.middleCols(first, count);
+  });
+}
+
+// Sets the estimate from each variance's error, and takes to zero what is negative within it.
+void Judge(const Vector& errors, const Vector& least_sizes, AggregateUncertainty& result) {
+  const double largest = result.variance.maxCoeff();
+  Vector sizes = result.variance.cwiseMax(least_sizes);
+  for (Index j = 0; j < sizes.size(); ++j) {
+    const bool has_prior = result.prior_variance.size() > 0;
+    // Data can fix a total so well that a small share of its prior variance is all that is left.
+    const double before = has_prior ? result.prior_variance[j] : largest;
+    sizes[j] = std::max({sizes[j], std::min(before, 100 * result.variance[j]), 1e-3 * before});
+    result.error_estimate = std::max(result.error_estimate, Relative(errors[j], sizes[j]));
+  }
+  ClipNegative(
+      result.variance, sizes, result.error_estimate, "aggregate", [&](Index j, double deficit) {
+        result.error_estimate = std::max(result.error_estimate, Relative(deficit, sizes[j]));
+      });
+  result.prior_variance = result.prior_variance.cwiseMax(0);
+}
+
+// Σᵢ A(j, i)² diagonal(i).
+Vector SquaredSums(const SparseMatrix& a, const Vector& diagonal) {
+  Vector sums = Vector::Zero(a.rows());
+  for (Index j = 0; j < a.rows(); ++j) {
+    for (SparseMatrix::InnerIterator entry(a, j); entry; ++entry) {
+      sums[j] += entry.value() * entry.value() * diagonal[entry.col()];
+    }
+  }
+  return sums;
+}
+
+}  // namespace
+
+AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem,
+                                                 const AggregateSolver& solve,
+                                                 const Context& context) {
+  const Covariance& prior = problem.prior;
+  const MeasurementMatrix& h = problem.measurement;
+  const Index all = problem.aggregates.rows();
+  const Reach reach(prior.exact(), h, AllIndices(h.rows()));
+
+  // The operator's error on a typical vector, scaled to where each aggregate lies.
+  const Vector diagonal =
+      problem.has_prior_variance ? prior.exact().Diagonal() : Vector(Vector::Ones(prior.size()));
+  Vector least_sizes = SquaredSums(problem.aggregates, diagonal.cwiseAbs());
+  const double typical = diagonal.cwiseAbs().mean();
+  Vector errors = least_sizes * (typical > 0 ? prior.accuracy().absolute / typical : 0);
+  if (!problem.has_prior_variance) least_sizes.setZero();
+
+  AggregateUncertainty result = {Vector(all), Vector(all), Matrix()};
+  const Index block = BlockSize(all, h.rows(), problem.with_covariance);
+  for (Index first = 0; first < all; first += block) {
+    const Index count = std::min(block, all - first);
+    SparseMatrix part;
+    if (count < all) part = problem.aggregates.middleRows(first, count);
+    const SparseMatrix& a = count < all ? part : problem.aggregates;
+    auto before = result.prior_variance.segment(first, count);
+    if (problem.with_covariance) {
+      result.covariance = prior.Project(a, a, context);
+      before = result.covariance.diagonal();
+    } else {
+      before = PriorVariances(prior, a, context);
+    }
+    const Matrix cross = CrossCovarianceOf(prior, h, a, context);
+    RequireIn("aggregates", before.allFinite() && cross.allFinite(),
+              "their covariance overflows; rescale them or the kernel");
+    context.Report("aggregating", static_cast<double>(first) / static_cast<double>(all));
+    const auto drift = problem.drift.middleCols(first, count);
+    const AggregateGains gains = solve(cross, drift, before);
+
+    auto after = result.variance.segment(first, count);
+    after = before;
+    Explain(cross, gains.weights, after, result.covariance, context);
+    Explain(drift, gains.multipliers, after, result.covariance, context);
+    Explain(gains.weights, gains.residuals, after, result.covariance, context);
+
+    errors.segment(first, count) += gains.errors + reach.Rounding(gains.weights);
+    if (problem.is_compressed) {
+      errors.segment(first, count) +=
+          OperatorErrorsOfAggregates(prior, h, reach, a, gains.weights, context);
+    }
+    for (Index j = 0; j < count; ++j) {
+      const double terms =
+          std::abs(before[j]) + cross.col(j).cwiseAbs().dot(gains.weights.col(j).cwiseAbs());
+      errors[first + j] += 16 * std::numeric_limits<double>::epsilon() * terms;
+      // Where all variance is explained, only the size of the kernel is left to compare with.
+      if (!problem.has_prior_variance && h.rows() > 0) {
+        least_sizes[first + j] = cross.col(j).cwiseAbs().mean() * gains.weights.col(j).lpNorm<1>();
+      }
+    }
+  }
+  RequireIn("aggregates", result.variance.allFinite(),
+            "their variance overflows; rescale them or the drift");
+  if (!problem.has_prior_variance) result.prior_variance.resize(0);
+  Judge(errors, 1e-6 * least_sizes, result);
+  for (Index j = 0; j < result.covariance.cols(); ++j) {
+    result.covariance(j, j) = result.variance[j];
+    result.covariance.row(j).tail(all - j - 1) =
+        result.covariance.col(j).tail(all - j - 1).transpose();
+  }
+  return result;
+}
+
+// The covariance twice, while it is projected; C, Λ and a transpose or the residuals; the probes.
+double AggregateBytes(Index aggregates, Index observations, Index unknowns, bool with_covariance) {
+  const auto block = static_cast<double>(BlockSize(aggregates, observations, with_covariance));
+  const auto rows = static_cast<double>(observations);
+  return 8 * ((with_covariance ? 2 * block * block : 0) + (3 * rows + 400) * block + 512 * rows +
+              8 * static_cast<double>(aggregates) + 12 * static_cast<double>(unknowns));
+}
+
+double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean,
+                         const Vector& variance) {
+  // A total may happen to cancel; its error then counts against a part of its uncertainty.
+  const double size =
+      std::max(Variation(Multiply(aggregates, mean)), 1e-3 * RootMeanSquare(variance.cwiseSqrt()));
+  // The field errs most where it stands out, as under a local survey.
+  const Vector sizes = (mean.array() - mean.mean()).abs().max(Variation(mean));
+  const double reach = RootMeanSquare(aggregates.cwiseAbs() * sizes);
+  return size > 0 ? kLocalToTypical * reach / size : 0;
+}
+
+}  // namespace hcov

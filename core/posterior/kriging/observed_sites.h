@@ -1,0 +1,28 @@
+#pragma once
+
+#include "core/base/resources.h"
+#include "core/posterior/kriging/problem.h"
+#include "hcov/detail/model.h"
+
+namespace hcov {
+
+/// The sites that have an observation, as the prior and the noise that a solve would be given.
+struct ObservedSites {
+  /// Refuses bad values in any row, by its number among all sites.
+  ObservedSites(Resources& resources, const Prior& targets, const Survey& survey,
+                const Indices& present);
+
+  Prior model;
+  Values noise;
+  Matrix drift;       ///< Empty unless it is a table.
+  Vector prior_mean;  ///< Empty unless it varies.
+};
+
+/// Refuses sites without noise that coincide. `rows` numbers the sites as the user does.
+void CheckSitesDiffer(const KrigingProblem& problem, const Indices& rows);
+
+/// Refuses a site that measures the drift alone, exactly, which only a whole factorization can
+/// take.
+void CheckSitesVary(const KrigingProblem& problem, const Indices& rows);
+
+}  // namespace hcov

@@ -1,0 +1,104 @@
+#pragma once
+
+#include "core/posterior/errors/probes.h"
+#include "core/posterior/system/data_system.h"
+#include "core/posterior/system/whitener.h"
+#include "hcov/detail/noise.h"
+
+namespace hcov {
+
+class Reader;
+class Writer;
+
+/// A survey, and a preconditioner of its system. That comes from exact entries, and so depends on
+/// neither the data nor the format of Q.
+struct WhitenedSurvey {
+  /// The preconditioner has at most `most_rank` columns, each of a value per row of H. `rows` are
+  /// those that have an observation, ascending. Refuses a drift that they cannot identify.
+  WhitenedSurvey(const Entries& exact, std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x,
+                 Indices rows, Index most_rank, const Context& context);
+
+  /// Throws kDamaged if the archive is cut short, inconsistent or of other sizes.
+  WhitenedSurvey(Reader& reader, std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x,
+                 Indices rows);
+  void Save(Writer& writer) const;
+
+  /// The largest rank that pays for so many rows of H.
+  static Index UsefulRank(Index rows);
+  /// About the peak memory of a build.
+  static double PeakBytes(Index rows, Index unknowns, Index rank);
+
+  /// Σ reach² / R, the precision of all the data about a field of size 1.
+  double Precision() const;
+  /// Memory held, less that of H.
+  std::size_t bytes() const;
+
+  std::shared_ptr<const MeasurementMatrix> measurement;
+  Noise noise;
+  Drift drift;
+  Indices present;
+  Vector row_sums;  ///< Σᵢ |H(j, i)|; zero where the observation is missing.
+  Matrix seen;      ///< H X; likewise.
+  Reach reach;
+  Whitener whitener;
+  double enough_noise = 0;  ///< A variance at which the iteration would converge.
+
+ private:
+  WhitenedSurvey(std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x, Indices rows);
+};
+
+/// The system for when H Q Hᵀ is too large to form: only products with H, Q and Hᵀ. It has a row
+/// per row of H, and refers to its arguments.
+class MatrixFreeSystem final : public DataSystem {
+ public:
+  /// `prior` is an operator for the entries that the survey was whitened with.
+  MatrixFreeSystem(const WhitenedSurvey& survey, const Covariance& prior)
+      : survey_(survey), prior_(prior) {}
+
+  const WhitenedSurvey& survey() const { return survey_; }
+  const Covariance& prior() const { return prior_; }
+
+  Solution Solve(ConstMatrixRef y, double residual, const Context& context) const override;
+
+  /// An iteration that does not cut its residual at least this far has failed.
+  static constexpr double kLeastGain = 1e-2;
+
+  /// An approximate solution for one y, and the field X β + Q Hᵀ ξ that it gives.
+  class Iterate {
+   public:
+    Iterate(const MatrixFreeSystem& system, Vector y, const Context& context);
+
+    /// Cuts the residual by `gain`, or as far as rounding allows.
+    void Improve(double gain);
+    [[noreturn]] void FailToConverge() const;
+
+    Vector Field() const { return deviation_ + survey_.drift.basis() * coefficients_; }
+    const Vector& y() const { return y_; }
+    const Vector& weights() const { return weights_; }
+    const Vector& coefficients() const { return coefficients_; }
+    const Vector& deviation() const { return deviation_; }  ///< Q Hᵀ ξ
+    int steps() const { return steps_; }
+
+   private:
+    Vector Deviation(const Vector& weights) const;
+    Vector Predict(const Vector& weights, const Vector& deviation) const;
+    void FitDrift();
+
+    const WhitenedSurvey& survey_;
+    const Covariance& prior_;
+    const Context& context_;
+    Vector y_;
+    Vector weights_;
+    Vector deviation_;
+    Vector coefficients_;
+    Vector residual_;
+    bool definite_ = true;
+    int steps_ = 0;
+  };
+
+ private:
+  const WhitenedSurvey& survey_;
+  const Covariance& prior_;
+};
+
+}  // namespace hcov

@@ -1,0 +1,67 @@
+#include "hcov/detail/projection.h"
+
+#include "core/base/archive.h"
+#include "core/base/error.h"
+#include "core/base/validate.h"
+#include "core/operator/exact_rows.h"
+#include "core/posterior/errors/probes.h"
+
+namespace hcov {
+
+Projection::Projection(std::shared_ptr<const Covariance> prior,
+                       std::shared_ptr<const SparseMatrix> measurement, const Context& context)
+    : Projection(std::move(prior),
+                 std::make_shared<const MeasurementMatrix>(std::move(measurement)), context) {}
+
+Projection::Projection(std::shared_ptr<const Covariance> prior,
+                       std::shared_ptr<const MeasurementMatrix> measurement, const Context& context)
+    : prior_(std::move(prior)), measurement_(std::move(measurement)) {
+  const MeasurementMatrix& h = *measurement_;
+  ColumnWeights(h, prior_->size());
+  const Matrix product = Project(*prior_, h, h, context);
+  RequireIn("operator", product.allFinite(),
+            "H Q Hᵀ overflows; rescale the operator or the kernel");
+  signal_covariance_ = 0.5 * (product + product.transpose());
+}
+
+// With rows of size 1, the product of the difference with random signs has its Frobenius norm.
+Projection::Projection(std::shared_ptr<const Covariance> prior,
+                       std::shared_ptr<const MeasurementMatrix> measurement,
+                       Matrix signal_covariance, const Context& context)
+    : prior_(std::move(prior)),
+      measurement_(std::move(measurement)),
+      signal_covariance_(std::move(signal_covariance)) {
+  constexpr Index kProbes = 4;
+  const MeasurementMatrix& h = *measurement_;
+  for (Index j = 1; j < h.rows(); ++j) {
+    signal_covariance_.col(j).head(j) = signal_covariance_.row(j).head(j).transpose();
+  }
+  RequireFinite("signal_covariance", signal_covariance_);
+  Vector sizes = Reach(prior_->exact(), h, AllIndices(h.rows())).sums;
+  sizes = (sizes.array() > 0).select(sizes, 1);
+  const Matrix probes = sizes.cwiseInverse().asDiagonal() * RandomSigns(h.rows(), kProbes, 4);
+  const SparseMatrix sources = Matrix(MultiplyTransposed(h, probes).transpose()).sparseView();
+  const Matrix errors = signal_covariance_ * probes - Project(*prior_, h, sources, context);
+  // Twice their root mean square.
+  mismatch_ = SafeNorm(sizes.cwiseInverse().asDiagonal() * errors) * sizes.cwiseAbs2();
+}
+
+Vector Projection::MismatchOfForms(const Matrix& gains) const {
+  if (mismatch_.size() == 0) return Vector::Zero(gains.cols());
+  return gains.cwiseAbs2().transpose() * mismatch_;
+}
+
+Projection::Projection(Reader& reader, std::shared_ptr<const Covariance> prior,
+                       std::shared_ptr<const MeasurementMatrix> measurement)
+    : prior_(std::move(prior)),
+      measurement_(std::move(measurement)),
+      signal_covariance_(reader.ReadMatrix<Matrix>()) {
+  const Index rows = measurement_->rows();
+  RequireIntact(HasShape(signal_covariance_, rows, rows), "projection");
+}
+
+void Projection::Save(Writer& writer) const { writer.WriteMatrix(signal_covariance_); }
+
+std::size_t Projection::bytes() const { return BytesOf(signal_covariance_); }
+
+}  // namespace hcov

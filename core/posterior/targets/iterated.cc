@@ -1,0 +1,134 @@
+#include "core/base/error.h"
+#include "core/posterior/aggregates/iterative.h"
+#include "core/posterior/targets/iterated_mean.h"
+#include "core/posterior/targets/unknowns.h"
+
+namespace hcov {
+namespace {
+
+constexpr Index kLeastRank = 32;
+constexpr double kMostBytes = 0x1p31;
+
+// The preconditioner leaves room for H, the operator and other requests.
+Index AffordableRank(const Resources& resources, Index rows, Index unknowns) {
+  Index rank = WhitenedSurvey::UsefulRank(rows);
+  for (; rank > kLeastRank; rank = rank * 3 / 4) {
+    const double bytes = WhitenedSurvey::PeakBytes(rows, 0, rank);
+    if (bytes <= kMostBytes && resources.Fits(3 * bytes)) break;
+  }
+  resources.RequireFits(DescribeSystem(rows, unknowns),
+                        WhitenedSurvey::PeakBytes(rows, unknowns, rank));
+  return rank;
+}
+
+// Its one entry is the preconditioner, which serves every format and decade of the operator.
+class Iterated final : public Unknowns {
+ public:
+  Iterated(const PriorParts& prior, const SurveyParts& survey, const Indices& present)
+      : Unknowns(prior, survey, present),
+        most_rank_(AffordableRank(resources_, survey.rows(), size())),
+        survey_key_(survey.KeyWith(present)) {}
+
+  Key key() const override { return MakeKey("iteration", prior_.key(), survey_key_); }
+
+  Refinement Plan() const override {
+    return OfOperator(tolerance(), survey_.GuessTolerance(prior_), prior_.is_exact());
+  }
+
+  Attempt Prepare(double operator_tolerance) override {
+    covariance_ = {};
+    decade_ = prior_.ChooseDecade(operator_tolerance);
+    whitened_ = GetWhitened();
+    covariance_ = prior_.GetCovariance(decade_);
+    return {covariance_->accuracy().relative, decade_, covariance_->accuracy().relative};
+  }
+
+  Cached<PosteriorVariance> Variance() override {
+    FailIn("solver", ErrorCode::kInvalidArgument, "iterative; it gives no variance");
+  }
+
+  Cached<AggregateUncertainty> Uncertainty(const AggregateParts& aggregates) override {
+    const auto iterate = [&](const AggregateProblem& problem) {
+      return IterateAggregateUncertainty(problem, whitened_->noise, whitened_->seen, system(),
+                                         tolerance(), resources_.context());
+    };
+    const auto compute = [&] {
+      const SparseMatrix& a = aggregates.matrix();
+      return aggregates.Compute(prior_, *covariance_.value, *whitened_->measurement, a,
+                                Multiply(a, whitened_->drift.basis()).transpose(),
+                                /*iterates=*/true, iterate);
+    };
+    return aggregates.GetUncertainty(MakeKey("iterative", key(), decade_, tolerance()),
+                                     Listing("", decade_), compute);
+  }
+
+  Summary Summarize() const override {
+    return {prior_.method(), whitened_.total_bytes() + covariance_.total_bytes(), false,
+            whitened_->drift.names()};
+  }
+
+ private:
+  MatrixFreeSystem system() const { return {*whitened_.value, *covariance_.value}; }
+
+  EntryInfo Listing(std::string kind, double decade) const {
+    return prior_.Describe(std::move(kind), fmt::format("{} observations", survey_.rows()), decade);
+  }
+
+  Cached<WhitenedSurvey> GetWhitened() {
+    const Key key = MakeKey("whitened survey", prior_.matrix_key(), survey_key_);
+    return resources_.Get<WhitenedSurvey>(key, Listing("preconditioner", 0), [&] {
+      const Cached<Noise> noise = survey_.GetNoise();
+      Drift drift = survey_.MakeDrift();
+      const Cached<MeasurementMatrix> h = survey_.GetMeasurement();
+      covariance_ = prior_.GetCovariance(decade_);
+      const Recipe<WhitenedSurvey> recipe = {
+          .what = Describe(),
+          .build_bytes =
+              WhitenedSurvey::PeakBytes(survey_.rows(), size(), most_rank_ + 3 * drift.terms()),
+          .build =
+              [&] {
+                return Share(WhitenedSurvey(covariance_->exact(), h.value, *noise.value,
+                                            std::move(drift), present_, most_rank_,
+                                            resources_.context()));
+              },
+          .load =
+              [&](Reader& from) {
+                return Share(WhitenedSurvey(from, h.value, *noise.value, drift, present_));
+              },
+          .save = [](const WhitenedSurvey& saved, Writer& to) { saved.Save(to); }};
+      return Hold(resources_.LoadOrBuild(key, recipe), h.total_bytes());
+    });
+  }
+
+  PosteriorMean SolveMean(ConstVectorRef observations, ConstVectorRef prior_mean,
+                          double within) const override {
+    return IterateMean(system(), observations, prior_mean, within, resources_.context());
+  }
+
+  Corrections Correct(ConstMatrixRef innovations, double within,
+                      const Context& context) const override {
+    Corrections result = {Matrix(size(), innovations.cols())};
+    Vector data = Vector::Constant(innovations.rows(), std::numeric_limits<double>::quiet_NaN());
+    for (Index j = 0; j < innovations.cols(); ++j) {
+      for (const Index row : present_) data[row] = innovations(row, j);
+      const PosteriorMean column = IterateMean(system(), data, Vector(), within, context);
+      result.fields.col(j) = column.mean;
+      result.error_estimate = std::max(result.error_estimate, column.error_estimate);
+    }
+    return result;
+  }
+
+  const Index most_rank_;
+  const Key survey_key_;
+  Cached<WhitenedSurvey> whitened_;
+  Cached<Covariance> covariance_;
+};
+
+}  // namespace
+
+std::unique_ptr<Targets> IteratedUnknowns(const PriorParts& prior, const SurveyParts& survey,
+                                          const Indices& present) {
+  return std::make_unique<Iterated>(prior, survey, present);
+}
+
+}  // namespace hcov

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "hcov/detail/client/model.h"
+#include "hcov/detail/client/report.h"
+
+namespace hcov::client {
+
+struct FitOptions {
+  /// H. By default the observations are values at the model's own points.
+  std::optional<MeasurementOperator> measurement = {};
+  Noise noise = 0.0;  ///< Where its search begins. An array or matrix is fitted by one factor.
+  Drift drift = Trend::kConstant;
+  PriorMean prior_mean = 0.0;
+  /// "noise", "variance", "length", "angle", "nu" or "alpha"; "length2" is the second term's alone.
+  std::vector<std::string> fixed = {};
+  Index folds = 0;  ///< For cross-validation. 0 chooses, and leaves one out where it can.
+};
+
+struct FittedParameter {
+  std::string name;
+  double value = 0;
+  double standard_error = 0;  ///< NaN where the likelihood gives none.
+  bool on_bound = false;
+};
+
+struct CrossValidation {
+  Index folds = 0;
+  double rms_error = 0;
+  double mean_absolute_error = 0;
+  double standardized_mean = 0;
+  double standardized_deviation = 0;
+  double coverage = 0;  ///< The share of the observations within their 95% interval.
+  /// Each observation less its prediction, and that over its standard deviation: two columns.
+  Matrix residuals;
+};
+
+struct FitResult {
+  std::string kernel;  ///< Ready for Model::kernel.
+  double noise = 0;    ///< The variance, or the factor on an array or matrix.
+  double log_likelihood = 0;
+  std::vector<FittedParameter> parameters;
+  int evaluations = 0;
+  Vector drift;  ///< Coefficients, in the order of report.drift_names.
+  CrossValidation validation;
+  Report report;
+};
+
+}  // namespace hcov::client

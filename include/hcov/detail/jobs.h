@@ -1,0 +1,42 @@
+#pragma once
+
+#include "hcov/detail/answers.h"
+#include "hcov/detail/context.h"
+#include "hcov/detail/model.h"
+#include "hcov/detail/report.h"
+
+// Each job meets the tolerance of its prior, or says in its report what it reached. It throws
+// hcov::Error for bad input and for a singular system, and keeps nothing once it returns.
+
+namespace hcov {
+
+template <typename T>
+struct Reported {
+  T result;
+  Report report;
+};
+
+/// Q x.
+Reported<Matrix> Multiply(const Prior& prior, const Array& x, const Context& context = {});
+
+Reported<Solution> Solve(const Prior& prior, const LinearSystem& system,
+                         const Context& context = {});
+
+/// The posterior of the unknowns: an inversion, or kriging if the measurement is Sites.
+Reported<Answer> Condition(const Prior& prior, const Survey& survey, const Data& data,
+                           const Wanted& wanted = {}, const Context& context = {});
+
+/// Draws from the prior, a column each.
+Reported<Matrix> DrawPrior(const Prior& prior, const Draws& draws, const Values& prior_mean = {},
+                           const Context& context = {});
+
+/// The kernel of the prior's form, and the noise, that maximize the restricted likelihood.
+Reported<FitResult> Fit(const Prior& prior, const Survey& survey, const Data& data,
+                        const FitOptions& options = {}, const Context& context = {});
+
+/// A Kalman filter with the prior as its process noise. `series` has a row per step.
+Reported<FilterEstimate> RunFilter(const Prior& prior, const FilterSetup& setup,
+                                   const Array& series, bool with_variance = false,
+                                   const Context& context = {});
+
+}  // namespace hcov
