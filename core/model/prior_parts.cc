@@ -215,10 +215,11 @@ double PriorParts::GuessTolerance(const MeasurementMatrix& measurement, const No
                   guess(*time_, space_->LargestVariance()));
 }
 
-// A space-time prior projects without products with whole vectors.
-double PriorParts::ProjectingBytes(const Covariance& covariance, Index rows) const {
-  return covariance.WorkspaceBytes(space_ ? std::min<Index>(rows, 4) : rows,
-                                   resources().context().memory_limit);
+// A space-time prior projects on sparse rows without products with whole vectors.
+double PriorParts::ProjectingBytes(const Covariance& covariance, Index rows, bool is_dense) const {
+  const std::size_t limit = resources().context().memory_limit;
+  if (is_dense) return BlockwiseBytes(covariance, rows, limit);
+  return covariance.WorkspaceBytes(space_ ? std::min<Index>(rows, 4) : rows, limit);
 }
 
 }  // namespace hcov

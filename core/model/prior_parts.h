@@ -46,8 +46,8 @@ class PriorParts : public PriorSource {
   std::pair<double, std::size_t> RefineOperator(
       double tolerance, double first, const std::function<double(const Covariance&)>& answer) const;
 
-  /// What an operator of this prior takes to project on so many rows.
-  double ProjectingBytes(const Covariance& covariance, Index rows) const;
+  /// What an operator of this prior takes to project on so many rows of an H.
+  double ProjectingBytes(const Covariance& covariance, Index rows, bool is_dense = false) const;
 
  private:
   void AddFactors(const SpaceTime& factors, Index measurements, Method method);

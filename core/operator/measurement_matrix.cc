@@ -10,8 +10,8 @@ namespace hcov {
 namespace {
 
 // Columns of a product to hold at once, as operand and as result.
-Index BlockColumns(Index rows, const Context& context) {
-  const Index values = WorkspaceAllowance(Index{64} << 20, context.memory_limit);
+Index BlockColumns(Index rows, std::size_t memory_limit) {
+  const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
   return std::clamp<Index>(values / (2 * rows), 4, 512);
 }
 
@@ -85,7 +85,7 @@ void VisitProduct(const Covariance& q, const MeasurementMatrix& right, ConstMatr
 Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
                        const MeasurementMatrix& right, const Context& context) {
   Matrix product(left.rows(), right.rows());
-  const Index width = BlockColumns(q.size(), context);
+  const Index width = BlockColumns(q.size(), context.memory_limit);
   for (Index first = 0; first < right.rows(); first += width) {
     context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
     const Index count = std::min(width, right.rows() - first);
@@ -102,7 +102,7 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
 void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
                    const Covariance::TileVisitor& visit, const Context& context) {
   const Indices rows = AllIndices(q.size());
-  const Index width = BlockColumns(q.size(), context);
+  const Index width = BlockColumns(q.size(), context.memory_limit);
   for (Index first = 0; first < mix.cols(); first += width) {
     context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
     const Index count = std::min(width, mix.cols() - first);
@@ -113,6 +113,11 @@ void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMat
             RowMatrix(block.middleRows(begin, piece)));
     });
   }
+}
+
+double BlockwiseBytes(const Covariance& q, Index columns, std::size_t memory_limit) {
+  const Index width = std::min(columns, BlockColumns(q.size(), memory_limit));
+  return 16 * static_cast<double>(width * q.size()) + q.WorkspaceBytes(width, memory_limit);
 }
 
 }  // namespace hcov

@@ -66,5 +66,7 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
                        const MeasurementMatrix& right, const Context& context);
 void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
                    const Covariance::TileVisitor& visit, const Context& context);
+/// The workspace of either.
+double BlockwiseBytes(const Covariance& q, Index columns, std::size_t memory_limit);
 
 }  // namespace hcov

@@ -42,10 +42,11 @@ Matrix SignalStrip(Resources& resources, const Prior& prior, const Survey& surve
   const Cached<Covariance> q = prior_parts.GetCovariance(SharedDecade(prior_parts, survey_parts));
   const Index first = rows * part.number / part.count;
   const Index width = rows * (part.number + 1) / part.count - first;
-  const Lease room = resources.Reserve(
-      DescribeSystem(rows, model.size()),
-      24 * static_cast<double>(rows * width) + SystemBytes(0, model.size()) +
-          3 * static_cast<double>(h->bytes()) + prior_parts.ProjectingBytes(*q.value, width));
+  const Lease room =
+      resources.Reserve(DescribeSystem(rows, model.size()),
+                        24 * static_cast<double>(rows * width) + SystemBytes(0, model.size()) +
+                            3 * static_cast<double>(h->bytes()) +
+                            prior_parts.ProjectingBytes(*q.value, width, h->dense() != nullptr));
   Matrix strip(rows - first, 0);
   if (width > 0) {
     strip =

@@ -131,7 +131,8 @@ AggregateUncertainty AggregateParts::Compute(
   const Index rows = std::max<Index>(std::min(matrix().rows(), observations_), 64);
   const std::size_t copies = 2 * (SparseBytes(aggregates) + measurement.bytes());
   const Lease room = resources_.Reserve(
-      Describe(), prior.ProjectingBytes(covariance, rows) + static_cast<double>(copies) +
+      Describe(), prior.ProjectingBytes(covariance, rows, measurement.dense() != nullptr) +
+                      static_cast<double>(copies) +
                       (iterates ? 192 * static_cast<double>(covariance.size()) : 0));
   return solve({covariance, measurement, aggregates, std::move(drift), with_covariance_,
                 HasPriorVariance(model_), !prior.is_exact()});

@@ -58,7 +58,7 @@ Cached<Projection> ProjectionParts::Get(double decade) const {
         .what = DescribeSystem(survey_.rows(), q->size()),
         .build_bytes = SystemBytes(survey_.rows(), q->size()) +
                        (h->sparse() != nullptr ? 2 * static_cast<double>(h->bytes()) : 0) +
-                       prior_.ProjectingBytes(*q.value, survey_.rows()),
+                       prior_.ProjectingBytes(*q.value, survey_.rows(), h->dense() != nullptr),
         .build = [&] {
           return Share(given_ ? Projection(q.value, h.value, given_->ToMatrix(), context)
                               : Projection(q.value, h.value, context));

@@ -100,7 +100,8 @@ Corrections Factored::Correct(ConstMatrixRef innovations, double tolerance,
 
 double Factored::VarianceBytes() const {
   return SystemBytes(survey_.rows(), size()) / 2 +
-         prior_.ProjectingBytes(posterior_->projection().prior(), survey_.rows());
+         prior_.ProjectingBytes(posterior_->projection().prior(), survey_.rows(),
+                                posterior_->projection().measurement().dense() != nullptr);
 }
 
 // A variance of any decade serves if it meets the tolerance.
