@@ -8,12 +8,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bench import report, scaling
+from bench import report, routes, scaling
 from bench.measure import Cost, RunError, Setup
 from bench.report import Row
 from bench.workloads import WORKLOADS
 
 FRACTIONS = {"tenth": 0.1, "full": 1.0}
+
+
+def seed_range(text: str) -> range:
+    first, end = map(int, text.split(":"))
+    return range(first, end)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -25,9 +30,13 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--scaling", type=Path, metavar="PNG", help="plot time against size instead"
     )
+    parser.add_argument(
+        "--routes", type=seed_range, metavar="FIRST:END", help="race auto on these seeds instead"
+    )
     options = parser.parse_args()
-    if options.scaling and (options.workloads or options.scale or options.peers):
-        parser.error("--scaling goes alone")
+    chosen = options.scaling, options.routes, options.workloads or options.scale or options.peers
+    if sum(map(bool, chosen)) > 1:
+        parser.error("--scaling and --routes each go alone")
     for name in options.workloads:
         if name not in WORKLOADS:
             parser.error(f"unknown workload {name}; choose from {known}")
@@ -64,12 +73,23 @@ def plot_scaling(setup: Setup, path: Path) -> list[Row]:
     return [row for _, _, row in results]
 
 
+def race_routes(setup: Setup, seeds: range) -> None:
+    races = []
+    for seed in seeds:
+        races.append(routes.race(setup, seed))
+        print(races[-1], flush=True)
+    print(routes.summary(races))
+
+
 def main() -> int:
     options = parse_arguments()
     programs = Path(os.environ.get("HCOV_BIN", "build/release/bin")).resolve()
     with tempfile.TemporaryDirectory(prefix="hcov-bench-") as scratch:
         setup = Setup(programs, Path(scratch), programs.parent / "references", 1.0, options.peers)
         try:
+            if options.routes:
+                race_routes(setup, options.routes)
+                return 0
             if options.scaling:
                 rows = plot_scaling(setup, options.scaling)
             else:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,11 @@ WIDTH, DEPTH = 70.0, 40.0
 SOURCES, RECEIVERS = 12, 24
 LENGTH = 10.0  # Of the prior, whose variance is 1.
 NOISE = 1e-4  # Variance of a travel time.
+
+
+def times(matrix: Any, vector: Array) -> Array:
+    """A sparse product, for which SciPy's type hints give no array."""
+    return np.asarray(matrix @ vector, np.float64)
 
 
 def _midpoints(extent: float, count: int) -> Array:
@@ -30,6 +36,23 @@ def slowness(points: Array) -> Array:
     x, y = points.T
     layers = 4.0 + 0.5 * np.sin((y + 0.1 * x) / 7.0)
     return np.asarray(layers + 1.5 * np.exp(-(((x - 42.0) / 12.0) ** 2) - ((y - 18.0) / 8.0) ** 2))
+
+
+def trace(ends: Array, cells: int, spacing: Array) -> "csr_array[np.float64]":
+    """H: the length of each ray within each cell of a square grid. No ray may follow an axis."""
+    edges = np.arange(cells + 1)[:, None] * spacing
+    columns, lengths = [], []
+    for start, end in ends.reshape(-1, 2, 2):
+        crossings = np.unique(np.clip((edges - start) / (end - start), 0.0, 1.0))
+        middles = start + np.outer((crossings[:-1] + crossings[1:]) / 2, end - start)
+        x, y = np.minimum(middles // spacing, cells - 1).astype(np.int64).T
+        columns.append(y * cells + x)
+        lengths.append(np.diff(crossings) * math.dist(start, end))
+    offsets = np.cumsum([0, *map(len, columns)])
+    parts = (np.concatenate(lengths), np.concatenate(columns), offsets)
+    matrix = csr_array(parts, shape=(len(ends), cells**2))
+    matrix.sum_duplicates()
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -60,23 +83,14 @@ class Survey:
         shifts = np.random.default_rng(1).uniform(-0.5, 0.5, (self.cells**2, 2))
         return self.centres() + shifts * self.spacing
 
+    def rays(self) -> Array:
+        return rays()
+
     def operator(self) -> "csr_array[np.float64]":
-        """H: the length of each ray within each cell."""
-        cells, lengths = zip(*(self._trace(ray[:2], ray[2:]) for ray in rays()), strict=True)
-        rows = np.repeat(np.arange(len(cells)), [len(row) for row in cells])
-        entries = (np.concatenate(lengths), (rows, np.concatenate(cells)))
-        return csr_array(entries, shape=(len(cells), self.cells**2))
+        return trace(self.rays(), self.cells, self.spacing)
 
     def travel_times(self, points: Array, count: int) -> Array:
         """A column for each of `count` data sets, which differ in their noise."""
         exact = np.asarray(self.operator() @ slowness(points))
         noise = np.random.default_rng(2).normal(0.0, math.sqrt(NOISE), (count, len(exact)))
         return np.asarray((exact + noise).T)
-
-    def _trace(self, start: Array, end: Array) -> tuple[NDArray[np.int64], Array]:
-        # No ray of this survey is parallel to an axis.
-        edges = np.arange(self.cells + 1)[:, None] * self.spacing
-        crossings = np.unique(np.clip((edges - start) / (end - start), 0.0, 1.0))
-        middles = start + np.outer((crossings[:-1] + crossings[1:]) / 2, end - start)
-        column, row = np.minimum(middles // self.spacing, self.cells - 1).astype(np.int64).T
-        return row * self.cells + column, np.diff(crossings) * math.dist(start, end)

@@ -54,19 +54,33 @@ def _environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in _UNSET}
 
 
+def output_of(command: Command, most_seconds: float | None = None) -> str:
+    """Runs a command to its end, and returns what it printed."""
+    result = subprocess.run(
+        command,
+        cwd=ROOT,
+        env=_environment(),
+        capture_output=True,
+        text=True,
+        check=False,
+        timeout=most_seconds,
+    )
+    if result.returncode != 0:
+        words = shlex.join(map(str, command))
+        raise RunError(f"{words}\nexited with status {result.returncode}:\n{result.stderr}")
+    return result.stdout
+
+
+def seconds_of(command: Command, most_seconds: float | None = None) -> float:
+    start = time.perf_counter()
+    output_of(command, most_seconds)
+    return time.perf_counter() - start
+
+
 def measure(command: Command) -> Cost:
-    """Runs a command to its end."""
     with tempfile.NamedTemporaryFile("r") as peak:
         # A direct child would start with this process's peak as its own; GNU time is small.
-        timed: Command = ["/usr/bin/time", "--format=%M", f"--output={peak.name}", *command]
-        start = time.perf_counter()
-        result = subprocess.run(
-            timed, cwd=ROOT, env=_environment(), capture_output=True, text=True, check=False
-        )
-        seconds = time.perf_counter() - start
-        if result.returncode != 0:
-            words = shlex.join(map(str, command))
-            raise RunError(f"{words}\nexited with status {result.returncode}:\n{result.stderr}")
+        seconds = seconds_of(["/usr/bin/time", "--format=%M", f"--output={peak.name}", *command])
         return Cost(seconds, 1024 * int(peak.read()))
 
 

@@ -21,5 +21,7 @@ inline constexpr const char* kTokenKey = "authorization";
 inline constexpr const char* kTokenPrefix = "Bearer ";
 inline constexpr const char* kCacheKey = "hcov-cache";
 inline constexpr const char* kPrivateCache = "private";
+/// Present if the call is only to plan.
+inline constexpr const char* kExplainKey = "hcov-explain";
 
 }  // namespace hcov::wire

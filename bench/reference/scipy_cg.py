@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
@@ -18,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve, inv
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.distance import cdist
 
-from bench.crosswell import DEPTH, LENGTH, WIDTH, Array, Survey
+from bench.crosswell import DEPTH, LENGTH, WIDTH, Array, Survey, times
 from bench.measure import CORES, Cost, RunError, Setup, measure
 from bench.reference.posterior import TOLERANCE
 
@@ -41,17 +40,6 @@ class DenseSurvey(Survey):
         )
         wells = np.zeros(starts.size)
         return np.column_stack([wells, starts.ravel(), wells + WIDTH, ends.ravel()])
-
-    def operator(self) -> "sparse.csr_array[np.float64]":
-        traces = [self._trace(ray[:2], ray[2:]) for ray in self.rays()]
-        offsets = np.cumsum([0, *(len(cells) for cells, _ in traces)])
-        cells, lengths = (np.concatenate(parts) for parts in zip(*traces, strict=True))
-        return sparse.csr_array((lengths, cells, offsets), shape=(len(traces), self.cells**2))
-
-
-def times(matrix: Any, vector: Array) -> Array:
-    """A sparse product, for which SciPy's type hints give no array."""
-    return np.asarray(matrix @ vector, np.float64)
 
 
 def mean_error(mean: Array, exact: Array) -> float:

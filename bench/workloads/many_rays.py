@@ -18,7 +18,7 @@ from bench.report import Row
 def run(setup: Setup) -> Iterator[Row]:
     side = math.sqrt(setup.fraction)
     survey = scipy_cg.DenseSurvey(cells=round(256 * side), density=round(50 * side))
-    times = scipy_cg.times(survey.operator(), crosswell.slowness(survey.centres()))
+    times = crosswell.times(survey.operator(), crosswell.slowness(survey.centres()))
     times += np.random.default_rng(3).normal(0.0, math.sqrt(scipy_cg.NOISE), len(times))
     rays, data, out = (setup.scratch / name for name in ("r1_rays.npy", "r1_times.npy", "r1"))
     np.save(rays, survey.rays())

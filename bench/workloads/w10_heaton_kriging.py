@@ -9,9 +9,7 @@ from scipy.spatial.distance import cdist
 
 from bench.crosswell import Array
 from bench.measure import ROOT, Command, Setup, measure
-from bench.peers import outside_peer
 from bench.report import Row
-from bench.workloads import w6_plane_solve
 
 DATA = ROOT.parent / "shared/data/heaton"
 LENGTH, VARIANCE, NOISE, TOLERANCE = 0.12, 5.57, 0.01, 1e-6
@@ -53,10 +51,6 @@ def run(setup: Setup) -> Iterator[Row]:
     if not DATA.is_dir():
         print(f"W10 is skipped: {DATA} is missing", file=sys.stderr)
         return
-    size = round(setup.fraction * w6_plane_solve.POINTS)
-    peer = outside_peer(setup, "W6", size) or w6_plane_solve.hmat(setup)
-    if peer:
-        yield peer
     stride = round(1 / setup.fraction)
     train, test = _table("train")[::stride], _table("test")[::stride]
     cost = measure(_krige(setup, train, test[:, :2]))
@@ -76,4 +70,4 @@ def run(setup: Setup) -> Iterator[Row]:
     errors["mean"] = float(np.sqrt(np.mean((mean[rows] - exact[:, 0]) ** 2)) / mean.std())
     errors["variance"] = float(np.abs(variance[rows] - exact[:, 1]).max() / VARIANCE)
     note = f"MAE {scores[0]:.4f}, RMSE {scores[1]:.4f}"
-    yield Row("hcov, cold", cost, peer.cost if peer else None, errors, TOLERANCE, note)
+    yield Row("hcov, cold", cost, None, errors, TOLERANCE, note)

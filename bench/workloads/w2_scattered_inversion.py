@@ -1,7 +1,7 @@
 """W2: W1's rays, with each cell's centre moved at random, under an exponential prior.
 
-FFT no longer applies, so SciPy's time for W1 is the yardstick. Errors are against direct sums at
-a random sample of the unknowns.
+FFT no longer applies, so there is no peer. Errors are against direct sums at a random sample of the
+unknowns.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from scipy.io import mmwrite
 from bench import crosswell
 from bench.inversion import run_invert
 from bench.measure import Command, Setup
-from bench.reference import direct_sums, scipy_fft
+from bench.reference import direct_sums
 from bench.reference.posterior import TOLERANCE
 from bench.report import Row
 
@@ -29,10 +29,7 @@ def run(setup: Setup) -> Iterator[Row]:
     kernel = f"exponential(length={crosswell.LENGTH:g})"
     model: Command = ["--points", points_path, "--kernel", kernel, "--operator", operator_path]
 
-    peer, _ = scipy_fft.baseline(setup)
-    yield Row("SciPy, FFT on W1's grid", peer)
-
     cost, out = run_invert(setup, model, data[:, 0], "w2_cold")
     sample = np.random.default_rng(3).permutation(len(points))[:SAMPLES]
     exact = direct_sums.invert(setup, points, operator, data, points[sample])
-    yield Row("hcov, cold", cost, peer, exact.errors_of(out, unknowns=sample), TOLERANCE)
+    yield Row("hcov, cold", cost, None, exact.errors_of(out, unknowns=sample), TOLERANCE)

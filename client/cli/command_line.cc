@@ -43,6 +43,9 @@ void AddCommand(CLI::App& app, const Command& command) {
       reads_tables |= option.value == "T";
     }
   }
+  if (CLI::Option* explain = parser->get_option_no_throw("--explain")) {
+    explain->each([parser](const std::string&) { parser->get_option("--out")->required(false); });
+  }
   parser->footer(std::string(reads_tables ? kFileHelp : "") + "Examples:\n" + command.examples);
 }
 

@@ -4,6 +4,7 @@
 
 #include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
+#include "client/cli/explain.h"
 #include "client/cli/progress.h"
 #include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
@@ -21,6 +22,7 @@ void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
   client::InvertOptions options = ReadEstimateOptions(arguments);
+  options.sampling_error = arguments.Number("--sampling-error").value_or(0);
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   outputs.Locate(prior);
@@ -30,7 +32,8 @@ void Run(const Arguments& arguments) {
   options.aggregates = aggregates.aggregates;
 
   const client::InvertResult result =
-      service->Invert(prior.model, data.survey, data.values, options, ProgressBar().CallOptions());
+      service->Invert(prior.model, data.survey, data.values, options,
+                      OrExplain(arguments, ProgressBar().CallOptions()));
 
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
@@ -90,14 +93,23 @@ void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
   if (const std::optional<double> freedom = result.report.signal_degrees_of_freedom) {
     outputs.Summarize("signal", fmt::format("{:.4g} degrees of freedom", *freedom));
   }
+  if (const std::optional<double> error = result.report.sampling_error) {
+    outputs.Summarize(
+        "sampled",
+        fmt::format("the variance is from draws, and right to about {:.1f}%", 100 * *error));
+  }
   outputs.Summarize(result.report);
 }
 
 Command InvertCommand() {
+  OptionGroup estimate = EstimateOptions();
+  estimate.options.insert(
+      estimate.options.begin() + 1,
+      {"--sampling-error", "E", "Let draws estimate the variance to this share, such as 0.05"});
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), SurveyOptions(), EstimateOptions(), AggregateOptions(), CommonOptions(),
-           ServerOptions()},
+          {ModelOptions(), SurveyOptions(), estimate, AggregateOptions(), ExplainOptions(),
+           CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

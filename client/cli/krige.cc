@@ -5,6 +5,7 @@
 
 #include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
+#include "client/cli/explain.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
@@ -123,8 +124,8 @@ void Run(const Arguments& arguments) {
   prior.geometry.sites = ObservedSites(sites.points.values(), values);
   outputs.Locate(prior);
 
-  const client::InvertResult result =
-      service->Krige(prior.model, sites, values, options, ProgressBar().CallOptions());
+  const client::InvertResult result = service->Krige(
+      prior.model, sites, values, options, OrExplain(arguments, ProgressBar().CallOptions()));
 
   outputs.Summarize("krige",
                     fmt::format("{} targets, {} sites", targets.size, prior.geometry.sites.rows()));
@@ -138,8 +139,8 @@ void Run(const Arguments& arguments) {
 Command KrigeCommand() {
   return {"krige",
           "Estimate a field from its values at scattered sites",
-          {SiteOptions(), TargetOptions(), EstimateOptions(), AggregateOptions(), CommonOptions(),
-           ServerOptions()},
+          {SiteOptions(), TargetOptions(), EstimateOptions(), AggregateOptions(), ExplainOptions(),
+           CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

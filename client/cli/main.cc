@@ -4,6 +4,7 @@
 #include <new>
 
 #include "client/cli/command_line.h"
+#include "client/cli/explain.h"
 #include "core/base/error.h"
 #include "hcov/detail/client/error.h"
 #include "hcov/detail/client/text.h"
@@ -37,6 +38,8 @@ int main(int argc, char** argv) {
          cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(), cli::RaysCommand(),
          cli::CacheCommand()},
         argc, argv);
+    return 0;
+  } catch (const cli::Explained&) {
     return 0;
   } catch (const hcov::Error& error) {
     return Complain(error.what(), error.code() == hcov::ErrorCode::kInvalidArgument);

@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include "client/cli/connection.h"
+#include "client/cli/explain.h"
 #include "client/cli/outputs.h"
 #include "client/cli/progress.h"
 
@@ -20,7 +21,8 @@ void Run(const Arguments& arguments) {
   outputs.Locate(prior);
   const Matrix x = inputs.Rows("--x", prior.unknowns);
 
-  const client::MatvecResult result = service->Matvec(prior.model, x, ProgressBar().CallOptions());
+  const client::MatvecResult result =
+      service->Matvec(prior.model, x, OrExplain(arguments, ProgressBar().CallOptions()));
 
   outputs.Summarize("matvec", fmt::format("{} unknowns, {} vector{}", x.rows(), x.cols(),
                                           x.cols() == 1 ? "" : "s"));
@@ -37,7 +39,7 @@ Command MatvecCommand() {
                            {{"--x", "T", "A row per unknown and a column per vector", true}}};
   return {"matvec",
           "Multiply vectors by a covariance matrix: y = Q x",
-          {ModelOptions(), own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <cstdio>
 #include <limits>
 
 #include "client/cli/display.h"
@@ -68,7 +69,8 @@ OptionGroup CommonOptions() {
 
 Outputs::Outputs(const Arguments& arguments)
     : arguments_(arguments),
-      folder_(arguments.Text("--out")),
+      // A command that only plans has no --out, and writes nothing.
+      folder_(arguments.Text("--out", P_tmpdir)),
       files_(folder_, arguments.Text("--format", "npy")) {}
 
 void Outputs::Locate(const Prior& prior) {

@@ -49,6 +49,7 @@ std::string ReportJson(const client::Report& report, const ReportFields& fields,
   if (report.signal_degrees_of_freedom) {
     json["signal_degrees_of_freedom"] = *report.signal_degrees_of_freedom;
   }
+  if (report.sampling_error) json["sampling_error"] = *report.sampling_error;
   if (report.residual) json["residual"] = *report.residual;
   if (report.log_determinant) json["logdet"] = *report.log_determinant;
   if (!report.solver.empty()) {

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "client/cli/connection.h"
+#include "client/cli/explain.h"
 #include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "client/formats/number.h"
@@ -37,7 +38,7 @@ void Run(const Arguments& arguments) {
   const client::PriorMean mean = ReadPriorMean(inputs, prior.unknowns);
 
   const client::SampleResult result =
-      service->Sample(prior.model, draws, mean, ProgressBar().CallOptions());
+      service->Sample(prior.model, draws, mean, OrExplain(arguments, ProgressBar().CallOptions()));
 
   outputs.Summarize("sample", fmt::format("{} unknowns, {} draw{}", prior.unknowns.size,
                                           draws.count, draws.count == 1 ? "" : "s"));
@@ -68,7 +69,7 @@ Command SampleCommand() {
                             {"--prior-mean", "V|T", "Their mean (default 0)"}}};
   return {"sample",
           "Draw random fields that have a covariance",
-          {ModelOptions(), own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

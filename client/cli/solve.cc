@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include "client/cli/connection.h"
+#include "client/cli/explain.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/outputs.h"
 #include "client/cli/progress.h"
@@ -40,7 +41,7 @@ void Run(const Arguments& arguments) {
       .solver = arguments.Text("--solver", "auto")};
 
   const client::SolveResult result =
-      service->Solve(prior.model, rhs, options, ProgressBar().CallOptions());
+      service->Solve(prior.model, rhs, options, OrExplain(arguments, ProgressBar().CallOptions()));
 
   outputs.Summarize("solve", fmt::format("{} unknowns, {} right-hand side{}", rhs.rows(),
                                          rhs.cols(), rhs.cols() == 1 ? "" : "s"));
@@ -67,7 +68,7 @@ Command SolveCommand() {
        {"--solver", "NAME", "auto (default), direct or iterative"}}};
   return {"solve",
           "Solve (Q + noise) x = b, and find the log-determinant",
-          {ModelOptions(), own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

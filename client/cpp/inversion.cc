@@ -84,6 +84,7 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
   if (summary.has_signal_degrees_of_freedom()) {
     report.signal_degrees_of_freedom = summary.signal_degrees_of_freedom();
   }
+  if (summary.has_sampling_error()) report.sampling_error = summary.sampling_error();
   report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
   return {mean.Take(),
           drift.Take(),
@@ -102,6 +103,7 @@ InvertResult Client::Invert(const Model& model, const Survey& survey,
   v1::InvertRequest request;
   encoder.Encode(model, *request.mutable_model());
   encoder.Encode(survey, *request.mutable_survey());
+  request.set_sampling_error(options.sampling_error);
   return Estimate<v1::InvertResponse>(*link_, "Invert", request, encoder, observations, options,
                                       call);
 }

@@ -1,8 +1,11 @@
+#include <fmt/core.h>
+
 #include "core/algebra/algebra.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/prior_costs.h"
 #include "core/model/prior_parts.h"
 
 namespace hcov {
@@ -53,15 +56,23 @@ Matrix Multiply(Resources& resources, const Prior& prior, const Array& x) {
     y = MultiplyOnce(resources, covariance, x, operand);
     return covariance.ProductError(operand, y);
   };
-  WithDenseFallback(resources, checked, checked.size(), [&](const Prior& model) {
-    const PriorParts parts(resources, model, 0);
-    double error = 0;
-    std::size_t bytes = 0;
-    resources.RunInTurn(MakeKey("product", parts.key(), model.tolerance), [&] {
-      std::tie(error, bytes) = parts.RefineOperator(model.tolerance, model.tolerance, multiply);
-    });
-    resources.Conclude(parts.method(), bytes, error, model.tolerance);
-  });
+  WithDenseFallback(
+      resources, ForFewProducts(resources, checked, x.columns), checked.size(),
+      [&](const Prior& model) {
+        const PriorParts parts(resources, model, 0);
+        if (resources.explains()) {
+          const OperatorCost cost = CostOfPrior(parts, model.tolerance);
+          throw Explained({fmt::format("{} products", MethodName(parts.method())),
+                           cost.build + Cost{cost.Products(1, static_cast<double>(x.columns)),
+                                             OperandBytes(x)}});
+        }
+        double error = 0;
+        std::size_t bytes = 0;
+        resources.RunInTurn(MakeKey("product", parts.key(), model.tolerance), [&] {
+          std::tie(error, bytes) = parts.RefineOperator(model.tolerance, model.tolerance, multiply);
+        });
+        resources.Conclude(parts.method(), bytes, error, model.tolerance);
+      });
   RequireFiniteResult(y);
   return y;
 }

@@ -30,7 +30,9 @@ class RefinedSolve {
         options_(options),
         context_(system.resources().context()),
         quality_(RoundToDecade(plan.direct ? DirectQuality(options.tolerance, b.rows())
-                                           : kLooseQuality)) {}
+                                           : kLooseQuality)) {
+    if (IsWide() && system.HasInverse(plan.fallback.value(), quality_)) FallBack();
+  }
 
   Solution Run() {
     // The operator's error reaches the residual times ‖x‖ / ‖b‖.
@@ -43,6 +45,9 @@ class RefinedSolve {
   }
 
  private:
+  bool IsWide() const { return plan_.inverse == Inverse::kWideInverseCholesky; }
+  void FallBack() { plan_.inverse = std::exchange(plan_.fallback, std::nullopt).value(); }
+
   Attempt Try(double operator_tolerance) {
     const auto [source, decade] = system_.GetOperator(operator_tolerance);
     const Covariance& covariance = *source;
@@ -52,7 +57,7 @@ class RefinedSolve {
     CheckedInverse checked = GetInverse(covariance);
     KrylovResult krylov = Iterate(covariance, *checked.inverse);
     if (krylov.outcome != KrylovResult::Outcome::kConverged && plan_.fallback) {
-      plan_.inverse = *std::exchange(plan_.fallback, std::nullopt);
+      FallBack();
       checked = GetInverse(covariance);
       krylov = Iterate(covariance, *checked.inverse);
     }
@@ -62,7 +67,7 @@ class RefinedSolve {
 
     result_ = {.x = std::move(krylov.x),
                .residual = 0,
-               .direct = plan_.direct,
+               .direct = plan_.direct && !IsWide(),
                .preconditioner = InverseName(plan_.inverse),
                .iterations = krylov.iterations};
     const Vector sampled = SampledResiduals(covariance, result_.x);
@@ -98,10 +103,18 @@ class RefinedSolve {
   }
 
   CheckedInverse GetInverse(const Covariance& covariance) {
-    const InverseOptions options = {plan_.inverse, quality_,
-                                    plan_.direct && plan_.on_curve ? 0.1 * options_.tolerance : 1,
-                                    plan_.typical_eigenvalue, system_.prior().model().leaf_size};
-    CheckedInverse checked = system_.GetInverse(covariance, options);
+    const auto get = [&] {
+      return system_.GetInverse(
+          covariance,
+          {plan_.inverse, IsWide() ? RoundToDecade(options_.tolerance) : quality_,
+           plan_.direct && plan_.on_curve ? 0.1 * options_.tolerance : 1, plan_.typical_eigenvalue,
+           system_.prior().model().leaf_size, plan_.fallback_cost.flops});
+    };
+    CheckedInverse checked = get();
+    if (!checked.inverse && plan_.fallback) {
+      FallBack();
+      checked = get();
+    }
     if (!checked.inverse) FailAsSingular(norm_);
     return checked;
   }

@@ -5,8 +5,28 @@
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/prior_costs.h"
+#include "core/plan/routes.h"
+#include "core/plan/thresholds.h"
 
 namespace hcov {
+namespace {
+
+// At most an eigendecomposition of each factor, and some tens of steps.
+Route DescribeSpaceTime(Resources& resources, const Prior& model, Index columns) {
+  const PriorParts parts(resources, model, 0);
+  const OperatorCost products = CostOfPrior(parts, model.tolerance);
+  Cost cost = products.build + Cost{products.Products(30, static_cast<double>(columns)), 0};
+  for (const Index size : {model.factors()->time->size(), model.factors()->space->size()}) {
+    const auto order = static_cast<double>(std::min(size, kLargestSpectrum));
+    cost = cost + Cost{12 * order * order * order, 32 * order * order};
+  }
+  return {fmt::format("{} products, with the inverses of the factors in time and space",
+                      MethodName(parts.method())),
+          cost};
+}
+
+}  // namespace
 
 Solution Solve(Resources& resources, const Prior& prior, const LinearSystem& system) {
   const Prior checked = Checked(prior, kAlgebraTolerance);
@@ -30,9 +50,11 @@ Solution Solve(Resources& resources, const Prior& prior, const LinearSystem& sys
                                   system.log_determinant};
     SystemParts parts(PriorSource(resources, model), system.noise);
     if (model.factors()) {
+      if (resources.explains()) throw Explained(DescribeSpaceTime(resources, model, rhs.cols()));
       solution = SolveSpaceTime(parts, rhs, options);
     } else {
       SolvePlan plan = parts.Plan(rhs.cols(), options);
+      if (resources.explains()) throw Explained({DescribePlan(plan), plan.cost});
       resources.RunInTurn(
           MakeKey("solution", parts.PlanKey(rhs.cols(), options), model.tolerance), [&] {
             const bool cached =

@@ -37,19 +37,23 @@ SystemParts::SystemParts(PriorSource prior, const Values& noise, Cached<Points> 
 
 Key SystemParts::PlanKey(Index right_hand_sides, const SolveOptions& options) const {
   return MakeKey("plan", key_, MethodName(options.method), static_cast<int>(options.solver),
-                 options.log_determinant, right_hand_sides);
+                 options.log_determinant, options.variance_targets, options.is_kriging,
+                 options.tolerance, right_hand_sides);
 }
 
 SolvePlan SystemParts::Plan(Index right_hand_sides, const SolveOptions& options) {
   const SolvePlan plan = resources().Remember(PlanKey(right_hand_sides, options), [&] {
-    return PlanSolve(problem_, source_.model().size(), right_hand_sides, options);
+    return PlanSolve(problem_, source_.model().size(), right_hand_sides, options,
+                     resources().context().memory_limit);
   });
   UseFormat(plan.method);
   return plan;
 }
 
 bool SystemParts::UseCachedFactorization(SolvePlan& plan) const {
-  if (!plan.fallback || !FindQuality(*plan.fallback, kLoosestDirectQuality)) return false;
+  if (plan.direct || !plan.fallback || !HasInverse(*plan.fallback, kLoosestDirectQuality)) {
+    return false;
+  }
   // The plan stays iterative, so that it asks for no better quality than is there.
   plan.inverse = *plan.fallback;
   plan.fallback.reset();
@@ -65,6 +69,18 @@ std::pair<std::shared_ptr<const Covariance>, double> SystemParts::GetOperator(do
 
 const CheckedInverse& SystemParts::GetInverse(const Covariance& covariance,
                                               const InverseOptions& options) {
+  return Find(options, [&](const Context& context) {
+    return BuildInverse(problem_, covariance, options, context);
+  });
+}
+
+const Preconditioner& SystemParts::GetPreconditioner() {
+  return *Find({.kind = Inverse::kInverseCholesky}, [&](const Context& context) {
+            return CheckedInverse{BuildSparseInverse(problem_, context)};
+          }).inverse;
+}
+
+const CheckedInverse& SystemParts::Find(const InverseOptions& options, const Builder& build) {
   const Inverse kind = options.kind;
   if (kind == Inverse::kSpectral || kind == Inverse::kBlockwise) return inverse_ = product_;
   Cached<CheckedInverse> entry;
@@ -73,7 +89,7 @@ const CheckedInverse& SystemParts::GetInverse(const Covariance& covariance,
   }
   inverse_ = {};
   try {
-    if (!entry) entry = Get(options, &covariance);
+    if (!entry) entry = Get(options, build);
   } catch (const NoInverse&) {
     return inverse_;
   }
@@ -96,8 +112,7 @@ Key SystemParts::KeyFor(Inverse kind, double quality) const {
   return MakeKey("inverse", key_, InverseName(kind), RoundToDecade(quality));
 }
 
-Cached<CheckedInverse> SystemParts::Get(const InverseOptions& options,
-                                        const Covariance* covariance) const {
+Cached<CheckedInverse> SystemParts::Get(const InverseOptions& options, const Builder& build) const {
   const Inverse kind = options.kind;
   const Index size = source_.model().size();
   const std::string_view name = kind == Inverse::kDense ? "dense factorization" : InverseName(kind);
@@ -107,10 +122,9 @@ Cached<CheckedInverse> SystemParts::Get(const InverseOptions& options,
       .load = [&](Reader& from) { return Share(LoadInverse(from, resources().context())); },
       .save = SaveInverse,
       .is_worth_saving = IsWorthSaving};
-  if (covariance != nullptr) {
+  if (build) {
     recipe.build = [&] {
-      CheckedInverse checked =
-          BuildInverse(problem_, *covariance, options, resources().ContextFor(recipe.build_bytes));
+      CheckedInverse checked = build(resources().ContextFor(recipe.build_bytes));
       if (!checked.inverse) throw NoInverse();
       return Share(std::move(checked));
     };
@@ -118,6 +132,10 @@ Cached<CheckedInverse> SystemParts::Get(const InverseOptions& options,
   const double quality = QualityOf(kind, options.quality);
   const Key key = KeyFor(kind, quality);
   return resources().Get<CheckedInverse>(key, prior().Describe("inverse", name, quality), [&] {
+    RequireCountFits(
+        resources(), recipe.what, size, "points",
+        [&](Index fewer) { return InverseBytes(kind, fewer, points_ ? points_->dimension() : 0); },
+        "the iterative solver needs the least memory");
     const auto checked = resources().LoadOrBuild(key, recipe);
     return Cached<CheckedInverse>{checked, checked ? checked->inverse->bytes() : 0};
   });

@@ -33,8 +33,13 @@ class SystemParts {
   /// Q, to this operator tolerance or a tighter one, and the decade that it was built to.
   std::pair<std::shared_ptr<const Covariance>, double> GetOperator(double tolerance);
 
+  bool HasInverse(Inverse kind, double quality) const {
+    return FindQuality(kind, quality).has_value();
+  }
   /// An inverse of the kind and quality asked for, or a better one. Null if the system is singular.
   const CheckedInverse& GetInverse(const Covariance& covariance, const InverseOptions& options);
+  /// The inverse Cholesky factor, which needs no operator.
+  const Preconditioner& GetPreconditioner();
   /// Supplies the inverse of a kind that is put together from those of a prior's factors.
   void UseProductInverse(CheckedInverse inverse) { product_ = std::move(inverse); }
   /// The last that was handed out.
@@ -47,8 +52,10 @@ class SystemParts {
   /// The loosest quality, from this one down, of an inverse in memory, or else on disk.
   std::optional<double> FindQuality(Inverse kind, double quality) const;
   Key KeyFor(Inverse kind, double quality) const;
-  /// Without a covariance to check a build against, empty unless it is in memory or on disk.
-  Cached<CheckedInverse> Get(const InverseOptions& options, const Covariance* covariance) const;
+  using Builder = std::function<CheckedInverse(const Context&)>;
+  const CheckedInverse& Find(const InverseOptions& options, const Builder& build);
+  /// Without a way to build it, empty unless it is in memory or on disk.
+  Cached<CheckedInverse> Get(const InverseOptions& options, const Builder& build) const;
 
   const PriorSource source_;
   const Cached<Points> points_;

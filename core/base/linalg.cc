@@ -88,21 +88,38 @@ bool FactorCholesky(MatrixRef a, const Context& context) {
     });
     ParallelPieces(rest, kTile, [&](Index begin, Index count) {
       context.ThrowIfCancelled();
-      a.block(n - rest + begin, n - rest + begin, rest - begin, count).noalias() -=
-          panel.bottomRows(rest - begin) * panel.middleRows(begin, count).transpose();
+      const Index at = n - rest + begin;
+      const Index below = rest - begin - count;
+      a.block(at, at, count, count)
+          .selfadjointView<Eigen::Lower>()
+          .rankUpdate(panel.middleRows(begin, count), -1);
+      a.block(at + count, at, below, count).noalias() -=
+          panel.bottomRows(below) * panel.middleRows(begin, count).transpose();
     });
   }
   return a.diagonal().allFinite();
 }
 
 void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b, const Context& context) {
-  if (b.size() == 0) return;
-  ParallelPieces(b.cols(), ColumnsPerSolve(lower.rows()), [&](Index begin, Index count) {
-    context.ThrowIfCancelled();
-    if (transpose == Transpose::kYes) {
-      lower.transpose().triangularView<Eigen::Upper>().solveInPlace(b.middleCols(begin, count));
-    } else {
-      lower.triangularView<Eigen::Lower>().solveInPlace(b.middleCols(begin, count));
+  const Index n = lower.rows();
+  const Index panels = (n + kTile - 1) / kTile;
+  // BLAS multiplies faster than it solves, and a single column faster still.
+  ParallelPieces(n > 0 ? b.cols() : 0, kTile, [&](Index begin, Index count) {
+    for (Index k = 0; k < panels; ++k) {
+      context.ThrowIfCancelled();
+      const Index first = kTile * (transpose == Transpose::kYes ? panels - 1 - k : k);
+      const Index width = std::min(kTile, n - first);
+      const auto pivot = lower.block(first, first, width, width);
+      const auto panel = lower.block(first + width, first, n - first - width, width);
+      auto own = b.block(first, begin, width, count);
+      auto rest = b.block(first + width, begin, panel.rows(), count);
+      if (transpose == Transpose::kYes) {
+        own.noalias() -= panel.transpose() * rest;
+        pivot.transpose().triangularView<Eigen::Upper>().solveInPlace(own);
+      } else {
+        pivot.triangularView<Eigen::Lower>().solveInPlace(own);
+        rest.noalias() -= panel * own;
+      }
     }
   });
 }

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "core/base/cached.h"
+#include "core/base/cost.h"
 #include "core/base/key.h"
 #include "hcov/detail/context.h"
 #include "hcov/detail/matrix.h"
@@ -34,6 +35,13 @@ struct Recipe {
   void (*save)(const T&, Writer&) = nullptr;
   /// Null if every value is.
   bool (*is_worth_saving)(const T&) = nullptr;
+};
+
+/// Ends a job that was only to plan.
+struct Explained : std::exception {
+  explicit Explained(Route planned) : route(std::move(planned)) {}
+
+  Route route;
 };
 
 /// Core's only way to a cache, a store and a budget of memory: one request's use of them, and the
@@ -120,6 +128,10 @@ class Resources {
     return multiply(x, context());
   }
 
+  /// Whether a job is only to plan. It then throws its Route, as Explained, in place of running.
+  bool explains() const { return explains_; }
+  void ExplainOnly() { explains_ = true; }
+
   void Warn(std::string warning) { report_.warnings.push_back(std::move(warning)); }
   /// For work that starts again.
   void SetWarnings(std::vector<std::string> warnings) { report_.warnings = std::move(warnings); }
@@ -154,6 +166,7 @@ class Resources {
 
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
   bool built_unsaved_ = false;
+  bool explains_ = false;
 };
 
 /// Resources that share nothing. A costly entry lasts only while something holds it.

@@ -1,38 +1,148 @@
 #include "hcov/detail/sparse.h"
 
 #include <algorithm>
+#include <limits>
+#include <optional>
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/small_products.h"
 
 namespace hcov {
 namespace {
 
 constexpr Index kDenseTile = 256;
+constexpr Index kSideBySide = 32;
 
 // With many vectors, BLAS on the zeros too beats skipping them.
 bool WorthDensifying(const SparseMatrix& a, Index vectors) {
   return vectors >= 16 && a.nonZeros() > a.rows() * a.cols() / 8;
 }
 
-// Calls visit(column, value) for the entries of one row in columns [begin, begin + count).
+// Where the entries of one row in columns [begin, begin + count) begin and end.
+std::pair<Index, Index> RangeOf(const SparseMatrix& a, Index row, Index begin, Index count) {
+  const Index* columns = a.innerIndexPtr();
+  const Index* first = columns + a.outerIndexPtr()[row];
+  const Index* end = columns + a.outerIndexPtr()[row + 1];
+  if (begin > 0) first = std::lower_bound(first, end, begin);
+  if (begin + count < a.cols()) end = std::lower_bound(first, end, begin + count);
+  return {first - columns, end - columns};
+}
+
+// Calls visit(column, value) for those.
 template <typename Visitor>
 void ForEntries(const SparseMatrix& a, Index row, Index begin, Index count, const Visitor& visit) {
   const Index* columns = a.innerIndexPtr();
-  const Index* end = columns + a.outerIndexPtr()[row + 1];
-  for (const Index* at = std::lower_bound(columns + a.outerIndexPtr()[row], end, begin);
-       at != end && *at < begin + count; ++at) {
-    visit(*at, a.valuePtr()[at - columns]);
-  }
+  const double* values = a.valuePtr();
+  const auto [first, end] = RangeOf(a, row, begin, count);
+  for (Index k = first; k < end; ++k) visit(columns[k], values[k]);
 }
 
-RowMatrix DenseTile(const SparseMatrix& a, Index row, Index rows, Index column, Index columns) {
-  RowMatrix tile = RowMatrix::Zero(rows, columns);
+// Nothing if it is all zero.
+std::optional<RowMatrix> DenseTile(const SparseMatrix& a, Index row, Index rows, Index column,
+                                   Index columns) {
+  std::optional<RowMatrix> tile;
   for (Index i = 0; i < rows; ++i) {
-    ForEntries(a, row + i, column, columns,
-               [&](Index j, double value) { tile(i, j - column) = value; });
+    ForEntries(a, row + i, column, columns, [&](Index j, double value) {
+      if (!tile) tile = RowMatrix::Zero(rows, columns);
+      (*tile)(i, j - column) = value;
+    });
   }
   return tile;
+}
+
+// Several vectors side by side, so that one pass over the entries serves them all.
+RowMatrix Interleave(ConstMatrixRef x) {
+  auto rows = LargeMatrix<RowMatrix>(x.rows(), RoundUp(x.cols(), kRowUnit));
+  ParallelPieces(x.rows(), kDenseTile, [&](Index begin, Index count) {
+    rows.block(begin, 0, count, x.cols()) = x.middleRows(begin, count);
+    rows.block(begin, x.cols(), count, rows.cols() - x.cols()).setZero();
+  });
+  return rows;
+}
+
+// The entries of a row in some range of columns, as the small products take them.
+struct RowPart {
+  void Take(const SparseMatrix& a, Index row, Index begin, Index count) {
+    const auto [first, end] = RangeOf(a, row, begin, count);
+    size = end - first;
+    values = a.valuePtr() + first;
+    columns.assign(a.innerIndexPtr() + first, a.innerIndexPtr() + end);
+  }
+
+  Index size = 0;
+  const double* values = nullptr;
+  std::vector<std::int32_t> columns;
+};
+
+void MultiplySideBySide(const SparseMatrix& a, ConstMatrixRef x, MatrixRef y) {
+  const RowMatrix rows = Interleave(x);
+  const Index width = rows.cols();
+  ParallelPieces(a.rows(), kDenseTile / 4, [&](Index begin, Index count) {
+    RowMatrix sums = RowMatrix::Zero(count, width);
+    RowPart part;
+    for (Index i = 0; i < count; ++i) {
+      part.Take(a, begin + i, 0, a.cols());
+      MultiplyRows(1, part.size, width, {part.values, 0, 1},
+                   {rows.data(), width, part.columns.data()}, {&sums(i, 0), 0}, Into::kAdd);
+    }
+    y.middleRows(begin, count) = sums.leftCols(x.cols());
+  });
+}
+
+// Sums over ranges of rows, each into a copy of the result, as far as those cost less than the
+// entries; then over ranges of columns. `add` takes the rows, the columns and their sums.
+template <typename Add>
+RowMatrix SumByParts(const SparseMatrix& a, Index width, const Add& add) {
+  const Index parts =
+      std::clamp<Index>(a.nonZeros() / (6 * a.cols() + 1) / 2 * 2, 1, width > 1 ? 2 : 8);
+  const Index strips =
+      parts >= ThreadCount() ? 1 : std::clamp<Index>(a.cols() / 1024, 1, ThreadCount() / parts);
+  std::vector<RowMatrix> sums(parts);
+  for (RowMatrix& sum : sums) sum = LargeMatrix<RowMatrix>(a.cols(), width);
+  ParallelFor(parts * strips, [&](Index task) {
+    const Index part = task / strips;
+    const Index begin = a.cols() * (task % strips) / strips;
+    const Index count = a.cols() * (task % strips + 1) / strips - begin;
+    sums[part].middleRows(begin, count).setZero();
+    add(a.rows() * part / parts, a.rows() * (part + 1) / parts, begin, count, sums[part].data());
+  });
+  for (Index part = 1; part < parts; ++part) sums[0] += sums[part];
+  return std::move(sums[0]);
+}
+
+Vector MultiplyTransposedByOne(const SparseMatrix& a, ConstVectorRef x) {
+  return SumByParts(a, 1, [&](Index first, Index end, Index begin, Index count, double* sums) {
+    for (Index row = first; row < end; ++row) {
+      const double factor = x[row];
+      if (factor != 0)
+        ForEntries(a, row, begin, count, [&](Index j, double value) { sums[j] += value * factor; });
+    }
+  });
+}
+
+void MultiplyTransposedSideBySide(const SparseMatrix& a, ConstMatrixRef x, MatrixRef y) {
+  const RowMatrix rows = Interleave(x);
+  const Index width = rows.cols();
+  const RowMatrix all =
+      SumByParts(a, width, [&](Index first, Index end, Index begin, Index count, double* sums) {
+        RowPart part;
+        for (Index row = first; row < end; ++row) {
+          if (rows.row(row).isZero(0)) continue;
+          part.Take(a, row, begin, count);
+          MultiplyRows(part.size, 1, width, {part.values, 1, 0}, {&rows(row, 0), 0},
+                       {sums, width, part.columns.data()}, Into::kAdd);
+        }
+      });
+  ParallelPieces(a.cols(), kDenseTile, [&](Index first, Index count) {
+    y.middleRows(first, count) = all.block(first, 0, count, x.cols());
+  });
+}
+
+// Whether the entries are so many that it pays to copy the vectors.
+bool WorthInterleaving(const SparseMatrix& a, Index vectors) {
+  return vectors > 1 && a.nonZeros() > 2 * (a.rows() + a.cols()) &&
+         a.cols() <= std::numeric_limits<std::int32_t>::max();
 }
 
 }  // namespace
@@ -43,41 +153,48 @@ std::size_t SparseBytes(const SparseMatrix& a) {
 
 Matrix Multiply(const SparseMatrix& a, ConstMatrixRef x) {
   Matrix y = Matrix::Zero(a.rows(), x.cols());
-  const bool dense = WorthDensifying(a, x.cols());
-  ParallelPieces(a.rows(), dense ? kDenseTile / 2 : 32, [&](Index begin, Index count) {
-    if (!dense) {
+  if (WorthDensifying(a, x.cols())) {
+    ParallelPieces(a.rows(), kDenseTile / 2, [&](Index begin, Index count) {
+      for (Index column = 0; column < a.cols(); column += kDenseTile) {
+        const Index columns = std::min(kDenseTile, a.cols() - column);
+        if (const auto tile = DenseTile(a, begin, count, column, columns)) {
+          y.middleRows(begin, count).noalias() += *tile * x.middleRows(column, columns);
+        }
+      }
+    });
+  } else if (WorthInterleaving(a, x.cols())) {
+    for (Index first = 0; first < x.cols(); first += kSideBySide) {
+      const Index count = std::min(kSideBySide, x.cols() - first);
+      MultiplySideBySide(a, x.middleCols(first, count), y.middleCols(first, count));
+    }
+  } else {
+    ParallelPieces(a.rows(), 32, [&](Index begin, Index count) {
       y.middleRows(begin, count) = a.middleRows(begin, count) * x;
-      return;
-    }
-    for (Index column = 0; column < a.cols(); column += kDenseTile) {
-      const Index columns = std::min(kDenseTile, a.cols() - column);
-      y.middleRows(begin, count).noalias() +=
-          DenseTile(a, begin, count, column, columns) * x.middleRows(column, columns);
-    }
-  });
+    });
+  }
   return y;
 }
 
 Matrix MultiplyTransposed(const SparseMatrix& a, ConstMatrixRef x) {
   Matrix y = LargeMatrix(a.cols(), x.cols());
-  const bool dense = WorthDensifying(a, x.cols());
-  const Index piece = dense ? kDenseTile : std::max<Index>(a.cols() / ThreadCount() + 1, 1024);
-  ParallelPieces(a.cols(), piece, [&](Index begin, Index count) {
-    y.middleRows(begin, count).setZero();
-    if (dense) {
-      y.middleRows(begin, count).noalias() +=
-          DenseTile(a, 0, a.rows(), begin, count).transpose() * x;
-      return;
-    }
-    for (Index vector = 0; vector < x.cols(); ++vector) {
-      for (Index row = 0; row < a.rows(); ++row) {
-        const double factor = x(row, vector);
-        if (factor == 0) continue;
-        ForEntries(a, row, begin, count,
-                   [&](Index j, double value) { y(j, vector) += value * factor; });
+  if (WorthDensifying(a, x.cols())) {
+    ParallelPieces(a.cols(), kDenseTile, [&](Index begin, Index count) {
+      y.middleRows(begin, count).setZero();
+      for (Index row = 0; row < a.rows(); row += kDenseTile) {
+        const Index rows = std::min(kDenseTile, a.rows() - row);
+        if (const auto tile = DenseTile(a, row, rows, begin, count)) {
+          y.middleRows(begin, count).noalias() += tile->transpose() * x.middleRows(row, rows);
+        }
       }
+    });
+  } else if (WorthInterleaving(a, x.cols())) {
+    for (Index first = 0; first < x.cols(); first += kSideBySide) {
+      const Index count = std::min(kSideBySide, x.cols() - first);
+      MultiplyTransposedSideBySide(a, x.middleCols(first, count), y.middleCols(first, count));
     }
-  });
+  } else {
+    for (Index j = 0; j < x.cols(); ++j) y.col(j) = MultiplyTransposedByOne(a, x.col(j));
+  }
   return y;
 }
 

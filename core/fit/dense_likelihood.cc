@@ -5,11 +5,14 @@
 
 #include "core/base/error.h"
 #include "core/base/refine.h"
+#include "core/base/symmetric.h"
 #include "core/fit/validation.h"
+#include "core/operator/exact_rows.h"
 #include "core/operator/footprint.h"
 #include "core/plan/routes.h"
 #include "core/posterior/system/dense_system.h"
 #include "core/posterior/system/identifiability.h"
+#include "core/posterior/system/reduction.h"
 #include "core/solver/system.h"
 #include "hcov/detail/covariance.h"
 
@@ -25,6 +28,12 @@ class Dense final : public ExactLikelihood {
       : setting_(setting),
         data_(setting.data),
         operator_tolerance_(RoundToDecade(setting.tolerance / 10)) {
+    if (data_.measurement && data_.full_noise_shape.size() == 0 &&
+        data_.given_noise * data_.noise_shape.minCoeff() > 0) {
+      const Index touched =
+          (ColumnWeights(*data_.measurement, data_.points.size()).array() > 0).count();
+      if (SuitsReduction(data_.size(), touched)) Reduce(touched);
+    }
     // The factor, and for validation a fold's share of its inverse.
     Need(MatrixBytes(3));
   }
@@ -56,6 +65,10 @@ class Dense final : public ExactLikelihood {
       HoldOutEach(solved_, AllIndices(data_.size()), validation, setting_.context);
       return validation;
     }
+    Need(reserved_ +
+         (reduction_
+              ? 24 * std::pow(static_cast<double>(data_.size()) / static_cast<double>(folds), 2)
+              : 0));
     for (const Indices& fold : DealFolds(data_.size(), folds)) {
       HoldOutTogether(solved_, fold, fold, validation, setting_.context);
     }
@@ -72,12 +85,24 @@ class Dense final : public ExactLikelihood {
   }
 
   double MatrixBytes(double count) const {
-    return 8 * count * static_cast<double>(data_.size()) * static_cast<double>(data_.size());
+    return 8 * (reduction_ ? count + 3 : count) *
+           std::pow(static_cast<double>(reduction_ ? reduction_->rows() : data_.size()), 2);
   }
 
+  void Reduce(Index touched) {
+    Need(2 * SystemBytes(touched, data_.points.size()));
+    reduction_.emplace(*data_.measurement, data_.noise_shape.cwiseInverse(), setting_.context);
+    reduced_ = reduction_->Operator();
+  }
+
+  const SparseMatrix& measurement() const { return reduction_ ? reduced_ : *data_.measurement; }
+
   Method MethodFor(const Kernel& kernel) const {
-    return setting_.method == Method::kAuto ? ChooseMethod(data_.points, kernel, data_.size())
-                                            : setting_.method;
+    if (setting_.method != Method::kAuto) return setting_.method;
+    const SparseMatrix& h = measurement();
+    return ChooseMethod(
+        data_.points, kernel,
+        IsSparse(static_cast<double>(h.nonZeros()), h.rows(), h.cols()) ? h.rows() : 0);
   }
 
   Evaluation WithOperatorError(Evaluation evaluation) const {
@@ -89,24 +114,36 @@ class Dense final : public ExactLikelihood {
   Evaluation EvaluateTo(const Trial& trial, double tolerance) {
     solved_ = {};
     Matrix psi = data_.measurement ? Projected(trial.kernel, tolerance) : AtSites(trial.kernel);
-    if (data_.measurement && !checked_repeats_) {
+    if (data_.measurement && !reduction_ && !checked_repeats_) {
       CheckNoRepeats(psi, data_.drift, trial.noise * data_.noise_shape, data_.present);
       checked_repeats_ = true;
     }
-    if (data_.full_noise_shape.size() > 0) {
+    if (reduction_) {
+      if (!(trial.noise > 0)) FailAsSingular(psi.col(0).lpNorm<1>());
+      psi.diagonal().array() += trial.noise;
+    } else if (data_.full_noise_shape.size() > 0) {
       psi += trial.noise * data_.full_noise_shape;
     } else {
       psi.diagonal() += trial.noise * data_.noise_shape;
     }
     const double size = psi.col(0).lpNorm<1>();
-    auto system = std::make_unique<const DenseSystem>(DenseSystem::Balanced(
-        std::move(psi), data_.drift, DenseSystem::Signs::kPositive, setting_.context));
-    const DenseSystem& dense = *system;
-    solved_ = Evaluated(std::move(system), data_.values,
-                        dense.Solve(data_.values, 0, setting_.context), method_);
+    const auto reduced = [&](const Matrix& y) { return reduction_ ? reduction_->Reduce(y) : y; };
+    auto owner = std::make_unique<const DenseSystem>(DenseSystem::Balanced(
+        std::move(psi), reduced(data_.drift), DenseSystem::Signs::kPositive, setting_.context));
+    const DenseSystem& dense = *owner;
+    std::unique_ptr<const FactoredSystem> system = std::move(owner);
+    if (reduction_) system = AmongUnknowns(*reduction_, trial.noise, std::move(system));
+    DataSystem::Solution solution = system->Solve(data_.values, 0, setting_.context);
+    const Vector weights = reduction_
+                               ? dense.Solve(reduced(data_.values), 0, setting_.context).weights
+                               : solution.weights;
+    solved_ = Evaluated(std::move(system), data_.values, std::move(solution), method_);
     Evaluation& evaluation = solved_.evaluation;
-    evaluation.quadratic_error =
-        dense.RoundingOfForm(evaluation.quadratic, solved_.solution.weights.col(0));
+    evaluation.quadratic_error = dense.RoundingOfForm(evaluation.quadratic, weights);
+    if (reduction_) {
+      evaluation.quadratic_error +=
+          16 * kEpsilon * data_.values.cwiseAbs2().dot(reduction_->precisions()) / trial.noise;
+    }
     if (!(evaluation.Error(evaluation.quadratic / data_.degrees()) <= kMostRounding)) {
       FailAsSingular(size);
     }
@@ -126,7 +163,7 @@ class Dense final : public ExactLikelihood {
     const std::string key = fmt::format("{} {}", normalized.ToString(), tolerance);
     if (key != projected_key_) {
       const Context& context = setting_.context;
-      const SparseMatrix& h = *data_.measurement;
+      const SparseMatrix& h = measurement();
       method_ = MethodFor(kernel);
       const OperatorShape shape = {method_, data_.points.size(),
                                    static_cast<int>(data_.points.positions().cols()), tolerance,
@@ -137,9 +174,11 @@ class Dense final : public ExactLikelihood {
            8 * static_cast<double>(workspace) + 2 * static_cast<double>(SparseBytes(h)));
       const CovarianceOptions options = {
           .method = method_, .tolerance = tolerance, .few_products = true};
-      const Matrix product =
+      projected_.resize(0, 0);
+      projected_key_.clear();
+      projected_ =
           BuildCovariance(data_.points, normalized, options, context)->Project(h, h, context);
-      projected_ = 0.5 * (product + product.transpose());
+      Symmetrize(projected_);
       projected_key_ = key;
     }
     return kernel.OverallVariance() * projected_;
@@ -152,6 +191,8 @@ class Dense final : public ExactLikelihood {
   double determinant_error_ = 0;
   double quadratic_share_ = 0;
   bool checked_repeats_ = false;
+  std::optional<Reduction> reduction_;
+  SparseMatrix reduced_;  // Its T.
   std::string projected_key_;
   Matrix projected_;
   Lease room_;

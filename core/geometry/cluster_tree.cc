@@ -161,6 +161,22 @@ double ClusterTree::Gap(int a, int b) const {
   return std::sqrt(squared);
 }
 
+std::pair<RowMatrix, RowMatrix> ClusterTree::Boxes() const {
+  RowMatrix lower(node_count(), dimension());
+  RowMatrix upper(node_count(), dimension());
+  for (int id = node_count() - 1; id >= 0; --id) {
+    const Node& own = node(id);
+    if (own.is_leaf()) {
+      lower.row(id) = points_.middleRows(own.begin, own.size).colwise().minCoeff();
+      upper.row(id) = points_.middleRows(own.begin, own.size).colwise().maxCoeff();
+    } else {
+      lower.row(id) = lower.middleRows(own.first_child, own.children).colwise().minCoeff();
+      upper.row(id) = upper.middleRows(own.first_child, own.children).colwise().maxCoeff();
+    }
+  }
+  return {std::move(lower), std::move(upper)};
+}
+
 std::size_t ClusterTree::bytes() const {
   return BytesOf(nodes_) + BytesOf(cells_) + BytesOf(points_) + BytesOf(originals_) +
          BytesOf(first_copy_) + BytesOf(positions_);

@@ -53,6 +53,9 @@ class ClusterTree {
   /// The distance between two nodes' cells.
   double Gap(int a, int b) const;
 
+  /// The lower and upper corners of the box around each node's points, a row per node.
+  std::pair<RowMatrix, RowMatrix> Boxes() const;
+
   /// The distinct points, in tree order.
   const Matrix& points() const { return points_; }
   /// The caller's indices of the distinct points [begin, begin + count), copies included.

@@ -4,6 +4,7 @@
 #include <functional>
 #include <limits>
 #include <queue>
+#include <tuple>
 #include <utility>
 
 #include "core/base/memory.h"
@@ -52,19 +53,12 @@ NeighbourSearch::NeighbourSearch(const Matrix& points) {
   order_.assign(tree.order().begin(), tree.order().end());
   points_ = points(order_, Eigen::all);
   cells_.resize(tree.node_count());
-  lower_.resize(tree.node_count(), points.cols());
-  upper_.resizeLike(lower_);
+  std::tie(lower_, upper_) = tree.Boxes();
   for (int id = tree.node_count() - 1; id >= 0; --id) {
     const ClusterTree::Node& node = tree.node(id);
     const IndexSpan own = tree.Originals(node.begin, node.size);
     const Index begin = own.data() - tree.order().data();
     cells_[id] = {begin, begin + std::ssize(own), node.first_child, node.children};
-    const auto parts = [&](const RowMatrix& corners) {
-      return node.is_leaf() ? std::as_const(points_).middleRows(begin, std::ssize(own))
-                            : corners.middleRows(node.first_child, node.children);
-    };
-    lower_.row(id) = parts(lower_).colwise().minCoeff();
-    upper_.row(id) = parts(upper_).colwise().maxCoeff();
   }
 }
 

@@ -199,7 +199,8 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Vector of_data = probes.under_rows().ThroughData(
                              row_errors.bottomRows(row_errors.rows() - probes.in_field()) * gains,
                              gains, reach.For(prior)) +
-                         RoundingOfVariances(survey.signal, gains) + reach.Rounding(gains);
+                         gains.cwiseAbs2().transpose() * RoundingOfRows(survey.signal) +
+                         reach.Rounding(gains);
   // Earlier errors shrink with the standard deviation. Those of the data go with the gain's square.
   const Vector taken = gain.rowwise().squaredNorm();
   const Eigen::ArrayXd after = left.array().max(kEpsilon * priors.array());

@@ -48,7 +48,9 @@ void WalkBasis::ModelErrors(const Context& context) {
     Matrix fields = prior().Apply(MultiplyTransposed(measurement(), weights), context);
     return std::pair(std::move(weights), std::move(fields));
   };
-  errors_ = std::make_shared<const ErrorModel>(*projection_, AllIndices(size()), respond, context);
+  errors_ = std::make_shared<const ErrorModel>(*projection_, AllIndices(size()),
+                                               RoundingOfRows(projection_->signal_covariance()),
+                                               respond, context);
 }
 
 // Both are diagonalized against their sum. τ gives the two the same size in it, so that neither is

@@ -2,6 +2,7 @@
 
 #include "core/base/error.h"
 #include "core/base/memory.h"
+#include "core/base/parallel.h"
 #include "core/base/validate.h"
 #include "core/digest/sha256.h"
 
@@ -121,11 +122,15 @@ std::shared_ptr<const RowMatrix> ToDense(const Resources& resources, std::string
   const Lease room = resources.Reserve(Describe(field, array), array.bytes());
   const auto* values = array.raw.data<double>();
   auto matrix = LargeMatrix<RowMatrix>(array.rows, array.columns);
-  if (array.row_major) {
-    matrix = Eigen::Map<const RowMatrix>(values, array.rows, array.columns);
-  } else {
-    matrix = Eigen::Map<const Matrix>(values, array.rows, array.columns);
-  }
+  ParallelPieces(array.columns, 64, [&](Index first, Index count) {
+    if (array.row_major) {
+      matrix.middleCols(first, count) =
+          Eigen::Map<const RowMatrix>(values, array.rows, array.columns).middleCols(first, count);
+    } else {
+      matrix.middleCols(first, count) =
+          Eigen::Map<const Matrix>(values, array.rows, array.columns).middleCols(first, count);
+    }
+  });
   if (!AreFinite(Eigen::Map<const Vector>(values, array.raw.size()))) RequireFinite(field, matrix);
   return Share(std::move(matrix));
 }

@@ -6,7 +6,7 @@
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
 #include "core/geometry/longitudes.h"
-#include "core/model/polynomials.h"
+#include "core/geometry/polynomials.h"
 
 namespace hcov {
 namespace {
@@ -28,36 +28,7 @@ bool Spans(const Matrix& basis, Matrix wanted) {
   return wanted.bottomRows(basis.rows() - basis.cols()).norm() <= 1e-8 * size;
 }
 
-// u = (x − centre) / radius lies in [−1, 1].
-struct AxisFrame {
-  explicit AxisFrame(ConstVectorRef x)
-      : centre((x.maxCoeff() + x.minCoeff()) / 2),
-        radius(x.maxCoeff() > centre ? x.maxCoeff() - centre : 1) {}
-
-  double centre;
-  double radius;
-};
-
 }  // namespace
-
-Index PolynomialTerms(Index dimension, int degree) {
-  if (degree <= 0) return degree < 0 ? 0 : 1;
-  return degree == 1 ? dimension + 1 : (dimension + 1) * (dimension + 2) / 2;
-}
-
-Matrix PolynomialBasis(const Matrix& frame, int degree, const Matrix& coordinates) {
-  const Index axes = degree > 0 ? frame.cols() : 0;
-  Matrix basis = Matrix::Ones(coordinates.rows(), PolynomialTerms(axes, degree));
-  for (Index a = 0; a < axes; ++a) {
-    const AxisFrame axis(frame.col(a));
-    basis.col(1 + a) = (coordinates.col(a).array() - axis.centre) / axis.radius;
-  }
-  Index term = 1 + axes;
-  for (Index a = 1; degree == 2 && a <= axes; ++a) {
-    for (Index b = a; b <= axes; ++b) basis.col(term++) = basis.col(a).cwiseProduct(basis.col(b));
-  }
-  return basis;
-}
 
 Drift::Drift(Matrix basis, Matrix to_user, std::vector<std::string> names)
     : basis_(std::move(basis)), to_user_(std::move(to_user)), names_(std::move(names)) {}

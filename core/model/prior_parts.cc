@@ -2,6 +2,7 @@
 
 #include "core/base/refine.h"
 #include "core/kernel/evaluator.h"
+#include "core/kernel/shapes.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/operator/build.h"
@@ -95,6 +96,13 @@ double PriorParts::ChooseDecade(double tolerance) const {
   return decades.front();
 }
 
+bool PriorParts::IsAtHand(double decade) const {
+  return std::ranges::all_of(CostlyKeys(decade), [&](const Key& key) {
+    return resources().Has(key, Resources::Place::kMemory) ||
+           resources().Has(key, Resources::Place::kDisk);
+  });
+}
+
 double PriorParts::OperatorBytes(Method method, double decade) const {
   const Field& geometry = *model().field();
   const bool on_sphere = geometry.system != CoordinateSystem::kCartesian;
@@ -103,7 +111,12 @@ double PriorParts::OperatorBytes(Method method, double decade) const {
                          .dimension = on_sphere ? 3 : static_cast<int>(geometry.dimension()),
                          .few_products = few_products_};
   if (decade > 0) shape.tolerance = decade;
-  return PointsBytes() + EstimateOperatorBytes(shape, resources().context().memory_limit);
+  if (!on_sphere) geometry.kernel.CheckDimension(shape.dimension);
+  const std::size_t parts =
+      on_sphere || IsExact(method) ? 1 : SplitByShape(geometry.kernel, shape.dimension).size();
+  return PointsBytes() +
+         static_cast<double>(parts) *
+             EstimateOperatorBytes(shape, resources().context().memory_limit / parts);
 }
 
 std::shared_ptr<const Covariance> PriorParts::MakeFromKernel(double decade) const {

@@ -30,6 +30,8 @@ class PriorParts : public PriorSource {
   /// The loosest of those in which the operator is in memory, or else on disk; failing that, the
   /// loosest.
   double ChooseDecade(double tolerance) const;
+  /// Whether the operator is in memory or on disk.
+  bool IsAtHand(double decade) const;
   /// An operator tolerance with which to begin an inversion, from the inputs alone.
   double GuessTolerance(const MeasurementMatrix& measurement, const Noise& noise) const;
 

@@ -1,9 +1,14 @@
 #include "core/model/survey_parts.h"
 
+#include <algorithm>
+#include <atomic>
+
+#include "core/base/parallel.h"
 #include "core/digest/sha256.h"
+#include "core/geometry/polynomials.h"
 #include "core/model/arrays.h"
 #include "core/model/keys.h"
-#include "core/model/polynomials.h"
+#include "core/plan/thresholds.h"
 #include "hcov/detail/rays.h"
 
 namespace hcov {
@@ -25,6 +30,15 @@ double CountCrossings(const Grid& grid, const Matrix& endpoints) {
   return crossings;
 }
 
+Index CountNonZeros(const Array& array) {
+  std::atomic<Index> count = 0;
+  ParallelPieces(array.raw.size(), Index{1} << 20, [&](Index first, Index size) {
+    count += std::ranges::count_if(std::span(array.raw.data<double>() + first, size),
+                                   [](double value) { return value != 0; });
+  });
+  return count;
+}
+
 Cached<SparseMatrix> HoldSparse(const std::shared_ptr<const SparseMatrix>& matrix) {
   return {matrix, SparseBytes(*matrix)};
 }
@@ -33,6 +47,24 @@ Cached<SparseMatrix> HoldSparse(const std::shared_ptr<const SparseMatrix>& matri
 
 std::string DescribeSystem(Index observations, Index unknowns) {
   return fmt::format("operator: {} observations of {} unknowns", observations, unknowns);
+}
+
+double EntriesOf(const Measurement& measurement, const Prior& model) {
+  if (const auto* array = std::get_if<Array>(&measurement))
+    return static_cast<double>(CountNonZeros(*array));
+  if (const auto* sparse = std::get_if<SparseArray>(&measurement))
+    return static_cast<double>(sparse->entries());
+  return CountCrossings(*model.field()->grid(), std::get<Rays>(measurement).endpoints.ToMatrix());
+}
+
+Index SparseRowsOf(const Measurement& measurement, const Prior& model) {
+  const Index rows = RowsOf(measurement, model);
+  const double entries = EntriesOf(measurement, model);
+  const Field* field = model.field();
+  const bool suits_fft =
+      field != nullptr && field->grid() != nullptr && field->system == CoordinateSystem::kCartesian;
+  if (suits_fft && entries > kMostCoverForH2 * static_cast<double>(model.size())) return 0;
+  return IsSparse(entries, rows, model.size()) ? rows : 0;
 }
 
 Cached<SparseMatrix> GetSparse(Resources& resources, std::string_view field,
@@ -75,10 +107,7 @@ Cached<MeasurementMatrix> SurveyParts::GetMeasurement() const {
   return resources_.Derive<MeasurementMatrix>(MakeKey("measurement", measurement_key_), [&] {
     // With fewer zeros than this, the sparse form would be the larger.
     const auto* array = std::get_if<Array>(&survey_.measurement);
-    const auto entries =
-        array ? Eigen::Map<const Vector>(array->raw.data<double>(), array->raw.size())
-              : Eigen::Map<const Vector>(nullptr, 0);
-    if (array == nullptr || 2 * (entries.array() != 0).count() <= entries.size()) {
+    if (array == nullptr || 2 * CountNonZeros(*array) <= array->raw.size()) {
       const Cached<SparseMatrix> sparse = GetSparseMeasurement();
       return Cached<MeasurementMatrix>{Share(MeasurementMatrix(sparse.value)), 0,
                                        sparse.total_bytes()};

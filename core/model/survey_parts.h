@@ -9,6 +9,11 @@ namespace hcov {
 /// Names the size of an inversion in a refusal.
 std::string DescribeSystem(Index observations, Index unknowns);
 
+/// About the entries of a checked H that are not zero.
+double EntriesOf(const Measurement& measurement, const Prior& model);
+/// Its rows, as PriorParts takes them: 0 if they are so full that they meet Q in plain products.
+Index SparseRowsOf(const Measurement& measurement, const Prior& model);
+
 /// ToSparse, through the cache.
 Cached<SparseMatrix> GetSparse(Resources& resources, std::string_view field,
                                const AnyMatrix& matrix);

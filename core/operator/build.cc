@@ -7,10 +7,12 @@
 #include "core/base/random.h"
 #include "core/base/refine.h"
 #include "core/base/validate.h"
+#include "core/kernel/shapes.h"
 #include "core/operator/dense.h"
 #include "core/operator/fft.h"
 #include "core/operator/hierarchical/hierarchical.h"
 #include "core/operator/nested/nested.h"
+#include "core/operator/sum.h"
 
 namespace hcov {
 namespace {
@@ -78,7 +80,18 @@ std::shared_ptr<const Covariance> BuildFormat(const Points& points, const Kernel
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
   const Method method = options.method;
   if (!IsExact(method)) {
-    return BuildCompressed(entries, KinksOf(kernel, points), method, options, context);
+    const std::vector<Kernel> shapes = SplitByShape(kernel, entries->evaluator().dimension());
+    if (shapes.size() == 1)
+      return BuildCompressed(entries, KinksOf(kernel, points), method, options, context);
+    // No one tree suits terms of different anisotropy.
+    std::vector<std::shared_ptr<const Covariance>> parts;
+    parts.reserve(shapes.size());
+    for (const Kernel& shape : shapes) {
+      parts.push_back(BuildCompressed(std::make_shared<const KernelEntries>(points, shape),
+                                      KinksOf(shape, points), method, options,
+                                      ContextOfPart(context, shapes.size())));
+    }
+    return SumCovariance(entries, std::move(parts));
   }
   std::unique_ptr<Covariance> covariance =
       method == Method::kFft ? BuildFft(points, entries, context) : BuildDense(entries, context);

@@ -1,10 +1,14 @@
 #include "core/operator/dense.h"
 
 #include "core/base/linalg.h"
+#include "core/base/parallel.h"
 #include "core/operator/footprint.h"
 
 namespace hcov {
 namespace {
+
+// With more, evaluating the entries is a small part of a product.
+constexpr Index kMostSymmetricColumns = 64;
 
 class StoredEntries final : public Entries {
  public:
@@ -28,6 +32,33 @@ class StoredEntries final : public Entries {
   Matrix matrix_;
 };
 
+// Each tile of the lower triangle is evaluated once, and serves its mirror image too. The sums of
+// the parts are added in a fixed order.
+Matrix MultiplySymmetric(const Entries& entries, ConstMatrixRef x, const Context& context) {
+  constexpr Index kParts = 4;
+  const Index tile = x.cols() < 8 ? 104 : 232;  // Rows 4 KiB apart would evict each other.
+  const Indices all = AllIndices(entries.size());
+  const Index parts = std::max<Index>(kParts, ThreadCount());
+  std::vector<Matrix> sums(parts);
+  ParallelFor(parts, [&](Index part) {
+    Matrix& y = sums[part] = Matrix::Zero(x.rows(), x.cols());
+    for (Index row = part * tile; row < x.rows(); row += parts * tile) {
+      const Index rows = std::min(tile, x.rows() - row);
+      for (Index column = 0; column <= row; column += tile) {
+        context.ThrowIfCancelled();
+        const Index columns = std::min(tile, x.rows() - column);
+        const RowMatrix block = entries.Block(IndexSpan(all).subspan(row, rows),
+                                              IndexSpan(all).subspan(column, columns));
+        y.middleRows(row, rows).noalias() += block * x.middleRows(column, columns);
+        if (column < row)
+          y.middleRows(column, columns).noalias() += block.transpose() * x.middleRows(row, rows);
+      }
+    }
+  });
+  for (Index part = 1; part < parts; ++part) sums[0] += sums[part];
+  return std::move(sums[0]);
+}
+
 class DenseCovariance final : public Covariance {
  public:
   // `stored` is null, or holds the same values as `entries`.
@@ -37,14 +68,28 @@ class DenseCovariance final : public Covariance {
 
   Method method() const override { return Method::kDense; }
 
+  double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
+    return Covariance::WorkspaceBytes(
+        columns +
+            (stored_ ? 0 : std::max(4, ThreadCount()) * std::min(columns, kMostSymmetricColumns)),
+        memory_limit);
+  }
+
   std::size_t bytes() const override {
     return exact().bytes() + (stored_ && stored_.get() != &exact() ? stored_->bytes() : 0);
   }
 
  private:
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
-    return stored_ ? MultiplyDense(stored_->matrix(), x, context)
-                   : exact().MultiplyRows(AllIndices(size()), x, context);
+    if (stored_) return MultiplyDense(stored_->matrix(), x, context);
+    if (x.cols() > kMostSymmetricColumns)
+      return exact().MultiplyRows(AllIndices(size()), x, context);
+    return MultiplySymmetric(exact(), x, context);
+  }
+
+  Matrix DoApplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const override {
+    return stored_ ? Covariance::DoApplyRows(rows, x, context)
+                   : exact().MultiplyRows(rows, x, context);
   }
 
   std::shared_ptr<const StoredEntries> stored_;

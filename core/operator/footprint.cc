@@ -56,7 +56,8 @@ double EssentialBytesPerPoint(const OperatorShape& shape) {
 double MostStorage(const OperatorShape& shape) {
   const double whole = 8 * Count(shape) * Count(shape);
   if (shape.method == Method::kFft) return 0;
-  if (shape.method == Method::kDense) return whole <= 1024 * kMebibyte ? whole : 0;
+  // Reading a larger matrix takes about as long as evaluating half of it.
+  if (shape.method == Method::kDense) return whole <= 128 * kMebibyte ? whole : 0;
   if (!IsNested(shape)) return std::max(256 * kMebibyte, 2048 * Count(shape));
   return shape.few_products ? 64 * kMebibyte : std::max(768 * kMebibyte, 1100 * Count(shape));
 }

@@ -4,6 +4,7 @@
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/symmetric.h"
 #include "core/operator/footprint.h"
 
 namespace hcov {
@@ -12,11 +13,25 @@ namespace {
 // Columns of a product to hold at once, as operand and as result.
 Index BlockColumns(Index rows, std::size_t memory_limit) {
   const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
-  return std::clamp<Index>(values / (2 * rows), 4, 512);
+  return std::clamp<Index>(values / (2 * rows), 4, rows > 30'000 ? 128 : 384);
 }
 
 // Each thread gets a few pieces.
 Index PieceOf(Index count) { return std::max<Index>(count / (4 * ThreadCount()) + 1, 32); }
+
+// The product of the rows from `top` on.
+Matrix MultiplyFrom(const MeasurementMatrix& h, Index top, ConstMatrixRef x) {
+  const Index rows = h.rows() - top;
+  if (h.sparse() != nullptr)
+    return Multiply(top > 0 ? *h.Rows(top, rows).sparse() : *h.sparse(), x);
+  Matrix y(rows, x.cols());
+  // BLAS copies x for each piece, so a block of vectors takes fewer of them.
+  const Index piece = x.cols() > 8 ? std::min<Index>(rows / ThreadCount() + 1, 256) : PieceOf(rows);
+  ParallelPieces(x.cols() > 0 ? rows : 0, piece, [&](Index first, Index count) {
+    y.middleRows(first, count).noalias() = h.dense()->middleRows(top + first, count) * x;
+  });
+  return y;
+}
 
 }  // namespace
 
@@ -39,14 +54,7 @@ bool MeasurementMatrix::Equals(const SparseMatrix& other) const {
   return equal;
 }
 
-Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x) {
-  if (h.sparse() != nullptr) return Multiply(*h.sparse(), x);
-  Matrix y(h.rows(), x.cols());
-  ParallelPieces(x.cols() > 0 ? h.rows() : 0, PieceOf(h.rows()), [&](Index first, Index count) {
-    y.middleRows(first, count).noalias() = h.dense()->middleRows(first, count) * x;
-  });
-  return y;
-}
+Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x) { return MultiplyFrom(h, 0, x); }
 
 Matrix MultiplyTransposed(const MeasurementMatrix& h, ConstMatrixRef x) {
   if (h.sparse() != nullptr) return MultiplyTransposed(*h.sparse(), x);
@@ -84,7 +92,8 @@ void VisitProduct(const Covariance& q, const MeasurementMatrix& right, ConstMatr
 
 Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
                        const MeasurementMatrix& right, const Context& context) {
-  Matrix product(left.rows(), right.rows());
+  Matrix product = LargeMatrix(left.rows(), right.rows());
+  const bool is_symmetric = left.sparse() == right.sparse() && left.dense() == right.dense();
   const Index width = BlockColumns(q.size(), context.memory_limit);
   for (Index first = 0; first < right.rows(); first += width) {
     context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
@@ -94,8 +103,11 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
       columns.col(j).setZero();
       right.ForEachIn(first + j, [&](Index i, double value) { columns(i, j) = value; });
     });
-    product.middleCols(first, count) = Multiply(left, q.ApplyUnchecked(columns, context));
+    const Index top = is_symmetric ? first : 0;
+    product.block(top, first, left.rows() - top, count) =
+        MultiplyFrom(left, top, q.ApplyUnchecked(columns, context));
   }
+  if (is_symmetric) MirrorLower(product);
   return product;
 }
 

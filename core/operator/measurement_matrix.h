@@ -50,6 +50,11 @@ class MeasurementMatrix {
   std::shared_ptr<const RowMatrix> dense_;
 };
 
+/// Whether so many entries miss enough of a matrix for passes that skip the zeros to pay.
+inline bool IsSparse(double entries, Index rows, Index columns) {
+  return 8 * entries <= static_cast<double>(rows) * static_cast<double>(columns);
+}
+
 // As those for a SparseMatrix.
 Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x);
 Matrix MultiplyTransposed(const MeasurementMatrix& h, ConstMatrixRef x);

@@ -2,11 +2,16 @@
 
 #include "core/base/error.h"
 #include "core/base/random.h"
+#include "core/kernel/shapes.h"
 #include "core/operator/hierarchical/hierarchical.h"
 #include "core/operator/nested/nested.h"
+#include "core/operator/sum.h"
 
 namespace hcov {
 namespace {
+
+// In place of a method.
+constexpr Method kSum = Method::kAuto;
 
 // Some exact entries, which tell one matrix from another.
 RowMatrix Fingerprint(const Entries& entries) {
@@ -29,13 +34,14 @@ void SaveCovariance(const Covariance& covariance, Writer& writer) {
   RequireIn("operator", covariance.can_save(), "scaled, or of method {}; it cannot be saved",
             MethodName(covariance.method()));
   WriteVersion(writer);
-  writer.Write(covariance.method());
+  writer.Write(IsSum(covariance) ? kSum : covariance.method());
   writer.Write(covariance.accuracy().relative);
   writer.Write(covariance.accuracy().absolute);
   writer.WriteMatrix(Fingerprint(covariance.exact()));
   covariance.Save(writer);
 }
 
+// NOLINTNEXTLINE(misc-no-recursion): the parts of a sum are no sums.
 std::shared_ptr<const Covariance> LoadCovariance(Reader& reader, const Points& points,
                                                  const Kernel& kernel, const Context& context) {
   context.Report("loading", 0);
@@ -45,6 +51,16 @@ std::shared_ptr<const Covariance> LoadCovariance(Reader& reader, const Points& p
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
   if (!AreAlike(reader.ReadMatrix<RowMatrix>(), Fingerprint(*entries))) {
     Fail(ErrorCode::kDamaged, "the archive is of other points or another kernel");
+  }
+  if (method == kSum) {
+    const std::vector<Kernel> shapes = SplitByShape(kernel, entries->evaluator().dimension());
+    RequireIntact(shapes.size() > 1, "method");
+    std::vector<std::shared_ptr<const Covariance>> parts;
+    parts.reserve(shapes.size());
+    for (const Kernel& shape : shapes) {
+      parts.push_back(LoadCovariance(reader, points, shape, ContextOfPart(context, shapes.size())));
+    }
+    return SumCovariance(entries, std::move(parts));
   }
   if (method == Method::kH2 || method == Method::kHss) {
     return LoadNested(reader, entries, method, accuracy, context);

@@ -1,7 +1,11 @@
 #include "core/plan/routes.h"
 
+#include <ranges>
+
+#include "core/base/error.h"
 #include "core/kernel/evaluator.h"
 #include "core/kernel/smoothness.h"
+#include "core/operator/footprint.h"
 #include "core/plan/thresholds.h"
 
 namespace hcov {
@@ -11,18 +15,47 @@ bool SuitsDenseFactor(Index size, const Resources& resources) {
          resources.Fits(8 * 8 * std::pow(static_cast<double>(size), 2));
 }
 
-// Four matrices of the order of the observations, and a block of vectors of unknowns.
+// Ψ, up to three more such matrices while they are small, and a block of vectors of unknowns.
 double SystemBytes(Index observations, Index unknowns) {
-  const auto rows = static_cast<double>(observations);
-  return 8 * (4 * rows * rows + 32 * static_cast<double>(unknowns));
+  const double entries = std::pow(static_cast<double>(observations), 2);
+  return 8 * (entries + std::min(3 * entries, 0x1p24 + 512 * static_cast<double>(observations)) +
+              32 * static_cast<double>(unknowns));
 }
 
-// Without noise the iteration is slow, and full noise costs as much as the direct solver does.
-bool PrefersIteration(const InversionShape& shape, const Resources& resources) {
-  if (!resources.Fits(SystemBytes(shape.observations, shape.unknowns))) return true;
-  return shape.observations > (shape.is_space_time ? kMostDirectSpaceTimeRows : kMostDirectRows) &&
-         shape.observations > kProductsPerAggregate * shape.aggregates &&
-         shape.has_independent_noise;
+bool SuitsReduction(Index observations, Index touched) {
+  return observations > kLeastRowsReduced && touched > 0 && 2 * observations >= 3 * touched;
+}
+
+// Both matrices, and as much as one of them for all else.
+bool HasRoomForProjection(Index observations, Index unknowns, const Resources& resources) {
+  return observations <= kMostRowsAlwaysProjected ||
+         (observations <= kMostRowsProjected &&
+          resources.Fits(3 * SystemBytes(observations, unknowns)));
+}
+
+Index MixColumns(Index observations, std::size_t memory_limit) {
+  return std::max<Index>(WorkspaceAllowance(Index{1} << 27, memory_limit) / (2 * observations + 1),
+                         256);
+}
+
+double MixBytes(Index observations, std::size_t memory_limit) {
+  return 16 * static_cast<double>(observations *
+                                  std::min(observations, MixColumns(observations, memory_limit)));
+}
+
+void RequireCountFits(const Resources& resources, std::string_view what, Index count,
+                      std::string_view items, const std::function<double(Index)>& bytes,
+                      std::string_view remedy) {
+  try {
+    resources.RequireFits(what, bytes(count));
+  } catch (const Error& error) {
+    const auto counts = std::views::iota(Index{1}, count + 1);
+    const Index most = *std::ranges::partition_point(counts, [&](Index fewer) {
+      return resources.Fits(bytes(fewer));
+    }) - 1;
+    if (most == 0) throw;
+    Fail(error.code(), "{}. About {} {} would fit; {}", error.what(), most, items, remedy);
+  }
 }
 
 bool FactorsSitesWhole(Index sites, const SolveOptions& options) {

@@ -16,25 +16,33 @@ Method ChooseMethod(const Points& points, const Kernel& kernel, Index measuremen
 /// Whether a factor of a space-time prior is best held densely.
 bool SuitsDenseFactor(Index size, const Resources& resources);
 
-/// Chooses by dimension, size, kernel, the number of right-hand sides, and whether a
-/// log-determinant is wanted. Refuses repeated points without noise; throws kNumerical if a
-/// neighbourhood already proves the system singular. `size` is the number of unknowns.
+/// Weighs the cost of each route, for so many right-hand sides and what else is wanted. Refuses
+/// repeated points without noise; throws kNumerical if a neighbourhood already proves the system
+/// singular. `size` is the number of unknowns, and `memory_limit` that of a Context.
 SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_sides,
-                    const SolveOptions& options);
+                    const SolveOptions& options, std::size_t memory_limit = 0);
+/// For a Route.
+std::string DescribePlan(const SolvePlan& plan);
+
+/// As Resources::RequireFits for bytes(count). A refusal also says how many `items` would fit, and
+/// then gives the `remedy`.
+void RequireCountFits(const Resources& resources, std::string_view what, Index count,
+                      std::string_view items, const std::function<double(Index)>& bytes,
+                      std::string_view remedy);
 
 /// The memory in which the direct solver builds a projection or a posterior.
 double SystemBytes(Index observations, Index unknowns);
 
-/// What the choice of an inversion's solver rests on.
-struct InversionShape {
-  Index observations = 0;
-  Index unknowns = 0;
-  Index aggregates = 0;
-  bool is_space_time = false;
-  bool has_independent_noise = false;
-};
+/// Whether observations are so many more than the unknowns that they touch, that it pays to solve
+/// among those.
+bool SuitsReduction(Index observations, Index touched);
 
-bool PrefersIteration(const InversionShape& shape, const Resources& resources);
+/// Whether H Q Hᵀ is kept beside its factor, so that other noise costs no new projection.
+bool HasRoomForProjection(Index observations, Index unknowns, const Resources& resources);
+
+/// The columns of the inverse factor that a variance takes at once, and their memory.
+Index MixColumns(Index observations, std::size_t memory_limit);
+double MixBytes(Index observations, std::size_t memory_limit);
 
 /// For kriging where A alone may be singular: whether to factor the whole system densely.
 bool FactorsSitesWhole(Index sites, const SolveOptions& options);

@@ -4,36 +4,16 @@
 #include <cmath>
 
 #include "core/base/error.h"
-#include "core/base/linalg.h"
-#include "core/base/parallel.h"
-#include "core/base/random.h"
 #include "core/base/refine.h"
 #include "core/base/validate.h"
-#include "core/geometry/cluster_tree.h"
 #include "core/kernel/smoothness.h"
-#include "core/operator/build.h"
+#include "core/plan/costs.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
-#include "core/solver/dense_factor.h"
 #include "core/solver/inverse.h"
 
 namespace hcov {
 namespace {
-
-// On a curve, 16 times the points reach 16 times as far; in the plane, 4 times.
-bool LiesOnCurve(const Matrix& points) {
-  if (points.cols() == 1) return true;
-  Random random(6);
-  const Matrix sample = points(SpreadSample(points.rows(), 2048, random), Eigen::all);
-  if (sample.rows() < 2048) return false;
-  int curve_like = 0;
-  for (const Index centre : SpreadSample(sample.rows(), 16, random)) {
-    Vector squared = (sample.rowwise() - sample.row(centre)).rowwise().squaredNorm();
-    std::sort(squared.begin(), squared.end());
-    if (squared[256] > 64 * squared[16] && squared[1024] > 64 * squared[64]) ++curve_like;
-  }
-  return curve_like >= 14;
-}
 
 void CheckRepeatsHaveNoise(const KernelSystem& system) {
   std::vector<Indices> repeats = NoiseFreeRepeats(system);
@@ -45,20 +25,113 @@ void CheckRepeatsHaveNoise(const KernelSystem& system) {
          fmt::join(repeats.front(), ", "));
 }
 
-Inverse FactorizationFor(Method method, const KernelSystem& system, bool on_curve) {
-  const bool many_dimensions = system.kernel->frame_points().cols() > 3;
-  if (method == Method::kDense) return Inverse::kDense;
-  if (method == Method::kHodlr) return Inverse::kHodlr;
-  if (method == Method::kHss) return Inverse::kWeakSkeleton;
-  // Beyond 3 dimensions little compresses, so dense holds out for longer.
-  if (many_dimensions) {
-    return system.size() <= kLargestDense ? Inverse::kDense : Inverse::kHodlr;
+// Steps with an inverse Cholesky factor, and the flops for each point of its build and of a step.
+constexpr double kUsualSteps = 14;
+constexpr double kSparseBuildFlops = 2.5e5;
+constexpr double kSparseStepFlops = 6e3;
+// Likewise for all that gives a log-determinant but the products, and for their columns.
+constexpr double kWideFlops = 1.3e7;
+constexpr double kWideColumns = 150;
+// The columns that the probes and the checks of a local variance take.
+constexpr double kLocalColumns = 100;
+
+// One way to do the job.
+struct Candidate {
+  Inverse inverse = Inverse::kDense;
+  Method method = Method::kDense;
+  Cost cost = {HUGE_VAL, 0};
+};
+
+class Planner {
+ public:
+  Planner(const SolveProblem& problem, const KernelSystem& system, const SolvePlan& plan,
+          Index right_hand_sides, const SolveOptions& options, std::size_t memory_limit)
+      : problem_(problem),
+        options_(options),
+        layout_(*problem.points, *problem.kernel),
+        columns_(static_cast<double>(right_hand_sides)),
+        targets_(static_cast<double>(options.variance_targets)),
+        memory_(memory_limit > 0 ? static_cast<double>(memory_limit) : HUGE_VAL),
+        method_(plan.method),
+        operator_tolerance_(RoundToDecade(options.tolerance * plan.typical_eigenvalue /
+                                          std::max(plan.row_norm, plan.typical_eigenvalue))),
+        quality_(std::min(1e-4, targets_ > 0 ? options.tolerance : 1)),
+        rank_ratio_(
+            MeasureRankRatio(system, layout_.dimension, quality_ * plan.typical_eigenvalue)),
+        variance_(
+            FlopsOfVariance(layout_, std::max(targets_, 1.0), options.tolerance, rank_ratio_)) {}
+
+  const Layout& layout() const { return layout_; }
+
+  Candidate Factored() const {
+    const double n = layout_.size;
+    Candidate dense = With(Inverse::kDense, CostOfDenseFactor(n), 3, columns_);
+    dense.cost.flops += 4 * n * n * columns_ + targets_ * variance_.dense;
+    Candidate compressed = With(
+        CompressedKind(), CostOfCompressedFactor(layout_, quality_, rank_ratio_), 4, columns_ + 1);
+    compressed.cost.flops += compressed.cost.bytes * columns_ + targets_ * variance_.compressed;
+    if (options_.method != Method::kAuto)
+      return options_.method == Method::kDense ? dense : compressed;
+    // Beyond 3 dimensions little compresses, so dense holds out for longer.
+    if (n <= kLargestDenseSolve || (layout_.dimension > 3 && n <= kLargestDense)) return dense;
+    return n <= kLargestPlannedDense && dense.cost.bytes <= memory_ &&
+                   dense.cost.flops < compressed.cost.flops
+               ? dense
+               : compressed;
   }
-  return on_curve && method != Method::kH2 ? Inverse::kWeakSkeleton : Inverse::kStrongSkeleton;
-}
+
+  Candidate Iterated() const {
+    const double n = layout_.size;
+    Candidate sparse =
+        With(Inverse::kInverseCholesky, {n * kSparseBuildFlops, 1000 * n}, kUsualSteps,
+             columns_ + (targets_ > 0 ? kLocalColumns / kUsualSteps : 0));
+    sparse.cost.flops +=
+        kUsualSteps * n * kSparseStepFlops * (1 + columns_ / 4) + targets_ * variance_.local;
+    if (!options_.log_determinant) return sparse;
+    return With(Inverse::kWideInverseCholesky, {n * kWideFlops, 10'000 * n}, 12,
+                columns_ / 2 + kWideColumns / 12);
+  }
+
+ private:
+  Inverse CompressedKind() const {
+    if (options_.method == Method::kHodlr) return Inverse::kHodlr;
+    if (options_.method == Method::kHss) return Inverse::kWeakSkeleton;
+    if (problem_.points->dimension() > 3) return Inverse::kHodlr;
+    return layout_.dimension == 1 && options_.method != Method::kH2 ? Inverse::kWeakSkeleton
+                                                                    : Inverse::kStrongSkeleton;
+  }
+
+  // An inverse, with the format that makes so many products with it cheapest.
+  Candidate With(Inverse inverse, const Cost& own, double passes, double columns) const {
+    const double looser = options_.is_kriging && inverse == Inverse::kInverseCholesky ? 30 : 1;
+    const auto in = [&](Method method) {
+      const OperatorCost cost = CostOfOperator(layout_, method, looser * operator_tolerance_);
+      return Candidate{inverse, method, own + cost.build + Cost{cost.Products(passes, columns), 0}};
+    };
+    const Candidate usual = in(method_);
+    const Candidate dense = in(Method::kDense);
+    return options_.method == Method::kAuto &&
+                   dense.cost.flops + kNegligibleFlops < usual.cost.flops
+               ? dense
+               : usual;
+  }
+
+  const SolveProblem& problem_;
+  const SolveOptions& options_;
+  Layout layout_;
+  double columns_;
+  double targets_;
+  double memory_;
+  Method method_;
+  double operator_tolerance_;
+  double quality_;
+  double rank_ratio_;
+  VarianceFlops variance_;
+};
 
 // Without a kernel, or with noise that ties distant points together, geometry is of no help.
-SolvePlan PlanUnstructured(SolvePlan plan, const SolveOptions& options) {
+SolvePlan PlanUnstructured(SolvePlan plan, Index size, const SolveOptions& options) {
+  plan.cost = CostOfDenseFactor(static_cast<double>(size));
   plan.direct = options.solver != Solver::kIterative;
   plan.inverse = plan.direct ? Inverse::kDense : Inverse::kDiagonal;
   return plan;
@@ -67,12 +140,12 @@ SolvePlan PlanUnstructured(SolvePlan plan, const SolveOptions& options) {
 }  // namespace
 
 SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_sides,
-                    const SolveOptions& options) {
+                    const SolveOptions& options, std::size_t memory_limit) {
   CheckTolerance(options.tolerance);
   problem.noise.CheckSize(size);
   RequireIn("solver", !options.log_determinant || options.solver != Solver::kIterative,
             "iterative; a log-determinant needs the solver direct or auto");
-  if (problem.kernel == nullptr) return PlanUnstructured({}, options);
+  if (problem.kernel == nullptr) return PlanUnstructured({}, size, options);
 
   SolvePlan plan = {.method = options.method};
   if (plan.method == Method::kAuto) {
@@ -83,30 +156,53 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   if (!problem.noise.is_full()) CheckRepeatsHaveNoise(system);
   plan.typical_eigenvalue = TypicalEigenvalue(system);
   plan.row_norm = system.kernel->TypicalRowNorm() * system.factors.cwiseAbs2().mean();
-  if (problem.noise.is_full()) return PlanUnstructured(plan, options);
+  if (problem.noise.is_full()) return PlanUnstructured(plan, size, options);
 
-  const Matrix& points = system.kernel->frame_points();
-  const bool chosen = options.method != Method::kAuto;
-  const bool on_curve = plan.on_curve = LiesOnCurve(points);
-  const bool small = size <= kLargestDenseSolve && !chosen;
-  plan.inverse = FactorizationFor(small ? Method::kDense : options.method, system, on_curve);
+  const Planner planner(problem, system, plan, right_hand_sides, options, memory_limit);
+  const Layout& layout = planner.layout();
+  const Candidate factored = planner.Factored();
+  const Candidate iterated = planner.Iterated();
+  plan.on_curve = layout.dimension == 1;
 
   // Near neighbours screen the rest only under a rough kernel. In a volume, factoring costs so much
-  // that they are worth a try under any.
-  const bool in_volume = problem.points->dimension() >= 3 && !on_curve;
-  const bool screens = system.semidefinite && (in_volume || Smoothness(*problem.kernel) <= 1.5);
-  const bool factors_cheaply = small || on_curve || options.method == Method::kDense ||
-                               options.method == Method::kHodlr || options.method == Method::kHss;
-  plan.direct =
-      options.solver == Solver::kAuto
-          ? options.log_determinant || factors_cheaply || !screens ||
-                right_hand_sides > (in_volume ? kMostIteratedColumnsInVolume : kMostIteratedColumns)
-          : options.solver == Solver::kDirect;
-  if (!plan.direct && screens) {
-    plan.fallback = plan.inverse;
-    plan.inverse = Inverse::kInverseCholesky;
+  // that they are worth a try under any. Only a kernel without creases has a local variance.
+  const auto dimension = static_cast<int>(problem.points->positions().cols());
+  const bool is_covariance =
+      problem.kernel->RequiredDriftDegree(dimension) && system.noise.minCoeff() >= 0;
+  const bool screens =
+      is_covariance && (layout.dimension >= 3 || Smoothness(*problem.kernel) <= 1.5);
+  const bool is_asked_to_factor = options.method == Method::kDense ||
+                                  options.method == Method::kHodlr ||
+                                  options.method == Method::kHss;
+  const bool is_quick =
+      plan.on_curve || (size <= kLargestDenseSolve && options.method == Method::kAuto &&
+                        factored.cost.flops < iterated.cost.flops + 3 * kNegligibleFlops);
+  bool may_iterate = screens && !is_asked_to_factor && !is_quick;
+  if (options.log_determinant)
+    may_iterate = may_iterate && system.semidefinite && !layout.is_creased;
+  if (options.variance_targets > 0) may_iterate = may_iterate && !layout.is_creased;
+  const bool iterates = options.solver == Solver::kAuto
+                            ? may_iterate && (iterated.cost.flops < factored.cost.flops)
+                            : options.solver == Solver::kIterative;
+
+  const Candidate& chosen = iterates && screens ? iterated : factored;
+  plan.direct = !iterates || options.log_determinant;
+  plan.inverse = chosen.inverse;
+  plan.method = chosen.method;
+  plan.cost = chosen.cost;
+  if (iterates && screens) {
+    plan.fallback = factored.inverse;
+    plan.fallback_cost = factored.cost;
   }
   return plan;
+}
+
+std::string DescribePlan(const SolvePlan& plan) {
+  const std::string_view name =
+      plan.inverse == Inverse::kDense ? "dense" : InverseName(plan.inverse);
+  return fmt::format("{} products, with {} {} {}", MethodName(plan.method),
+                     plan.inverse == Inverse::kInverseCholesky ? "an" : "a", name,
+                     plan.direct ? "factorization" : "preconditioner");
 }
 
 }  // namespace hcov

@@ -7,6 +7,9 @@
 
 namespace hcov {
 
+/// About a tenth of a second. A route that serves later requests better is worth so much more.
+inline constexpr double kNegligibleFlops = 7e9;
+
 // Formats of an operator.
 
 inline constexpr Index kLargestDenseOperator = 2000;
@@ -23,6 +26,9 @@ inline constexpr int kMostDimensionsForH = 5;
 inline constexpr Index kMostRowsForFft = 16;
 inline constexpr Index kMostRowsForFftInVolume = 200;
 inline constexpr Index kMostValuesForFft = Index{1} << 22;
+/// H² pays for each entry of H again with every row, so FFT wins once each cell has so many
+/// entries.
+inline constexpr double kMostCoverForH2 = 10;
 /// H² pays a pass for each candidate survey, which costs about what FFT pays for so many rows.
 inline constexpr Index kFftRowsPerPass = 2;
 /// Smaller operators are worth more shared between products and inversions than made lean.
@@ -37,29 +43,26 @@ inline constexpr Index kLargestDense = 20'000;
 inline constexpr Index kLargestDenseAfterAMiss = 12'000;
 /// Of a space-time prior: a factor that is decomposed although iteration would do without.
 inline constexpr Index kLargestSpectrum = 4000;
-/// More right-hand sides than these repay a factorization.
-inline constexpr Index kMostIteratedColumns = 8;
-inline constexpr Index kMostIteratedColumnsInVolume = 256;
+/// Up to here a dense factor is among the routes that the planner weighs.
+inline constexpr Index kLargestPlannedDense = 30'000;
 
 // Inversion and kriging.
 
-/// Up to here the direct solver takes seconds, and then answers new data at once.
-inline constexpr Index kMostDirectRows = 6000;
-/// A space-time prior projects on thousands of rows for the price of a few products.
-inline constexpr Index kMostDirectSpaceTimeRows = 20'000;
-/// About what the iteration for one aggregate takes; the direct solver takes a product per row.
-inline constexpr Index kProductsPerAggregate = 200;
+/// Up to here the direct solver takes about a second, and then answers new data at once.
+inline constexpr Index kRowsAlwaysDirect = 2000;
+/// Fewer observations are solved for at once, however few their unknowns.
+inline constexpr Index kLeastRowsReduced = 1200;
+/// H Q Hᵀ is kept beside its factor up to the first size, and up to the second if there is room.
+inline constexpr Index kMostRowsAlwaysProjected = 1500;
+inline constexpr Index kMostRowsProjected = 15'000;
 /// Sites whose system is factored whole where A alone may be singular; no format compresses the
 /// second number.
 inline constexpr Index kMostSitesFactoredWhole = 4000;
 inline constexpr Index kSitesAlwaysFactoredWhole = 32;
 /// Beyond this, the targets would make a dense matrix cost far more than the sites alone.
 inline constexpr Index kLargestJointDense = 6000;
-/// Direct sums take targets × sites entries, and an operator a fixed time per point. These are the
-/// entries per point at which the two cost the same.
-inline constexpr double kEntriesForFft = 600;
-inline constexpr double kEntriesOnSurface = 4000;
-inline constexpr double kEntriesInVolume = 25'000;
+/// Direct sums take targets × sites entries. Up to so many for each point, no operator is cheaper.
+inline constexpr double kEntriesAlwaysSummed = 600;
 /// Where compression cannot reach the accuracy, direct sums are worth this many.
 inline constexpr double kEntriesAsLastResort = 100'000;
 

@@ -3,11 +3,17 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/prior_costs.h"
+#include "core/plan/inversion.h"
 #include "core/plan/routes.h"
+#include "core/plan/thresholds.h"
 #include "core/posterior/sharing.h"
 
 namespace hcov {
 namespace {
+
+// It takes 80,000 draws.
+constexpr double kLeastSamplingError = 0.005;
 
 bool NeedsVariance(const Wanted& wanted) {
   return wanted.variance || wanted.draws.count > 0 || wanted.aggregates.has_value();
@@ -44,25 +50,27 @@ class Conditioning {
     if (std::holds_alternative<Sites>(survey_.measurement)) {
       return On(*KrigedPoints(resources_, model, survey_, data_.present(), wanted_, totals));
     }
-    const Index rows = RowsOf(survey_.measurement, model);
-    const Values& noise = survey_.noise;
-    const InversionShape shape = {rows, model.size(), totals, model.factors() != nullptr,
-                                  (noise.array || noise.constant > 0) && !noise.is_matrix()};
-    const bool chooses = wanted_.solver == Solver::kAuto && !wanted_.variance;
-    if (wanted_.solver == Solver::kIterative || (chooses && PrefersIteration(shape, resources_))) {
-      try {
-        const PriorParts prior(resources_, model, 0);
-        return On(
-            *IteratedUnknowns(prior, SurveyParts(resources_, prior, survey_), data_.present()));
-      } catch (const Error& error) {
-        // What defeats the iteration may still factor.
-        if (!chooses || error.code() != ErrorCode::kNumerical ||
-            !resources_.Fits(SystemBytes(rows, model.size()))) {
-          throw;
-        }
-      }
+    const InversionShape shape = ShapeOf(model, totals);
+    const std::vector<InversionRoute> routes = PlanInversion(shape, wanted_.solver, resources_);
+    if (resources_.explains()) {
+      if (routes[0] == InversionRoute::kFactored)
+        RequireSystemFits(resources_, shape.observations, shape.unknowns);
+      throw Explained(DescribeRoute(routes[0], shape));
     }
-    return Factor(model, nullptr);
+    const std::vector<std::string> warnings = resources_.report().warnings;
+    for (const InversionRoute route : std::span(routes).first(routes.size() - 1)) {
+      try {
+        Answer answer = Take(route, model, shape);
+        // Only a reduction has a rounding of its own, which another route may be free of.
+        const bool may_gain =
+            route == InversionRoute::kReduced && shape.observations <= kLargestDenseAfterAMiss;
+        if (!may_gain || resources_.report().error_estimate <= model.tolerance) return answer;
+      } catch (const Error& error) {
+        if (error.code() != ErrorCode::kNumerical) throw;
+      }
+      resources_.SetWarnings(warnings);
+    }
+    return Take(routes.back(), model, shape);
   }
 
   // Empty if the shared work does not give the tolerance.
@@ -79,10 +87,60 @@ class Conditioning {
   }
 
  private:
+  InversionShape ShapeOf(const Prior& model, Index totals) const {
+    const Values& noise = survey_.noise;
+    InversionShape shape = {
+        .observations = RowsOf(survey_.measurement, model),
+        .unknowns = model.size(),
+        .has_independent_noise = (noise.array || noise.constant > 0) && !noise.is_matrix(),
+        .is_space_time = model.factors() != nullptr,
+        .solves = 1 + totals + 2 * wanted_.draws.count,
+        .variance = wanted_.variance,
+        .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0};
+    if (shape.observations <= kLeastRowsReduced && !resources_.explains()) return shape;
+    shape.entries = EntriesOf(survey_.measurement, model);
+    const PriorParts plain(resources_, model, 0);
+    const PriorParts projecting(resources_, model, SparseRowsOf(survey_.measurement, model));
+    shape.products = CostOfPrior(plain, model.tolerance / 1000);
+    shape.projections = CostOfPrior(projecting, model.tolerance / 1000);
+    shape.projects_by_products = !shape.is_space_time && projecting.method() != Method::kH2;
+    if (shape.has_independent_noise)
+      shape.touched = CountTouched(SurveyParts(resources_, plain, survey_));
+    return shape;
+  }
+
+  // 0 if some observation has no noise, or they are too few to tell the drift from the field.
+  Index CountTouched(const SurveyParts& survey) const {
+    return resources_.Remember(MakeKey("touched", survey.KeyWith(data_.present())), [&]() -> Index {
+      const Indices& present = data_.present();
+      const Vector variances = survey.GetNoise()->Variances(survey.rows())(present);
+      if (present.empty() || !(variances.minCoeff() > 0)) return 0;
+      const Cached<MeasurementMatrix> h = survey.GetMeasurement();
+      std::vector<bool> is_touched(h->cols());
+      for (const Index row : present)
+        h->ForEachIn(row, [&](Index i, double value) {
+          if (value != 0) is_touched[i] = true;
+        });
+      const Index touched = std::ranges::count(is_touched, true);
+      return touched > survey.MakeDrift().terms() && std::ssize(present) > touched ? touched : 0;
+    });
+  }
+
+  Answer Take(InversionRoute route, const Prior& model, const InversionShape& shape) const {
+    if (route == InversionRoute::kFactored) return Factor(model, nullptr);
+    // T is triangular, and has entries for the touched unknowns alone.
+    const bool is_sparse = route == InversionRoute::kReduced && 4 * shape.touched < shape.unknowns;
+    const PriorParts prior(resources_, model, is_sparse ? shape.touched : 0);
+    const SurveyParts survey(resources_, prior, survey_);
+    if (route == InversionRoute::kIterated)
+      return On(*IteratedUnknowns(prior, survey, data_.present(), wanted_.sampling_error));
+    return On(*ReducedUnknowns(prior, survey, data_.present(), survey_.drift, shape.touched));
+  }
+
   Answer Factor(const Prior& model, const SharedWork* shared) const {
     const Index rows = RowsOf(survey_.measurement, model);
     RequireSystemFits(resources_, rows, model.size());
-    const PriorParts prior(resources_, model, rows);
+    const PriorParts prior(resources_, model, SparseRowsOf(survey_.measurement, model));
     const SurveyParts survey(resources_, prior, survey_);
     return On(*FactoredUnknowns(prior, survey, data_.present(), shared));
   }
@@ -107,16 +165,27 @@ void CheckRequest(const Prior& model, const Survey& survey, const Data& data,
   RequireIn("observations",
             data.observations || !(is_kriging || wanted.draws.count > 0 || wanted.aggregates),
             "not given; only the variance of an inversion does without them");
-  RequireIn("solver", wanted.solver != Solver::kIterative || !wanted.variance,
-            "iterative; it gives no variance, so ask for the mean alone or use the direct solver");
+  const double sampling = wanted.sampling_error;
+  RequireIn("sampling_error", sampling == 0 || (sampling >= kLeastSamplingError && sampling < 1),
+            "{}; it must be from {} to below 1, or 0 for an exact variance", sampling,
+            kLeastSamplingError);
+  RequireIn("sampling_error", sampling == 0 || (wanted.variance && !is_kriging),
+            "given; it is for the variance of an inversion, so ask for that too");
+  RequireIn("solver",
+            wanted.solver != Solver::kIterative || !wanted.variance ||
+                (sampling > 0 && HasPriorVariance(model)),
+            "iterative; it gives no variance, so ask for the mean alone or use the direct solver{}",
+            is_kriging || !HasPriorVariance(model) ? "" : ", or allow a sampling error");
 }
 
 }  // namespace
 
 void RequireSystemFits(const Resources& resources, Index observations, Index unknowns) {
-  resources.RequireFits(DescribeSystem(observations, unknowns) +
-                            " by the direct solver, which only a variance needs,",
-                        SystemBytes(observations, unknowns));
+  RequireCountFits(
+      resources,
+      DescribeSystem(observations, unknowns) + " by the direct solver, which only a variance needs",
+      observations, "observations", [&](Index fewer) { return SystemBytes(fewer, unknowns); },
+      "the mean, totals and a variance with a sampling error need far less");
 }
 
 Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement& refinement,

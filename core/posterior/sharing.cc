@@ -35,7 +35,7 @@ Matrix SignalStrip(Resources& resources, const Prior& prior, const Survey& surve
                    const Part& part) {
   const Prior model = CheckPart(resources, prior, survey, part);
   const Index rows = RowsOf(survey.measurement, model);
-  const PriorParts prior_parts(resources, model, rows);
+  const PriorParts prior_parts(resources, model, SparseRowsOf(survey.measurement, model));
   const SurveyParts survey_parts(resources, prior_parts, survey);
   const Cached<MeasurementMatrix> h = survey_parts.GetMeasurement();
   survey_parts.GetNoise();  // Bad noise is refused before the costly part.
@@ -64,7 +64,7 @@ Vector ExplainedTerm(Resources& resources, const Prior& prior, const Survey& sur
   const SharedWork shared = {signal_covariance};
   CheckSharedWork(shared, rows, model);
   const Observations observations(resources, data, rows, model.size());
-  const PriorParts prior_parts(resources, model, rows);
+  const PriorParts prior_parts(resources, model, SparseRowsOf(survey.measurement, model));
   const SurveyParts survey_parts(resources, prior_parts, survey);
   Factored unknowns(prior_parts, survey_parts, observations.present(), &shared);
   unknowns.RequireVarianceIsDefined();

@@ -9,6 +9,7 @@
 #include "core/operator/build.h"
 #include "core/operator/fft.h"
 #include "core/plan/routes.h"
+#include "core/sampling/by_scales.h"
 #include "core/sampling/dense_sampler.h"
 #include "core/sampling/embedding.h"
 #include "core/sampling/interpolated.h"
@@ -37,17 +38,31 @@ int ValidDriftDegree(const Kernel& kernel, const Points& points) {
   return degree;
 }
 
-std::unique_ptr<Sampler> BuildByFft(const Points& points, const KernelEntries& entries,
-                                    Method method, double tolerance, const Reserver& reserve,
-                                    const Context& context) {
+std::unique_ptr<Sampler> BuildByFft(const Points& points, const Kernel& kernel,
+                                    const KernelEntries& entries, Method method, double tolerance,
+                                    const Reserver& reserve, const Context& context) {
   if (method != Method::kAuto && method != Method::kFft) return nullptr;
+  const KernelEvaluator& evaluator = entries.evaluator();
+  const double allowed = tolerance * evaluator.AtZero();
   if (const std::optional<Lattice> lattice = SuitableLattice(points)) {
-    auto sampler = BuildLatticeSampler(*lattice, entries.evaluator(), tolerance, reserve, context);
+    const auto embed = [&](double most_nodes) {
+      return BuildLatticeSampler(*lattice, LevelsOf(*lattice, evaluator), Stationary::Of(evaluator),
+                                 {allowed, most_nodes, reserve}, context);
+    };
+    auto sampler = embed(kCheapEmbeddingNodes);
+    // A kernel that is smooth throughout has no small scales, and one with a range is no mixture.
+    if (!sampler && evaluator.analytic_radius() == 0 && evaluator.smooth_away_from_origin()) {
+      sampler = BuildSamplerByScales(points, *lattice, kernel, tolerance, reserve, context);
+    }
+    if (!sampler && 64 * static_cast<double>(lattice->size()) > kCheapEmbeddingNodes)
+      sampler = embed(kMostEmbeddingNodes);
     if (sampler) return sampler;
   } else if (method == Method::kFft) {
     return nullptr;  // The operator refuses, and says why.
   }
-  return BuildInterpolatedSampler(entries, tolerance, reserve, context);
+  return BuildInterpolatedSampler(entries.frame_points(), Stationary::Of(evaluator.WithoutNugget()),
+                                  evaluator.nugget(), {allowed, kMostEmbeddingNodes, reserve},
+                                  context);
 }
 
 }  // namespace
@@ -77,7 +92,7 @@ Cached<Sampler> BuildSampler(const PriorParts& prior, double tolerance, const Re
   }
   Cached<Sampler> sampler;
   if (pinning.empty()) {
-    sampler = Hold<Sampler>(BuildByFft(points, *entries, prior.model().method,
+    sampler = Hold<Sampler>(BuildByFft(points, kernel, *entries, prior.model().method,
                                        kEmbeddingShare * tolerance, reserve, context));
     if (sampler) return sampler;
   }

@@ -13,10 +13,9 @@ constexpr double kLeastVarianceLeft = 1e-6;
 
 double Conditioner::Condition(std::uint64_t seed, Index first, MatrixRef draws, double tolerance,
                               const Context& context) const {
-  const Matrix white =
-      WhiteNoise(seed, Stream::kMeasurement, measurement.rows(), first, draws.cols());
   const Corrections corrections =
-      gain(Multiply(measurement, draws) + correlate_noise(white, context), tolerance, context);
+      gain(Multiply(measurement, draws) + draw_noise(seed, first, draws.cols(), context), tolerance,
+           context);
   draws -= corrections.fields;
   return corrections.error_estimate;
 }

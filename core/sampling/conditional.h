@@ -22,8 +22,8 @@ struct Conditioner {
 
   MeasurementMatrix measurement;
   Gain gain;
-  /// Turns white noise, a row per row of H, into draws of v.
-  std::function<Matrix(ConstMatrixRef, const Context&)> correlate_noise;
+  /// As NoiseSampler::Draw.
+  std::function<Matrix(std::uint64_t seed, Index first, Index count, const Context&)> draw_noise;
 
   /// Conditions the prior draws from number `first` on, in place and about a mean of zero. Returns
   /// the error of the gain.

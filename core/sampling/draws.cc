@@ -3,10 +3,11 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
-#include "core/model/keys.h"
+#include "core/model/prior_costs.h"
 #include "core/model/survey_parts.h"
+#include "core/plan/routes.h"
 #include "core/sampling/build.h"
-#include "core/sampling/dense_sampler.h"
+#include "core/sampling/noise_sampler.h"
 #include "core/sampling/sampler_parts.h"
 
 namespace hcov {
@@ -20,13 +21,23 @@ double ResultBytes(const Prior& model, const Draws& draws) {
   return 8 * static_cast<double>(model.size()) * static_cast<double>(draws.count);
 }
 
-Cached<Sampler> GetNoiseSampler(Resources& resources, const Values& noise, const Matrix& matrix) {
-  return resources.Derive<Sampler>(MakeKey("noise sampler", KeyOf(resources, noise)), [&] {
-    resources.NoteBuild();
-    const Lease room = resources.Reserve(fmt::format("noise: {} rows", matrix.rows()),
-                                         DenseSamplerBytes(matrix.rows()));
-    return Hold<Sampler>(BuildDenseSampler("noise", matrix, resources.context()));
-  });
+// Which sampler comes within the tolerance shows only as it is built, so this is the likeliest.
+Route DescribeSampler(const PriorParts& prior, const Draws& draws) {
+  const Prior& model = prior.model();
+  const auto size = static_cast<double>(model.size());
+  const auto count = static_cast<double>(draws.count);
+  const Cost result = {0, ResultBytes(model, draws)};
+  if (!model.factors() && (!model.field() || SamplesDensely(model.size(), model.method))) {
+    return {"a dense factorization",
+            CostOfDenseFactor(size) + result + Cost{2 * size * size * count, 0}};
+  }
+  const OperatorCost cost = CostOfPrior(prior, model.tolerance / 1000);
+  if (prior.method() == Method::kFft) {
+    return {"fft on a padded lattice",
+            cost.build + result + Cost{cost.Products(8, count + 4), 8 * cost.build.bytes}};
+  }
+  return {fmt::format("a polynomial in {} products", MethodName(prior.method())),
+          cost.build + result + Cost{cost.Products(20, count + 4), 1000 * size}};
 }
 
 }  // namespace
@@ -49,6 +60,7 @@ Matrix DrawPrior(Resources& resources, const Prior& prior, const Draws& draws,
   if (const Field* field = model.field()) {
     CheckPriorCanBeDrawn(field->kernel, *parts.unscaled().GetPoints().value);
   }
+  if (resources.explains()) throw Explained(DescribeSampler(parts.unscaled(), draws));
   const Cached<Sampler> sampler = parts.GetSampler(model.tolerance);
   const RandomField field = parts.Scale(sampler);
   const auto room = resources.Reserve(
@@ -70,15 +82,9 @@ Samples DrawConditionally(Resources& resources, const Prior& model,
   CheckDraws(resources, model, draws);
   const SamplerParts parts(resources, model);
   const Index rows = measurement.rows();
-  const Cached<Noise> checked_noise = GetNoise(resources, noise);
-  const Cached<Sampler> full_noise = checked_noise->is_full()
-                                         ? GetNoiseSampler(resources, noise, checked_noise->full())
-                                         : Cached<Sampler>{};
-  const auto correlate_noise = [&](ConstMatrixRef white, const Context& context) -> Matrix {
-    if (full_noise) return full_noise->Correlate(white.topRows(full_noise->white_size()), context);
-    return checked_noise->Variances(rows).cwiseSqrt().asDiagonal() * white;
-  };
-  const Conditioner conditioner = {measurement, gain, correlate_noise};
+  const NoiseSampler noises(resources, noise, rows);
+  const Conditioner conditioner = {measurement, gain,
+                                   std::bind_front(&NoiseSampler::Draw, &noises)};
   const bool generalized = !HasPriorVariance(model);
 
   Cached<Sampler> sampler = parts.GetSampler(model.tolerance);
@@ -116,8 +122,8 @@ Samples DrawConditionally(Resources& resources, const Prior& model,
       parts.Scale(sampler).DrawAll(draws.seed, draws.count, condition, resources.context());
   return {.values = std::move(values),
           .gain_error = gain_error,
-          .sampler_error = error() + (full_noise ? full_noise->error().total() : 0),
-          .bytes = sampler.total_bytes() + full_noise.bytes};
+          .sampler_error = error() + noises.error(),
+          .bytes = sampler.total_bytes() + noises.bytes()};
 }
 
 }  // namespace hcov

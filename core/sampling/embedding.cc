@@ -39,7 +39,7 @@ Shape PeriodFor(const Shape& nodes, const Matrix& steps, double reach) {
   return period;
 }
 
-Circulant PeriodicKernel(const Shape& period, const Matrix& steps, const KernelEvaluator& kernel,
+Circulant PeriodicKernel(const Shape& period, const Matrix& steps, const Stationary& kernel,
                          const Context& context) {
   const auto offset = [&](int axis, Index node) {
     return static_cast<double>(2 * node <= period[axis] ? node : node - period[axis]);
@@ -49,7 +49,7 @@ Circulant PeriodicKernel(const Shape& period, const Matrix& steps, const KernelE
   const auto first_column = [&](Index row, double* entries) {
     const Matrix from =
         -offset(1, row % period[1]) * steps.row(1) - offset(2, row / period[1]) * steps.row(2);
-    kernel.Fill(from, along_x, entries, period[0]);
+    std::copy_n(kernel.block(from, along_x).data(), period[0], entries);
   };
   return Circulant::Periodic(period, first_column, context);
 }
@@ -88,16 +88,16 @@ class LatticeSampler final : public Sampler {
 
 }  // namespace
 
-Embedding::Embedding(const Shape& period, const Matrix& steps, const KernelEvaluator& kernel,
+Embedding::Embedding(const Shape& period, const Matrix& steps, const Stationary& kernel,
                      const Context& context)
     : period_(period),
       root_(PeriodicKernel(period, steps, kernel, context)),
       error_(root_.TakeSquareRoot() +
-             32 * std::numeric_limits<double>::epsilon() * kernel.AtZero()) {}
+             32 * std::numeric_limits<double>::epsilon() * kernel.at_zero) {}
 
 std::optional<Embedding> Embedding::Find(const Shape& nodes, const Matrix& steps,
-                                         const KernelEvaluator& kernel,
-                                         const EmbeddingLimits& limits, const Context& context) {
+                                         const Stationary& kernel, const EmbeddingLimits& limits,
+                                         const Context& context) {
   // The shortest side is padded first, since the kernel has decayed least across it.
   double reach = std::numeric_limits<double>::infinity();
   for (int a = 0; a < 3 && nodes[a] > 1; ++a) {
@@ -137,15 +137,15 @@ double Embedding::WorkspaceBytes(Index columns) const {
   return static_cast<double>(std::min<Index>(ThreadCount(), columns)) * TransformBytes(period_);
 }
 
-std::unique_ptr<Sampler> BuildLatticeSampler(const Lattice& lattice, const KernelEvaluator& kernel,
-                                             double tolerance, const Reserver& reserve,
+std::unique_ptr<Sampler> BuildLatticeSampler(const Lattice& lattice, const LatticeLevels& levels,
+                                             const Stationary& kernel,
+                                             const EmbeddingLimits& limits,
                                              const Context& context) {
-  const auto [nodes, steps] = LevelsOf(lattice, kernel);
+  const auto& [nodes, steps] = levels;
   const double least = CountNodes(PeriodFor(nodes, steps, 0));
-  const double most =
-      std::max(least, std::clamp(kMostPadding * least, kFewNodes, kMostEmbeddingNodes));
+  const double most = std::max(least, std::clamp(kMostPadding * least, kFewNodes, limits.nodes));
   std::optional<Embedding> embedding =
-      Embedding::Find(nodes, steps, kernel, {tolerance * kernel.AtZero(), most, reserve}, context);
+      Embedding::Find(nodes, steps, kernel, {limits.error, most, limits.reserve}, context);
   if (!embedding) return nullptr;
 
   Indices node_of_point =
@@ -156,7 +156,7 @@ std::unique_ptr<Sampler> BuildLatticeSampler(const Lattice& lattice, const Kerne
     node = node % nodes[0] + period[0] * (row % nodes[1] + period[1] * (row / nodes[1]));
   }
   return std::make_unique<LatticeSampler>(std::move(*embedding), std::move(node_of_point),
-                                          kernel.AtZero());
+                                          kernel.at_zero);
 }
 
 }  // namespace hcov

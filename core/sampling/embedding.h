@@ -6,9 +6,10 @@
 
 #include "core/base/resources.h"
 #include "core/geometry/lattice.h"
-#include "core/kernel/evaluator.h"
 #include "core/operator/circulant.h"
+#include "core/operator/fft.h"
 #include "core/sampling/sampler.h"
+#include "core/sampling/stationary.h"
 
 namespace hcov {
 
@@ -26,7 +27,7 @@ class Embedding {
   /// Lengthens the period until the negative eigenvalues, which it drops, are within the limit;
   /// nothing if that takes too many nodes. `steps` has a row per axis of `nodes`, in the frame.
   static std::optional<Embedding> Find(const Circulant::Shape& nodes, const Matrix& steps,
-                                       const KernelEvaluator& kernel, const EmbeddingLimits& limits,
+                                       const Stationary& kernel, const EmbeddingLimits& limits,
                                        const Context& context);
 
   const Circulant::Shape& period() const { return period_; }
@@ -44,7 +45,7 @@ class Embedding {
   double WorkspaceBytes(Index columns) const;
 
  private:
-  Embedding(const Circulant::Shape& period, const Matrix& steps, const KernelEvaluator& kernel,
+  Embedding(const Circulant::Shape& period, const Matrix& steps, const Stationary& kernel,
             const Context& context);
 
   Circulant::Shape period_;
@@ -52,11 +53,15 @@ class Embedding {
   double error_;
 };
 
-/// For points on a lattice. Null if no embedding of a reasonable size is within `tolerance`.
-std::unique_ptr<Sampler> BuildLatticeSampler(const Lattice& lattice, const KernelEvaluator& kernel,
-                                             double tolerance, const Reserver& reserve,
-                                             const Context& context);
+/// For points on a lattice, whose `levels` are in the kernel's frame. Null if no embedding is
+/// within the limits. The shortest period is tried whatever its nodes, and none of more than 8
+/// times as many.
+std::unique_ptr<Sampler> BuildLatticeSampler(const Lattice& lattice, const LatticeLevels& levels,
+                                             const Stationary& kernel,
+                                             const EmbeddingLimits& limits, const Context& context);
 
+/// An embedding of so many nodes takes a fraction of a second.
+inline constexpr double kCheapEmbeddingNodes = 0x1p23;
 /// Beyond this many nodes, only a lattice's shortest period is tried.
 inline constexpr double kMostEmbeddingNodes = 0x1p26;
 

@@ -44,16 +44,15 @@ class Stencil {
   }
 
   double Apply(const Vector& field, const Shape& period) const {
-    double sum = 0;
+    using Row = Eigen::Matrix<double, kOrder, 1>;
+    Row sums = Row::Zero();
     for (Index z = 0; z < extent_[2]; ++z) {
       for (Index y = 0; y < extent_[1]; ++y) {
         const Index start = first_[0] + period[0] * (first_[1] + y + period[1] * (first_[2] + z));
-        double along_x = 0;
-        for (Index x = 0; x < kOrder; ++x) along_x += weights_[0][x] * field[start + x];
-        sum += weights_[2][z] * weights_[1][y] * along_x;
+        sums += weights_[2][z] * weights_[1][y] * field.segment<kOrder>(start);
       }
     }
-    return sum;
+    return sums.dot(Eigen::Map<const Row>(weights_[0].data()));
   }
 
  private:
@@ -98,12 +97,12 @@ class CellTrial {
     }
   }
 
-  double Error(const KernelEvaluator& kernel, double spacing) const {
+  double Error(const Stationary& kernel, double spacing) const {
     const Matrix nodes = spacing * nodes_;
     const Matrix points = spacing * points_;
-    const Matrix half = kernel.Block(nodes, nodes) * weights_;
+    const Matrix half = kernel.block(nodes, nodes) * weights_;
     const Matrix interpolated = weights_.transpose() * half;
-    return kErrorMargin * (interpolated - kernel.Block(points, points)).cwiseAbs().maxCoeff();
+    return kErrorMargin * (interpolated - kernel.block(points, points)).cwiseAbs().maxCoeff();
   }
 
  private:
@@ -117,14 +116,14 @@ class CellTrial {
 class InterpolatedSampler final : public Sampler {
  public:
   // `points` are in units of the spacing. `error` is that of interpolation.
-  InterpolatedSampler(Embedding embedding, RowMatrix points, const KernelEntries& entries,
-                      double error, const Context& context)
-      : Sampler(entries.Diagonal().cwiseSqrt(),
-                {.additive = (error + embedding.error()) / entries.evaluator().AtZero()}),
+  InterpolatedSampler(Embedding embedding, RowMatrix points, const Matrix& frame, double variance,
+                      double nugget, double error, const Context& context)
+      : Sampler(Vector::Constant(frame.rows(), std::sqrt(variance)),
+                {.additive = (error + embedding.error()) / variance}),
         embedding_(std::move(embedding)),
         points_(std::move(points)),
-        nugget_deviation_(std::sqrt(entries.evaluator().nugget())) {
-    if (nugget_deviation_ > 0) representatives_ = Representatives(entries.frame_points(), context);
+        nugget_deviation_(std::sqrt(nugget)) {
+    if (nugget_deviation_ > 0) representatives_ = Representatives(frame, context);
   }
 
   Index white_size() const override { return embedding_.size() + std::ssize(representatives_); }
@@ -166,17 +165,16 @@ class InterpolatedSampler final : public Sampler {
 
 }  // namespace
 
-std::unique_ptr<Sampler> BuildInterpolatedSampler(const KernelEntries& entries, double tolerance,
-                                                  const Reserver& reserve, const Context& context) {
-  const Matrix& frame = entries.frame_points();
+std::unique_ptr<Sampler> BuildInterpolatedSampler(const Matrix& frame, const Stationary& smooth,
+                                                  double nugget, const EmbeddingLimits& limits,
+                                                  const Context& context) {
   const Index dimension = frame.cols();
   if (dimension > 3) return nullptr;
   const Eigen::RowVectorXd lower = frame.colwise().minCoeff();
   const Eigen::RowVectorXd sides = frame.colwise().maxCoeff() - lower;
-  const KernelEvaluator smooth = entries.evaluator().WithoutNugget();
-  const double allowed = tolerance * entries.evaluator().AtZero();
-  const double most_nodes = std::clamp(kNodesPerPoint * static_cast<double>(frame.rows()),
-                                       kFewNodes, kMostEmbeddingNodes);
+  const double allowed = limits.error;
+  const double most_nodes =
+      std::clamp(kNodesPerPoint * static_cast<double>(frame.rows()), kFewNodes, limits.nodes);
 
   // A kernel far longer than the domain needs few nodes only if they are far apart too.
   double spacing = 100 * sides.maxCoeff();
@@ -192,11 +190,12 @@ std::unique_ptr<Sampler> BuildInterpolatedSampler(const KernelEntries& entries, 
   for (Index a = 0; a < dimension; ++a) nodes[a] = static_cast<Index>(sides[a] / spacing) + kOrder;
   std::optional<Embedding> embedding =
       Embedding::Find(nodes, spacing * Matrix::Identity(3, dimension), smooth,
-                      {0.2 * allowed, most_nodes, reserve}, context);
+                      {0.2 * allowed, most_nodes, limits.reserve}, context);
   if (!embedding) return nullptr;
-  const auto room = reserve(static_cast<double>(embedding->bytes() + 8 * BytesOf(frame)));
-  return std::make_unique<InterpolatedSampler>(
-      std::move(*embedding), (frame.rowwise() - lower) / spacing, entries, error, context);
+  const auto room = limits.reserve(static_cast<double>(embedding->bytes() + 8 * BytesOf(frame)));
+  return std::make_unique<InterpolatedSampler>(std::move(*embedding),
+                                               (frame.rowwise() - lower) / spacing, frame,
+                                               smooth.at_zero + nugget, nugget, error, context);
 }
 
 }  // namespace hcov

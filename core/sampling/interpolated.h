@@ -2,15 +2,14 @@
 
 #include <memory>
 
-#include "core/base/resources.h"
-#include "core/operator/entries.h"
-#include "core/sampling/sampler.h"
+#include "core/sampling/embedding.h"
 
 namespace hcov {
 
 /// Draws on a lattice of its own and interpolates to the points, which suits smooth kernels in up
-/// to 3 dimensions. Null if a lattice within `tolerance` would have too many nodes.
-std::unique_ptr<Sampler> BuildInterpolatedSampler(const KernelEntries& entries, double tolerance,
-                                                  const Reserver& reserve, const Context& context);
+/// to 3 dimensions. `frame` has the points. Null if no lattice is within the limits.
+std::unique_ptr<Sampler> BuildInterpolatedSampler(const Matrix& frame, const Stationary& smooth,
+                                                  double nugget, const EmbeddingLimits& limits,
+                                                  const Context& context);
 
 }  // namespace hcov

@@ -3,8 +3,8 @@
 #include <memory>
 
 #include "core/base/resources.h"
-#include "core/sampling/pinning.h"
 #include "core/sampling/sampler.h"
+#include "core/solver/pinning.h"
 #include "hcov/detail/covariance.h"
 
 namespace hcov {

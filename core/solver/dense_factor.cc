@@ -2,6 +2,7 @@
 
 #include "core/base/archive.h"
 #include "core/base/linalg.h"
+#include "core/base/symmetric.h"
 #include "core/solver/system.h"
 
 namespace hcov {
@@ -26,6 +27,8 @@ class DenseCholesky final : public SymmetricFactorization {
 
   InverseLayout layout() const override { return InverseLayout::kCholesky; }
   void Save(Writer& writer) const override { writer.WriteMatrix(lower_); }
+
+  const Matrix& lower() const { return lower_; }
 
  private:
   Matrix Solved(Transpose transpose, Matrix b, const Context& context) const {
@@ -92,22 +95,22 @@ std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context
   }
   if (!bounded) scales = matrix.cwiseAbs().colwise().maxCoeff().cwiseSqrt();
   if (!(scales.array() > 0).all() || !scales.allFinite()) FailAsSingular(norm);
-  matrix.array().colwise() /= scales.array();
-  matrix.array().rowwise() /= scales.transpose().array();
-  context.ThrowIfCancelled();
-  const double scaled_norm = OneNorm(matrix);
-
-  Matrix lower = matrix;
-  if (FactorCholesky(lower, context)) {
-    if (!(CholeskyReciprocalCondition(lower, scaled_norm) > kSingularCondition))
+  const double scaled_norm = ScaleSymmetric(matrix, scales.cwiseInverse());
+  if (TryCholesky(matrix, context)) {
+    if (!(CholeskyReciprocalCondition(matrix, scaled_norm) > kSingularCondition))
       FailAsSingular(norm);
-    lower.array().colwise() *= scales.array();
-    return std::make_unique<DenseCholesky>(std::move(lower));
+    for (Index j = 0; j < scales.size(); ++j) {
+      matrix.col(j).tail(scales.size() - j).array() *= scales.tail(scales.size() - j).array();
+    }
+    return std::make_unique<DenseCholesky>(std::move(matrix));
   }
-  lower.resize(0, 0);
   IndefiniteFactor factor(std::move(matrix), context);
   if (!(factor.ReciprocalCondition(scaled_norm) > kSingularCondition)) FailAsSingular(norm);
   return std::make_unique<DenseIndefinite>(std::move(factor), std::move(scales));
+}
+
+Matrix WholeInverse(const Factorization& cholesky, const Context& context) {
+  return InvertFromCholesky(dynamic_cast<const DenseCholesky&>(cholesky).lower(), context);
 }
 
 std::unique_ptr<Factorization> LoadDenseCholesky(Reader& reader) {

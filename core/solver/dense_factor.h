@@ -10,6 +10,9 @@ namespace hcov {
 /// definite. Throws kNumerical if it is numerically singular.
 std::unique_ptr<Factorization> FactorDense(Matrix matrix, const Context& context);
 
+/// Of a factorization whose layout is kCholesky.
+Matrix WholeInverse(const Factorization& cholesky, const Context& context);
+
 /// Read what the two kinds of factor save.
 std::unique_ptr<Factorization> LoadDenseCholesky(Reader& reader);
 std::unique_ptr<Factorization> LoadDenseIndefinite(Reader& reader);

@@ -9,11 +9,14 @@
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/base/refine.h"
+#include "core/kernel/smoothness.h"
 #include "core/operator/build.h"
 #include "core/solver/dense_factor.h"
 #include "core/solver/hodlr.h"
 #include "core/solver/inverse_cholesky.h"
+#include "core/solver/pinning.h"
 #include "core/solver/skeleton/skeleton.h"
+#include "core/solver/sparse_determinant.h"
 
 namespace hcov {
 namespace {
@@ -98,9 +101,9 @@ CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& cova
 }  // namespace
 
 std::string_view InverseName(Inverse inverse) {
-  constexpr std::array<std::string_view, 8> kNames = {
-      "dense",    "hodlr",    "weak skeleton", "strong skeleton", "inverse Cholesky",
-      "diagonal", "spectral", "blockwise"};
+  constexpr std::array<std::string_view, 9> kNames = {
+      "dense",    "hodlr",    "weak skeleton", "strong skeleton",      "inverse Cholesky",
+      "diagonal", "spectral", "blockwise",     "wide inverse Cholesky"};
   return kNames.at(static_cast<std::size_t>(inverse));
 }
 
@@ -140,6 +143,29 @@ ExactRows SampleExactRows(const Covariance& covariance, const Noise& noise, Cons
   return {std::move(rows), std::move(values)};
 }
 
+// A generalized covariance is made an ordinary one first, by a term of low rank. A drift does not
+// see that term, and without one it costs a few more steps.
+std::unique_ptr<Preconditioner> BuildSparseInverse(const SolveProblem& problem,
+                                                   const Context& context) {
+  const KernelSystem system = SystemOf(problem);
+  const auto dimension = static_cast<int>(problem.points->positions().cols());
+  const Pinning pinning(*problem.points, *system.kernel,
+                        problem.kernel->RequiredDriftDegree(dimension).value_or(-1));
+  // Where neighbours screen less, the steps that more of them save outweigh the build.
+  const bool screens_less = problem.points->dimension() >= 3 || Smoothness(*problem.kernel) > 1;
+  const Index neighbours = (screens_less ? 2 : 1) * kUsualNeighbours;
+  if (pinning.empty()) return BuildInverseCholesky(system, context, nullptr, neighbours);
+  return BuildInverseCholesky(
+      system, context,
+      [&](const Indices& rows, MatrixRef block) {
+        Matrix term = Matrix::Zero(block.rows(), block.cols());
+        pinning.AddBlock(rows, term);
+        const Vector factors = system.factors(rows);
+        block += factors.asDiagonal() * term * factors.asDiagonal();
+      },
+      neighbours);
+}
+
 CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covariance,
                             const InverseOptions& options, const Context& context) {
   const Vector variances = problem.noise.Variances(covariance.size());
@@ -147,7 +173,14 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
     case Inverse::kDiagonal:
       return {InvertDiagonal(covariance.exact().Diagonal() + variances)};
     case Inverse::kInverseCholesky:
-      return {BuildInverseCholesky(SystemOf(problem), context)};
+      return {BuildSparseInverse(problem, context)};
+    case Inverse::kWideInverseCholesky:
+      return EstimateDeterminant(
+          SystemOf(problem),
+          [&](ConstMatrixRef x) {
+            return ApplySystem(covariance, problem.noise, x, context.Quiet());
+          },
+          options.quality * static_cast<double>(covariance.size()), options.most_flops, context);
     case Inverse::kDense: {
       Matrix matrix = covariance.exact().Whole(context);
       if (problem.noise.is_full()) {
@@ -174,11 +207,13 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
   const double dense = 16 * points * points;
   switch (kind) {
     case Inverse::kDense:
-      return dense;
+      return dense / 2 + 4000 * points;
     case Inverse::kDiagonal:
       return 24 * points;
     case Inverse::kInverseCholesky:
-      return 800 * points;
+      return 1600 * points;
+    case Inverse::kWideInverseCholesky:
+      return std::min(dense, 10'000 * points);
     case Inverse::kStrongSkeleton:
       return std::min(dense, points * (dimension == 1 ? 1500 : (dimension == 2 ? 7000 : 40000)));
     default:  // Weak formats are meant for curves, in whatever space.

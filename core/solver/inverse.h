@@ -33,12 +33,15 @@ ExactRows SampleExactRows(const Covariance& covariance, const Noise& noise, Cons
 
 struct InverseOptions {
   Inverse kind = Inverse::kDense;
-  /// The defect that a factorization should stay within.
+  /// The defect that a factorization should stay within. For kWideInverseCholesky, the error of the
+  /// log-determinant over the number of points.
   double quality = 1e-4;
   /// A smaller defect to aim for, where that costs less than the iteration that it saves.
   double aim = 1;
   double typical_eigenvalue = 1;
   Index leaf_size = 0;
+  /// Beyond this, kWideInverseCholesky gives up, and there is no inverse.
+  double most_flops = HUGE_VAL;
 };
 
 /// Builds an inverse. A factorization is checked against the operator, and tightened for as long as
@@ -46,7 +49,11 @@ struct InverseOptions {
 CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covariance,
                             const InverseOptions& options, const Context& context);
 
-/// About the peak memory of that build.
+/// The same for kInverseCholesky, which needs no operator.
+std::unique_ptr<Preconditioner> BuildSparseInverse(const SolveProblem& problem,
+                                                   const Context& context);
+
+/// About the peak memory of a build.
 double InverseBytes(Inverse kind, Index size, int dimension);
 
 /// The steps after which an iteration with the plan's inverse gives up.

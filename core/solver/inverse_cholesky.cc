@@ -23,13 +23,16 @@ namespace {
 
 using Group = NeighbourSearch::Group;
 
-constexpr Index kGroupSize = 24;
-constexpr Index kNearNeighbours = 64;
 // Noise keeps near points from screening far ones, so a few sparser points join them.
-constexpr Index kFarNeighbours = 12;
 constexpr Index kFarCoarsening = 8;
-constexpr Index kWidest = RoundUp(kGroupSize + kNearNeighbours + kFarNeighbours, kRowUnit);
-constexpr Index kGroupsInPatch = 512;
+constexpr Index kMostGroupsInPatch = 512;
+constexpr Index kLeastPatches = 16;
+
+constexpr Index GroupSize(Index neighbours) { return 3 * neighbours / 8; }
+constexpr Index FarNeighbours(Index neighbours) { return 3 * neighbours / 16; }
+constexpr Index kLargestGroup = GroupSize(kMostNeighbours);
+constexpr Index kWidest =
+    RoundUp(kLargestGroup + kMostNeighbours + FarNeighbours(kMostNeighbours), kRowUnit);
 
 [[noreturn]] void FailAsIndefinite(const KernelSystem& system) {
   if (system.semidefinite) FailAsSingular(system);
@@ -56,7 +59,7 @@ Matrix Condition(const KernelSystem& system, const BlockTerm& term, const Indice
   return columns;
 }
 
-enum class Product : std::uint8_t { kInverse, kFactor };
+enum class Product : std::uint8_t { kInverse, kFactor, kTransposed };
 
 // The groups of one stretch of the curve. It numbers the points that it touches for itself, so that
 // its work stays in cache and meets no other thread's.
@@ -66,14 +69,15 @@ class Patch {
 
   // `unknowns` gives the system's row for each point on the curve.
   Patch(const KernelSystem& system, const BlockTerm& term, const NeighbourSearch& search,
-        const Indices& unknowns, std::span<const Group> groups) {
+        const Indices& unknowns, std::span<const Group> groups, Index neighbours,
+        const Context& context) {
     Indices members;
     Indices found;
     Index values = 0;
     for (const Group& group : groups) {
       found.clear();
-      search.AddNearest(group, kNearNeighbours, 1, found);
-      search.AddNearest(group, kFarNeighbours, kFarCoarsening, found);
+      search.AddNearest(group, neighbours, 1, found);
+      search.AddNearest(group, FarNeighbours(neighbours), kFarCoarsening, found);
       for (Index i = 0; i < group.size; ++i) found.push_back(group[i]);
       members.insert(members.end(), found.begin(), found.end());
       panels_.push_back({group.size, std::ssize(found)});
@@ -86,6 +90,7 @@ class Patch {
     double* next = values_.data();
     const Index* member = members.data();
     for (const Panel& panel : panels_) {
+      context.ThrowIfCancelled();
       found.resize(panel.points);
       for (Index& row : found) row = unknowns[*member++];
       Eigen::Map<Matrix> columns(next, panel.width(), panel.columns);
@@ -103,7 +108,7 @@ class Patch {
     Index members = 0;
     Index values = 0;
     for (const Panel& panel : panels_) {
-      RequireIntact(IsWithin(0, panel.columns, kGroupSize) && IsWithin(0, panel.points, kWidest),
+      RequireIntact(IsWithin(0, panel.columns, kLargestGroup) && IsWithin(0, panel.points, kWidest),
                     "neighbourhoods");
       members += panel.points;
       values += panel.columns * panel.width();
@@ -122,32 +127,43 @@ class Patch {
 
   const Indices& rows() const { return rows_; }
 
-  // This patch's share of U Uᵀ b or U b, in the order of rows().
-  Matrix Apply(Product product, ConstMatrixRef b) const {
-    const Matrix x = b(rows_, Eigen::all);
-    Matrix y = Matrix::Zero(x.rows(), x.cols());
-    std::array<double, kWidest> gathered = {};
-    std::array<double, kWidest> spread = {};
+  // This patch's share of a product, in the order of rows(). `b` has one column, or a multiple of
+  // kRowUnit.
+  RowMatrix Apply(Product product, const RowMatrix& b) const {
+    const RowMatrix x = b(rows_, Eigen::all);
+    const Index width = x.cols();
+    RowMatrix y = RowMatrix::Zero(x.rows(), width);
+    RowMatrix white(kLargestGroup, width);
     const double* values = values_.data();
     const std::int32_t* members = members_.data();
     for (const Panel& panel : panels_) {
-      for (Index j = 0; j < x.cols(); ++j) {
-        std::array<double, kGroupSize> white = {};
-        if (product == Product::kFactor) {
-          const std::int32_t* group = members + panel.points - panel.columns;
-          for (Index i = 0; i < panel.columns; ++i) white[i] = x(group[i], j);
-        } else {
-          for (Index i = 0; i < panel.points; ++i) gathered[i] = x(members[i], j);
-          std::fill(gathered.begin() + panel.points, gathered.begin() + panel.width(), 0);
-          AddRowDots(values, panel.columns, panel.width(), gathered.data(), {white.data(), 1});
-        }
-        SumRows(values, panel.columns, panel.width(), {white.data(), 1}, spread.data());
-        for (Index i = 0; i < panel.points; ++i) y(members[i], j) += spread[i];
+      const std::int32_t* group = members + panel.points - panel.columns;
+      if (product == Product::kFactor) {
+        for (Index i = 0; i < panel.columns; ++i) white.row(i) = x.row(group[i]);
+      } else {
+        panel.Gather(values, {x.data(), width, members}, white.data());
+      }
+      if (product == Product::kTransposed) {
+        for (Index i = 0; i < panel.columns; ++i) y.row(group[i]) = white.row(i);
+      } else {
+        panel.Spread(values, white.data(), {y.data(), width, members});
       }
       values += panel.columns * panel.width();
       members += panel.points;
     }
     return y;
+  }
+
+  // Of the diagonal of U.
+  double SumOfLogarithms() const {
+    double sum = 0;
+    const double* values = values_.data();
+    for (const Panel& panel : panels_) {
+      for (Index i = 0; i < panel.columns; ++i, values += panel.width()) {
+        sum += std::log(values[panel.points - panel.columns + i]);
+      }
+    }
+    return sum;
   }
 
   std::size_t bytes() const {
@@ -160,6 +176,31 @@ class Patch {
     Index points;
 
     Index width() const { return RoundUp(points, kRowUnit); }
+
+    // white = Uᵀ x, for this panel's columns of U.
+    void Gather(const double* values, Rows<const double> x, double* white) const {
+      if (x.stride > 1) {
+        MultiplyRows(columns, points, x.stride, {values, width(), 1}, x, {white, x.stride},
+                     Into::kReplace);
+        return;
+      }
+      std::array<double, kWidest> gathered;  // NOLINT(*-member-init)
+      for (Index i = 0; i < width(); ++i) gathered[i] = i < points ? *x[i] : 0;
+      std::fill_n(white, columns, 0);
+      AddRowDots(values, columns, width(), gathered.data(), {white, 1});
+    }
+
+    // y += U white.
+    void Spread(const double* values, const double* white, Rows<double> y) const {
+      if (y.stride > 1) {
+        MultiplyRows(points, columns, y.stride, {values, 1, width()}, {white, y.stride}, y,
+                     Into::kAdd);
+        return;
+      }
+      std::array<double, kWidest> spread;  // NOLINT(*-member-init)
+      SumRows(values, columns, width(), {white, 1}, spread.data());
+      for (Index i = 0; i < points; ++i) *y[i] += spread[i];
+    }
   };
 
   // The points from `begin` to `end` on the curve come first, then the others.
@@ -187,7 +228,8 @@ class Patch {
 
 class InverseCholesky final : public SparseInverse {
  public:
-  InverseCholesky(const KernelSystem& system, const BlockTerm& term, const Context& context)
+  InverseCholesky(const KernelSystem& system, const BlockTerm& term, Index neighbours,
+                  const Context& context)
       : size_(system.size()) {
     Indices coupled;
     for (Index i = 0; i < system.size(); ++i) {
@@ -201,12 +243,15 @@ class InverseCholesky final : public SparseInverse {
     const NeighbourSearch search(system.kernel->frame_points()(coupled, Eigen::all));
     Indices unknowns = search.order();
     for (Index& i : unknowns) i = coupled[i];
-    const std::vector<Group> groups = search.Groups(kGroupSize);
-    patches_.resize((groups.size() + kGroupsInPatch - 1) / kGroupsInPatch);
+    const std::vector<Group> groups = search.Groups(GroupSize(neighbours));
+    const Index in_patch =
+        std::clamp<Index>(std::ssize(groups) / kLeastPatches, 1, kMostGroupsInPatch);
+    patches_.resize((std::ssize(groups) + in_patch - 1) / in_patch);
     std::atomic<Index> done = 0;
-    ParallelPieces(std::ssize(groups), kGroupsInPatch, [&](Index begin, Index count) {
-      patches_[begin / kGroupsInPatch] =
-          Patch(system, term, search, unknowns, std::span(groups).subspan(begin, count));
+    ParallelPieces(std::ssize(groups), in_patch, [&](Index begin, Index count) {
+      patches_[begin / in_patch] =
+          Patch(system, term, search, unknowns, std::span(groups).subspan(begin, count), neighbours,
+                context);
       context.Report("preconditioning",
                      static_cast<double>(done += count) / static_cast<double>(groups.size()));
     });
@@ -242,6 +287,16 @@ class InverseCholesky final : public SparseInverse {
     return Apply(Product::kFactor, z, context);
   }
 
+  Matrix ApplyTransposed(ConstMatrixRef b, const Context& context) const override {
+    return Apply(Product::kTransposed, b, context);
+  }
+
+  double LogDeterminant() const override {
+    double sum = isolated_noise_.array().log().sum();
+    for (const Patch& patch : patches_) sum -= 2 * patch.SumOfLogarithms();
+    return sum;
+  }
+
   bool is_definite() const override { return true; }
 
   std::size_t bytes() const override {
@@ -252,26 +307,29 @@ class InverseCholesky final : public SparseInverse {
 
  private:
   Matrix Apply(Product product, ConstMatrixRef b, const Context& context) const {
+    constexpr Index kColumns = 16;
     Matrix x = LargeMatrix(b.rows(), b.cols());
-    x.setZero();
-    const Vector divisors =
-        product == Product::kFactor ? Vector(isolated_noise_.cwiseSqrt()) : isolated_noise_;
-    x(isolated_, Eigen::all) = divisors.cwiseInverse().asDiagonal() * b(isolated_, Eigen::all);
-    std::vector<Matrix> shares(patches_.size());
-    constexpr Index kColumns = 8;
+    std::vector<RowMatrix> shares(patches_.size());
     for (Index first = 0; first < b.cols(); first += kColumns) {
       const Index count = std::min(kColumns, b.cols() - first);
+      RowMatrix block = RowMatrix::Zero(b.rows(), count > 1 ? RoundUp(count, kRowUnit) : 1);
+      block.leftCols(count) = b.middleCols(first, count);
       ParallelFor(std::ssize(patches_), [&](Index p) {
         context.ThrowIfCancelled();
-        shares[p] = patches_[p].Apply(product, b.middleCols(first, count));
+        shares[p] = patches_[p].Apply(product, block);
       });
-      ParallelFor(count, [&](Index j) {
-        for (std::size_t p = 0; p < patches_.size(); ++p) {
-          const Indices& rows = patches_[p].rows();
-          for (Index i = 0; i < std::ssize(rows); ++i) x(rows[i], first + j) += shares[p](i, j);
+      block.setZero();
+      for (std::size_t p = 0; p < patches_.size(); ++p) {
+        const double* share = shares[p].data();
+        for (const Index row : patches_[p].rows()) {
+          for (double& sum : std::span(&block(row, 0), block.cols())) sum += *share++;
         }
-      });
+      }
+      x.middleCols(first, count) = block.leftCols(count);
     }
+    const Vector divisors =
+        product == Product::kInverse ? isolated_noise_ : Vector(isolated_noise_.cwiseSqrt());
+    x(isolated_, Eigen::all) = divisors.cwiseInverse().asDiagonal() * b(isolated_, Eigen::all);
     return x;
   }
 
@@ -284,8 +342,9 @@ class InverseCholesky final : public SparseInverse {
 }  // namespace
 
 std::unique_ptr<SparseInverse> BuildInverseCholesky(const KernelSystem& system,
-                                                    const Context& context, const BlockTerm& term) {
-  return std::make_unique<InverseCholesky>(system, term, context);
+                                                    const Context& context, const BlockTerm& term,
+                                                    Index neighbours) {
+  return std::make_unique<InverseCholesky>(system, term, neighbours, context);
 }
 
 std::unique_ptr<Preconditioner> LoadInverseCholesky(Reader& reader, const Context& context) {

@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "core/base/cost.h"
 #include "core/solver/preconditioner.h"
 #include "hcov/detail/kernel.h"
 #include "hcov/detail/method.h"
@@ -21,6 +22,8 @@ enum class Inverse : std::uint8_t {
   // For space-time priors, in separable.h. They are put together from those of the factors.
   kSpectral,
   kBlockwise,
+  /// Inverse Cholesky with neighbourhoods so large that it gives the log-determinant.
+  kWideInverseCholesky,
 };
 /// In lower case, such as "weak skeleton".
 std::string_view InverseName(Inverse inverse);
@@ -31,6 +34,10 @@ struct SolveOptions {
   /// Bounds the relative residual, and the error of the log-determinant over the number of points.
   double tolerance = 1e-6;
   bool log_determinant = false;
+  /// For kriging: the targets, if their variance is wanted.
+  Index variance_targets = 0;
+  /// Whether the right-hand sides are data that the kernel describes, whose weights are small.
+  bool is_kriging = false;
 };
 
 /// The system (Q + noise) x = b, where Q = diag(scale) K diag(scale).
@@ -54,6 +61,9 @@ struct SolvePlan {
   /// Estimates, from small neighbourhoods, of ‖b‖ / ‖x‖ for random b, and of a row's norm.
   double typical_eigenvalue = 1;
   double row_norm = 1;
+  /// Estimates for the whole job, by the plan and by its fallback.
+  Cost cost = {};
+  Cost fallback_cost = {};
 };
 
 /// A preconditioner or factorization, with what its check against the operator showed.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <exception>
 #include <string>
 
 #include "hcov/detail/context.h"
@@ -17,6 +18,7 @@ struct Call {
   Context context;
   User user = {};
   bool is_private = false;
+  bool explains = false;
   /// The client's hint to a balancer, or empty. No answer or permission depends on it.
   std::string route = {};
   /// To tell the client: the route of the filter that the call names.
@@ -24,6 +26,9 @@ struct Call {
   /// For its line in the log.
   LogFields fields = {};
 };
+
+/// Ends a call, with success, whose reply is complete.
+struct Answered : std::exception {};
 
 /// Adds to the call's line in the log a name that the request gives, which may be of any length.
 inline void LogName(Call& call, const char* key, const std::string& name) {

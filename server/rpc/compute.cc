@@ -79,6 +79,7 @@ Report Schedule(Call& call, const google::protobuf::Message& request, const v1::
     state.scheduler.Run(call.user.name, context, [&] {
       const Inputs inputs(call, request, model, context);
       Job job(state.cache, state.store.get(), context, RequesterOf(call));
+      if (call.explains) job.ExplainOnly();
       work(job, inputs);
       report = job.report();
     });

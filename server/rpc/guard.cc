@@ -142,6 +142,16 @@ bool WantsPrivacy(const grpc::ServerContext& origin) {
   return choice == wire::kPrivateCache;
 }
 
+bool WantsPlan(const grpc::ServerContext& origin, std::string_view rpc) {
+  constexpr std::array<std::string_view, 6> kPlanned = {
+      "Matvec", "Solve", "Invert", "PosteriorVariance", "Krige", "Sample"};
+  if (Metadata(origin, wire::kExplainKey).empty() || rpc == "FindMissing" || rpc == "Upload")
+    return false;
+  RequireIn("explain", std::ranges::count(kPlanned, rpc) > 0,
+            "asked of {}; only products, solves, inversions, krigings and draws have a plan", rpc);
+  return true;
+}
+
 // Being a hint, a malformed one is dropped and not refused.
 std::string RouteOf(const grpc::ServerContext& origin) {
   const std::string_view route = Metadata(origin, wire::kRouteKey);
@@ -180,7 +190,10 @@ grpc::Status Guard(State& state, std::string_view rpc, grpc::ServerContext& orig
         state.options.tls_client_ca.empty() ? std::string() : CommonName(origin));
     const Admission::Ticket ticket(state.admission, call.user);
     call.is_private = WantsPrivacy(origin);
+    call.explains = WantsPlan(origin, rpc);
     body(call);
+  } catch (const Answered&) {
+    call.fields.emplace_back("plan", "only");
   } catch (...) {
     status = CurrentFailure(call.fields);
   }

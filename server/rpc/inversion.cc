@@ -45,6 +45,8 @@ void SendAnswer(const Answer& result, const Report& report, const Reply<Response
   if (const auto value = result.signal_degrees_of_freedom) {
     summary.set_signal_degrees_of_freedom(*value);
   }
+  if (result.variance && result.variance->sampling_error > 0)
+    summary.set_sampling_error(result.variance->sampling_error);
   reply.Send(response);
   reply.SendReport(report);
 }
@@ -87,9 +89,11 @@ void Serve(Call& call, const v1::InvertRequest& request, const Reply<v1::InvertR
     const SharedWork shared = {arrays.Dense("signal_covariance", work.signal_covariance()),
                                arrays.DenseIf(work.has_explained(), "explained", work.explained())};
     const Prior prior = inputs.Model();
+    Wanted wanted = DecodeWanted(arrays, request);
+    wanted.sampling_error = request.sampling_error();
     answer =
         Condition(job, prior, DecodeSurvey(arrays, request.survey()), DecodeData(arrays, request),
-                  DecodeWanted(arrays, request), request.has_shared() ? &shared : nullptr);
+                  wanted, request.has_shared() ? &shared : nullptr);
   });
   SendAnswer(answer, report, reply);
 }

@@ -31,4 +31,10 @@ void EncodeReport(const Report& report, v1::Report& message) {
   message.set_compute_seconds(report.compute_seconds);
 }
 
+void EncodePlan(const Route& route, v1::Report& message) {
+  message.mutable_plan()->set_route(route.description);
+  message.mutable_plan()->set_seconds(route.Seconds());
+  message.mutable_plan()->set_bytes(route.cost.bytes);
+}
+
 }  // namespace hcov::server

@@ -2,6 +2,7 @@
 
 #include <functional>
 
+#include "core/base/cost.h"
 #include "hcov/detail/matrix.h"
 #include "server/jobs/job.h"
 
@@ -17,6 +18,7 @@ namespace hcov::server {
 void SendChunks(ConstMatrixRef values, bool as_vector, v1::ArrayChunk& chunk,
                 const std::function<void()>& send);
 
+void EncodePlan(const Route& route, v1::Report& message);
 void EncodeReport(const Report& report, v1::Report& message);
 
 }  // namespace hcov::server

@@ -48,8 +48,15 @@ class Reply {
 template <typename Request, typename Response>
 Report Compute(Call& call, const Request& request, const Reply<Response>& reply,
                const Computation& work) {
-  return Compute(call, request, request.model(), work,
-                 std::bind_front(&Reply<Response>::SendProgress, &reply));
+  try {
+    return Compute(call, request, request.model(), work,
+                   std::bind_front(&Reply<Response>::SendProgress, &reply));
+  } catch (const Explained& explained) {
+    Response response;
+    EncodePlan(explained.route, *response.mutable_report());
+    reply.Send(response);
+    throw Answered();
+  }
 }
 
 }  // namespace hcov::server

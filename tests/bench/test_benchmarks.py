@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from bench import crosswell, report, scaling
+from bench import crosswell, everyday, random_problems, report, routes, scaling
 from bench.measure import Cost, RunError, Setup, measure
 from bench.peers import outside_peer
-from bench.reference import direct_sums, numpy_kalman, scipy_fft
+from bench.reference import dense_inversion, dense_kriging, direct_sums, numpy_kalman, scipy_fft
 from bench.reference.posterior import Posterior
 from bench.solve import System
 from bench.workloads import WORKLOADS, roofline, w3_w4_products, w10_heaton_kriging
@@ -74,6 +74,37 @@ def test_direct_sums_match_dense(small):
     covariance = np.exp(-cdist(points, points) / crosswell.LENGTH)
     posterior = direct_sums.invert(small, points, SURVEY.operator(), data, points)
     assert_matches_saddle_point_system(posterior, covariance, data)
+
+
+def test_the_grid_reference_is_kriging_when_rows_pick_cells():
+    points, data = everyday.centres((9, 7)), np.sin(np.arange(20.0))
+    cells, *found = dense_inversion.at_some_cells(
+        (9, 7), lambda r: np.exp(-r), np.eye(20, 63), 0.1, data
+    ).T
+    targets = points[cells.astype(int)]
+    exact = dense_kriging.krige(points[:20], data, targets, lambda r: np.exp(-r), 0.1)
+    np.testing.assert_allclose(np.transpose(found), exact, atol=1e-12)
+
+
+@pytest.mark.parametrize("job", sorted(set(random_problems.JOBS) - {"sample"}))
+def test_numpy_races_on_the_same_problem(small, job):
+    problems = (random_problems.Problem.draw(seed, 1000) for seed in range(100))
+    problem = next(problem for problem in problems if problem.job == job)
+    drift = {"drift": "none"} if "obs" in problem.options else {}
+    everyday.run_hcov(small, problem.command, **problem.options, **drift)
+    name = "variance" if "variance" in job else {"matvec": "y", "solve": "x"}.get(problem.command)
+    exact = problem.solve_densely()
+    got = everyday.result(small, name or "mean").reshape(exact.shape)
+    assert np.linalg.norm(got - exact) <= 1e-2 * np.linalg.norm(exact)
+
+
+def test_a_lost_race_is_counted(small):
+    race = routes.race(small, 0, 1000)
+    lost = replace(race, seconds=3.2, planned_seconds=0.5, rival="NumPy", rival_seconds=1.0)
+    assert "LOST to NumPy" in str(lost)
+    summary = routes.summary([replace(race, rival="", seconds=0.5), lost])
+    assert "on 1 of 2 problems; the worst ratio is 3.0" in summary
+    assert "on 0 of the 1 that" in summary
 
 
 @pytest.mark.parametrize("wrong", [1e-3, np.nan])

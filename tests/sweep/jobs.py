@@ -44,8 +44,8 @@ def product(rng):
     )
 
 
-def solve(rng):
-    prior = Prior.draw(rng, timed=rng.random() < 0.15)
+def solve(rng, prior=None, solver=None):
+    prior = prior or Prior.draw(rng, timed=rng.random() < 0.15)
     tolerance = priors.draw_tolerance(rng, 1e-6)
     matrix = prior.columns(np.arange(prior.size))
     noise, added, noise_name = priors.draw_noise(rng, matrix, prior.kernel.is_rough, False)
@@ -54,7 +54,7 @@ def solve(rng):
     b = rng.standard_normal(prior.size)
     if rng.random() < 0.6:
         b = priors.draw_data(rng, matrix, np.zeros((prior.size, 0)))[0]
-    solver = pick(rng, {"auto": 2, "direct": 1, "iterative": 1})
+    solver = solver or pick(rng, {"auto": 2, "direct": 1, "iterative": 1})
     # The dense log-determinant is of a factor in doubles.
     with_determinant = solver != "iterative" and system.condition * 1e-16 < tolerance
 
@@ -94,7 +94,11 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
     def judge(got):
         errors = {"mean": measures.mean_error(got.mean, mean, tolerance)}
         variance = dense.variance() if wanted["variance"] or "draws" in wanted else None
-        if wanted["variance"]:
+        if got.report.sampling_error:
+            errors["variance"] = measures.sampled_variance_error(
+                got.variance, variance, tolerance * dense.prior, got.report.sampling_error
+            )
+        elif wanted["variance"]:
             errors["variance"] = measures.variance_error(
                 got.variance, variance, dense.prior, tolerance
             )
@@ -119,7 +123,7 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
     return Case(description, tolerance, ask, judge, dense.system.condition)
 
 
-def invert(rng):
+def invert(rng, rows=None, **also_wanted):
     timed = rng.random() < 0.15
     large = {"size": int(rng.integers(5000, 15_000)), "kinds": {"patch": 1}}
     prior = Prior.draw(
@@ -128,17 +132,21 @@ def invert(rng):
     if prior.size > 4000 and prior.method in ("hss", "hodlr", "dense"):
         prior.method = "auto"
     tolerance = priors.draw_tolerance(rng, 1e-4)
-    h, h_name = priors.draw_measurement(rng, prior)
-    cross = prior.cross(h)
-    psi = precise.product(h, cross)
-    noise, added, noise_name = priors.draw_noise(rng, psi, prior.kernel.is_rough)
+    h, h_name = priors.draw_measurement(rng, prior, rows=rows)
+    cross, touched = prior.cross(h), np.flatnonzero(np.abs(h).sum(0))
+    psi = precise.product(h[:, touched], cross[touched])
+    noise, added, noise_name = priors.draw_noise(
+        rng, psi, prior.kernel.is_rough and not rows, not rows
+    )
     drift, terms = priors.draw_drift(rng, prior, allowed=h.sum(1).any())
     x = np.tile(terms(prior.layout.coordinates), (prior.size // len(prior.layout), 1))
     seen = h @ x
-    system = precise.System(psi + added, seen, h**2 @ np.abs(prior.diagonal()))
+    system = precise.System(psi + added, seen, None if rows else h**2 @ np.abs(prior.diagonal()))
     data, data_name = priors.draw_data(rng, psi + added, seen)
     survey = hcov.Survey(priors.as_given(rng, h), noise=noise, drift=drift)
-    wanted = _draw_wanted(rng, prior, prior.unit)
+    wanted = _draw_wanted(rng, prior, prior.unit) | also_wanted
+    if "sampling_error" in wanted and prior.kernel.drift_degree >= 0:
+        raise precise.TooHardError
     return _posterior_case(
         _describe(prior, h_name, noise_name, f"{drift} drift", data_name),
         tolerance,
@@ -150,13 +158,13 @@ def invert(rng):
     )
 
 
-def krige(rng):
-    at_sites = Prior.draw(rng, generalized=True)
-    if at_sites.method == "auto":
+def krige(rng, many_sites=None, **also_wanted):
+    at_sites = many_sites or Prior.draw(rng, generalized=True)
+    if at_sites.method == "auto" and not many_sites:
         count = pick(rng, {int(rng.integers(2550, 2900)): 1, int(decades(rng, 1, 2.8)): 1})
         at_sites.layout = Layout.draw(rng, at_sites.space, count)
     space, sites, kernel = at_sites.space, at_sites.layout, at_sites.kernel
-    targets = Layout.draw(rng, space, 400 if len(sites) > 700 else 5000)
+    targets = Layout.draw(rng, space, 2000 if many_sites else 400 if len(sites) > 700 else 5000)
     if kernel.drift_degree >= 0 and (sites.has_outliers or targets.has_outliers):
         raise precise.TooHardError
     if targets.grid is None:  # Some lie on sites, and some beside them.
@@ -175,7 +183,7 @@ def krige(rng):
     positions = space.positions(targets.coordinates)
     cross = kernel.block(positions, space.positions(sites.coordinates))
     cross *= np.outer(prior.scale.astype(precise.Long), at_sites.scale)
-    wanted = _draw_wanted(rng, prior, targets.unit)
+    wanted = _draw_wanted(rng, prior, targets.unit) | also_wanted
     given = {"noise": noise, "drift": drift, "site_scale": prior.scaling and at_sites.scale}
     return _posterior_case(
         _describe(at_sites, f"to {targets}", noise_name, f"{drift} drift", data_name),
@@ -190,8 +198,8 @@ def krige(rng):
     )
 
 
-def sample(rng):
-    prior = Prior.draw(rng, timed=rng.random() < 0.2)
+def sample(rng, prior=None):
+    prior = prior or Prior.draw(rng, timed=rng.random() < 0.2)
     tolerance = pick(rng, {1e-4: 3, 1e-2: 1, 1e-6: 1})
     h, _ = priors.draw_measurement(rng, prior, 40)
     variance = np.diag(h @ prior.cross(h))

@@ -31,6 +31,12 @@ def variance_error(got, exact, prior, tolerance):
     return _over(np.abs(got - exact), np.maximum(tolerance * np.minimum(prior, 100 * exact), floor))
 
 
+def sampled_variance_error(got, exact, allowed, sampling_error):
+    """In units of 4 times the reported error, since the errors of all unknowns may go together."""
+    misses = np.maximum(np.abs(got - exact) - allowed, 0) / np.maximum(exact, allowed)
+    return _over(rms(misses), 4 * sampling_error)
+
+
 def total_variance_error(got, exact, prior, tolerance):
     sizes = np.maximum.reduce([exact, np.minimum(prior, 100 * exact), 1e-3 * prior])
     return _over(np.abs(got - exact), tolerance * sizes)

@@ -121,7 +121,7 @@ class Prior:
 
 def _rows_of(rng, kind, unit, among, count):
     h = np.zeros((count, len(unit)))
-    for row, centre in zip(h, rng.permutation(among), strict=False):
+    for row, centre in zip(h, np.resize(rng.permutation(among), count), strict=True):
         distances = np.linalg.norm(unit[among] - unit[centre], axis=1)
         near = among[np.argsort(distances, kind="stable")]
         if kind == "values":
@@ -138,18 +138,22 @@ def _rows_of(rng, kind, unit, among, count):
     return h
 
 
-def draw_measurement(rng, prior, most_rows=300):
-    """H and its description. A survey may keep to a small part of the unknowns."""
+def draw_measurement(rng, prior, most_rows=300, rows=None):
+    """H and its description. A survey may keep to a small part of the unknowns.
+
+    With a number of `rows`, many of them see the same unknowns.
+    """
     unit = prior.unit
     kinds = {"values": 3, "differences": 3, "footprints": 2, "rays": 2, "dense": 1}
     around = np.argsort(np.linalg.norm(unit - unit[0], axis=1), kind="stable")
     regions = {"local": around[: min(len(unit) // 10, 200)], "wide": rng.permutation(around)[:900]}
     blocks, names = [], []
-    for region in pick(rng, {("wide",): 3, ("local",): 2, ("wide", "local"): 1}):
+    chosen = pick(rng, {("wide",): 3, ("local",): 2, ("wide", "local"): 1})
+    for region in chosen:
         kind, among = pick(rng, kinds), regions[region]
         count = min(int(decades(rng, 0.8, np.log10(most_rows))), len(among) // 2)
-        blocks.append(_rows_of(rng, kind, unit, among, count))
-        names.append(f"{count} {region} {kind}")
+        blocks.append(_rows_of(rng, kind, unit, among, rows // len(chosen) if rows else count))
+        names.append(f"{len(blocks[-1])} {region} {kind}")
     h = np.vstack(blocks)
     if rng.random() < 0.2:
         h *= decades(rng, -6, 6, (len(h), 1))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hcov
-from tests.sweep import jobs
+from tests.sweep import jobs, large_jobs
 from tests.sweep.layouts import pick
 from tests.sweep.precise import TooHardError
 from tests.sweep.transition import transition
@@ -22,6 +22,7 @@ JOBS = {
     jobs.walk: 4,
     transition: 1,
 }
+LARGE_EVERY = 16
 # A warning is needless if the error is within this share of what is allowed.
 CLEARLY_WITHIN = 0.1
 # A refusal is needless if dense algebra in doubles still has about three digits to give.
@@ -56,7 +57,7 @@ class Outcome:
 def draw_case(seed):
     """Draws again until the case has a dense answer."""
     rng = np.random.default_rng(seed)
-    job = pick(rng, JOBS)
+    job = pick(rng, large_jobs.JOBS if seed % LARGE_EVERY == 0 else JOBS)
     while True:
         try:
             return job.__name__, job(rng), rng

@@ -176,6 +176,7 @@ Rpc::Rpc(Call& call) : call_(call) {
     context_.AddMetadata(wire::kTokenKey, wire::kTokenPrefix + options.token);
   }
   if (options.private_cache) context_.AddMetadata(wire::kCacheKey, wire::kPrivateCache);
+  if (call.options_.on_plan) context_.AddMetadata(wire::kExplainKey, "1");
   if (!call.route_.empty()) context_.AddMetadata(wire::kRouteKey, call.route_);
   if (options.timeout_seconds) context_.set_deadline(After(call.TimeLeft()));
 

@@ -62,6 +62,11 @@ Report DecodeReport(const v1::Report& message) {
   return report;
 }
 
+std::optional<Plan> DecodePlan(const v1::Report& message) {
+  if (!message.has_plan()) return std::nullopt;
+  return Plan{message.plan().route(), message.plan().seconds(), message.plan().bytes()};
+}
+
 void DecodeSummary(const v1::SolveSummary& summary, Report& report) {
   if (summary.has_residual()) report.residual = summary.residual();
   if (summary.has_log_determinant()) report.log_determinant = summary.log_determinant();

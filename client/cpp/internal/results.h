@@ -4,6 +4,7 @@
 
 #include "hcov/detail/client/array.h"
 #include "hcov/detail/client/cache.h"
+#include "hcov/detail/client/options.h"
 #include "hcov/detail/client/report.h"
 
 namespace hcov::v1 {
@@ -33,6 +34,7 @@ class Assembler {
 };
 
 Report DecodeReport(const v1::Report& message);
+std::optional<Plan> DecodePlan(const v1::Report& message);
 void DecodeSummary(const v1::SolveSummary& summary, Report& report);
 CacheEntry DecodeEntry(const v1::CacheEntry& message);
 EntryDetails DecodeDetails(const v1::DescribeEntryResponse& message);

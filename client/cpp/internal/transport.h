@@ -65,6 +65,7 @@ Report Compute(Link& link, const Invocation& invocation, const OnResult& on_resu
                Results&... results) {
   Response event;
   std::optional<Report> report;
+  std::optional<Plan> plan;
   const auto on_start = [&] {
     report.reset();
     ((results = Results()), ...);
@@ -72,6 +73,7 @@ Report Compute(Link& link, const Invocation& invocation, const OnResult& on_resu
   CallStreaming(link, invocation, event, on_start, [&] {
     if (event.has_report()) {
       report = DecodeReport(event.report());
+      plan = DecodePlan(event.report());
     } else if (!event.has_progress()) {
       on_result(event);
     } else if (invocation.options.on_progress) {
@@ -79,6 +81,12 @@ Report Compute(Link& link, const Invocation& invocation, const OnResult& on_resu
     }
   });
   if (!report) throw Error(ErrorCode::kInternal, "the server sent no report");
+  if (invocation.options.on_plan) {
+    if (!plan)
+      throw Error(ErrorCode::kInternal, "the server is too old to explain; it did the work");
+    invocation.options.on_plan(*plan);
+    throw Error(ErrorCode::kCancelled, "only planned");
+  }
   return *std::move(report);
 }
 

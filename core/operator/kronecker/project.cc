@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/base/parallel.h"
+#include "core/base/symmetric.h"
 #include "core/operator/kronecker/factor_products.h"
 #include "core/operator/kronecker/sweep.h"
 #include "core/operator/kronecker/term_product.h"
@@ -133,17 +134,6 @@ bool BeginsWith(const SparseMatrix& all, const SparseMatrix& top) {
          same(all.valuePtr(), top.valuePtr(), top.nonZeros());
 }
 
-void AddTranspose(MatrixRef square) {
-  constexpr Index kTile = 64;
-  ParallelPieces(square.cols(), kTile, [&](Index first, Index count) {
-    for (Index i = 0; i < first + count; ++i) {
-      for (Index j = std::max(i, first); j < first + count; ++j) {
-        square(i, j) = square(j, i) = square(i, j) + square(j, i);
-      }
-    }
-  });
-}
-
 }  // namespace
 
 Matrix Project(const TimeAxis& time, const Covariance& space, const SparseMatrix& left,
@@ -171,7 +161,7 @@ Matrix Project(const TimeAxis& time, const Covariance& space, const SparseMatrix
     AddSweptProduct(time, space, square.swept, square.swept,
                     {.lower_half = true, .by_strips = square.by_strips}, output,
                     stages.Next(square.sweep_cost));
-    AddTranspose(product.topRows(shared));
+    ForMirroredPairs(product.topRows(shared), [](double& a, double& b) { a = b = a + b; });
   }
   const Operand& other = transposed ? columns : rest;
   const Output turned = transposed ? output.Transposed() : output;

@@ -6,6 +6,7 @@
 
 #include "core/base/archive.h"
 #include "core/operator/far_field.h"
+#include "core/operator/measurement_matrix.h"
 #include "core/operator/nested/dense_product.h"
 #include "core/operator/nested/sparse_product.h"
 #include "core/operator/structure.h"
@@ -82,7 +83,7 @@ class NestedCovariance final : public Covariance {
 
   // Whether the vectors miss enough of the leaves for the sparse passes to pay.
   bool IsSparse(const SparseMatrix& vectors) const {
-    return vectors.nonZeros() <= vectors.rows() * size() / 8;
+    return hcov::IsSparse(static_cast<double>(vectors.nonZeros()), vectors.rows(), size());
   }
 
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {

@@ -4,6 +4,7 @@
 
 #include "core/base/parallel.h"
 #include "core/base/small_products.h"
+#include "core/base/symmetric.h"
 #include "core/operator/footprint.h"
 #include "core/operator/nested/sparse_sources.h"
 
@@ -15,7 +16,7 @@ constexpr Index kSlotsInRun = 32;
 // Adds left[slot] * fieldᵀ to `product`, for the slots of one part: every `parts`-th run of them.
 void AddProjections(const NestedMatrix& matrix, const SharedBlocks& shared,
                     const SparseSources& left, const SparseSources& right, Index part, Index parts,
-                    RowMatrix& product, const Context& context) {
+                    Eigen::Map<RowMatrix> product, const Context& context) {
   SparseSources::Field field(right, shared);
   Buffer<double> transposed;
   Buffer<double> block;
@@ -60,8 +61,11 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SharedBlocks& shared,
   const Index values_in_copies = WorkspaceAllowance(Index{16} << 20, context.memory_limit);
   const Index parts =
       std::clamp<Index>(values_in_copies / (left.rows() * right.rows()), 1, ThreadCount());
-  std::vector<RowMatrix> products(parts);
-  for (RowMatrix& product : products) product.setZero(left.rows(), right.rows());
+  std::vector<Matrix> products(parts);  // Transposed.
+  for (Matrix& product : products) {
+    product = LargeMatrix(right.rows(), left.rows());
+    product.setZero();
+  }
   const Index tasks = std::min((ThreadCount() + parts - 1) / parts, left.rows());
   const Index* offsets = left.outerIndexPtr();
   const auto first_row = [&](Index task) {
@@ -72,11 +76,14 @@ Matrix ProjectNested(const NestedMatrix& matrix, const SharedBlocks& shared,
     const Index rows = first_row(task + 1) - first_row(task);
     const SparseSources own(matrix, left, first_row(task), rows, context);
     ParallelFor(parts, [&](Index part) {
-      AddProjections(matrix, shared, own, sources, part, parts, products[part], context);
+      AddProjections(matrix, shared, own, sources, part, parts,
+                     {products[part].data(), left.rows(), right.rows()}, context);
     });
   });
   for (Index part = 1; part < parts; ++part) products[0] += products[part];
-  return products[0];
+  if (left.rows() != right.rows()) return products[0].transpose();
+  TransposeSquare(products[0]);
+  return std::move(products[0]);
 }
 
 }  // namespace hcov

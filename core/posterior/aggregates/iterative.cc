@@ -11,7 +11,7 @@
 namespace hcov {
 namespace {
 
-constexpr Index kColumnsAtOnce = 8;
+constexpr Index kColumnsAtOnce = 32;
 constexpr int kMostRounds = 10;
 // The share of its residual that a round leaves.
 constexpr double kRoughResidual = 1e-3;

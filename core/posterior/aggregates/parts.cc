@@ -131,9 +131,12 @@ AggregateUncertainty AggregateParts::Compute(
   const Index rows = std::max<Index>(std::min(matrix().rows(), observations_), 64);
   const std::size_t copies = 2 * (SparseBytes(aggregates) + measurement.bytes());
   const Lease room = resources_.Reserve(
-      Describe(), prior.ProjectingBytes(covariance, rows, measurement.dense() != nullptr) +
-                      static_cast<double>(copies) +
-                      (iterates ? 192 * static_cast<double>(covariance.size()) : 0));
+      Describe(),
+      prior.ProjectingBytes(covariance, rows, measurement.dense() != nullptr) +
+          static_cast<double>(copies) +
+          (iterates ? 8 * static_cast<double>(std::clamp<Index>(matrix().rows(), 8, 32) *
+                                              (4 * covariance.size() + 12 * measurement.rows()))
+                    : 0));
   return solve({covariance, measurement, aggregates, std::move(drift), with_covariance_,
                 HasPriorVariance(model_), !prior.is_exact()});
 }

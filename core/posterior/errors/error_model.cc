@@ -10,7 +10,7 @@ constexpr Index kRowProbesOfVariances = 16;
 }  // namespace
 
 // Rounding moves each entry of Ψ by about ε |Ψ|, and the variance by Kᵀ δΨ K.
-Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains) {
+Vector RoundingOfRows(const Matrix& signal_covariance) {
   const Vector roots = signal_covariance.diagonal().cwiseAbs().cwiseSqrt();
   const Vector inverses = (roots.array() > 0).select(roots.cwiseInverse(), 0);
   // The absolute row sums, taken where the diagonal is 1 so that the units of the data drop out.
@@ -19,14 +19,14 @@ Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains)
     const auto column = signal_covariance.col(j).cwiseAbs();
     sizes[j] = roots[j] > 0 ? roots[j] * column.dot(inverses) : 0;
   }
-  return 4 * kEpsilon * (gains.cwiseAbs2().transpose() * sizes) /
-         std::sqrt(static_cast<double>(sizes.size() + 1));
+  return 4 * kEpsilon * sizes / std::sqrt(static_cast<double>(sizes.size() + 1));
 }
 
-ErrorModel::ErrorModel(const Projection& projection, const Indices& present,
+ErrorModel::ErrorModel(const Projection& projection, const Indices& present, Vector rounding,
                        const std::function<std::pair<Matrix, Matrix>(const Matrix&)>& respond,
                        const Context& context)
     : projection_(projection),
+      rounding_(std::move(rounding)),
       reach_(projection.prior().exact(), projection.measurement(), present) {
   const Entries& exact = projection.prior().exact();
   // The trial only shows where the gain is large; its size is then found exactly.
@@ -63,7 +63,7 @@ ErrorModel::Checked ErrorModel::CheckVariances(const Vector& variances, const Ve
   Gains gains = solve(unknowns, cross);
   const Matrix& weights = gains.weights;
   const Vector rounding =
-      RoundingOfVariances(signal, weights) + reach_.Rounding(weights) +
+      weights.cwiseAbs2().transpose() * rounding_ + reach_.Rounding(weights) +
       4 * kEpsilon * weights.cwiseProduct(cross).cwiseAbs().colwise().sum().transpose();
   const Vector of_row = gains.explained - explained(unknowns);
   Vector errors = rounding + kWorstToSampled * of_row.cwiseAbs() +
@@ -73,7 +73,7 @@ ErrorModel::Checked ErrorModel::CheckVariances(const Vector& variances, const Ve
   for (Index k = 0; k < errors.size(); ++k) {
     worst.Add(errors[k], priors[unknowns[k]], variances[unknowns[k]]);
   }
-  if (worst.At(tolerance) > tolerance) {
+  if (worst.At(tolerance) > tolerance && signal.size() > 0) {
     if (const auto product = ExactSignal(exact, h, weights, context)) {
       const Vector of_data =
           weights.cwiseProduct(signal * weights - *product).colwise().sum().transpose();
@@ -81,6 +81,10 @@ ErrorModel::Checked ErrorModel::CheckVariances(const Vector& variances, const Ve
     }
   }
   return {std::move(unknowns), std::move(errors), std::move(gains.weights)};
+}
+
+Vector ErrorModel::ErrorsOfSignal(const Matrix& gains) const {
+  return gains.cwiseAbs2().transpose() * rounding_ + projection_.MismatchOfForms(gains);
 }
 
 std::size_t ErrorModel::bytes() const {

@@ -13,8 +13,8 @@ namespace hcov {
 inline constexpr double kWorstToSampled = 8;
 inline constexpr Index kCheckedVariances = 16;
 
-/// What rounding in Ψ does to variances with these gains, a column each and a row per row of Ψ.
-Vector RoundingOfVariances(const Matrix& signal_covariance, const Matrix& gains);
+/// Rounding in Ψ moves a variance with the gains λ by about Σⱼ roundingⱼ λⱼ².
+Vector RoundingOfRows(const Matrix& signal_covariance);
 
 /// What some columns of H Q give at their unknowns.
 struct Gains {
@@ -28,7 +28,8 @@ using GainSolver = std::function<Gains(const Indices& unknowns, const Matrix& cr
 class ErrorModel {
  public:
   /// `respond` takes errors in the data to the weights and the fields that the gain makes of them.
-  ErrorModel(const Projection& projection, const Indices& present,
+  /// `rounding` is the RoundingOfRows of the projection.
+  ErrorModel(const Projection& projection, const Indices& present, Vector rounding,
              const std::function<std::pair<Matrix, Matrix>(const Matrix&)>& respond,
              const Context& context);
 
@@ -48,12 +49,16 @@ class ErrorModel {
   Checked CheckVariances(const Vector& variances, const Vector& priors, const Vector& explained,
                          const GainSolver& solve, double tolerance, const Context& context) const;
 
+  /// What rounding, and a projection from elsewhere, do to variances with these gains.
+  Vector ErrorsOfSignal(const Matrix& gains) const;
+
   std::size_t bytes() const;
 
  private:
   Vector SampleErrorsInData(const Matrix& gains, const Context& context) const;
 
   const Projection& projection_;
+  Vector rounding_;
   Reach reach_;
   Probes probes_;
   Matrix exact_;

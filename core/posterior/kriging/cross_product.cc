@@ -13,6 +13,7 @@
 #include "core/operator/build.h"
 #include "core/operator/fft.h"
 #include "core/operator/footprint.h"
+#include "core/plan/costs.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
 
@@ -79,9 +80,9 @@ class TileProduct {
   Vector Run(const CrossPlan& plan) {
     const double entries = EntriesPerPoint(count(), sites());
     const bool chosen = plan.method != Method::kAuto;
-    if (chosen ? plan.method == Method::kDense : entries <= kEntriesForFft) return Direct();
+    if (chosen ? plan.method == Method::kDense : entries <= kEntriesAlwaysSummed) return Direct();
     const Points joined = Join();
-    const Method method = chosen ? plan.method : Choose(joined, entries);
+    const Method method = chosen ? plan.method : Choose(joined);
     if (method == Method::kDense) return Direct();
     const bool few_products = weights_.cols() <= kMostColumnsInPass;
     const Vector errors = Tighten(
@@ -101,12 +102,23 @@ class TileProduct {
     return Points(std::move(coordinates), problem_.sites.system());
   }
 
-  Method Choose(const Points& joined, double entries) const {
+  Method Choose(const Points& joined) const {
     if (SuitsFft(joined)) return Method::kFft;
-    if (entries <= (joined.dimension() < 3 ? kEntriesOnSurface : kEntriesInVolume)) {
-      return Method::kDense;
-    }
-    return ChooseMethod(joined, problem_.kernel);
+    const Layout layout(joined, problem_.kernel);
+    const Method method = ChooseMethod(joined, problem_.kernel);
+    const OperatorCost cost = CostOfOperator(layout, method, FirstTolerance(joined));
+    const auto columns = static_cast<double>(weights_.cols());
+    const auto sums = [&](Index targets) {
+      return DirectSumFlops(layout, static_cast<double>(targets) * static_cast<double>(sites()),
+                            columns);
+    };
+    return sums(count()) <= cost.build.flops + cost.Products(1, columns) + sums(Checked())
+               ? Method::kDense
+               : method;
+  }
+
+  Index Checked() const {
+    return std::clamp<Index>(100'000'000 / sites() / (1 + weights_.cols() / 8), 256, 2048);
   }
 
   // The tile's targets at which to measure an error: where the scale and the values are large, for
@@ -191,7 +203,7 @@ class TileProduct {
     const auto attempt = [&](double tolerance) {
       options.tolerance = tolerance;
       Multiply(*BuildCovariance(joined, problem_.kernel, options, context_));
-      const Checks checks = ChooseChecks(std::clamp<Index>(100'000'000 / sites(), 256, 2048));
+      const Checks checks = ChooseChecks(Checked());
       const Matrix exact =
           entries_.SumDirectly(checks.targets, weights_, {.is_cancelled = context_.is_cancelled});
       const Vector rounding = Rounding();
@@ -273,7 +285,7 @@ Product MultiplyCross(const CrossProblem& problem, ConstMatrixRef weights,
 double CrossProductBytes(Index targets, Index sites, Index columns, std::size_t memory_limit) {
   const Index tile = TileSize(targets, sites, columns, memory_limit);
   const double direct = 8 * static_cast<double>(sites + tile) * static_cast<double>(columns + 2);
-  if (EntriesPerPoint(tile, sites) <= kEntriesForFft) return direct;
+  if (EntriesPerPoint(tile, sites) <= kEntriesAlwaysSummed) return direct;
   return direct + TileBytes(sites + tile, columns, memory_limit);
 }
 

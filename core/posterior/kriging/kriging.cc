@@ -11,9 +11,13 @@
 #include "core/operator/build.h"
 #include "core/plan/routes.h"
 #include "core/posterior/aggregates/iterative.h"
+#include "core/posterior/kriging/compact_forms.h"
+#include "core/posterior/kriging/local_sweep.h"
+#include "core/posterior/kriging/local_variance.h"
 #include "core/posterior/kriging/shared_drift.h"
 #include "core/posterior/kriging/variance.h"
 #include "core/posterior/system/bordered_system.h"
+#include "core/posterior/system/seen_drift.h"
 #include "core/sampling/sampler.h"
 #include "core/solver/inverse.h"
 
@@ -22,6 +26,8 @@ namespace {
 
 // Good enough for a variance to the default tolerance, so that asking for one later costs no build.
 constexpr double kDirectQuality = 1e-4;
+// With a looser operator the system may not even be definite.
+constexpr double kUsefulQuality = 0.5;
 // An error needs only its leading digit.
 constexpr double kProbeResidual = 1e-2;
 // Shares of the tolerance.
@@ -74,6 +80,7 @@ Kriging::Kriging(const KrigingProblem& problem, SystemParts& parts,
       factors_whole_(!plan),
       plan_(plan.value_or(SolvePlan())),
       tolerance_(tolerance),
+      for_variance_(for_variance),
       cross_(problem, *problem.targets, problem.target_scale),
       known_(FindKnownTargets(problem, tolerance)),
       quality_(plan_.direct ? kDirectQuality : kLooseQuality) {
@@ -135,12 +142,51 @@ void Kriging::Prepare(double operator_tolerance, double quality, const Context& 
                   checked.inverse->is_definite());
 }
 
+void Kriging::FallBack(const Context& context) {
+  plan_.inverse = std::exchange(plan_.fallback, std::nullopt).value();
+  system_.reset();
+  Prepare(
+      std::max(std::min(operator_tolerance_, OperatorToleranceFor(quality_)), kTightestTolerance),
+      quality_, context);
+}
+
+// The operator serves only the probes and the checks, where its error hardly adds up.
+double Kriging::LocalQuality() const { return std::min(100 * tolerance_, kLooseQuality); }
+
+std::optional<PosteriorVariance> Kriging::TryLocalVariance(const Context& context) {
+  Prepare(OperatorToleranceFor(LocalQuality()), quality_, context);
+  Resources& resources = parts_.resources();
+  const Index targets = problem_.targets->size();
+  const double bytes = LocalSweep::Bytes(targets, problem_.site_count(), problem_.drift.terms());
+  if (!resources.Fits(2 * bytes + static_cast<double>(parts_.bytes()))) return std::nullopt;
+  const Lease room =
+      resources.Reserve(fmt::format("model: the variance at {} targets", targets), bytes);
+  // A factorization that cannot fit is no alternative, however quick.
+  const Cost& other = plan_.fallback_cost;
+  return LocalVariance(problem_, system_.value(),
+                       dynamic_cast<const SparseInverse&>(*parts_.inverse().inverse), plan_, known_,
+                       tolerance_, resources.Fits(other.bytes) ? other.flops : 100 * other.flops,
+                       context);
+}
+
 // The first checks are cheap, and tighten the factorization before all targets are swept. Those
 // that the result itself calls for may tighten it again.
 PosteriorVariance Kriging::Variance(const Context& context) {
   const Index targets = problem_.targets->size();
   if (std::ssize(known_.targets) == targets) return {Vector::Zero(targets), 0, 0};
+  if (plan_.inverse == Inverse::kInverseCholesky) {
+    if (std::optional<PosteriorVariance> local = TryLocalVariance(context))
+      return std::move(*local);
+    FallBack(context);
+  }
   const bool exact = IsExact(plan_.method) && plan_.inverse == Inverse::kDense;
+  const bool may_invert =
+      plan_.inverse == Inverse::kDense &&
+      std::isfinite(
+          KernelEvaluator(*problem_.sites.kernel, *problem_.sites.points).support_radius());
+  const Lease room = parts_.resources().Reserve(
+      fmt::format("model: the variance at {} targets", targets),
+      may_invert ? CompactFormsBytes(problem_.site_count(), context.memory_limit) : 0);
   Indices checked = VarianceCheck::FirstTargets(problem_);
   std::optional<VarianceCheck> check;
   std::optional<PosteriorVariance> result;
@@ -165,9 +211,7 @@ SiteSystem::Iterated Kriging::SolveSites(ConstMatrixRef innovations, double resi
                                          const Context& context) {
   SiteSystem::Iterated solved = system_->Iterate(innovations, residual, context);
   if (solved.outcome != KrylovResult::Outcome::kConverged && plan_.fallback) {
-    plan_.inverse = *std::exchange(plan_.fallback, std::nullopt);
-    system_.reset();
-    Prepare(std::max(operator_tolerance_, kTightestTolerance), quality_, context);
+    FallBack(context);
     solved = system_->Iterate(innovations, residual, context);
   }
   system_->RequireSolved(solved, residual);
@@ -277,6 +321,25 @@ Kriging::Fields Kriging::Iterate(ConstMatrixRef innovations, ConstVectorRef prio
   return fields;
 }
 
+// The operator's error reaches the answer times the size of the weights. For data that suit the
+// kernel, that is far less than the worst, and a preconditioner tells it without any operator.
+double Kriging::FirstOperatorTolerance(ConstVectorRef innovation, double tolerance,
+                                       const Context& context) {
+  const double for_any_data = OperatorToleranceFor(std::min(tolerance, quality_));
+  if (plan_.inverse != Inverse::kInverseCholesky) return for_any_data;
+  const Matrix& f = problem_.drift.at_sites;
+  Matrix rest = innovation;
+  RemoveTrend(f, rest);
+  const Matrix weights = parts_.GetPreconditioner().Solve(rest, context);
+  const double needed =
+      1.5 * tolerance * Spread(innovation) / (plan_.row_norm * RootMeanSquare(weights));
+  if (!(needed > for_any_data)) return for_any_data;
+  const double loosest = OperatorToleranceFor(for_variance_ ? LocalQuality() : kUsefulQuality);
+  // New data of the same kind may fall on the other side of a decade.
+  const double at_hand = parts_.prior().ChooseDecade(std::min(3 * needed, loosest));
+  return parts_.prior().IsAtHand(at_hand) && at_hand > 0 ? at_hand : std::min(needed, loosest);
+}
+
 Kriging::Fields Kriging::Interpolate(ConstMatrixRef innovations, ConstVectorRef prior_mean,
                                      double tolerance, const Context& context) {
   Fields fields;
@@ -286,7 +349,7 @@ Kriging::Fields Kriging::Interpolate(ConstMatrixRef innovations, ConstVectorRef 
     fields = Iterate(innovations, prior_mean, tolerance, context);
     return Attempt{fields.error_estimate, operator_tolerance_};
   };
-  const double first = OperatorToleranceFor(std::min(tolerance, quality_));
+  const double first = FirstOperatorTolerance(innovations.col(0), tolerance, context);
   Refine(Impatient(OfOperator(tolerance, first, IsExact(plan_.method))), attempt);
   return fields;
 }

@@ -29,10 +29,14 @@ class Kriging {
 
   /// Names the system, with its drift.
   Key key() const;
+  /// Whether what it used last is a factorization.
+  bool is_factored() const {
+    return plan_.inverse != Inverse::kInverseCholesky && plan_.inverse != Inverse::kDiagonal;
+  }
   /// Of the entries that it has used last.
   std::size_t bytes() const { return parts_.bytes() + whole_.bytes; }
 
-  /// Needs a direct plan, and a kernel that has passed CheckVarianceIsDefined.
+  /// Needs a plan for it, and a kernel that has passed CheckVarianceIsDefined.
   PosteriorVariance Variance(const Context& context);
 
   /// `innovation` is y − s₀ at the sites; `prior_mean` is s₀ at the targets, or empty for zero.
@@ -56,7 +60,12 @@ class Kriging {
 
   Cached<DenseSystem> GetWhole(const Covariance& covariance) const;
   double OperatorToleranceFor(double quality) const;
+  double FirstOperatorTolerance(ConstVectorRef innovation, double tolerance,
+                                const Context& context);
   void Prepare(double operator_tolerance, double quality, const Context& context);
+  double LocalQuality() const;
+  void FallBack(const Context& context);
+  std::optional<PosteriorVariance> TryLocalVariance(const Context& context);
   SiteSystem::Iterated SolveSites(ConstMatrixRef innovations, double residual,
                                   const Context& context);
   Vector ProductErrors(const SiteSystem::Iterated& solved, const Context& context) const;
@@ -72,6 +81,7 @@ class Kriging {
   bool factors_whole_;
   SolvePlan plan_;
   double tolerance_;
+  bool for_variance_;
   TargetBatches cross_;
   KnownTargets known_;
   Cached<DenseSystem> whole_;

@@ -10,6 +10,7 @@
 #include "core/base/random.h"
 #include "core/base/small_products.h"
 #include "core/operator/footprint.h"
+#include "core/posterior/kriging/compact_forms.h"
 #include "core/posterior/kriging/quadratic_tile.h"
 
 namespace hcov {
@@ -230,6 +231,8 @@ Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, dou
   if (skeletons != nullptr && targets > kMostTargetsInFull && allowed_error > 0) {
     return TiledForms(entries, factor, *skeletons, allowed_error, context).Run();
   }
+  if (auto forms = CompactForms(entries, factor, allowed_error, context))
+    return {std::move(*forms)};
   const Index sites = entries.round.sites.rows();
   if (HasRoot(factor) && SuitsOneStep(targets, sites, context.memory_limit) && allowed_error > 0) {
     const SkeletonFactor step = AsOneStep(factor, entries.site_scale, context);

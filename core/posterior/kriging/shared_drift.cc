@@ -7,7 +7,7 @@
 #include "core/base/linalg.h"
 #include "core/base/validate.h"
 #include "core/geometry/longitudes.h"
-#include "core/model/polynomials.h"
+#include "core/geometry/polynomials.h"
 #include "core/posterior/system/identifiability.h"
 #include "core/posterior/system/seen_drift.h"
 #include "hcov/detail/drift.h"

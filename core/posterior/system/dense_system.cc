@@ -1,10 +1,11 @@
 #include "core/posterior/system/dense_system.h"
 
-#include <Eigen/Householder>
 #include <algorithm>
 
 #include "core/base/archive.h"
 #include "core/base/error.h"
+#include "core/base/memory.h"
+#include "core/base/symmetric.h"
 #include "core/solver/system.h"
 
 namespace hcov {
@@ -13,7 +14,7 @@ namespace {
 
 // Each entry of the scaled matrix is off by about this, with either sign.
 constexpr double kEntryError = 2 * kEpsilon;
-constexpr Index kBlock = 512;
+constexpr Index kBlock = 128;
 
 // P, as if it were the inverse of a matrix.
 class NullSpaceInverse final : public Factorization {
@@ -40,25 +41,24 @@ DenseSystem::DenseSystem(Matrix psi, const Matrix& f, Vector row_scales, Signs s
       t_transposed_(qr_.R().transpose()),
       rotated_(std::move(psi)) {
   context.Report("factoring", 0);
-  for (Index j = 0; j < rotated_.cols(); ++j) {
-    rotated_.col(j).array() *= row_scales_[j] * row_scales_.array();
-  }
-  const double norm = OneNorm(rotated_);
+  const double norm = ScaleSymmetric(rotated_, row_scales_);
   if (terms() > 0) {
-    qr_.ApplyQ(Transpose::kYes, rotated_);
-    rotated_.transposeInPlace();
-    qr_.ApplyQ(Transpose::kYes, rotated_);
+    const auto rotate = [&](Index first, Index count) {
+      qr_.ApplyQ(Transpose::kYes, rotated_.middleCols(first, count));
+    };
+    ParallelPieces(rotated_.cols(), kBlock, rotate);
+    TransposeSquare(rotated_);
+    ParallelPieces(rotated_.cols(), kBlock, rotate);
   }
   if (free_size() == 0) return;
 
-  Matrix spare = signs == Signs::kAny ? Matrix(FreeBlock()) : Matrix();
-  definite_ = FactorCholesky(rotated_.bottomRightCorner(free_size(), free_size()), context);
+  definite_ = TryCholesky(rotated_.bottomRightCorner(free_size(), free_size()), context);
   double reciprocal_condition = 0;
   if (definite_) {
     reciprocal_condition = CholeskyReciprocalCondition(FreeBlock(), norm);
     inverse_norm_ = 1 / (reciprocal_condition * norm);
   } else if (signs == Signs::kAny) {
-    indefinite_ = IndefiniteFactor(std::move(spare), context);
+    indefinite_ = IndefiniteFactor(FreeBlock(), context);
     reciprocal_condition = indefinite_.ReciprocalCondition(norm);
   }
   if (!(reciprocal_condition > kSingularCondition)) {
@@ -167,48 +167,45 @@ FactoredSystem::SplitForm DenseSystem::Split() const {
 
 // With C the Cholesky factor: mix₁ = D Q₁ T⁻ᵀ, mix₂ = D Q₂ C⁻ᵀ, shift = mix₂ᵀ Ψ mix₁ and
 // drift_form = mix₁ᵀ Ψ mix₁.
-PosteriorForm DenseSystem::Form(const Context& context) const {
+PosteriorForm DenseSystem::Form() const {
   const Index p = terms();
-  PosteriorForm form;
-  form.mix = Matrix::Identity(rotated_.rows(), rotated_.rows());
-  SolveLower(t_transposed_, Transpose::kNo, form.mix.topLeftCorner(p, p));
-  SolveLower(FreeBlock(), Transpose::kYes, form.mix.bottomRightCorner(free_size(), free_size()),
-             context);
-  const Matrix inverse_t = form.mix.topLeftCorner(p, p);
-  form.shift = rotated_.bottomLeftCorner(free_size(), p) * inverse_t;
-  SolveLower(FreeBlock(), Transpose::kNo, form.shift);
+  Matrix inverse_t = Matrix::Identity(p, p);
+  SolveLower(t_transposed_, Transpose::kNo, inverse_t);
+  Matrix shift = rotated_.bottomLeftCorner(free_size(), p) * inverse_t;
+  SolveLower(FreeBlock(), Transpose::kNo, shift);
   // The norm stays as it is if mix₂ᵀ and the shift turn together.
-  Vector work(rotated_.rows());
-  for (Index a = 0; a < std::min(p, free_size()); ++a) {
-    const Index rest = free_size() - a;
-    Vector reflector(rest - 1);
-    double scale = 0;
-    double length = 0;
-    form.shift.col(a).tail(rest).makeHouseholder(reflector, scale, length);
-    form.shift.bottomRows(rest).applyHouseholderOnTheLeft(reflector, scale, work.data());
-    form.shift.col(a).tail(rest - 1).setZero();
-    form.mix.rightCols(rest).applyHouseholderOnTheRight(reflector, scale, work.data());
-  }
-  form.drift_form = inverse_t.transpose() * rotated_.topLeftCorner(p, p) * inverse_t;
-  qr_.ApplyQ(Transpose::kNo, form.mix);
-  form.mix.array().colwise() *= row_scales_.array();
+  CompactQr turn = FactorCompactQr(std::move(shift));
+  PosteriorForm form = {
+      .shift = Matrix::Zero(free_size(), p),
+      .drift_form = inverse_t.transpose() * rotated_.topLeftCorner(p, p) * inverse_t,
+      .reflectors = turn.y,
+      .turned = turn.y * Matrix(turn.t.triangularView<Eigen::Upper>())};
+  form.shift.topRows(turn.r.rows()) = turn.r;
+  SolveLower(FreeBlock(), Transpose::kYes, form.turned);
   return form;
 }
 
 // C⁻ᵀ is upper triangular, so a block of its columns needs only the rows up to its end.
-void DenseSystem::VisitRoot(const std::function<void(const Matrix&)>& visit,
-                            const Context& context) const {
-  for (Index first = 0; first < free_size(); first += kBlock) {
-    const Index count = std::min(kBlock, free_size() - first);
-    const Index end = first + count;
-    Matrix block = Matrix::Zero(rotated_.rows(), count);
-    block.middleRows(terms() + first, count).setIdentity();
-    SolveLower(FreeBlock().topLeftCorner(end, end), Transpose::kYes, block.middleRows(terms(), end),
-               context);
+Matrix DenseSystem::Mix(const PosteriorForm& form, Index first, Index count,
+                        const Context& context) const {
+  const Index p = terms();
+  Matrix mix = LargeMatrix(rotated_.rows(), count);
+  ParallelPieces(count, 2 * kBlock, [&](Index begin, Index width) {
+    auto block = mix.middleCols(begin, width);
+    const Index end = first + begin + width;
+    block.setZero();
+    block.middleRows(end - width, width).setIdentity();
+    SolveLower(t_transposed_, Transpose::kNo, block.topRows(p));
+    if (const Index free = std::min(end - p, width); free > 0) {
+      SolveLower(FreeBlock().topLeftCorner(end - p, end - p), Transpose::kYes,
+                 block.middleRows(p, end - p), context);
+      block.bottomRightCorner(free_size(), free).noalias() -=
+          form.turned * form.reflectors.middleRows(end - p - free, free).transpose();
+    }
     qr_.ApplyQ(Transpose::kNo, block);
     block.array().colwise() *= row_scales_.array();
-    visit(block);
-  }
+  });
+  return mix;
 }
 
 std::size_t DenseSystem::bytes() const {

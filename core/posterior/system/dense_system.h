@@ -10,11 +10,11 @@ namespace hcov {
 /// The quadratic form [c; x]ᵀ [Ψ F; Fᵀ 0]⁻¹ [c; x] as
 /// ‖mix₂ᵀ c − shift x‖² + 2 xᵀ mix₁ᵀ c − xᵀ drift_form x.
 struct PosteriorForm {
-  Matrix mix;    ///< mix₁, with a column per drift term, then mix₂.
   Matrix shift;  ///< Zero below as many rows as there are drift terms.
   Matrix drift_form;
-
-  std::size_t bytes() const { return BytesOf(mix); }
+  /// The reflections that make it so take mix₂ from D Q₂ C⁻ᵀ to D Q₂ (C⁻ᵀ − turned reflectorsᵀ).
+  Matrix reflectors;
+  Matrix turned;
 };
 
 /// A dense factorization on the null space of Fᵀ, the only place where a generalized covariance is
@@ -48,10 +48,10 @@ class DenseSystem final : public FactoredSystem {
   bool is_definite() const { return definite_; }
 
   /// Only for a definite system.
-  PosteriorForm Form(const Context& context) const;
-
-  /// Visits mix₂ a block of columns at a time. mix₂ mix₂ᵀ is the leading block of the inverse.
-  void VisitRoot(const std::function<void(const Matrix&)>& visit, const Context& context) const;
+  PosteriorForm Form() const;
+  /// Some columns of [mix₁ mix₂], where mix₁ has one per drift term. mix₂ mix₂ᵀ is the leading
+  /// block of the inverse.
+  Matrix Mix(const PosteriorForm& form, Index first, Index count, const Context& context) const;
 
   std::size_t bytes() const;
 

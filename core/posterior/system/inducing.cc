@@ -16,6 +16,8 @@ constexpr Index kCandidatesPerRank = 3;
 // Iterations go as √λ, for the largest eigenvalue λ that is left. Building and iterating together
 // cost least at about this rank per unit of √λ.
 constexpr double kRankPerRoot = 9;
+constexpr Index kLeastCheapRank = 128;
+constexpr Index kLeastRowsForCoarseSpace = 6000;
 constexpr double kRoundingShare = 1e-13;
 
 // Unknowns from where H looks.
@@ -141,9 +143,28 @@ InducedSignal InduceSignal(const Entries& exact, const MeasurementMatrix& measur
       weights[column] += row_weights[row] * std::abs(value) * scales[column];
     });
   }
-  Indices candidates = DrawCandidates(weights, kCandidatesPerRank * most_rank + 64);
-  if (candidates.empty()) return signal;
-  const Increments increments(exact, scales, std::move(candidates), drift_basis);
+  if (!(weights.maxCoeff() > 0)) return signal;
+  // Up to this rank, the factor costs each step no more than H does.
+  const Index cheap = std::max<Index>(
+      static_cast<Index>(measurement.bytes()) / (8 * measurement.rows()), kLeastCheapRank);
+  if (std::isfinite(precision) && measurement.rows() > kLeastRowsForCoarseSpace &&
+      cheap < most_rank && exact.Diagonal().maxCoeff() > 0) {
+    const Increments trial(exact, scales, DrawCandidates(weights, kCandidatesPerRank * cheap + 64),
+                           drift_basis);
+    if (std::ssize(ChoosePivots(trial, precision, cheap, signal, context).positions) == cheap) {
+      // Its dense work should cost about as much as the steps that are left.
+      const auto centres = std::min(
+          most_rank, static_cast<Index>(3.5 * std::cbrt(static_cast<double>(measurement.bytes()))));
+      CoarseSpace coarse = MakeCoarseSpace(exact, measurement, weights, centres, context);
+      if (coarse.seen.cols() > 0 && coarse.variance_left < signal.variance_left) {
+        signal.variance_left = coarse.variance_left;
+        signal.coarse = std::move(coarse);
+        return signal;
+      }
+    }
+  }
+  const Increments increments(
+      exact, scales, DrawCandidates(weights, kCandidatesPerRank * most_rank + 64), drift_basis);
   const Pivots pivots = ChoosePivots(increments, precision, most_rank, signal, context);
   if (pivots.positions.empty()) return signal;
 

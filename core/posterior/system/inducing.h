@@ -2,6 +2,7 @@
 
 #include "core/operator/entries.h"
 #include "core/operator/measurement_matrix.h"
+#include "core/posterior/system/coarse_space.h"
 #include "hcov/detail/sparse.h"
 
 namespace hcov {
@@ -14,6 +15,8 @@ struct InducedSignal {
   /// the squares of their scales.
   double variance_left = 0;
   double variance = 0;
+  /// In place of the factor, if it has columns: for a kernel too rough for any affordable rank.
+  CoarseSpace coarse = {};
 };
 
 /// Adds inducing unknowns, at most `most_rank`, for as long as they save more iterations than they

@@ -60,7 +60,7 @@ WhitenedSurvey::WhitenedSurvey(const Entries& exact, std::shared_ptr<const Measu
                           1e-11 * (signal.variance > 0 ? signal.variance : 1));
   Vector row_scales =
       RowScales(noise.Variances(measurement->rows()), row_sums, reach, present, signal);
-  whitener = Whitener(std::move(row_scales), seen, std::move(signal.factor), context);
+  whitener = Whitener(std::move(row_scales), seen, std::move(signal), context);
 }
 
 WhitenedSurvey::WhitenedSurvey(Reader& reader, std::shared_ptr<const MeasurementMatrix> h, Noise r,
@@ -107,24 +107,19 @@ std::size_t WhitenedSurvey::bytes() const {
 
 DataSystem::Solution MatrixFreeSystem::Solve(ConstMatrixRef y, double residual,
                                              const Context& context) const {
-  Solution solution = {Matrix(y.rows(), y.cols()), Matrix(survey_.drift.terms(), y.cols())};
-  for (Index j = 0; j < y.cols(); ++j) {
-    Iterate iterate(*this, y.col(j), context);
-    iterate.Improve(residual);
-    solution.weights.col(j) = iterate.weights();
-    solution.coefficients.col(j) = iterate.coefficients();
-  }
-  return solution;
+  Iterate iterate(*this, y, context);
+  iterate.Improve(residual);
+  return {iterate.weights(), iterate.coefficients()};
 }
 
-MatrixFreeSystem::Iterate::Iterate(const MatrixFreeSystem& system, Vector y, const Context& context)
+MatrixFreeSystem::Iterate::Iterate(const MatrixFreeSystem& system, Matrix y, const Context& context)
     : survey_(system.survey()),
       prior_(system.prior()),
       context_(context),
       y_(std::move(y)),
-      weights_(Vector::Zero(y_.size())),
-      deviation_(Vector::Zero(prior_.size())) {
-  FitDrift();
+      weights_(Matrix::Zero(y_.rows(), y_.cols())),
+      deviation_(Matrix::Zero(prior_.size(), y_.cols())) {
+  FitDrift(weights_);
 }
 
 void MatrixFreeSystem::Iterate::Improve(double gain) {
@@ -132,23 +127,27 @@ void MatrixFreeSystem::Iterate::Improve(double gain) {
   if (std::ssize(survey_.present) == survey_.drift.terms()) return;
   const Whitener& whitener = survey_.whitener;
   const LinearMap matrix = [&](ConstMatrixRef z) -> Matrix {
-    const Vector weights = whitener.Weights(z.col(0));
+    const Matrix weights = whitener.Weights(z);
     return whitener.Whiten(Predict(weights, Deviation(weights)));
   };
   const LinearMap identity = [](ConstMatrixRef r) -> Matrix { return r; };
-  const Vector b = whitener.Whiten(residual_);
-  if (IsRoundingOf(whitener.Scale(residual_), whitener.Scale(y_))) return;
+  Matrix b = whitener.Whiten(residual_);
+  for (Index j = 0; j < b.cols(); ++j) {
+    if (IsRoundingOf(whitener.Scale(residual_.col(j)), whitener.Scale(y_.col(j))))
+      b.col(j).setZero();
+  }
+  if (b.isZero(0)) return;
   const KrylovOptions options = {.tolerance = gain, .max_iterations = kMostSteps};
   KrylovResult result;
   if (definite_) result = ConjugateGradients(matrix, identity, b, options, context_);
   definite_ = definite_ && result.outcome != KrylovResult::Outcome::kIndefinite;
   if (!definite_) result = Gmres(matrix, identity, b, options, context_);
   steps_ += result.iterations;
-  if (!(result.residuals[0] <= kLeastGain)) FailToConverge();
+  if (!(result.residuals.array() <= std::max(gain, kLeastGain)).all()) FailToConverge();
 
-  weights_ += whitener.Weights(result.x.col(0));
+  weights_ += whitener.Weights(result.x);
   deviation_ = Deviation(weights_);
-  FitDrift();
+  FitDrift(Predict(weights_, deviation_));
 }
 
 void MatrixFreeSystem::Iterate::FailToConverge() const {
@@ -159,22 +158,22 @@ void MatrixFreeSystem::Iterate::FailToConverge() const {
        steps_, survey_.enough_noise);
 }
 
-Vector MatrixFreeSystem::Iterate::Deviation(const Vector& weights) const {
+Matrix MatrixFreeSystem::Iterate::Deviation(const Matrix& weights) const {
   return prior_.Apply(MultiplyTransposed(*survey_.measurement, weights), context_.Quiet());
 }
 
-Vector MatrixFreeSystem::Iterate::Predict(const Vector& weights, const Vector& deviation) const {
+Matrix MatrixFreeSystem::Iterate::Predict(const Matrix& weights, const Matrix& deviation) const {
   Matrix y = Multiply(*survey_.measurement, deviation);
   survey_.noise.AddProduct(weights, y);
   return y;
 }
 
-void MatrixFreeSystem::Iterate::FitDrift() {
-  residual_ = y_ - Predict(weights_, deviation_);
-  coefficients_.setZero(survey_.drift.terms());
+void MatrixFreeSystem::Iterate::FitDrift(const Matrix& predicted) {
+  residual_ = y_ - predicted;
+  coefficients_.setZero(survey_.drift.terms(), y_.cols());
   // Twice, so that of data that lie on the trend only their own rounding is left.
   for (int pass = 0; pass < 2 && coefficients_.size() > 0; ++pass) {
-    const Vector step = survey_.whitener.FitDrift(residual_);
+    const Matrix step = survey_.whitener.FitDrift(residual_);
     coefficients_ += step;
     residual_ -= survey_.seen * step;
   }

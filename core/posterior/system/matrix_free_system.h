@@ -63,35 +63,35 @@ class MatrixFreeSystem final : public DataSystem {
   /// An iteration that does not cut its residual at least this far has failed.
   static constexpr double kLeastGain = 1e-2;
 
-  /// An approximate solution for one y, and the field X β + Q Hᵀ ξ that it gives.
+  /// An approximate solution for each column of y, and the field X β + Q Hᵀ ξ that it gives.
   class Iterate {
    public:
-    Iterate(const MatrixFreeSystem& system, Vector y, const Context& context);
+    Iterate(const MatrixFreeSystem& system, Matrix y, const Context& context);
 
-    /// Cuts the residual by `gain`, or as far as rounding allows.
+    /// Cuts the residuals by `gain`, or as far as rounding allows.
     void Improve(double gain);
     [[noreturn]] void FailToConverge() const;
 
-    Vector Field() const { return deviation_ + survey_.drift.basis() * coefficients_; }
-    const Vector& y() const { return y_; }
-    const Vector& weights() const { return weights_; }
-    const Vector& coefficients() const { return coefficients_; }
-    const Vector& deviation() const { return deviation_; }  ///< Q Hᵀ ξ
+    Matrix Field() const { return deviation_ + survey_.drift.basis() * coefficients_; }
+    const Matrix& y() const { return y_; }
+    const Matrix& weights() const { return weights_; }
+    const Matrix& coefficients() const { return coefficients_; }
+    const Matrix& deviation() const { return deviation_; }  ///< Q Hᵀ ξ
     int steps() const { return steps_; }
 
    private:
-    Vector Deviation(const Vector& weights) const;
-    Vector Predict(const Vector& weights, const Vector& deviation) const;
-    void FitDrift();
+    Matrix Deviation(const Matrix& weights) const;
+    Matrix Predict(const Matrix& weights, const Matrix& deviation) const;
+    void FitDrift(const Matrix& predicted);
 
     const WhitenedSurvey& survey_;
     const Covariance& prior_;
     const Context& context_;
-    Vector y_;
-    Vector weights_;
-    Vector deviation_;
-    Vector coefficients_;
-    Vector residual_;
+    Matrix y_;
+    Matrix weights_;
+    Matrix deviation_;
+    Matrix coefficients_;
+    Matrix residual_;
     bool definite_ = true;
     int steps_ = 0;
   };

@@ -2,6 +2,7 @@
 
 #include "core/base/archive.h"
 #include "core/base/error.h"
+#include "core/base/symmetric.h"
 #include "core/base/validate.h"
 #include "core/operator/exact_rows.h"
 #include "core/posterior/errors/probes.h"
@@ -18,10 +19,10 @@ Projection::Projection(std::shared_ptr<const Covariance> prior,
     : prior_(std::move(prior)), measurement_(std::move(measurement)) {
   const MeasurementMatrix& h = *measurement_;
   ColumnWeights(h, prior_->size());
-  const Matrix product = Project(*prior_, h, h, context);
-  RequireIn("operator", product.allFinite(),
+  signal_covariance_ = Project(*prior_, h, h, context);
+  RequireIn("operator", AreFinite(signal_covariance_),
             "H Q Hᵀ overflows; rescale the operator or the kernel");
-  signal_covariance_ = 0.5 * (product + product.transpose());
+  Symmetrize(signal_covariance_);
 }
 
 // With rows of size 1, the product of the difference with random signs has its Frobenius norm.
@@ -33,9 +34,7 @@ Projection::Projection(std::shared_ptr<const Covariance> prior,
       signal_covariance_(std::move(signal_covariance)) {
   constexpr Index kProbes = 4;
   const MeasurementMatrix& h = *measurement_;
-  for (Index j = 1; j < h.rows(); ++j) {
-    signal_covariance_.col(j).head(j) = signal_covariance_.row(j).head(j).transpose();
-  }
+  MirrorLower(signal_covariance_);
   RequireFinite("signal_covariance", signal_covariance_);
   Vector sizes = Reach(prior_->exact(), h, AllIndices(h.rows())).sums;
   sizes = (sizes.array() > 0).select(sizes, 1);

@@ -56,9 +56,7 @@ Cached<Projection> ProjectionParts::Get(double decade) const {
     const Context& context = resources_.context();
     Recipe<Projection> recipe = {
         .what = DescribeSystem(survey_.rows(), q->size()),
-        .build_bytes = SystemBytes(survey_.rows(), q->size()) +
-                       (h->sparse() != nullptr ? 2 * static_cast<double>(h->bytes()) : 0) +
-                       prior_.ProjectingBytes(*q.value, survey_.rows(), h->dense() != nullptr),
+        .build_bytes = BuildBytes(*q.value, *h.value),
         .build = [&] {
           return Share(given_ ? Projection(q.value, h.value, given_->ToMatrix(), context)
                               : Projection(q.value, h.value, context));
@@ -71,6 +69,12 @@ Cached<Projection> ProjectionParts::Get(double decade) const {
     }
     return Hold(resources_.LoadOrBuild(key, recipe), q.total_bytes() + h.total_bytes());
   });
+}
+
+double ProjectionParts::BuildBytes(const Covariance& q, const MeasurementMatrix& h) const {
+  return SystemBytes(h.rows(), q.size()) +
+         (h.sparse() != nullptr ? 2 * static_cast<double>(h.bytes()) : 0) +
+         prior_.ProjectingBytes(q, h.rows(), h.dense() != nullptr);
 }
 
 void ProjectionParts::MarkUsed(double decade) const {

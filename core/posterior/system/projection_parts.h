@@ -28,6 +28,8 @@ class ProjectionParts {
                                        double tolerance) const;
 
   Cached<Projection> Get(double decade) const;
+  /// The peak memory of forming one.
+  double BuildBytes(const Covariance& q, const MeasurementMatrix& h) const;
   /// Keeps the files of the projection and its operator from ageing.
   void MarkUsed(double decade) const;
 

@@ -2,27 +2,33 @@
 
 #include <algorithm>
 #include <cmath>
+#include <span>
 #include <vector>
 
 #include "core/base/archive.h"
 #include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
+#include "core/posterior/system/reduction.h"
 
 namespace hcov {
 namespace {
 
 constexpr Index kPiece = 1024;
+// The data may not tell some centres apart.
+constexpr double kRidge = 1e-7;
+constexpr Index kMostModes = 512;
 // A mode whose signal is less than this share of the noise slows nothing down.
 constexpr double kFaint = 0.25;
 
 }  // namespace
 
-Whitener::Whitener(Vector row_scales, const Matrix& seen, Matrix signal_factor,
+Whitener::Whitener(Vector row_scales, const Matrix& seen, InducedSignal signal,
                    const Context& context)
     : row_scales_(std::move(row_scales)),
       seen_(Drift::Table(row_scales_.asDiagonal() * seen)),
-      shrink_(std::move(signal_factor)) {
+      shrink_(std::move(signal.factor)) {
+  if (signal.coarse.seen.cols() > 0) FactorCoarse(signal.coarse, context);
   if (shrink_.size() == 0) return;
   shrink_.array().rowwise() *= row_scales_.transpose().array();
   if (seen_.terms() > 0) {
@@ -40,12 +46,66 @@ Whitener::Whitener(Reader& reader, const Matrix& seen)
                     (rank_ == 0 || shrink_.cols() == seen.rows()),
                 "preconditioner");
   seen_ = Drift::Table(row_scales_.asDiagonal() * seen);
+  middle_ = reader.ReadMatrix<Matrix>();
+  if (middle_.size() == 0) return;
+  covariance_ = reader.ReadMatrix<Matrix>();
+  const auto starts = reader.ReadValues<Indices>();
+  const auto columns = reader.ReadValues<Indices>();
+  const auto values = reader.ReadValues<std::vector<double>>();
+  RequireIntact(middle_.rows() == middle_.cols() && covariance_.rows() == middle_.rows() &&
+                    covariance_.cols() <= middle_.rows() && std::ssize(starts) == seen.rows() + 1 &&
+                    starts.front() == 0 && std::ranges::is_sorted(starts) &&
+                    starts.back() == std::ssize(values) && columns.size() == values.size() &&
+                    AreBelow(columns, middle_.rows()),
+                "coarse space");
+  for (Index row = 0; row < seen.rows(); ++row) {
+    const auto own = std::span(columns).subspan(starts[row], starts[row + 1] - starts[row]);
+    RequireIntact(std::ranges::adjacent_find(own, std::greater_equal<>()) == own.end(),
+                  "coarse space");
+  }
+  coarse_ = Eigen::Map<const SparseMatrix>(seen.rows(), middle_.rows(), starts.back(),
+                                           starts.data(), columns.data(), values.data());
 }
 
 void Whitener::Save(Writer& writer) const {
   writer.WriteMatrix(row_scales_);
   writer.WriteMatrix(shrink_);
   writer.Write(rank_);
+  writer.WriteMatrix(middle_);
+  if (middle_.size() == 0) return;
+  writer.WriteMatrix(covariance_);
+  writer.WriteValues(std::span(coarse_.outerIndexPtr(), coarse_.rows() + 1));
+  writer.WriteValues(std::span(coarse_.innerIndexPtr(), coarse_.nonZeros()));
+  writer.WriteValues(std::span(coarse_.valuePtr(), coarse_.nonZeros()));
+}
+
+// With Vᵀ V = G Gᵀ and I + Gᵀ C G = L Lᵀ, the columns of V G⁻ᵀ are orthonormal, and so
+// X = G⁻ᵀ (I − L⁻ᵀ) G⁻¹ whitens I + V C Vᵀ.
+void Whitener::FactorCoarse(const CoarseSpace& space, const Context& context) {
+  coarse_ = row_scales_.asDiagonal() * space.seen;
+  coarse_.makeCompressed();
+  const Index size = coarse_.cols();
+  Matrix g = NormalMatrix(coarse_, Vector::Ones(coarse_.rows()), AllIndices(size), size, context);
+  g.diagonal() = (g.diagonal().array() > 0).select((1 + kRidge) * g.diagonal(), 1);
+  if (seen_.terms() > 0) {
+    const Matrix shares = MultiplyTransposed(coarse_, seen_.basis());
+    g.noalias() -= shares * shares.transpose();
+  }
+  context.Report("preconditioning", 0.6);
+  if (!FactorCholesky(g, context)) return;
+  g.triangularView<Eigen::StrictlyUpper>().setZero();
+  Matrix l =
+      MultiplyDense(Matrix(g.transpose()), MultiplyDense(space.covariance, g, context), context);
+  l.diagonal().array() += 1;
+  if (!FactorCholesky(l, context)) return;
+  context.Report("preconditioning", 0.8);
+  Matrix inverse = Matrix::Identity(size, size);
+  SolveLower(g, Transpose::kNo, inverse, context);
+  middle_ = inverse;
+  SolveLower(l, Transpose::kYes, inverse, context);
+  middle_ -= inverse;
+  SolveLower(g, Transpose::kYes, middle_, context);
+  covariance_ = space.covariance.leftCols(std::min(kMostModes, size / 2));
 }
 
 // With Uᵀ U = Z Λ Zᵀ and V = U Z Λ^(−1/2): (I + U Uᵀ)^(−1/2) = I − V (I − (I + Λ)^(−1/2)) Vᵀ.
@@ -72,36 +132,69 @@ void Whitener::Diagonalize(const Context& context) {
   });
 }
 
-Vector Whitener::Balance(Vector z) const {
-  const auto remove_drift = [&] {
-    for (Index a = 0; a < seen_.terms(); ++a)
-      z -= seen_.basis().col(a).dot(z) * seen_.basis().col(a);
-  };
-  remove_drift();
-  if (rank_ > 0) {
-    Matrix parts(rank_, (z.size() + kPiece - 1) / kPiece);
-    ParallelPieces(z.size(), kPiece, [&](Index begin, Index count) {
-      parts.col(begin / kPiece).noalias() =
-          shrink_.block(0, begin, rank_, count) * z.segment(begin, count);
+void Whitener::RemoveDrift(MatrixRef z) const {
+  if (seen_.terms() > 0) z.noalias() -= seen_.basis() * (seen_.basis().transpose() * z);
+}
+
+Matrix Whitener::Balance(Matrix z, Transpose transpose) const {
+  RemoveDrift(z);
+  if (middle_.size() > 0) {
+    const Matrix sums = MultiplyTransposed(coarse_, z);
+    Matrix mixed(sums.rows(), sums.cols());
+    ParallelPieces(sums.rows(), kPiece / 4, [&](Index begin, Index count) {
+      if (transpose == Transpose::kYes) {
+        mixed.middleRows(begin, count).noalias() =
+            middle_.middleCols(begin, count).transpose() * sums;
+      } else {
+        mixed.middleRows(begin, count).noalias() = middle_.middleRows(begin, count) * sums;
+      }
     });
-    const Vector modes = parts.rowwise().sum();
-    ParallelPieces(z.size(), kPiece, [&](Index begin, Index count) {
-      z.segment(begin, count).noalias() -=
-          shrink_.block(0, begin, rank_, count).transpose() * modes;
+    z -= Multiply(coarse_, mixed);
+  }
+  if (rank_ > 0) {
+    const Index piece = std::max(kPiece, z.rows() / 32 + 1);
+    std::vector<Matrix> parts((z.rows() + piece - 1) / piece);
+    ParallelPieces(z.rows(), piece, [&](Index begin, Index count) {
+      parts[begin / piece] = shrink_.block(0, begin, rank_, count) * z.middleRows(begin, count);
+    });
+    for (std::size_t i = 1; i < parts.size(); ++i) parts[0] += parts[i];
+    ParallelPieces(z.rows(), piece, [&](Index begin, Index count) {
+      z.middleRows(begin, count).noalias() -=
+          shrink_.block(0, begin, rank_, count).transpose() * parts[0];
     });
   }
   // What rounding left of the drift is no longer small beside the rest.
-  remove_drift();
+  RemoveDrift(z);
   return z;
 }
 
-Vector Whitener::FitDrift(ConstVectorRef y) const {
-  if (seen_.terms() == 0) return {};
-  return seen_.to_user() * (seen_.basis().transpose() * row_scales_.cwiseProduct(y));
+Matrix Whitener::FitDrift(ConstMatrixRef y) const {
+  if (seen_.terms() == 0) return Matrix(0, y.cols());
+  return seen_.to_user() * (seen_.basis().transpose() * Scale(y));
+}
+
+Matrix Whitener::LeadingModes(Index count) const {
+  count = std::min(count, rank_ + covariance_.cols());
+  Matrix modes(row_scales_.size(), seen_.terms() + count);
+  modes.leftCols(seen_.terms()) = seen_.basis();
+  if (count > 0 && rank_ > 0)
+    modes.rightCols(count) = shrink_.middleRows(rank_ - count, count).transpose();
+  if (count > 0 && rank_ == 0) {
+    // What the data see of the field that each of the first centres interpolates.
+    Matrix lower = covariance_.topLeftCorner(count, count);
+    lower.diagonal().array() += kRidge;
+    if (!FactorCholesky(lower, {})) return Scale(seen_.basis());
+    Matrix fields = covariance_.leftCols(count).transpose();
+    SolveLower(lower, Transpose::kNo, fields);
+    SolveLower(lower, Transpose::kYes, fields);
+    modes.rightCols(count) = Multiply(coarse_, Matrix(fields.transpose()));
+  }
+  return Scale(modes);
 }
 
 std::size_t Whitener::bytes() const {
-  return BytesOf(row_scales_) + BytesOf(seen_.basis()) + BytesOf(shrink_);
+  return BytesOf(row_scales_) + BytesOf(seen_.basis()) + BytesOf(shrink_) + SparseBytes(coarse_) +
+         BytesOf(middle_) + BytesOf(covariance_);
 }
 
 }  // namespace hcov

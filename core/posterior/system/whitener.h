@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/base/linalg.h"
 #include "core/posterior/system/inducing.h"
 #include "hcov/detail/drift.h"
 
@@ -14,32 +15,41 @@ class Writer;
 class Whitener {
  public:
   Whitener() = default;
-  /// `row_scales` is D^(−1/2), and zero for a missing observation. `seen` is F, and
-  /// `signal_factor` is Uᵀ.
-  Whitener(Vector row_scales, const Matrix& seen, Matrix signal_factor, const Context& context);
+  /// `row_scales` is D^(−1/2), and zero for a missing observation. `seen` is F.
+  Whitener(Vector row_scales, const Matrix& seen, InducedSignal signal, const Context& context);
   Whitener(Reader& reader, const Matrix& seen);
   void Save(Writer& writer) const;
 
   /// D^(−1/2) y.
-  Vector Scale(ConstVectorRef y) const { return row_scales_.cwiseProduct(y); }
+  Matrix Scale(ConstMatrixRef y) const { return row_scales_.asDiagonal() * y; }
   /// Wᵀ y.
-  Vector Whiten(ConstVectorRef y) const { return Balance(Scale(y)); }
+  Matrix Whiten(ConstMatrixRef y) const { return Balance(Scale(y), Transpose::kYes); }
   /// W z.
-  Vector Weights(ConstVectorRef z) const { return row_scales_.cwiseProduct(Balance(z)); }
+  Matrix Weights(ConstMatrixRef z) const { return Scale(Balance(z, Transpose::kNo)); }
   /// The β for which F β is closest to y.
-  Vector FitDrift(ConstVectorRef y) const;
+  Matrix FitDrift(ConstMatrixRef y) const;
+
+  /// Combinations of the data, a column each: those that fit the drift, and at most `count` that
+  /// hold the most signal.
+  Matrix LeadingModes(Index count) const;
 
   std::size_t bytes() const;
 
  private:
   void Diagonalize(const Context& context);
-  Vector Balance(Vector z) const;
+  void FactorCoarse(const CoarseSpace& space, const Context& context);
+  void RemoveDrift(MatrixRef z) const;
+  Matrix Balance(Matrix z, Transpose transpose) const;
 
   Vector row_scales_;
   Drift seen_ = Drift::None(0);  ///< D^(−1/2) F, made orthonormal.
   /// With S its first `rank_` rows, I − Sᵀ S is the inverse square root in the scaled rows.
   Matrix shrink_;
   Index rank_ = 0;
+  /// Or else I − V X Vᵀ is, for V = `coarse_` less its drift, and X = `middle_`.
+  SparseMatrix coarse_;
+  Matrix middle_;
+  Matrix covariance_;  ///< Of the coarse space's first centres with all of them.
 };
 
 }  // namespace hcov

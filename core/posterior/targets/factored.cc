@@ -69,6 +69,9 @@ Cached<Posterior> Factored::GetPosterior() const {
     // These come first so that bad input is refused before the costly part.
     const Cached<Noise> noise = survey_.GetNoise();
     Drift drift = survey_.MakeDrift();
+    if (shared_ == nullptr && !HasRoomForProjection(survey_.rows(), size(), resources_)) {
+      return FactorInPlace(*noise.value, std::move(drift));
+    }
     const Cached<Projection> projection = projections_.Get(decade_);
     const auto build = [&] {
       return std::make_shared<const Posterior>(projection.value, *noise.value, std::move(drift),
@@ -88,6 +91,19 @@ Cached<Posterior> Factored::GetPosterior() const {
   });
 }
 
+// H Q Hᵀ is neither kept nor saved, so other noise or other missing rows form it again.
+Cached<Posterior> Factored::FactorInPlace(const Noise& noise, Drift drift) const {
+  const Cached<MeasurementMatrix> h = survey_.GetMeasurement();
+  const Cached<Covariance> q = prior_.GetCovariance(decade_);
+  const Lease room = resources_.Reserve(Describe(), projections_.BuildBytes(*q.value, *h.value));
+  resources_.NoteBuild();
+  const auto projection = std::make_shared<Projection>(q.value, h.value, resources_.context());
+  return Hold(
+      std::make_shared<const Posterior>(projection, noise, std::move(drift), present_,
+                                        resources_.context(), projection->TakeSignalCovariance()),
+      q.total_bytes() + h.total_bytes());
+}
+
 PosteriorMean Factored::SolveMean(ConstVectorRef observations, ConstVectorRef prior_mean,
                                   double tolerance) const {
   return posterior_->Mean(observations, prior_mean, resources_.context(), tolerance);
@@ -99,7 +115,7 @@ Corrections Factored::Correct(ConstMatrixRef innovations, double tolerance,
 }
 
 double Factored::VarianceBytes() const {
-  return SystemBytes(survey_.rows(), size()) / 2 +
+  return MixBytes(survey_.rows(), resources_.context().memory_limit) + SystemBytes(0, size()) / 2 +
          prior_.ProjectingBytes(posterior_->projection().prior(), survey_.rows(),
                                 posterior_->projection().measurement().dense() != nullptr);
 }
@@ -136,13 +152,8 @@ Cached<PosteriorVariance> Factored::GetVariance(double decade, bool may_build) c
 }
 
 Vector Factored::Explained(Index part, Index parts) const {
-  const Cached<PosteriorForm> form =
-      resources_.Derive<PosteriorForm>(MakeKey("form", key_, decade_), [&] {
-        const Lease room = resources_.Reserve(Describe(), SystemBytes(survey_.rows(), 0) / 4);
-        return Hold(Share(posterior_->Form(resources_.context())));
-      });
   const Lease room = resources_.Reserve(Describe(), VarianceBytes());
-  return posterior_->Explained(*form.value, part, parts, resources_.context());
+  return posterior_->Explained(part, parts, resources_.context());
 }
 
 Cached<AggregateUncertainty> Factored::Uncertainty(const AggregateParts& aggregates) {
@@ -165,7 +176,8 @@ Cached<AggregateUncertainty> Factored::Uncertainty(const AggregateParts& aggrega
 
 std::optional<double> Factored::SignalDegreesOfFreedom() {
   return resources_.Remember(MakeKey("signal degrees of freedom", key_, decade_), [&] {
-    const Lease room = resources_.Reserve(Describe(), SystemBytes(survey_.rows(), 0) / 4);
+    const Lease room =
+        resources_.Reserve(Describe(), MixBytes(survey_.rows(), resources_.context().memory_limit));
     return posterior_->SignalDegreesOfFreedom(resources_.context());
   });
 }

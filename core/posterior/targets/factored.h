@@ -29,13 +29,14 @@ class Factored final : public Unknowns {
   /// One part of what the data take from each prior variance.
   Vector Explained(Index part, Index parts) const;
 
- private:
   PosteriorMean SolveMean(ConstVectorRef observations, ConstVectorRef prior_mean,
                           double tolerance) const override;
   Corrections Correct(ConstMatrixRef innovations, double tolerance,
                       const Context& context) const override;
 
+ private:
   Cached<Posterior> GetPosterior() const;
+  Cached<Posterior> FactorInPlace(const Noise& noise, Drift drift) const;
   /// Unless it `may_build`, empty if it is neither in memory nor on disk.
   Cached<PosteriorVariance> GetVariance(double decade, bool may_build) const;
   double VarianceBytes() const;

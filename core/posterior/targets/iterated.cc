@@ -1,6 +1,7 @@
 #include "core/base/error.h"
 #include "core/posterior/aggregates/iterative.h"
 #include "core/posterior/targets/iterated_mean.h"
+#include "core/posterior/targets/sampled_variance.h"
 #include "core/posterior/targets/unknowns.h"
 
 namespace hcov {
@@ -24,8 +25,10 @@ Index AffordableRank(const Resources& resources, Index rows, Index unknowns) {
 // Its one entry is the preconditioner, which serves every format and decade of the operator.
 class Iterated final : public Unknowns {
  public:
-  Iterated(const PriorParts& prior, const SurveyParts& survey, const Indices& present)
+  Iterated(const PriorParts& prior, const SurveyParts& survey, const Indices& present,
+           double sampling_error)
       : Unknowns(prior, survey, present),
+        sampling_error_(sampling_error),
         most_rank_(AffordableRank(resources_, survey.rows(), size())),
         survey_key_(survey.KeyWith(present)) {}
 
@@ -44,7 +47,12 @@ class Iterated final : public Unknowns {
   }
 
   Cached<PosteriorVariance> Variance() override {
-    FailIn("solver", ErrorCode::kInvalidArgument, "iterative; it gives no variance");
+    return resources_.Derive<PosteriorVariance>(
+        MakeKey("sampled variance", key(), decade_, sampling_error_), [&] {
+          resources_.NoteBuild();
+          return Hold(Share(SampleVariance(resources_, prior_.model(), covariance_.value,
+                                           *whitened_.value, survey_.noise(), sampling_error_)));
+        });
   }
 
   Cached<AggregateUncertainty> Uncertainty(const AggregateParts& aggregates) override {
@@ -75,7 +83,8 @@ class Iterated final : public Unknowns {
   }
 
   Cached<WhitenedSurvey> GetWhitened() {
-    const Key key = MakeKey("whitened survey", prior_.matrix_key(), survey_key_);
+    const Key key =
+        MakeKey("whitened survey, with a coarse space", prior_.matrix_key(), survey_key_);
     return resources_.Get<WhitenedSurvey>(key, Listing("preconditioner", 0), [&] {
       const Cached<Noise> noise = survey_.GetNoise();
       Drift drift = survey_.MakeDrift();
@@ -118,6 +127,7 @@ class Iterated final : public Unknowns {
     return result;
   }
 
+  const double sampling_error_;
   const Index most_rank_;
   const Key survey_key_;
   Cached<WhitenedSurvey> whitened_;
@@ -127,8 +137,8 @@ class Iterated final : public Unknowns {
 }  // namespace
 
 std::unique_ptr<Targets> IteratedUnknowns(const PriorParts& prior, const SurveyParts& survey,
-                                          const Indices& present) {
-  return std::make_unique<Iterated>(prior, survey, present);
+                                          const Indices& present, double sampling_error) {
+  return std::make_unique<Iterated>(prior, survey, present, sampling_error);
 }
 
 }  // namespace hcov

@@ -35,7 +35,7 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
   double under_rows = 0;
   const auto probe = [&] {
     const Probes probes(prior.exact(), h, survey.reach, weights, fields);
-    const Vector errors = solved.deviation()(probes.unknowns()) -
+    const Vector errors = solved.deviation()(probes.unknowns(), 0) -
                           ExactCrossCovariance(prior.exact(), probes.unknowns(), x, context);
     in_field = probes.ErrorInField(errors, solved.weights(), survey.reach);
     under_rows = probes.UnderRows(errors, solved.weights(), weights.rightCols(1), survey.reach);
@@ -81,7 +81,9 @@ PosteriorMean IterateMean(const MatrixFreeSystem& system, ConstVectorRef observa
   Iterate iterate(system, Innovation(h, survey.present, observations, prior_mean), context);
   const auto improve = [&](double gain) -> Vector {
     iterate.Improve(gain);
-    return prior_mean.size() > 0 ? iterate.Field() + prior_mean : iterate.Field();
+    Vector field = iterate.Field();
+    if (prior_mean.size() > 0) field += prior_mean;
+    return field;
   };
   Vector mean = improve(std::clamp(kIterationShare * tolerance, 1e-8, kRoundGain));
   // Each round measures the error of the mean before it, which the mean after it is well within.

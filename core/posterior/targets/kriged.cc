@@ -1,8 +1,10 @@
 #include "core/base/error.h"
+#include "core/geometry/polynomials.h"
 #include "core/kernel/same_place.h"
 #include "core/model/keys.h"
-#include "core/model/polynomials.h"
 #include "core/operator/build.h"
+#include "core/plan/costs.h"
+#include "core/plan/routes.h"
 #include "core/posterior/kriging/joint.h"
 #include "core/posterior/kriging/observed_sites.h"
 #include "core/posterior/kriging/shared_drift.h"
@@ -42,13 +44,15 @@ class Kriged final : public Targets {
                    targets_)),
         parts_(sites_, observed_.noise, site_points_),
         problem_{parts_.problem(), target_points_.value.get(), targets_.Scale(), MakeDrift()},
-        options_{model.method, wanted.variance ? Solver::kDirect : wanted.solver, model.tolerance} {
+        options_{
+            model.method, wanted.solver, model.tolerance, false, wanted.variance ? model.size() : 0,
+            true} {
     if (model.scale) CheckScale(problem_.target_scale, model.size());
   }
 
   Key key() const override {
     return MakeKey("kriging", parts_.key(), MethodName(options_.method),
-                   static_cast<int>(options_.solver));
+                   static_cast<int>(options_.solver), wanted_.variance);
   }
 
   void RequireVarianceIsDefined() const override { CheckVarianceIsDefined(problem_); }
@@ -67,6 +71,7 @@ class Kriged final : public Targets {
       const bool cached = options_.solver == Solver::kAuto && parts_.UseCachedFactorization(*plan);
       direct_ = plan->direct || cached;
     }
+    if (resources_.explains()) throw Explained(Describe(plan));
     kriging_ =
         std::make_unique<Kriging>(problem_, parts_, plan, options_.tolerance, wanted_.variance);
     return {};
@@ -107,11 +112,34 @@ class Kriged final : public Targets {
   }
 
   Summary Summarize() const override {
-    return {parts_.prior().method(), kriging_->bytes(), direct_, problem_.drift.names};
+    return {parts_.prior().method(), kriging_->bytes(),
+            direct_ || (wanted_.variance && kriging_->is_factored()), problem_.drift.names};
   }
 
  private:
   const Kernel& kernel() const { return targets_.model().field()->kernel; }
+
+  Route Describe(const std::optional<SolvePlan>& plan) const {
+    const Layout sites(*site_points_.value, kernel());
+    const auto targets = static_cast<double>(problem_.targets->size());
+    const Cost whole = CostOfDenseFactor(sites.size) +
+                       Cost{wanted_.variance ? 2 * targets * sites.size * sites.size : 0, 0};
+    Route route =
+        plan ? Route{DescribePlan(*plan), plan->cost} : Route{"a dense factorization", whole};
+    const bool is_local = wanted_.variance && plan && plan->inverse == Inverse::kInverseCholesky;
+    if (is_local) route.description += ", and the variance from the data near each target";
+    // The products with the targets' covariance: for the mean, and again for the variance.
+    Layout joined = sites;
+    joined.size += targets;
+    const OperatorCost cross = CostOfOperator(joined, Method::kH2, options_.tolerance / 1000);
+    const double columns = static_cast<double>(right_hand_sides_) + (is_local ? 14 : 2);
+    route.cost.flops +=
+        (wanted_.variance ? 2 : 1) * std::min(cross.build.flops + cross.Products(1, columns),
+                                              DirectSumFlops(sites, targets * sites.size, columns));
+    route.cost.bytes += Kriging::WorkspaceBytes(problem_.targets->size(), problem_.site_count(),
+                                                problem_.drift.terms(), wanted_.variance, 0);
+    return route;
+  }
 
   static Cached<Points> Either(std::optional<Points> moved, const PriorSource& own) {
     return moved ? Hold(Share(std::move(*moved))) : own.GetPoints();

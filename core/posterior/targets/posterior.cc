@@ -4,6 +4,9 @@
 #include <cmath>
 
 #include "core/base/error.h"
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
+#include "core/plan/routes.h"
 #include "core/posterior/aggregates/uncertainty.h"
 #include "core/posterior/errors/error_model.h"
 #include "core/posterior/system/dense_system.h"
@@ -28,6 +31,26 @@ Vector RowScales(const Matrix& signal, const Vector& noise_variances, const Vect
   return (sizes.array() > 0).select(sizes.cwiseSqrt().cwiseInverse(), 1);
 }
 
+Matrix Keep(const Matrix& square, const Indices& rows) {
+  Matrix kept = LargeMatrix(std::ssize(rows), std::ssize(rows));
+  ParallelFor(kept.cols(), [&](Index j) { kept.col(j) = square.col(rows[j])(rows); });
+  return kept;
+}
+
+// The rows ascend, so no entry is written before it is read.
+Matrix KeepInPlace(Matrix square, const Indices& rows) {
+  if (std::ssize(rows) == square.rows()) return square;
+  double* next = square.data();
+  for (const Index j : rows) {
+    for (const Index i : rows) *next++ = square(i, j);
+  }
+  const Index size = std::ssize(rows);
+  square.resize(1, square.size());
+  square.conservativeResize(1, size * size);
+  square.resize(size, size);
+  return square;
+}
+
 // First order, and a sample of the field, can fall short of the error by this factor.
 constexpr double kMeanMargin = 1.5;
 // The errors under different rows are taken as independent, but may line up with the gain.
@@ -44,7 +67,7 @@ struct Posterior::Fields {
 };
 
 Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
-                     Indices present, const Context& context)
+                     Indices present, const Context& context, Matrix signal)
     : projection_(std::move(projection)),
       noise_(noise),
       drift_(std::move(drift)),
@@ -54,15 +77,21 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
   const Vector row_sums = AbsoluteRowSums(h)(present_);
   const Vector variances = noise.Variances(h.rows())(present_);
   const Matrix seen = Multiply(h, drift_.basis())(present_, Eigen::all);
-  Matrix psi = projection_->signal_covariance()(present_, present_);
+  const Matrix& whole = signal.size() > 0 ? signal : projection_->signal_covariance();
+  Vector rounding = RoundingOfRows(whole);
+  Matrix psi = signal.size() > 0 ? KeepInPlace(std::move(signal), present_) : Keep(whole, present_);
   Vector row_scales =
       RowScales(psi, variances, row_sums, projection_->prior().exact().Diagonal().maxCoeff() > 0);
-  psi += noise.Block(present_);
+  if (noise.is_full()) {
+    psi += noise.full()(present_, present_);
+  } else {
+    psi.diagonal() += variances;
+  }
   CheckDriftIsSeen(drift_, seen, row_sums);
   CheckNoRepeats(psi, seen, variances, present_);
   system_ = std::make_unique<DenseSystem>(std::move(psi), seen, std::move(row_scales),
                                           DenseSystem::Signs::kAny, context);
-  ModelErrors(context);
+  ModelErrors(std::move(rounding), context);
 }
 
 Posterior::Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise,
@@ -74,19 +103,20 @@ Posterior::Posterior(Reader& reader, std::shared_ptr<const Projection> projectio
   const MeasurementMatrix& h = projection_->measurement();
   CheckSurvey(h, noise_, drift_, present_);
   system_ = std::make_unique<DenseSystem>(reader, std::ssize(present_), drift_.terms());
-  ModelErrors(context);
+  ModelErrors(RoundingOfRows(projection_->signal_covariance()), context);
 }
 
 void Posterior::Save(Writer& writer) const { system_->Save(writer); }
 
 Posterior::~Posterior() = default;
 
-void Posterior::ModelErrors(const Context& context) {
+void Posterior::ModelErrors(Vector rounding, const Context& context) {
   const auto respond = [&](const Matrix& errors) {
     Fields fields = FieldsOf(errors, context);
     return std::pair(std::move(fields.weights), std::move(fields.values));
   };
-  errors_ = std::make_unique<ErrorModel>(*projection_, present_, respond, context);
+  errors_ =
+      std::make_unique<ErrorModel>(*projection_, present_, std::move(rounding), respond, context);
   const Probes& probes = errors_->probes();
   const Indices in_field(probes.unknowns().begin(), probes.unknowns().begin() + probes.in_field());
   probe_gains_ = GainsAt(in_field, errors_->exact().topRows(probes.in_field()).transpose()).weights;
@@ -184,21 +214,23 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   return result;
 }
 
-PosteriorForm Posterior::Form(const Context& context) const {
-  RequireDefinite();
-  return system_->Form(context);
-}
-
 // [cᵢ; xᵢ]ᵀ [Ψ F; Fᵀ 0]⁻¹ [cᵢ; xᵢ], with cᵢ a row of Q Hᵀ and xᵢ one of the drift. A part takes
 // some of the unknowns, if the operator can, and else a range of the form's columns. The first
 // range has all that the drift enters.
-Vector Posterior::Explained(const PosteriorForm& form, Index part, Index parts,
-                            const Context& context) const {
+Vector Posterior::Explained(Index part, Index parts, const Context& context) const {
   const Covariance& prior = projection_->prior();
   const MeasurementMatrix& h = projection_->measurement();
   const Matrix& x = drift_.basis();
-  Matrix mix = Matrix::Zero(h.rows(), form.mix.cols());
-  mix(present_, Eigen::all) = form.mix;
+  RequireDefinite();
+  const PosteriorForm form = system_->Form();
+  const Index columns = std::ssize(present_);
+  const auto mix = [&](Index first, Index count) {
+    Matrix own = system_->Mix(form, first, count, context);
+    if (columns == h.rows()) return own;
+    Matrix all = Matrix::Zero(h.rows(), count);
+    all(present_, Eigen::all) = own;
+    return all;
+  };
 
   Index terms = drift_.terms();
   Vector sums = Vector::Zero(x.rows());
@@ -221,17 +253,20 @@ Vector Posterior::Explained(const PosteriorForm& form, Index part, Index parts,
       sums[rows[i]] += explained;
     }
   };
-  if (parts > 1 && h.sparse() != nullptr &&
-      prior.VisitPartOfRows(*h.sparse(), mix, part, parts, add, context)) {
+  const Index width = MixColumns(h.rows(), context.memory_limit);
+  if (parts > 1 && h.sparse() != nullptr && columns <= width &&
+      prior.VisitPartOfRows(*h.sparse(), mix(0, columns), part, parts, add, context)) {
     return sums;
   }
-  const Index with_drift = std::min(2 * terms, mix.cols());
+  const Index with_drift = std::min(2 * terms, columns);
+  const Index passes = (columns / parts + width) / width;
   const auto edge = [&](Index k) {
-    return k == 0 ? 0 : with_drift + (mix.cols() - with_drift) * k / parts;
+    return k == 0 ? 0 : with_drift + (columns - with_drift) * k / (parts * passes);
   };
-  if (part > 0) terms = 0;
-  VisitProduct(prior, h, mix.middleCols(edge(part), edge(part + 1) - edge(part)), 2 * terms, add,
-               context);
+  for (Index k = part * passes; k < (part + 1) * passes; ++k) {
+    if (k > 0) terms = 0;
+    VisitProduct(prior, h, mix(edge(k), edge(k + 1) - edge(k)), 2 * terms, add, context);
+  }
   return sums;
 }
 
@@ -257,8 +292,7 @@ AggregateGains Posterior::GainsOfAggregates(ConstMatrixRef cross, ConstMatrixRef
     gains.weights(present_, columns) = solution.weights;
     gains.multipliers(Eigen::all, columns) = solution.coefficients;
   }
-  gains.errors = RoundingOfVariances(projection_->signal_covariance(), gains.weights) +
-                 projection_->MismatchOfForms(gains.weights);
+  gains.errors = errors_->ErrorsOfSignal(gains.weights);
   return gains;
 }
 
@@ -268,18 +302,28 @@ double Posterior::SignalDegreesOfFreedom(const Context& context) const {
   const Index rows = projection_->measurement().rows();
   double of_noise = 0;
   const auto add = [&](const Matrix& columns) {
+    if (!noise_.is_full()) {
+      of_noise +=
+          (columns.cwiseAbs2().transpose() * Vector(noise_.Variances(rows)(present_))).sum();
+      return;
+    }
     Matrix root = Matrix::Zero(rows, columns.cols());
     root(present_, Eigen::all) = columns;
     Matrix product = Matrix::Zero(rows, columns.cols());
     noise_.AddProduct(root, product);
     of_noise += root.cwiseProduct(product).sum();
   };
-  system_->VisitRoot(add, context);
+  const PosteriorForm form = system_->Form();
+  const Index columns = std::ssize(present_);
+  const Index width = std::min<Index>(MixColumns(rows, context.memory_limit) / 2, 1024);
+  for (Index first = drift_.terms(); first < columns; first += width) {
+    add(system_->Mix(form, first, std::min(width, columns - first), context));
+  }
   return std::max(static_cast<double>(present_.size()) - of_noise, 0.0);
 }
 
 PosteriorVariance Posterior::Variance(const Context& context, double tolerance) const {
-  const Vector explained = Explained(Form(context), 0, 1, context);
+  const Vector explained = Explained(0, 1, context);
   return VarianceFrom(explained, tolerance, context);
 }
 

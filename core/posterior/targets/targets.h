@@ -55,9 +55,15 @@ std::unique_ptr<Targets> FactoredUnknowns(const PriorParts& prior, const SurveyP
                                           const Indices& present,
                                           const SharedWork* shared = nullptr);
 
-/// The unknowns, without ever forming the system. They have no variance.
+/// The same, from one observation for each of the `touched` unknowns that H has entries for. The
+/// noise must be independent and positive.
+std::unique_ptr<Targets> ReducedUnknowns(const PriorParts& prior, const SurveyParts& survey,
+                                         const Indices& present, const Trend& drift, Index touched);
+
+/// The unknowns, without ever forming the system. Their variance is estimated from draws, to this
+/// `sampling_error`.
 std::unique_ptr<Targets> IteratedUnknowns(const PriorParts& prior, const SurveyParts& survey,
-                                          const Indices& present);
+                                          const Indices& present, double sampling_error);
 
 /// The points of a checked prior, from values at the survey's Sites.
 std::unique_ptr<Targets> KrigedPoints(Resources& resources, const Prior& prior,

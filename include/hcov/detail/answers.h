@@ -24,6 +24,8 @@ struct PosteriorVariance {
   double error_estimate = std::numeric_limits<double>::infinity();
   /// The largest error over the prior variance; over the largest posterior one where there is none.
   double error_of_prior = std::numeric_limits<double>::infinity();
+  /// If it was estimated from draws: the root mean square of its relative standard errors.
+  double sampling_error = 0;
 
   double ErrorAt(double tolerance) const;
   std::size_t bytes() const { return BytesOf(variance); }

@@ -116,6 +116,8 @@ struct Wanted {
   Draws draws = {};
   std::optional<Aggregates> aggregates = {};
   Solver solver = Solver::kAuto;
+  /// If positive, an inversion may estimate the variance from draws, to this relative error.
+  double sampling_error = 0;
 };
 
 /// (Q + noise) x = rhs.

@@ -14,7 +14,6 @@ class ErrorModel;
 struct Gains;
 class DenseSystem;
 struct Corrections;
-struct PosteriorForm;
 
 /// The factored system of a geostatistical inversion, y = H s + v with s ~ N(s₀ + Xβ, Q) and
 /// v ~ N(0, R). It does not depend on the data. Immutable.
@@ -22,8 +21,9 @@ class Posterior {
  public:
   /// `present` lists the rows of H that have an observation, ascending. Refuses a drift that they
   /// cannot identify and repeated rows without noise; throws kNumerical if the system is singular.
+  /// `signal` is H Q Hᵀ, if it has been taken from the projection, to be factored in place.
   Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
-            Indices present, const Context& context);
+            Indices present, const Context& context, Matrix signal = {});
   /// For LoadPosterior and SavePosterior.
   Posterior(Reader& reader, std::shared_ptr<const Projection> projection, Noise noise, Drift drift,
             Indices present, const Context& context);
@@ -46,9 +46,7 @@ class Posterior {
   /// The same in steps. What the data take from each prior variance is the sum of so many `parts`,
   /// each of which costs its share of the whole. These throw kNumerical unless the system is
   /// definite.
-  PosteriorForm Form(const Context& context) const;
-  Vector Explained(const PosteriorForm& form, Index part, Index parts,
-                   const Context& context) const;
+  Vector Explained(Index part, Index parts, const Context& context) const;
   PosteriorVariance VarianceFrom(const Vector& explained, double tolerance,
                                  const Context& context) const;
 
@@ -68,7 +66,7 @@ class Posterior {
  private:
   struct Fields;
 
-  void ModelErrors(const Context& context);
+  void ModelErrors(Vector rounding, const Context& context);
   Gains GainsAt(const Indices& unknowns, const Matrix& cross) const;
   Fields FieldsOf(ConstMatrixRef innovations, const Context& context) const;
   double ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Vector& sizes,

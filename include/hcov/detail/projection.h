@@ -33,8 +33,10 @@ class Projection {
 
   const Covariance& prior() const { return *prior_; }
   const MeasurementMatrix& measurement() const { return *measurement_; }
-  /// H Q Hᵀ.
+  /// H Q Hᵀ; empty once it has been taken.
   const Matrix& signal_covariance() const { return signal_covariance_; }
+  /// For a posterior that has no room for a copy, before this is shared.
+  Matrix TakeSignalCovariance() { return std::move(signal_covariance_); }
 
   /// A bound on what that distance does to λᵀ H Q Hᵀ λ, for each column λ.
   Vector MismatchOfForms(const Matrix& gains) const;

@@ -44,7 +44,8 @@ class SavedOperator : public MethodTest {};
 TEST_P(SavedOperator, GivesTheSameProducts) {
   for (const Model& model :
        {OnLattice(1, 2), OnLattice(500, 1, "gaussian(length=0.2) + nugget(variance=0.1)"),
-        OnLattice(700, 2), OnLattice(400, 3, "spherical(length=0.4)")}) {
+        OnLattice(700, 2), OnLattice(400, 3, "spherical(length=0.4)"),
+        OnLattice(700, 2, "exponential(length=0.3) + exponential(length=[2,0.05],angle=20)")}) {
     const auto built = model.Build(Options(1e-5));
     ASSERT_TRUE(IsWorthSaving(*built));
     const std::string archive = Saved(*built);

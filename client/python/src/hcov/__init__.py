@@ -23,6 +23,7 @@ from hcov._errors import (
     UnauthenticatedError,
     UnavailableError,
 )
+from hcov._explain import Plan, explain
 from hcov._filter import Filter, FilterState, run_filter
 from hcov._fit import CrossValidation, Fit, FittedParameter, fit
 from hcov._grid import Grid
@@ -67,6 +68,7 @@ __all__ = [
     "NotFoundError",
     "NumericalError",
     "PermissionDeniedError",
+    "Plan",
     "Posterior",
     "PublishedModel",
     "Rays",
@@ -77,6 +79,7 @@ __all__ = [
     "UnauthenticatedError",
     "UnavailableError",
     "connect",
+    "explain",
     "fit",
     "invert",
     "kernels",

@@ -68,13 +68,15 @@ def _is_lost(failure: grpc.RpcError) -> bool:
 
 
 class Call:
-    def __init__(self, link: Link, show: ProgressCallback, route: str) -> None:
+    def __init__(self, link: Link, show: ProgressCallback, route: str, explains: bool) -> None:
         self.link = link
         self.show = show
         settings = link.settings
         self._metadata = [("authorization", f"Bearer {settings.token}")] if settings.token else []
         if settings.private_cache:
             self._metadata.append(("hcov-cache", "private"))
+        if explains:
+            self._metadata.append(("hcov-explain", "1"))
         if route:
             self._metadata.append((ROUTE_KEY, route))
         self._start = time.monotonic()

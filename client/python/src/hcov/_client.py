@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self, Unpack
 from hcov import _listings
 from hcov._encoder import Encoder, checked_name
 from hcov._errors import warn
+from hcov._explain import Planned, explaining
 from hcov._link import Link
 from hcov._listings import CacheEntry, EntryDetails, FilterSummary, PublishedModel
 from hcov._model import Model
@@ -84,6 +85,8 @@ class Client:
 
     def _compute(self, request: Any, encoder: Encoder) -> Reply:
         reply = send(self._link, request, encoder, Reply, self._progress)
+        if explaining.get():
+            raise Planned(reply.plan)
         for message in reply.report.warnings:
             warn(message)
         return reply

@@ -82,19 +82,27 @@ def estimate(
 
 
 def invert(
-    prior: Covariance, survey: Survey, observations: ArrayLike, **wanted: Unpack[Wanted]
+    prior: Covariance,
+    survey: Survey,
+    observations: ArrayLike,
+    *,
+    sampling_error: float = 0.0,
+    **wanted: Unpack[Wanted],
 ) -> Posterior:
     """The posterior of the unknowns. NaN or a mask marks a missing observation.
 
     prior_mean: the known part of the mean; one number, or one per unknown.
     variance: also compute the posterior variance.
+    sampling_error: let draws estimate the variance to this share, such as 0.05, if that is quicker.
     draws, seed: also draw so many conditional realizations.
     aggregates: also give the posterior of these; a matrix with a row each, or `Groups`.
     aggregate_covariance: False leaves out their covariance, for when they are too many.
     solver: "auto", "direct" or "iterative".
     """
     encoder, values = Encoder(), vector("observations", observations)
-    request = inversion_pb2.InvertRequest(survey=encode_survey(encoder, survey, values))
+    request = inversion_pb2.InvertRequest(
+        survey=encode_survey(encoder, survey, values), sampling_error=sampling_error
+    )
     return estimate(prior, request, encoder, values, wanted)
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from hcov._arrays import Floats
 from hcov._enums import CACHE_OUTCOMES, METHODS, SOLVERS
 from hcov._errors import InternalError
+from hcov._explain import Plan
 from hcov.v1 import array_pb2, inversion_pb2, solve_pb2
 
 
 @dataclass(frozen=True)
 class Report:
-    """How an answer was reached. The last four fields are None where they do not apply."""
+    """How an answer was reached. The last five fields are None where they do not apply."""
 
     method: str
     cache: str  # "built", "memory" or "disk".
@@ -27,6 +28,7 @@ class Report:
     iterations: int | None = None
     preconditioner: str | None = None
     residual: float | None = None
+    sampling_error: float | None = None  # Of a variance that was estimated from draws.
 
 
 class _Assembler:
@@ -87,6 +89,13 @@ class Reply:
         return self._message("summary")
 
     @property
+    def plan(self) -> Plan:
+        plan = optional(self._message("report"), "plan")
+        if plan is None:
+            raise InternalError("the server is too old to explain; it did the work")
+        return Plan(plan.route, plan.seconds, plan.bytes)
+
+    @property
     def report(self) -> Report:
         report, summary = self._message("report"), self._messages.get("summary")
         solving: dict[str, Any] = {}
@@ -95,6 +104,8 @@ class Reply:
         if isinstance(summary, solve_pb2.SolveSummary):
             residual = optional(summary, "residual")
             solving.update(preconditioner=summary.preconditioner, residual=residual)
+        if isinstance(summary, inversion_pb2.InversionSummary):
+            solving.update(sampling_error=optional(summary, "sampling_error"))
         return Report(
             METHODS.decode(report.method),
             CACHE_OUTCOMES.decode(report.cache),

@@ -9,6 +9,7 @@ from google.protobuf import message_factory
 from hcov._call import ROUTE_KEY, Call, finish, trailer
 from hcov._encoder import Blob, Encoder
 from hcov._errors import ResourceExhaustedError
+from hcov._explain import explaining
 from hcov._link import Link
 from hcov._progress import ProgressCallback, display
 from hcov._reply import Reply
@@ -36,7 +37,7 @@ def send(
     """Runs the RPC that takes `request`. Each attempt appends its replies to a new collector."""
     rpc = _rpc_of(request)
     with display(progress, f"{rpc} {subject_of(request)}".strip()) as show:
-        call = Call(link, show, encoder.route)
+        call = Call(link, show, encoder.route, collector is Reply and explaining.get())
 
         def attempt() -> Collector:
             for _ in range(_UPLOAD_ROUNDS):

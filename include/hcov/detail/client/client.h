@@ -36,6 +36,8 @@ struct InvertOptions {
   std::string solver = "auto";
   Draws draws = {};  ///< Conditional realizations.
   std::optional<Aggregates> aggregates = {};
+  /// If positive, Invert may estimate the variance from draws, to this relative error.
+  double sampling_error = 0;
 };
 
 /// Point measurements, and what is known of them. Each of the last three is needed if, and only if,

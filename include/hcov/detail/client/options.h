@@ -27,12 +27,22 @@ struct ClientOptions {
   double retry_seconds = 30;
 };
 
+/// How a call would be answered from a cold cache. The figures are estimates.
+struct Plan {
+  std::string route;  ///< For display only.
+  double seconds = 0;
+  double bytes = 0;  ///< At the peak.
+};
+
 struct CallOptions {
   /// Called on the calling thread, with a fraction from 0 to 1 within each stage. If it throws,
   /// the call is cancelled and the exception passes on.
   std::function<void(std::string_view stage, double fraction)> on_progress = nullptr;
   /// Polled from another thread. Once it is true, the server stops and the call throws kCancelled.
   std::function<bool()> is_cancelled = nullptr;
+  /// If set, a product, solve, inversion, kriging or draw is only planned. This gets the plan, and
+  /// the call then throws kCancelled.
+  std::function<void(const Plan&)> on_plan = nullptr;
 };
 
 }  // namespace hcov::client

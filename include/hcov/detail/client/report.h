@@ -32,6 +32,9 @@ struct Report {
   std::string solver;                     ///< The one that ran: "direct" or "iterative".
   std::string preconditioner;             ///< What it iterated with. For display only.
   int iterations = 0;
+
+  /// Of a variance that was estimated from draws: its typical standard error, over itself.
+  std::optional<double> sampling_error;
 };
 
 }  // namespace hcov::client

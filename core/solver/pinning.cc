@@ -1,8 +1,8 @@
-#include "core/sampling/pinning.h"
+#include "core/solver/pinning.h"
 
 #include <cmath>
 
-#include "hcov/detail/drift.h"
+#include "core/geometry/polynomials.h"
 
 namespace hcov {
 
@@ -13,7 +13,7 @@ Pinning::Pinning(const Points& points, const Entries& kernel, int degree) {
   }
   // Gauss-Jordan elimination, with each pin where its polynomial is largest. Polynomials that
   // vanish on the points, as some do on a line or a sphere, get none.
-  Matrix basis = Drift::Polynomial(Points(points.positions()), degree).basis();
+  Matrix basis = PolynomialBasis(points.positions(), degree, points.positions());
   const double negligible = 1e-9 * basis.cwiseAbs().maxCoeff();
   Indices pins;
   Indices terms;

@@ -4,6 +4,16 @@
 
 namespace hcov {
 
+/// u = (x − centre) / radius lies in [−1, 1].
+struct AxisFrame {
+  explicit AxisFrame(ConstVectorRef x)
+      : centre((x.maxCoeff() + x.minCoeff()) / 2),
+        radius(x.maxCoeff() > centre ? x.maxCoeff() - centre : 1) {}
+
+  double centre;
+  double radius;
+};
+
 /// For a degree from -1, for none, to 2.
 Index PolynomialTerms(Index dimension, int degree);
 

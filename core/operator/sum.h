@@ -1,0 +1,20 @@
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "hcov/detail/covariance.h"
+
+namespace hcov {
+
+/// The sum of some operators, whose exact entries add up to `entries`. Its archive holds theirs.
+std::unique_ptr<Covariance> SumCovariance(std::shared_ptr<const Entries> entries,
+                                          std::vector<std::shared_ptr<const Covariance>> parts);
+
+/// Whether it is such a sum.
+bool IsSum(const Covariance& covariance);
+
+/// The context in which to make one of so many parts.
+Context ContextOfPart(Context whole, std::size_t parts);
+
+}  // namespace hcov
