@@ -46,7 +46,9 @@ SolvePlan SystemParts::Plan(Index right_hand_sides, const SolveOptions& options)
     return PlanSolve(problem_, source_.model().size(), right_hand_sides, options,
                      resources().context().memory_limit);
   });
-  UseFormat(plan.method);
+  // Kriging by iteration takes too few products to repay the stored blocks of a large operator.
+  const bool is_brief = options.is_kriging && !plan.direct && options.variance_targets == 0;
+  prior_.emplace(source_, is_brief ? source_.model().size() : 0, plan.method);
   return plan;
 }
 

@@ -13,6 +13,8 @@ namespace {
 
 constexpr Index kDenseTile = 256;
 constexpr Index kSideBySide = 32;
+// Columns may all compete for one set of the cache, so each of their lines is read at one go.
+constexpr Index kLineValues = 16;
 
 // With many vectors, BLAS on the zeros too beats skipping them.
 bool WorthDensifying(const SparseMatrix& a, Index vectors) {
@@ -52,13 +54,14 @@ std::optional<RowMatrix> DenseTile(const SparseMatrix& a, Index row, Index rows,
 }
 
 // Several vectors side by side, so that one pass over the entries serves them all.
-RowMatrix Interleave(ConstMatrixRef x) {
-  auto rows = LargeMatrix<RowMatrix>(x.rows(), RoundUp(x.cols(), kRowUnit));
-  ParallelPieces(x.rows(), kDenseTile, [&](Index begin, Index count) {
-    rows.block(begin, 0, count, x.cols()) = x.middleRows(begin, count);
-    rows.block(begin, x.cols(), count, rows.cols() - x.cols()).setZero();
-  });
-  return rows;
+void Interleave(ConstMatrixRef x, Eigen::Ref<RowMatrix> rows) {
+  for (Index first = 0; first < x.rows(); first += kLineValues) {
+    const Index count = std::min(kLineValues, x.rows() - first);
+    for (Index j = 0; j < x.cols(); ++j) {
+      for (Index i = first; i < first + count; ++i) rows(i, j) = x(i, j);
+    }
+  }
+  rows.rightCols(rows.cols() - x.cols()).setZero();
 }
 
 // The entries of a row in some range of columns, as the small products take them.
@@ -76,8 +79,11 @@ struct RowPart {
 };
 
 void MultiplySideBySide(const SparseMatrix& a, ConstMatrixRef x, MatrixRef y) {
-  const RowMatrix rows = Interleave(x);
-  const Index width = rows.cols();
+  const Index width = RoundUp(x.cols(), kRowUnit);
+  auto rows = LargeMatrix<RowMatrix>(x.rows(), width);
+  ParallelPieces(x.rows(), kDenseTile, [&](Index begin, Index count) {
+    Interleave(x.middleRows(begin, count), rows.middleRows(begin, count));
+  });
   ParallelPieces(a.rows(), kDenseTile / 4, [&](Index begin, Index count) {
     RowMatrix sums = RowMatrix::Zero(count, width);
     RowPart part;
@@ -122,16 +128,20 @@ Vector MultiplyTransposedByOne(const SparseMatrix& a, ConstVectorRef x) {
 }
 
 void MultiplyTransposedSideBySide(const SparseMatrix& a, ConstMatrixRef x, MatrixRef y) {
-  const RowMatrix rows = Interleave(x);
-  const Index width = rows.cols();
+  const Index width = RoundUp(x.cols(), kRowUnit);
   const RowMatrix all =
       SumByParts(a, width, [&](Index first, Index end, Index begin, Index count, double* sums) {
         RowPart part;
-        for (Index row = first; row < end; ++row) {
-          if (rows.row(row).isZero(0)) continue;
-          part.Take(a, row, begin, count);
-          MultiplyRows(part.size, 1, width, {part.values, 1, 0}, {&rows(row, 0), 0},
-                       {sums, width, part.columns.data()}, Into::kAdd);
+        RowMatrix rows(kDenseTile, width);
+        for (Index top = first; top < end; top += kDenseTile) {
+          const Index height = std::min(kDenseTile, end - top);
+          Interleave(x.middleRows(top, height), rows.topRows(height));
+          for (Index i = 0; i < height; ++i) {
+            if (rows.row(i).isZero(0)) continue;
+            part.Take(a, top + i, begin, count);
+            MultiplyRows(part.size, 1, width, {part.values, 1, 0}, {&rows(i, 0), 0},
+                         {sums, width, part.columns.data()}, Into::kAdd);
+          }
         }
       });
   ParallelPieces(a.cols(), kDenseTile, [&](Index first, Index count) {
@@ -152,9 +162,10 @@ std::size_t SparseBytes(const SparseMatrix& a) {
 }
 
 Matrix Multiply(const SparseMatrix& a, ConstMatrixRef x) {
-  Matrix y = Matrix::Zero(a.rows(), x.cols());
+  Matrix y = LargeMatrix(a.rows(), x.cols());
   if (WorthDensifying(a, x.cols())) {
     ParallelPieces(a.rows(), kDenseTile / 2, [&](Index begin, Index count) {
+      y.middleRows(begin, count).setZero();
       for (Index column = 0; column < a.cols(); column += kDenseTile) {
         const Index columns = std::min(kDenseTile, a.cols() - column);
         if (const auto tile = DenseTile(a, begin, count, column, columns)) {

@@ -8,6 +8,7 @@
 #include <ranges>
 
 #include "core/base/error.h"
+#include "core/base/random.h"
 #include "core/base/refine.h"
 #include "core/fit/estimates.h"
 #include "core/fit/explore.h"
@@ -28,6 +29,7 @@ constexpr double kEnough = 1e-5;
 // A fit that stops with more than this to gain has not converged.
 constexpr double kUnconverged = 0.1;
 constexpr double kSixDigits = 5e-6;
+constexpr Index kSampledObservations = 800;
 
 // A likelihood as a function of the coordinates, with the overall scale profiled out where it is
 // free. It remembers every trial.
@@ -156,12 +158,14 @@ class Fitter {
   }
 
   // The number of trials is not known beforehand, so progress only approaches the stage's end.
+  void Count() {
+    const double done = evaluations_++ - stage_.first;
+    const auto usual = static_cast<double>(20 * (parameters_.size() + 1));
+    context_.Report(stage_.name, stage_.from + stage_.share * done / (done + usual));
+  }
+
   Profile ProfileOf(Likelihood& likelihood) {
-    return {likelihood, parameters_, data_.degrees(), [this] {
-              const double done = evaluations_++ - stage_.first;
-              const auto usual = static_cast<double>(20 * (parameters_.size() + 1));
-              context_.Report(stage_.name, stage_.from + stage_.share * done / (done + usual));
-            }};
+    return {likelihood, parameters_, data_.degrees(), [this] { Count(); }};
   }
 
   // Where the kernel at a point is about isotropic.
@@ -221,9 +225,36 @@ class Fitter {
     return Climb(near.objective(), box(), Regular({.x = x}, near), kEnoughOnSketch);
   }
 
+  // The summits that a sample of the observations shows, in the order of all. None if it is too
+  // poor for a fit.
+  std::vector<Vector> ExploreSample(Profile& exact) {
+    FitProblem few = problem_;
+    few.observations.setConstant(std::nan(""));
+    Random random(13);
+    for (const Index i : SpreadSample(data_.size(), kSampledObservations, random)) {
+      few.observations[data_.present[i]] = problem_.observations[data_.present[i]];
+    }
+    std::vector<Vector> summits;
+    try {
+      const FitData data(few);
+      const auto likelihood = DenseLikelihood({data, few.method, 1e-5, reserve_, quiet_});
+      Profile profile(*likelihood, parameters_, data.degrees(), [&] { Count(); });
+      summits = Explore(parameters_, profile.objective());
+    } catch (const Error& error) {
+      if (error.code() != ErrorCode::kInvalidArgument) throw;
+    }
+    std::erase_if(summits, [&](const Vector& x) { return !std::isfinite(exact.objective()(x)); });
+    std::ranges::stable_sort(summits, std::greater<>(), exact.objective().value);
+    return summits;
+  }
+
   Summit FitDirectly(Profile& exact) {
     Begin("searching", 0, 0.9);
-    const std::vector<Vector> summits = Explore(parameters_, exact.objective());
+    std::vector<Vector> summits;
+    if (data_.size() > kMostForWholeSearch && data_.full_noise_shape.size() == 0) {
+      summits = ExploreSample(exact);
+    }
+    if (summits.empty()) summits = Explore(parameters_, exact.objective());
     if (summits.empty()) exact.FailAsLastTrial();
     const Vector x = parameters_.Adopt(summits[0]);
     exact.Forget();

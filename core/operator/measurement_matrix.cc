@@ -13,7 +13,7 @@ namespace {
 // Columns of a product to hold at once, as operand and as result.
 Index BlockColumns(Index rows, std::size_t memory_limit) {
   const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
-  return std::clamp<Index>(values / (2 * rows), 4, rows > 30'000 ? 128 : 384);
+  return std::clamp<Index>(values / (2 * rows), 4, rows > 30'000 ? 96 : 384);
 }
 
 // Each thread gets a few pieces.
@@ -31,6 +31,16 @@ Matrix MultiplyFrom(const MeasurementMatrix& h, Index top, ConstMatrixRef x) {
     y.middleRows(first, count).noalias() = h.dense()->middleRows(top + first, count) * x;
   });
   return y;
+}
+
+// The entries of a sparse H pick rows of a block of unknowns, and those of its transpose pick rows
+// of a block of data. Empty unless only the second stays in the cache, and so many vectors repay it.
+SparseMatrix TransposeForBlocks(const MeasurementMatrix& h, Index vectors) {
+  const SparseMatrix* sparse = h.sparse();
+  const bool pays = sparse != nullptr && vectors >= 256 && h.cols() > 8192 &&
+                    h.cols() > 2 * h.rows() && sparse->nonZeros() > 4 * h.cols() &&
+                    IsSparse(static_cast<double>(sparse->nonZeros()), h.rows(), h.cols());
+  return pays ? SparseMatrix(sparse->transpose()) : SparseMatrix();
 }
 
 }  // namespace
@@ -95,6 +105,7 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
   Matrix product = LargeMatrix(left.rows(), right.rows());
   const bool is_symmetric = left.sparse() == right.sparse() && left.dense() == right.dense();
   const Index width = BlockColumns(q.size(), context.memory_limit);
+  const SparseMatrix transposed = TransposeForBlocks(left, right.rows());
   for (Index first = 0; first < right.rows(); first += width) {
     context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
     const Index count = std::min(width, right.rows() - first);
@@ -103,9 +114,11 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
       columns.col(j).setZero();
       right.ForEachIn(first + j, [&](Index i, double value) { columns(i, j) = value; });
     });
-    const Index top = is_symmetric ? first : 0;
+    columns = q.ApplyUnchecked(columns, context);
+    const Index top = is_symmetric && transposed.rows() == 0 ? first : 0;
     product.block(top, first, left.rows() - top, count) =
-        MultiplyFrom(left, top, q.ApplyUnchecked(columns, context));
+        transposed.rows() > 0 ? MultiplyTransposed(transposed, columns)
+                              : MultiplyFrom(left, top, columns);
   }
   if (is_symmetric) MirrorLower(product);
   return product;
@@ -115,14 +128,18 @@ void VisitByBlocks(const Covariance& q, const MeasurementMatrix& right, ConstMat
                    const Covariance::TileVisitor& visit, const Context& context) {
   const Indices rows = AllIndices(q.size());
   const Index width = BlockColumns(q.size(), context.memory_limit);
+  const SparseMatrix transposed = TransposeForBlocks(right, mix.cols());
   for (Index first = 0; first < mix.cols(); first += width) {
     context.Report("multiplying", static_cast<double>(first) / static_cast<double>(mix.cols()));
     const Index count = std::min(width, mix.cols() - first);
-    const Matrix block =
-        q.ApplyUnchecked(MultiplyTransposed(right, mix.middleCols(first, count)), context);
-    ParallelPieces(q.size(), 128, [&](Index begin, Index piece) {
-      visit(IndexSpan(rows).subspan(begin, piece), first,
-            RowMatrix(block.middleRows(begin, piece)));
+    const auto part = mix.middleCols(first, count);
+    const Matrix block = q.ApplyUnchecked(
+        transposed.rows() > 0 ? Multiply(transposed, part) : MultiplyTransposed(right, part),
+        context);
+    ParallelPieces(q.size(), 120, [&](Index begin, Index piece) {
+      // The block's columns may all compete for one set of the cache.
+      const Matrix tile = block.middleRows(begin, piece);
+      visit(IndexSpan(rows).subspan(begin, piece), first, RowMatrix(tile));
     });
   }
 }

@@ -83,6 +83,8 @@ inline constexpr Index kMostForDenseCurvature = 1000;
 inline constexpr Index kMostForDenseFit = 3000;
 /// Up to so many, rival maxima are each searched on the guide before they are compared.
 inline constexpr Index kMostForPolish = 10'000;
+/// With more observations through an H, a sample of them shows where the maxima are.
+inline constexpr Index kMostForWholeSearch = 20'000;
 
 // Filters.
 

@@ -40,7 +40,7 @@ TEST_P(IterativeInversion, MatchesDenseAndKeepsItsPreconditioner) {
 // Each ray 100 times over, with 100 times the noise variance, tells what it does once.
 TEST(AutomaticSolver, IteratesWhenTheDenseSystemWouldNotFit) {
   constexpr Index kCopies = 100;
-  const Loopback server(200 << 20);
+  const Loopback server(100 << 20);  // Too little for a factor among the unknowns, too.
   const client::Client client = server.NewClient();
   Scenario scenario("auto");
   scenario.survey.noise = 0.01;

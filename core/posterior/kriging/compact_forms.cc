@@ -108,8 +108,8 @@ std::optional<Vector> CompactForms(const CrossEntries& entries, const Factorizat
   ParallelFor(std::ssize(tiles), [&](Index i) {
     context.Report("variance", static_cast<double>(done++) / static_cast<double>(tiles.size()));
     const Indices reached = Reached(entries, tiles[i]);
-    forms(Indices(tiles[i].begin(), tiles[i].end())) =
-        FormsOf(inverse, reached, Columns(entries, tiles[i], reached));
+    const Vector own = FormsOf(inverse, reached, Columns(entries, tiles[i], reached));
+    for (Index k = 0; k < own.size(); ++k) forms[tiles[i][k]] = own[k];
   });
   return forms;
 }

@@ -112,11 +112,17 @@ class UnknownSpaceSystem final : public FactoredSystem {
     Matrix values(count, diagonal ? 1 : count);
     ParallelFor(count, [&](Index j) {
       context.ThrowIfCancelled();
+      Vector mixed = Vector::Zero(middle_.rows());
+      for (const auto& [a, left] : entries[j]) {
+        if (diagonal) {
+          for (const auto& entry : entries[j]) mixed[entry.first] += left * middle_(entry.first, a);
+        } else {
+          mixed += left * middle_.col(a);
+        }
+      }
       for (Index k = diagonal ? j : 0; k < (diagonal ? j + 1 : count); ++k) {
         double sum = k == j ? own[j] / factor_ : 0;
-        for (const auto& [a, left] : entries[j]) {
-          for (const auto& [b, right] : entries[k]) sum -= left * right * middle_(b, a);
-        }
+        for (const auto& [b, right] : entries[k]) sum -= right * mixed[b];
         values(k, diagonal ? 0 : j) = sum;
       }
     });

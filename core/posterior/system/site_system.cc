@@ -1,10 +1,26 @@
 #include "core/posterior/system/site_system.h"
 
+#include <optional>
+
 #include "core/posterior/mean.h"
 #include "core/posterior/system/seen_drift.h"
 #include "core/solver/inverse.h"
 
 namespace hcov {
+namespace {
+
+// The numbers that turn each column of `from` into exactly that of `to`, if there are any.
+std::optional<Vector> ColumnFactors(const Matrix& from, const Matrix& to) {
+  if (from.cols() != to.cols()) return std::nullopt;
+  Vector factors(to.cols());
+  for (Index j = 0; j < to.cols(); ++j) {
+    factors[j] = to.col(j).lpNorm<Eigen::Infinity>() / from.col(j).lpNorm<Eigen::Infinity>();
+    if (factors[j] * from.col(j) != to.col(j)) return std::nullopt;
+  }
+  return factors;
+}
+
+}  // namespace
 
 Matrix SiteSystem::Multiply(ConstMatrixRef x, const Context& context) const {
   return ApplySystem(*covariance_, sites_.noise, x, context);
@@ -44,7 +60,13 @@ SiteSystem::Iterated SiteSystem::Iterate(ConstMatrixRef y, double residual,
     RemoveTrend(f, values);
     return values;
   };
-  const LinearMap matrix = [&](ConstMatrixRef x) { return off_trend(Multiply(x, context)); };
+  Matrix last_operand;
+  Matrix last_product;
+  const LinearMap matrix = [&](ConstMatrixRef x) {
+    last_operand = x;
+    last_product = Multiply(x, context);
+    return off_trend(last_product);
+  };
   const LinearMap preconditioner = [&](ConstMatrixRef r) {
     return off_trend(approximate_->Solve(r, 0, context).weights);
   };
@@ -61,7 +83,10 @@ SiteSystem::Iterated SiteSystem::Iterate(ConstMatrixRef y, double residual,
                      .relative_residual = krylov.residuals.maxCoeff(),
                      .iterations = krylov.iterations,
                      .outcome = krylov.outcome};
-  result.product = Multiply(result.solution.weights, context);
+  // The iteration's last product is, as a rule, the one with its answer.
+  const std::optional<Vector> factors = ColumnFactors(last_operand, result.solution.weights);
+  result.product = factors ? Matrix(last_product * factors->asDiagonal())
+                           : Multiply(result.solution.weights, context);
   result.residual = y - result.product;
   if (f.cols() > 0) result.solution.coefficients = f.transpose() * result.residual;
   result.residual = off_trend(std::move(result.residual));

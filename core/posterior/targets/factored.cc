@@ -115,9 +115,10 @@ Corrections Factored::Correct(ConstMatrixRef innovations, double tolerance,
 }
 
 double Factored::VarianceBytes() const {
-  return MixBytes(survey_.rows(), resources_.context().memory_limit) + SystemBytes(0, size()) / 2 +
-         prior_.ProjectingBytes(posterior_->projection().prior(), survey_.rows(),
-                                posterior_->projection().measurement().dense() != nullptr);
+  const MeasurementMatrix& h = posterior_->projection().measurement();
+  return MixBytes(h.rows(), resources_.context().memory_limit) + SystemBytes(0, size()) / 2 +
+         (h.sparse() != nullptr ? static_cast<double>(h.bytes()) : 0) +
+         prior_.ProjectingBytes(posterior_->projection().prior(), h.rows(), h.dense() != nullptr);
 }
 
 // A variance of any decade serves if it meets the tolerance.
