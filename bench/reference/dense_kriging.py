@@ -56,7 +56,7 @@ def at_some_targets(
 ) -> Array:
     """A row of target number, mean and variance, for a few hundred targets.
 
-    Beyond MOST_SITES they lie around three spots, and each has its nearest sites alone. That holds
+    Beyond MOST_SITES they lie around eight random spots, and each has its nearest sites alone. That holds
     to far within 1e-4 where the data are dense.
     """
     rng = np.random.default_rng(4)
@@ -64,8 +64,8 @@ def at_some_targets(
         rows = np.append(rng.permutation(len(targets))[:500], [0, len(targets) - 1])
         return np.column_stack([rows, krige(sites, values, targets[rows], profile, noise)])
     parts = []
-    for spot in targets[[0, *rng.integers(len(targets), size=2)]]:
-        rows = np.argsort(cdist([spot], targets)[0])[:40]
+    for spot in targets[rng.integers(len(targets), size=8)]:
+        rows = np.argsort(cdist([spot], targets)[0])[:15]
         near = np.argsort(cdist([spot], sites)[0])[:_NEAREST_SITES]
         answers = krige(sites[near], values[near], targets[rows], profile, noise)
         parts.append(np.column_stack([rows, answers]))

@@ -1,14 +1,19 @@
 #include "core/operator/dense.h"
 
 #include "core/base/linalg.h"
+#include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/operator/exact_rows.h"
 #include "core/operator/footprint.h"
+#include "core/operator/measurement_matrix.h"
 
 namespace hcov {
 namespace {
 
 // With more, evaluating the entries is a small part of a product.
 constexpr Index kMostSymmetricColumns = 64;
+// An entry of a sparse matrix meets one of Q in the time of so many flops of a matrix product.
+constexpr double kSumFlops = 10;
 
 class StoredEntries final : public Entries {
  public:
@@ -90,6 +95,46 @@ class DenseCovariance final : public Covariance {
   Matrix DoApplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const override {
     return stored_ ? Covariance::DoApplyRows(rows, x, context)
                    : exact().MultiplyRows(rows, x, context);
+  }
+
+  // Whether it is quicker to sum the entries under each row than to multiply by its zeros too.
+  static bool IsThin(const SparseMatrix& vectors) {
+    return IsSparse(static_cast<double>(vectors.nonZeros()), vectors.rows(), vectors.cols());
+  }
+
+  const Entries& entries() const { return stored_ ? *stored_ : exact(); }
+
+  Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
+                   const Context& context) const override {
+    if (!IsThin(right)) return Covariance::DoProject(left, right, context);
+    const Index width = BlockColumns(size(), context.memory_limit);
+    Matrix product = LargeMatrix(left.rows(), right.rows());
+    for (Index first = 0; first < right.rows(); first += width) {
+      context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
+      const SparseMatrix some = right.middleRows(first, std::min(width, right.rows() - first));
+      product.middleCols(first, some.rows()) =
+          Multiply(left, ExactCrossCovariance(entries(), AllIndices(size()), some, context));
+    }
+    return product;
+  }
+
+  void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
+                      const TileVisitor& visit, const Context& context) const override {
+    const double sums = kSumFlops * static_cast<double>(right.nonZeros());
+    if (!IsThin(right) || sums >= static_cast<double>(2 * mix.cols() * (size() - right.rows()))) {
+      Covariance::DoVisitProduct(right, mix, needed, visit, context);
+      return;
+    }
+    const Indices all = AllIndices(size());
+    const Index height = BlockColumns(right.rows(), context.memory_limit);
+    for (Index first = 0; first < size(); first += height) {
+      context.Report("multiplying", static_cast<double>(first) / static_cast<double>(size()));
+      const IndexSpan rows = IndexSpan(all).subspan(first, std::min(height, size() - first));
+      const Matrix cross = ExactCrossCovariance(entries(), rows, right, context);
+      ParallelPieces(cross.rows(), height / ThreadCount() + 1, [&](Index begin, Index count) {
+        visit(rows.subspan(begin, count), 0, RowMatrix(cross.middleRows(begin, count) * mix));
+      });
+    }
   }
 
   std::shared_ptr<const StoredEntries> stored_;

@@ -10,12 +10,6 @@
 namespace hcov {
 namespace {
 
-// Columns of a product to hold at once, as operand and as result.
-Index BlockColumns(Index rows, std::size_t memory_limit) {
-  const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
-  return std::clamp<Index>(values / (2 * rows), 4, rows > 30'000 ? 96 : 384);
-}
-
 // Each thread gets a few pieces.
 Index PieceOf(Index count) { return std::max<Index>(count / (4 * ThreadCount()) + 1, 32); }
 
@@ -34,7 +28,8 @@ Matrix MultiplyFrom(const MeasurementMatrix& h, Index top, ConstMatrixRef x) {
 }
 
 // The entries of a sparse H pick rows of a block of unknowns, and those of its transpose pick rows
-// of a block of data. Empty unless only the second stays in the cache, and so many vectors repay it.
+// of a block of data. Empty unless only the second stays in the cache, and so many vectors repay
+// it.
 SparseMatrix TransposeForBlocks(const MeasurementMatrix& h, Index vectors) {
   const SparseMatrix* sparse = h.sparse();
   const bool pays = sparse != nullptr && vectors >= 256 && h.cols() > 8192 &&
@@ -44,6 +39,11 @@ SparseMatrix TransposeForBlocks(const MeasurementMatrix& h, Index vectors) {
 }
 
 }  // namespace
+
+Index BlockColumns(Index rows, std::size_t memory_limit) {
+  const Index values = WorkspaceAllowance(Index{64} << 20, memory_limit);
+  return std::clamp<Index>(values / (2 * rows), 4, rows > 30'000 ? 96 : 384);
+}
 
 MeasurementMatrix MeasurementMatrix::Rows(Index first, Index count) const {
   if (dense_)

@@ -66,6 +66,9 @@ Matrix Project(const Covariance& q, const MeasurementMatrix& left, const Measure
 void VisitProduct(const Covariance& q, const MeasurementMatrix& right, ConstMatrixRef mix,
                   Index needed, const Covariance::TileVisitor& visit, const Context& context);
 
+/// Columns of a product to hold at once, as operand and as result.
+Index BlockColumns(Index rows, std::size_t memory_limit);
+
 // The same two by Apply, on a block of columns at a time, for any format.
 Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
                        const MeasurementMatrix& right, const Context& context);

@@ -6,6 +6,7 @@
 #include "core/base/parallel.h"
 #include "core/base/random.h"
 #include "core/kernel/shapes.h"
+#include "core/kernel/smoothness.h"
 #include "core/operator/footprint.h"
 #include "core/operator/interpolation.h"
 #include "core/plan/thresholds.h"
@@ -21,22 +22,31 @@ constexpr double kMostDistortion = 6;
 // The digits of a tolerance, over those of 1e-4.
 double Digits(double tolerance) { return std::max(-std::log10(tolerance), 3.0) / 4; }
 
+// Whether `many` points of a sample reach over √growth times as far as `few`, around at least
+// `least` of 16 centres.
+bool Spreads(const Matrix& sorted_squares, Index few, Index many, double growth, Index least = 14) {
+  return (sorted_squares.row(many).array() > growth * sorted_squares.row(few).array()).count() >=
+         least;
+}
+
 // On a curve, 16 times the points reach 16 times as far; on a sheet, 4 times; in a volume, 2.5.
-int DimensionFilled(const Matrix& points) {
-  const auto whole = static_cast<int>(points.cols());
-  if (whole == 1 || points.rows() < 2048) return whole;
+void MeasureFilling(const Matrix& points, Layout& layout) {
+  layout.dimension = static_cast<int>(points.cols());
+  if (layout.dimension == 1 || points.rows() < 2048) return;
   Random random(6);
   const Matrix sample = points(SpreadSample(points.rows(), 2048, random), Eigen::all);
-  int curve_like = 0;
-  int sheet_like = 0;
-  for (const Index centre : SpreadSample(sample.rows(), 16, random)) {
-    Vector squared = (sample.rowwise() - sample.row(centre)).rowwise().squaredNorm();
-    std::sort(squared.begin(), squared.end());
-    if (squared[256] > 64 * squared[16] && squared[1024] > 64 * squared[64]) ++curve_like;
-    if (squared[256] > 11 * squared[16] && squared[1024] > 11 * squared[64]) ++sheet_like;
+  Matrix squares(sample.rows(), 16);
+  for (Index j = 0; const Index centre : SpreadSample(sample.rows(), squares.cols(), random)) {
+    auto column = squares.col(j++);
+    column = (sample.rowwise() - sample.row(centre)).rowwise().squaredNorm();
+    std::sort(column.begin(), column.end());
   }
-  if (curve_like >= 14) return 1;
-  return sheet_like >= 14 && whole == 3 ? 2 : whole;
+  const auto is_within = [&](double growth) {
+    return Spreads(squares, 16, 256, growth) && Spreads(squares, 64, 1024, growth);
+  };
+  layout.is_stringy = Spreads(squares, 4, 32, 9, 11);
+  if (layout.dimension == 3 && is_within(11)) layout.dimension = 2;
+  if (is_within(64)) layout.dimension = 1;
 }
 
 double EntryFlops(const Kernel& kernel) {
@@ -54,7 +64,9 @@ double EntryFlops(const Kernel& kernel) {
 }  // namespace
 
 Layout::Layout(const Points& points, const Kernel& kernel)
-    : size(static_cast<double>(points.size())), entry_flops(EntryFlops(kernel)) {
+    : size(static_cast<double>(points.size())),
+      smoothness(Smoothness(kernel)),
+      entry_flops(EntryFlops(kernel)) {
   const KernelEvaluator evaluator(kernel, points);
   Random random(5);
   const auto sample = [&](Index count) {
@@ -63,7 +75,7 @@ Layout::Layout(const Points& points, const Kernel& kernel)
   };
   const Matrix rows = sample(64);
   const Matrix columns = sample(8192);
-  dimension = DimensionFilled(columns);
+  MeasureFilling(columns, *this);
   if (!evaluator.smooth_away_from_origin()) {
     const RowMatrix block = evaluator.Block(rows, columns);
     reach = static_cast<double>((block.array() != 0).count()) / static_cast<double>(block.size());
@@ -179,7 +191,9 @@ VarianceFlops FlopsOfVariance(const Layout& layout, double targets, double toler
       (in_volume ? 70 * std::pow(n, 1.5) : 4e6) * rank_ratio * rank_ratio * Digits(tolerance);
   // With few targets among the sites, each tile has few to share its factor.
   const double sharing = 1 + std::min(0.5 * n / targets, 20.0);
-  return {.local = (in_volume ? 6e6 : 5e5) * sharing * std::pow(1e-4 / tolerance, 0.6),
+  // The smoother the kernel, the less do near sites screen the others.
+  const double screening = std::pow(std::clamp(layout.smoothness, 1.0, 5.0), 2);
+  return {.local = (in_volume ? 6e6 : 5e5) * sharing * screening * std::pow(1e-4 / tolerance, 0.6),
           .dense = std::min(whole, n * n * (0.8 * n / targets + std::pow(1.5 * layout.reach, 2)) +
                                        n * layout.entry_flops),
           .compressed = layout.is_creased

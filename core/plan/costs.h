@@ -15,6 +15,9 @@ struct Layout {
   double size = 0;
   /// That the points fill: 1 on a curve, 2 on a sheet or the sphere, and else their own.
   int dimension = 0;
+  /// Whether they lie along a few lines, as boreholes may, whatever those lines fill.
+  bool is_stringy = false;
+  double smoothness = 0;
   double entry_flops = 0;
   /// The share of the entries that are not zero.
   double reach = 1;

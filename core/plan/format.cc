@@ -29,8 +29,12 @@ Method ChooseMethod(const Points& points, const Kernel& kernel, Index measuremen
                                                                              : Method::kDense;
   }
   if (!SuitsFft(points)) {
-    const bool suits_h = measurements <= kMostMeasurementsForH && Layout(points, kernel).is_creased;
-    return suits_h ? Method::kH : Method::kH2;
+    if (measurements > kMostMeasurementsForH) return Method::kH2;
+    // H² builds its bases for a whole volume, which a few lines through it do not repay.
+    const Layout layout(points, kernel);
+    const bool is_thin =
+        layout.is_stringy && points.dimension() == 3 && points.size() <= kMostStrungPointsForH;
+    return layout.is_creased || is_thin ? Method::kH : Method::kH2;
   }
   // FFT pays in full for each measurement; H² pays once, more in 3-D, and little for each.
   const Index most_for_fft =

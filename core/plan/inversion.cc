@@ -31,7 +31,15 @@ Cost CostOfFactored(const InversionShape& shape, Index observations, double entr
   double visit = project + of_rows / 2;
   if (is_sparse && !shape.projects_by_products) {
     project = ((shape.is_space_time ? 2 : kProjectionFlops) * n + 2e4) * entries;
-    visit = project + n * unknowns * (shape.is_space_time ? 100 : 200);
+    // Each unknown mixes the rows that come near it, as its near field does.
+    const double near =
+        shape.is_space_time ? 0 : std::min(q.column_flops / unknowns / 12, unknowns);
+    visit = project + n * unknowns * (shape.is_space_time ? 100 : 200) + 3 * n * n * near;
+  }
+  if (is_sparse && shape.sums_entries) {
+    project = q.pass_flops * (n / 256 + 2) + kColumnFlops * (unknowns + n) * entries;
+    visit = 2 * q.pass_flops + kColumnFlops * unknowns * entries +
+            2.4 * unknowns * n * std::min(n, unknowns);
   }
   const double flops = q.build.flops + project + CostOfDenseFactor(n).flops +
                        static_cast<double>(shape.solves + 3) * (q.Products(1, 1) + 4 * n * n) +
@@ -90,6 +98,18 @@ std::vector<InversionRoute> PlanInversion(const InversionShape& shape, Solver so
   }
   if (fits || routes.empty()) routes.push_back(kFactored);
   return routes;
+}
+
+// Requests with and without a variance share their projection, so they must choose alike.
+bool ProjectsQuicker(InversionShape one, InversionShape other) {
+  double gain = 0;
+  for (const bool variance : {false, true}) {
+    one.variance = other.variance = variance;
+    one.solves = other.solves = 1;
+    gain += CostOfFactored(other, other.observations, other.entries).flops -
+            CostOfFactored(one, one.observations, one.entries).flops;
+  }
+  return gain / 2 > 3 * kNegligibleFlops;
 }
 
 Route DescribeRoute(InversionRoute route, const InversionShape& shape) {

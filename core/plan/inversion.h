@@ -21,6 +21,7 @@ struct InversionShape {
   OperatorCost products = {};
   OperatorCost projections = {};
   bool projects_by_products = true;  ///< Whether the second has no way of its own.
+  bool sums_entries = false;         ///< Whether it is dense.
 
   Index solves = 1;  ///< The mean, the totals and the draws.
   bool variance = false;
@@ -32,6 +33,9 @@ enum class InversionRoute : std::uint8_t { kFactored, kReduced, kIterated };
 /// The routes to try, in turn. Later ones serve only if those before them fall short.
 std::vector<InversionRoute> PlanInversion(const InversionShape& shape, Solver solver,
                                           const Resources& resources);
+
+/// Whether a factor among the observations is clearly quicker with the first's format of Q.
+bool ProjectsQuicker(InversionShape one, InversionShape other);
 
 Route DescribeRoute(InversionRoute route, const InversionShape& shape);
 

@@ -6,7 +6,6 @@
 #include "core/base/error.h"
 #include "core/base/refine.h"
 #include "core/base/validate.h"
-#include "core/kernel/smoothness.h"
 #include "core/plan/costs.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
@@ -82,11 +81,11 @@ class Planner {
 
   Candidate Iterated() const {
     const double n = layout_.size;
-    Candidate sparse =
-        With(Inverse::kInverseCholesky, {n * kSparseBuildFlops, 1000 * n}, kUsualSteps,
-             columns_ + (targets_ > 0 ? kLocalColumns / kUsualSteps : 0));
+    const double steps = kUsualSteps * std::clamp(layout_.smoothness / 1.5, 1.0, 2.5);
+    Candidate sparse = With(Inverse::kInverseCholesky, {n * kSparseBuildFlops, 1000 * n}, steps,
+                            columns_ + (targets_ > 0 ? kLocalColumns / kUsualSteps : 0));
     sparse.cost.flops +=
-        kUsualSteps * n * kSparseStepFlops * (1 + columns_ / 4) + targets_ * variance_.local;
+        steps * n * kSparseStepFlops * (1 + columns_ / 4) + targets_ * variance_.local;
     if (!options_.log_determinant) return sparse;
     return With(Inverse::kWideInverseCholesky, {n * kWideFlops, 10'000 * n}, 12,
                 columns_ / 2 + kWideColumns / 12);
@@ -97,8 +96,10 @@ class Planner {
     if (options_.method == Method::kHodlr) return Inverse::kHodlr;
     if (options_.method == Method::kHss) return Inverse::kWeakSkeleton;
     if (problem_.points->dimension() > 3) return Inverse::kHodlr;
-    return layout_.dimension == 1 && options_.method != Method::kH2 ? Inverse::kWeakSkeleton
-                                                                    : Inverse::kStrongSkeleton;
+    // Within a kernel's range, touching cells see each other with a high rank.
+    const bool suits_weak = layout_.dimension == 1 && layout_.reach == 1;
+    return suits_weak && options_.method != Method::kH2 ? Inverse::kWeakSkeleton
+                                                        : Inverse::kStrongSkeleton;
   }
 
   // An inverse, with the format that makes so many products with it cheapest.
@@ -169,8 +170,7 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   const auto dimension = static_cast<int>(problem.points->positions().cols());
   const bool is_covariance =
       problem.kernel->RequiredDriftDegree(dimension) && system.noise.minCoeff() >= 0;
-  const bool screens =
-      is_covariance && (layout.dimension >= 3 || Smoothness(*problem.kernel) <= 1.5);
+  const bool screens = is_covariance && (layout.dimension >= 3 || layout.smoothness <= 1.5);
   const bool is_asked_to_factor = options.method == Method::kDense ||
                                   options.method == Method::kHodlr ||
                                   options.method == Method::kHss;

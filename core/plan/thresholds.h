@@ -20,6 +20,7 @@ inline constexpr Index kLargestDenseFactor = 4096;
 /// a point has this many within reach. But only H² projects on many measurements cheaply.
 inline constexpr double kMostReachForH2 = 250;
 inline constexpr Index kMostMeasurementsForH = 1000;
+inline constexpr Index kMostStrungPointsForH = 20'000;
 inline constexpr Index kLeastPointsForHInManyDimensions = 20'000;
 inline constexpr int kMostDimensionsForH = 5;
 /// FFT projects on so many rows, or on as many as make so many values, before H² is cheaper.

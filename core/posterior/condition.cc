@@ -87,6 +87,11 @@ class Conditioning {
   }
 
  private:
+  static bool MayProjectDensely(const Prior& model) {
+    return model.method == Method::kAuto && model.field() != nullptr &&
+           model.size() > kLargestDenseOperator && model.size() <= kLargestPlannedDense;
+  }
+
   InversionShape ShapeOf(const Prior& model, Index totals) const {
     const Values& noise = survey_.noise;
     InversionShape shape = {
@@ -97,14 +102,27 @@ class Conditioning {
         .solves = 1 + totals + 2 * wanted_.draws.count,
         .variance = wanted_.variance,
         .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0};
-    if (shape.observations <= kLeastRowsReduced && !resources_.explains()) return shape;
+    if (shape.observations <= kLeastRowsReduced && !MayProjectDensely(model) &&
+        !resources_.explains()) {
+      return shape;
+    }
     shape.entries = EntriesOf(survey_.measurement, model);
     const PriorParts plain(resources_, model, 0);
     const PriorParts projecting(resources_, model, SparseRowsOf(survey_.measurement, model));
     shape.products = CostOfPrior(plain, model.tolerance / 1000);
     shape.projections = CostOfPrior(projecting, model.tolerance / 1000);
     shape.projects_by_products = !shape.is_space_time && projecting.method() != Method::kH2;
-    if (shape.has_independent_noise)
+    shape.sums_entries = !shape.is_space_time && projecting.method() == Method::kDense;
+    if (MayProjectDensely(model) && !projecting.is_exact()) {
+      InversionShape dense = shape;
+      dense.sums_entries = true;
+      dense.projections = CostOfPrior(PriorParts(plain, 0, Method::kDense), model.tolerance);
+      if (IsSparse(shape.entries, shape.observations, shape.unknowns) &&
+          ProjectsQuicker(dense, shape)) {
+        shape = dense;
+      }
+    }
+    if (shape.has_independent_noise && shape.observations > kLeastRowsReduced)
       shape.touched = CountTouched(SurveyParts(resources_, plain, survey_));
     return shape;
   }
@@ -127,7 +145,7 @@ class Conditioning {
   }
 
   Answer Take(InversionRoute route, const Prior& model, const InversionShape& shape) const {
-    if (route == InversionRoute::kFactored) return Factor(model, nullptr);
+    if (route == InversionRoute::kFactored) return Factor(model, nullptr, shape.sums_entries);
     // T is triangular, and has entries for the touched unknowns alone.
     const bool is_sparse = route == InversionRoute::kReduced && 4 * shape.touched < shape.unknowns;
     const PriorParts prior(resources_, model, is_sparse ? shape.touched : 0);
@@ -137,10 +155,11 @@ class Conditioning {
     return On(*ReducedUnknowns(prior, survey, data_.present(), survey_.drift, shape.touched));
   }
 
-  Answer Factor(const Prior& model, const SharedWork* shared) const {
+  Answer Factor(const Prior& model, const SharedWork* shared, bool densely = false) const {
     const Index rows = RowsOf(survey_.measurement, model);
     RequireSystemFits(resources_, rows, model.size());
-    const PriorParts prior(resources_, model, SparseRowsOf(survey_.measurement, model));
+    const PriorParts prior(PriorSource(resources_, model), SparseRowsOf(survey_.measurement, model),
+                           densely ? Method::kDense : model.method);
     const SurveyParts survey(resources_, prior, survey_);
     return On(*FactoredUnknowns(prior, survey, data_.present(), shared));
   }

@@ -27,29 +27,35 @@ def data_at(sites):
     return np.sin(5 * sites.sum(1)) + 0.1 * np.random.default_rng(0).standard_normal(len(sites))
 
 
+def many_boreholes(rng, count, dimension):
+    return np.c_[rng.random((count // 20, dimension - 1)).repeat(20, axis=0), rng.random(count)]
+
+
+# The tolerances are those at which the planner prefers this route for so few sites.
 @pytest.mark.parametrize(
-    ("layout", "dimension", "family", "degree"),
+    ("layout", "dimension", "family", "degree", "tolerance"),
     [
-        ("uniform", 2, "exponential(", 0),
-        ("lines", 2, "exponential(", 1),
-        ("clusters", 2, "matern(1.5,", -1),
-        ("uniform", 3, "exponential(", 1),
-        ("boreholes", 3, "exponential(", 0),
+        (SCATTERED["uniform"], 2, "exponential(", 0, 1e-4),
+        (SCATTERED["lines"], 2, "exponential(", 1, 1e-3),
+        (SCATTERED["clusters"], 2, "matern(1.5,", -1, 1e-3),
+        (SCATTERED["uniform"], 3, "exponential(", 1, 1e-4),
+        (many_boreholes, 3, "exponential(", 0, 1e-4),
     ],
 )
-def test_variances_from_the_data_near_each_target(layout, dimension, family, degree):
+def test_variances_from_the_data_near_each_target(layout, dimension, family, degree, tolerance):
     rng = np.random.default_rng(dimension)
-    sites, targets = SCATTERED[layout](rng, 4000, dimension), rng.random((5000, dimension))
-    request = hcov.Covariance(targets, f"{family}length=0.2)"), sites, data_at(sites)
+    sites, targets = layout(rng, 4000, dimension), rng.random((5000, dimension))
+    prior = hcov.Covariance(targets, f"{family}length=0.2)", tolerance=tolerance)
+    request = prior, sites, data_at(sites)
     options = {"noise": 0.01, "drift": ("none", "constant", "linear")[degree + 1], "variance": True}
     assert LOCAL in hcov.explain(hcov.krige, *request, **options).route
     got = hcov.krige(*request, **options)
     mean, variance = dense(
         lambda r: PROFILES[family](r / 0.2), sites, targets[:1500], data_at(sites), 0.01, degree
     )
-    assert mean_error(got.mean[:1500], mean, 1e-4) <= 1
-    assert variance_error(got.variance[:1500], variance, np.ones(1500), 1e-4) <= 1
-    assert got.report.solver == "iterative" or layout != "uniform"
+    assert mean_error(got.mean[:1500], mean, tolerance) <= 1
+    assert variance_error(got.variance[:1500], variance, np.ones(1500), tolerance) <= 1
+    assert got.report.solver == "iterative" or layout is not SCATTERED["uniform"]
 
 
 def test_a_spherical_model_at_many_targets():

@@ -41,7 +41,7 @@ class Local {
 
   std::optional<PosteriorVariance> Run(const Indices& targets, double most_flops) {
     std::vector<Indices> tiles = sweep_.Tiles(targets, context_);
-    aims_.most_flops = 10 * most_flops / static_cast<double>(targets.size());
+    aims_.most_flops = 4 * most_flops / static_cast<double>(targets.size());
     if (Pilot(tiles, std::ssize(targets)) > most_flops) return std::nullopt;
     for (int round = 0; round < kMostRounds; ++round) {
       if (!tiles.empty()) sweep_.Run(tiles, aims_, context_);

@@ -234,7 +234,9 @@ Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, dou
   if (auto forms = CompactForms(entries, factor, allowed_error, context))
     return {std::move(*forms)};
   const Index sites = entries.round.sites.rows();
-  if (HasRoot(factor) && SuitsOneStep(targets, sites, context.memory_limit) && allowed_error > 0) {
+  // In a volume the tiles have high ranks, so they need more targets to pay.
+  const Index worth = entries.round.sites.cols() >= 3 ? targets / 5 : targets;
+  if (HasRoot(factor) && SuitsOneStep(worth, sites, context.memory_limit) && allowed_error > 0) {
     const SkeletonFactor step = AsOneStep(factor, entries.site_scale, context);
     return TiledForms(entries, factor, step, allowed_error, context).Run();
   }
