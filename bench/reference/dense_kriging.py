@@ -56,8 +56,8 @@ def at_some_targets(
 ) -> Array:
     """A row of target number, mean and variance, for a few hundred targets.
 
-    Beyond MOST_SITES they lie around eight random spots, and each has its nearest sites alone. That holds
-    to far within 1e-4 where the data are dense.
+    Beyond MOST_SITES they lie around eight random spots, and each has its nearest sites alone. That
+    holds to far within 1e-4 where dense data surround the spot.
     """
     rng = np.random.default_rng(4)
     if len(sites) <= MOST_SITES:

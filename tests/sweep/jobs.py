@@ -96,7 +96,7 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
         variance = dense.variance() if wanted["variance"] or "draws" in wanted else None
         if got.report.sampling_error:
             errors["variance"] = measures.sampled_variance_error(
-                got.variance, variance, tolerance * dense.prior, got.report.sampling_error
+                got.variance, variance, dense.prior, tolerance, got.report.sampling_error
             )
         elif wanted["variance"]:
             errors["variance"] = measures.variance_error(

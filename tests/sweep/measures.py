@@ -31,8 +31,9 @@ def variance_error(got, exact, prior, tolerance):
     return _over(np.abs(got - exact), np.maximum(tolerance * np.minimum(prior, 100 * exact), floor))
 
 
-def sampled_variance_error(got, exact, allowed, sampling_error):
+def sampled_variance_error(got, exact, prior, tolerance, sampling_error):
     """In units of 4 times the reported error, since the errors of all unknowns may go together."""
+    allowed = np.maximum(tolerance * prior, min(VARIANCE_FLOOR, tolerance) * exact)
     misses = np.maximum(np.abs(got - exact) - allowed, 0) / np.maximum(exact, allowed)
     return _over(rms(misses), 4 * sampling_error)
 

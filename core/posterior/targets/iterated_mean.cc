@@ -40,8 +40,8 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
     in_field = probes.ErrorInField(errors, solved.weights(), survey.reach);
     under_rows = probes.UnderRows(errors, solved.weights(), weights.rightCols(1), survey.reach);
   };
-  const auto respond = [&](Vector errors) {
-    Iterate iterate(system, std::move(errors), context);
+  const auto respond = [&](const Vector& errors) {
+    Iterate iterate(system, errors, context);
     iterate.Improve(kRoundGain);
     return iterate;
   };

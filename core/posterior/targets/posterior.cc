@@ -52,7 +52,7 @@ Matrix KeepInPlace(Matrix square, const Indices& rows) {
 }
 
 // First order, and a sample of the field, can fall short of the error by this factor.
-constexpr double kMeanMargin = 1.5;
+constexpr double kMeanMargin = 2.5;
 // The errors under different rows are taken as independent, but may line up with the gain.
 constexpr double kDataMargin = 2;
 

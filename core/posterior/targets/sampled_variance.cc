@@ -33,15 +33,16 @@ struct Squares {
 };
 
 // Each estimate counts by the inverse of its variance.
-PosteriorVariance Combine(const Squares& squares, const Eigen::ArrayXd& coarse) {
+PosteriorVariance Combine(const Squares& squares, const PosteriorVariance& known) {
+  const Eigen::ArrayXd coarse = known.variance;
   const Eigen::ArrayXd total = squares.errors + squares.gains;
   const Eigen::ArrayXd left = (total > 0).select(squares.errors / total, 1);
   const Eigen::ArrayXd weight = (1 - left).square() / (left.square() + (1 - left).square());
   const Eigen::ArrayXd variance = weight * squares.errors / squares.count +
                                   (1 - weight) * (coarse - squares.gains / squares.count);
   return {.variance = variance.max(0).min(coarse),
-          .error_estimate = 0,
-          .error_of_prior = 0,
+          .error_estimate = known.error_estimate,
+          .error_of_prior = known.error_of_prior,
           .sampling_error = std::sqrt(2 * weight.mean() / squares.count)};
 }
 
@@ -86,7 +87,8 @@ PosteriorVariance SampleVariance(Resources& resources, const Prior& prior,
   const Matrix modes = survey.whitener.LeadingModes(count);
   const auto coarse =
       modes.cols() > 0 ? CoarsePosterior(covariance, survey, modes, context) : nullptr;
-  const Vector known = coarse ? coarse->Variance(context).variance : covariance->exact().Diagonal();
+  const PosteriorVariance known = coarse ? coarse->Variance(context, prior.tolerance)
+                                         : PosteriorVariance{covariance->exact().Diagonal(), 0, 0};
 
   const MatrixFreeSystem system(survey, *covariance);
   Squares squares = {Eigen::ArrayXd::Zero(h.cols()), Eigen::ArrayXd::Zero(h.cols())};
