@@ -12,7 +12,7 @@ Profile = Callable[[Array], Array]  # A kernel, as a function of distance.
 
 _BLOCK = 2000
 MOST_SITES = 20_000
-_NEAREST_SITES = 8000
+_NEAREST_SITES, _FURTHER_SITES = 8000, 3000
 
 
 def cholesky(size: int, panel_of: Callable[[int, int], Array], noise: float) -> Array:
@@ -56,8 +56,8 @@ def at_some_targets(
 ) -> Array:
     """A row of target number, mean and variance, for a few hundred targets.
 
-    Beyond MOST_SITES they lie around eight random spots, and each has its nearest sites alone. That
-    holds to far within 1e-4 where dense data surround the spot.
+    Beyond MOST_SITES they lie around eight random spots. Each has its nearest sites, and a sample of
+    the others, which matter near an edge.
     """
     rng = np.random.default_rng(4)
     if len(sites) <= MOST_SITES:
@@ -66,7 +66,9 @@ def at_some_targets(
     parts = []
     for spot in targets[rng.integers(len(targets), size=8)]:
         rows = np.argsort(cdist([spot], targets)[0])[:15]
-        near = np.argsort(cdist([spot], sites)[0])[:_NEAREST_SITES]
+        order = np.argsort(cdist([spot], sites)[0])
+        ranks = np.geomspace(_NEAREST_SITES, len(sites) - 1, _FURTHER_SITES).astype(int)
+        near = order[np.union1d(np.arange(_NEAREST_SITES), ranks)]
         answers = krige(sites[near], values[near], targets[rows], profile, noise)
         parts.append(np.column_stack([rows, answers]))
     return np.vstack(parts)

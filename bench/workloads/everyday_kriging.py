@@ -30,7 +30,7 @@ class Kriging:
     def exact(self, setup: Setup, sites: Array, values: Array, targets: Array) -> Array:
         return everyday.kept(
             setup,
-            "kriged",
+            "kriging",
             [sites, values, targets, self.profile(np.linspace(0, 1, 5))],
             lambda: dense_kriging.at_some_targets(sites, values, targets, self.profile, self.noise),
         )

@@ -174,9 +174,9 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   const bool is_asked_to_factor = options.method == Method::kDense ||
                                   options.method == Method::kHodlr ||
                                   options.method == Method::kHss;
-  const bool is_quick =
-      plan.on_curve || (size <= kLargestDenseSolve && options.method == Method::kAuto &&
-                        factored.cost.flops < iterated.cost.flops + 3 * kNegligibleFlops);
+  const bool is_quick = (plan.on_curve && !layout.is_creased) ||
+                        (size <= kLargestDenseSolve && options.method == Method::kAuto &&
+                         factored.cost.flops < iterated.cost.flops + 3 * kNegligibleFlops);
   bool may_iterate = screens && !is_asked_to_factor && !is_quick;
   if (options.log_determinant)
     may_iterate = may_iterate && system.semidefinite && !layout.is_creased;
