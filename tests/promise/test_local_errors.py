@@ -34,7 +34,8 @@ def test_a_local_survey_in_a_large_mesh(route, dimension):
     kernel, noise = kernel_of("matern(1.5,", 1.0), 1e-7
     dense = inverted(kernel, points, h, noise)
     y = likely_data(rng, dense, h, noise)
-    got = ROUTES[route](hcov.Covariance(points, str(kernel)), sparse.csr_array(h), y, noise)
+    prior = hcov.Covariance(points, str(kernel), method="h2")
+    got = ROUTES[route](prior, sparse.csr_array(h), y, noise)
     assert got.report.method == "h2"
     assert mean_error(got.mean, dense.mean(y), 1e-4) <= 1
 
