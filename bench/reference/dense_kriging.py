@@ -56,8 +56,8 @@ def at_some_targets(
 ) -> Array:
     """A row of target number, mean and variance, for a few hundred targets.
 
-    Beyond MOST_SITES they lie around eight random spots. Each has its nearest sites, and a sample of
-    the others, which matter near an edge.
+    Beyond MOST_SITES they lie around eight random spots. Each has its nearest sites, and a sample
+    of the others, which matter near an edge.
     """
     rng = np.random.default_rng(4)
     if len(sites) <= MOST_SITES:
