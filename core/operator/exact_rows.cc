@@ -117,4 +117,14 @@ std::optional<Matrix> ExactSignal(const Entries& exact, const MeasurementMatrix&
                                                MultiplyTransposed(compact, weights), context));
 }
 
+std::optional<Matrix> ExactField(const Entries& exact, const MeasurementMatrix& measurement,
+                                 ConstMatrixRef weights, const Context& context) {
+  const Indices touched = SupportOf(measurement).unknowns;
+  const auto entries = static_cast<double>(exact.size()) * static_cast<double>(touched.size());
+  const double passes = 1 + static_cast<double>(weights.cols()) / kColumnsPerEntry;
+  if (touched.empty() || entries * passes > kMostExactEntries) return std::nullopt;
+  const Matrix sources = MultiplyTransposed(measurement, weights)(touched, Eigen::all);
+  return exact.MultiplyBlock(AllIndices(exact.size()), touched, sources, context);
+}
+
 }  // namespace hcov

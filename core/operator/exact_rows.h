@@ -22,4 +22,8 @@ Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows,
 std::optional<Matrix> ExactSignal(const Entries& exact, const MeasurementMatrix& measurement,
                                   ConstMatrixRef weights, const Context& context);
 
+/// Q Hᵀ weights, or likewise nothing.
+std::optional<Matrix> ExactField(const Entries& exact, const MeasurementMatrix& measurement,
+                                 ConstMatrixRef weights, const Context& context);
+
 }  // namespace hcov

@@ -53,6 +53,8 @@ Matrix KeepInPlace(Matrix square, const Indices& rows) {
 
 // First order, and a sample of the field, can fall short of the error by this factor.
 constexpr double kMeanMargin = 2.5;
+// First order alone, likewise.
+constexpr double kWholeMargin = 1.2;
 // The errors under different rows are taken as independent, but may line up with the gain.
 constexpr double kDataMargin = 2;
 
@@ -163,10 +165,13 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
   const Matrix errors = fields.at_probes - errors_->exact() * fields.weights;
   const Vector emphasis =
       (probe_gains_ * probes.shares().cwiseSqrt().asDiagonal()).rowwise().stableNorm();
-  const auto carried = [&](const Matrix& predicted) -> Matrix {
+  const auto left_by = [&](const Matrix& predicted) {
     Matrix residuals = innovations - predicted;
     noise_.AddProduct(-fields.weights, residuals);
-    return probe_gains_.transpose() * residuals;
+    return residuals;
+  };
+  const auto carried = [&](const Matrix& predicted) -> Matrix {
+    return probe_gains_.transpose() * left_by(predicted);
   };
   // `unseen` are errors at the probes that `responses` leave out of H e.
   const auto worst = [&](const Matrix& responses, const Matrix& unseen, const Vector& per_row) {
@@ -187,7 +192,17 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
   std::optional<Matrix> predicted = ExactSignal(prior.exact(), h, fields.weights, context);
   if (!predicted) return sampled;
   if (drift_.terms() > 0) *predicted += Multiply(h, drift_.basis()) * fields.coefficients;
-  return worst(carried(*predicted), Matrix::Zero(errors.rows(), errors.cols()), reach.norms);
+  double error =
+      worst(carried(*predicted), Matrix::Zero(errors.rows(), errors.cols()), reach.norms);
+  // The probes may miss a few unknowns that hold most of the error.
+  std::optional<Matrix> whole = ExactField(prior.exact(), h, fields.weights, context);
+  if (!whole) return error;
+  if (drift_.terms() > 0) whole->noalias() += drift_.basis() * fields.coefficients;
+  *whole += FieldsOf(left_by(*predicted), context).values - fields.values;
+  for (Index j = 0; j < sizes.size(); ++j) {
+    error = std::max(error, Relative(kWholeMargin * RootMeanSquare(whole->col(j)), sizes[j]));
+  }
+  return error;
 }
 
 Corrections Posterior::Correct(ConstMatrixRef innovations, double tolerance,
