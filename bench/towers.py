@@ -83,3 +83,10 @@ class Prior:
         (time_a, cell_a), (time_b, cell_b) = (np.divmod(rows.indices[k], CELLS) for k in (a, b))
         entries = self.time[np.ix_(time_a, time_b)] * self.space[np.ix_(cell_a, cell_b)]
         return float(rows.data[a] @ entries @ rows.data[b])
+
+
+def observe(prior: Prior, operator: scipy.sparse.csr_array, random: np.random.Generator) -> Array:
+    """Noisy data of a field that is drawn from the prior."""
+    truth = np.linalg.cholesky(prior.time) @ random.normal(size=(len(prior.time), CELLS))
+    data = operator @ (truth @ np.linalg.cholesky(prior.space).T).ravel()
+    return np.asarray(data + random.normal(scale=np.sqrt(NOISE), size=len(data)))

@@ -14,7 +14,8 @@ install(DIRECTORY proto/hcov DESTINATION ${CMAKE_INSTALL_DATADIR}/hcov/proto COM
 foreach(component programs client core)
   install(FILES cmake/copyright DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT ${component})
   # What is compiled in has no package of its own on the user's machine to carry its notice.
-  foreach(package fonts-dejavu-core libcli11-dev libeigen3-dev libfast-float-dev nlohmann-json3-dev)
+  foreach(package fonts-dejavu-core libcli11-dev libeigen3-dev libfast-float-dev
+                  libtomlplusplus-dev nlohmann-json3-dev)
     install(FILES /usr/share/doc/${package}/copyright OPTIONAL
       DESTINATION ${CMAKE_INSTALL_DOCDIR}/${package} COMPONENT ${component})
   endforeach()

@@ -71,7 +71,10 @@ def maximum(function: Callable[[Array], float], start: Array, count: int) -> flo
 class SpaceTime:
     """Conjugate gradients among the observations, for Q = in_time ⊗ in_space."""
 
-    def __init__(self, in_time: Array, in_space: Array, operator: Sparse) -> None:
+    def __init__(
+        self, in_time: Array, in_space: Array, operator: Sparse, noise: "Sparse | None" = None
+    ) -> None:
+        self._noise = noise
         self._in_time, self._in_space, self._operator = in_time, in_space, operator
         self._seen = times(operator, np.ones(operator.shape[1]))
 
@@ -82,7 +85,8 @@ class SpaceTime:
         return self._prior(times(self._operator.T, weights))
 
     def _system(self, weights: Array) -> Array:
-        return times(self._operator, self._field(weights)) + NOISE * weights
+        errors = NOISE * weights if self._noise is None else times(self._noise, weights)
+        return times(self._operator, self._field(weights)) + errors
 
     def _level(self, values: Array) -> float:
         return float(self._seen @ values / (self._seen @ self._seen))

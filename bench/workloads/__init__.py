@@ -22,6 +22,7 @@ from bench.workloads import (
     w7_kalman_step,
     w8_eigenmodes,
     w9_flux_inversion,
+    w9_parts,
     w10_heaton_kriging,
 )
 
@@ -51,6 +52,8 @@ WORKLOADS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "W8": w8_eigenmodes.run,
     "K1": heat.run,
     "W9": w9_flux_inversion.run,
+    "W9P": w9_parts.run_sectors,
+    "W9F": w9_parts.run_fit,
     "W10": w10_heaton_kriging.run,
     "F1": roofline.run,
     "R1": many_rays.run,

@@ -67,8 +67,7 @@ class Problem:
             kernel=f"exponential(length={LENGTH})",
             operator=self.operator,
             obs=self.data,
-            noise=NOISE,
-            **options,
+            **{"noise": NOISE, **options},
         )
 
     def totals_error(self, exact: Array, rows: slice = slice(None)) -> dict[str, float]:
@@ -110,11 +109,11 @@ def run_few_unknowns(setup: Setup) -> Iterator[Row]:
 
 def run_space_time(setup: Setup) -> Iterator[Row]:
     problem = Problem(setup, 30)
-    reference = footprints.SpaceTime(
+    factors = (
         footprints.exponential(np.arange(30.0)[:, None], DURATION),
         footprints.exponential(problem.cells, LENGTH),
-        problem.operator,
     )
+    reference = footprints.SpaceTime(*factors, problem.operator)
 
     def variances(totals: Array) -> Array:
         return everyday.kept(
@@ -133,6 +132,23 @@ def run_space_time(setup: Setup) -> Iterator[Row]:
 
     def beside_mean(cost: Cost, bar: int) -> str:
         return f"{cost.seconds / alone.seconds:.1f} times the mean's; the bar at full size is {bar}"
+
+    # Errors in blocks of 10, of which half the variance is common.
+    block, count = NOISE * (np.eye(10) + 1) / 2, len(problem.data)
+    noise = sparse.csr_array(
+        sparse.kron(sparse.identity(count // 10 + 1), block, "csr")[:count, :count]
+    )
+    cost = problem.run(noise=noise)
+    exact = everyday.kept(
+        setup,
+        "correlated",
+        [problem.data.round(10)],
+        lambda: footprints.SpaceTime(*factors, problem.operator, noise).mean(problem.data)[0],
+    )
+    errors = dict(everyday.mean_error(result(setup, "mean"), exact))
+    yield Row(
+        "hcov, mean with noise in blocks", cost, None, errors, TOLERANCE, beside_mean(cost, 2)
+    )
 
     cost = problem.run(aggregate=problem.totals)
     errors = problem.totals_error(variances(problem.totals[:2].toarray()), slice(2))

@@ -71,9 +71,7 @@ def _run_hcov(setup: Setup, times: int, count: int) -> Iterator[Row]:
     days = np.arange(times) / 8
     prior, operator = towers.Prior.of(days), towers.footprints(times, count)
     means, random = towers.time_means(times), np.random.default_rng(2)
-    truth = np.linalg.cholesky(prior.time) @ random.normal(size=(times, towers.CELLS))
-    data = operator @ (truth @ np.linalg.cholesky(prior.space).T).ravel()
-    data += random.normal(scale=np.sqrt(towers.NOISE), size=count)
+    data = towers.observe(prior, operator, random)
 
     folder = setup.scratch / "flux"
     folder.mkdir()
@@ -116,9 +114,13 @@ def _run_hcov(setup: Setup, times: int, count: int) -> Iterator[Row]:
     yield Row("hcov, mean and annual covariance", cost, None, errors, TOLERANCE)
 
 
+def sizes(fraction: float) -> tuple[int, int]:
+    """The numbers of times and of observations."""
+    return max(round(fraction * towers.TIMES), 16), round(fraction * towers.OBSERVATIONS)
+
+
 def run(setup: Setup) -> Iterator[Row]:
-    times = max(round(setup.fraction * towers.TIMES), 16)
-    count = round(setup.fraction * towers.OBSERVATIONS)
+    times, count = sizes(setup.fraction)
     # A slow moment of the machine must not flatter the speed-up, so the rate is taken throughout.
     size = round(4000 * setup.fraction ** (1 / 3))
     rate, rows = _gemm_rate(size), []

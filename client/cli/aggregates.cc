@@ -7,7 +7,9 @@
 #include <limits>
 
 #include "client/cli/survey_options.h"
+#include "client/formats/text.h"
 #include "core/base/error.h"
+#include "core/geometry/cell_areas.h"
 
 namespace hcov::cli {
 namespace {
@@ -52,8 +54,10 @@ void ReadRegions(Inputs& inputs, const Prior& prior, client::Groups& groups,
         fmt::format("{} points{}", prior.points, groups.areas ? " by --areas" : "");
     return;
   }
-  Vector labels =
-      ReadPerPoint(inputs, "--regions", prior, /*allow_missing=*/true, &request.region_names);
+  const bool is_all = arguments.Text("--regions") == "all" && !inputs.Exists("all");
+  Vector labels = is_all ? Vector::Ones(prior.points)
+                         : ReadPerPoint(inputs, "--regions", prior, /*allow_missing=*/true,
+                                        &request.region_names);
   request.regions = Renumber("--regions", labels);
   groups.regions = labels;
   std::string weights = "by --areas";
@@ -65,6 +69,16 @@ void ReadRegions(Inputs& inputs, const Prior& prior, client::Groups& groups,
                                       : "by cell size";
   }
   request.description = fmt::format("totals over {} regions {}", request.regions.size(), weights);
+}
+
+void ScaleAreas(double factor, const Prior& prior, client::Groups& groups) {
+  const Geometry& geometry = prior.geometry;
+  if (!groups.areas && groups.regions && geometry.grid && !prior.model.covariance) {
+    groups.areas = CellAreas(
+        *geometry.grid, geometry.lonlat ? CoordinateSystem::kLonLat : CoordinateSystem::kCartesian);
+  }
+  groups.areas = groups.areas ? Matrix(factor * groups.areas.values())
+                              : Matrix::Constant(prior.points, 1, factor);
 }
 
 void ReadWindows(Inputs& inputs, const Prior& prior, client::Groups& groups,
@@ -94,36 +108,26 @@ void ReadWindows(Inputs& inputs, const Prior& prior, client::Groups& groups,
   request.description += fmt::format(", averaged over {} window{}", count, count == 1 ? "" : "s");
 }
 
-Matrix TableOf(const AggregateRequest& request, const client::AggregateResult& result) {
+/// `first` is where the request's own begin among the results.
+Matrix TableOf(const AggregateRequest& request, const client::AggregateResult& result,
+               Index first = 0) {
   constexpr double kNone = std::numeric_limits<double>::quiet_NaN();
-  Matrix table(result.mean.size(), 6);
+  Matrix table(request.windows.size() * request.regions.size(), 6);
   const Index regions = request.regions.size();
   for (Index i = 0; i < table.rows(); ++i) {
     const double before =
-        result.prior_variance.size() > 0 ? std::sqrt(result.prior_variance[i]) : kNone;
-    const double after = std::sqrt(result.variance[i]);
-    table.row(i) << request.windows[i / regions], request.regions[i % regions], result.mean[i],
-        before, after, before > 0 ? 1 - after / before : kNone;
+        result.prior_variance.size() > 0 ? std::sqrt(result.prior_variance[first + i]) : kNone;
+    const double after = std::sqrt(result.variance[first + i]);
+    table.row(i) << request.windows[i / regions], request.regions[i % regions],
+        result.mean[first + i], before, after, before > 0 ? 1 - after / before : kNone;
   }
   return table;
 }
 
-}  // namespace
-
-OptionGroup AggregateOptions() {
-  return {"Aggregates (totals and means, with their uncertainty)",
-          {{"--aggregate", "M", "A row of weights per aggregate, and a column per unknown"},
-           {"--regions", "T", "A name or whole number per point: totals over those with the same"},
-           {"--areas", "T", "A weight per point (default with --regions on a grid: cell area)"},
-           {"--windows", "T|N", "Means over time: a label per time, or N times to a window"},
-           {"--durations", "T", "A weight per time within its window (default: equal)"},
-           {kSkipCovariance, "", "Leave out their covariance matrix, if they are very many"}}};
-}
-
-AggregateRequest ReadAggregates(Inputs& inputs, const Prior& prior) {
+AggregateRequest ReadOwn(Inputs& inputs, const Prior& prior) {
   const Arguments& arguments = inputs.arguments();
   bool has_groups = false;
-  for (const char* option : {"--regions", "--areas", "--windows", "--durations"}) {
+  for (const char* option : {"--regions", "--areas", "--area-factor", "--windows", "--durations"}) {
     has_groups = arguments.AtMostOneOf({"--aggregate", option}) == option || has_groups;
   }
   AggregateRequest request;
@@ -131,6 +135,8 @@ AggregateRequest ReadAggregates(Inputs& inputs, const Prior& prior) {
   if (has_groups) {
     client::Groups& groups = aggregates.form.emplace<client::Groups>();
     ReadRegions(inputs, prior, groups, request);
+    if (const std::optional<double> factor = arguments.Number("--area-factor"))
+      ScaleAreas(*factor, prior, groups);
     ReadWindows(inputs, prior, groups, request);
   } else if (arguments.Has("--aggregate")) {
     const auto keep = [&](const auto& matrix) {
@@ -147,20 +153,92 @@ AggregateRequest ReadAggregates(Inputs& inputs, const Prior& prior) {
   return request;
 }
 
+/// The labels of different parts share a column, so all are written as text.
+void WriteByPart(Outputs& outputs, const AggregateRequest& request,
+                 const client::AggregateResult& result) {
+  Matrix table(result.mean.size(), 7);
+  ColumnLabels names;
+  const auto label = [&](Index row, Index column, const Names& known) {
+    const double value = table(row, column);
+    table(row, column) = static_cast<double>(names[column].size());
+    names[column].push_back(known.empty() ? fmt::format("{}", value)
+                                          : known[static_cast<Index>(value)]);
+  };
+  Index first = 0;
+  for (const AggregateRequest& part : request.parts) {
+    const Matrix own = TableOf(part, result, first);
+    table.block(first, 1, own.rows(), own.cols()) = own;
+    table.col(0).segment(first, own.rows()).setConstant(static_cast<double>(names[0].size()));
+    names[0].push_back(part.part);
+    for (Index row = first; row < first + own.rows(); ++row) {
+      label(row, 1, part.window_names);
+      label(row, 2, part.region_names);
+    }
+    outputs.Summarize(first == 0 ? "aggregates" : "",
+                      own.rows() == 1
+                          ? fmt::format("{}: {:.6g} +/- {:.6g}", part.part, own(0, 2), own(0, 4))
+                          : fmt::format("{}: {}", part.part, part.description));
+    first += own.rows();
+  }
+  outputs.WriteTable(
+      "aggregates", table,
+      {"part", "window", "region", "mean", "prior_sd", "posterior_sd", "uncertainty_reduction"},
+      names);
+}
+
+}  // namespace
+
+OptionGroup AggregateOptions() {
+  return {"Aggregates (totals and means, with their uncertainty)",
+          {{"--aggregate", "M", "A row of weights per aggregate, and a column per unknown"},
+           {"--regions", "T", "A name or whole number per point, or 'all': totals over each"},
+           {"--areas", "T", "A weight per point (default with --regions on a grid: cell area)"},
+           {"--area-factor", "V", "A factor on those weights, for other units"},
+           {"--windows", "T|N", "Means over time: a label per time, or N times to a window"},
+           {"--durations", "T", "A weight per time within its window (default: equal)"},
+           {kSkipCovariance, "", "Leave out their covariance matrix, if they are very many"}}};
+}
+
+AggregateRequest ReadAggregates(Inputs& inputs, const Prior& prior) {
+  AggregateRequest request;
+  std::vector<client::PartAggregates> forms;
+  const auto add = [&](Inputs& own, const Prior& part) {
+    AggregateRequest& read = request.parts.emplace_back(ReadOwn(own, part));
+    read.part = part.model.part;
+    client::PartAggregates& form = forms.emplace_back(client::PartAggregates{read.part});
+    std::visit(
+        [&]<typename Form>(const Form& given) {
+          if constexpr (!std::is_same_v<Form, decltype(forms)>) form.form.emplace<Form>(given);
+        },
+        read.aggregates.value_or(client::Aggregates()).form);
+  };
+  ForPartsWith({"--aggregate", "--regions", "--areas", "--area-factor", "--windows", "--durations"},
+               inputs, prior, add);
+  if (forms.empty()) return ReadOwn(inputs, prior);
+  request.aggregates = {.form = std::move(forms),
+                        .covariance = !inputs.arguments().Has(kSkipCovariance)};
+  return request;
+}
+
 void WriteAggregates(Outputs& outputs, const AggregateRequest& request,
-                     const client::AggregateResult& result, const Geometry& geometry) {
+                     const client::AggregateResult& result, const Prior& prior) {
+  const Geometry& geometry = prior.geometry;
+  if (result.averaging_kernel.size() == 0) outputs.WarnIfStale("averaging_kernel");
   if (result.covariance.size() == 0) outputs.WarnIfStale("aggregate_covariance");
   if (!request.aggregates) {
     outputs.WarnIfStale("aggregate_mean");
     return;
   }
-  const Matrix table = TableOf(request, result);
   if (request.per_point) {
     outputs.WriteByWindow({"aggregate_mean", "Mean over time", result.mean}, request.windows);
   } else {
     outputs.Write("aggregate_mean", result.mean);
   }
   if (result.covariance.size() > 0) outputs.Write("aggregate_covariance", result.covariance);
+  if (result.averaging_kernel.size() > 0)
+    outputs.Write("averaging_kernel", result.averaging_kernel);
+  if (!request.parts.empty()) return WriteByPart(outputs, request, result);
+  const Matrix table = TableOf(request, result);
   ColumnLabels names;
   if (!request.window_names.empty()) names[0] = request.window_names;
   if (!request.region_names.empty()) names[1] = request.region_names;

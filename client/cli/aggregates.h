@@ -18,12 +18,14 @@ struct AggregateRequest {
   Names region_names = {};
   bool per_point = false;  ///< Each point is a region, so a window's results make a map.
   std::string description = {};
+  std::string part = {};
+  std::vector<AggregateRequest> parts = {};  ///< In place of all but `aggregates`.
 };
 
 AggregateRequest ReadAggregates(Inputs& inputs, const Prior& prior);
 
 /// Writes and summarizes `result`, if the request has aggregates.
 void WriteAggregates(Outputs& outputs, const AggregateRequest& request,
-                     const client::AggregateResult& result, const Geometry& geometry);
+                     const client::AggregateResult& result, const Prior& prior);
 
 }  // namespace hcov::cli

@@ -101,7 +101,7 @@ Action Change(void (client::Client::*change)(const std::string&) const, const ch
 
 void Publish(const Arguments& arguments, const Connection& service) {
   Inputs inputs(arguments);
-  const Prior prior = ReadOwnPrior(inputs);
+  const Prior prior = ReadPrior(inputs, service);
   const client::PublishedModel model =
       service->PublishModel(arguments.Text("--name"), prior.model, ProgressBar().CallOptions());
   std::vector<std::string> warnings = inputs.warnings();

@@ -20,6 +20,33 @@ std::vector<std::string> Arguments::Texts(const std::string& name) const {
   return texts;
 }
 
+std::vector<std::string> Arguments::List(const std::string& name) const {
+  if (!Has(name)) return {};
+  const std::string text = Text(name);
+  const std::vector<std::string_view> items = Split(text, ',');
+  return {items.begin(), items.end()};
+}
+
+std::vector<const Arguments*> Arguments::Sections(const std::string& kind) const {
+  std::vector<const Arguments*> found;
+  for (auto [at, end] = sections_.equal_range(kind); at != end; ++at)
+    found.push_back(at->second.get());
+  return found;
+}
+
+void Arguments::AddSection(const std::string& kind, Arguments section) {
+  sections_.emplace(kind, std::make_shared<const Arguments>(std::move(section)));
+}
+
+std::vector<std::string> Arguments::PartsOf(const std::string& name) const {
+  std::vector<std::string> parts;
+  for (auto at = values_.begin(); at != values_.end(); at = values_.upper_bound(at->first)) {
+    if (at->first == name) parts.emplace_back();
+    if (at->first.starts_with(name + ".")) parts.push_back(at->first.substr(name.size() + 1));
+  }
+  return parts;
+}
+
 std::optional<double> Arguments::Number(const std::string& name) const {
   if (!Has(name)) return std::nullopt;
   const std::optional<double> value = ParseNumber(Text(name));

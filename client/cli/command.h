@@ -4,6 +4,7 @@
 #include <functional>
 #include <initializer_list>
 #include <map>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -28,12 +29,24 @@ class Arguments {
  public:
   using Values = std::multimap<std::string, std::string>;
 
-  explicit Arguments(Values values) : values_(std::move(values)) {}
+  explicit Arguments(Values values = {}) : values_(std::move(values)) {}
+
+  const Values& values() const { return values_; }
+  void Add(const std::string& name, std::string value) { values_.emplace(name, std::move(value)); }
+
+  /// Those of a model file of one kind: "part", "term", "survey" or "tables". Their keys have
+  /// dashes before them, as options do.
+  std::vector<const Arguments*> Sections(const std::string& kind) const;
+  void AddSection(const std::string& kind, Arguments section);
+  /// Those whose name is `name`, a dot and a part's name; and `name` itself, with an empty one.
+  std::vector<std::string> PartsOf(const std::string& name) const;
 
   bool Has(const std::string& name) const { return values_.contains(name); }
   std::string Text(const std::string& name, const std::string& fallback = "") const;
   /// Each value of a repeatable option, in the order given.
   std::vector<std::string> Texts(const std::string& name) const;
+  /// A value with commas between its items.
+  std::vector<std::string> List(const std::string& name) const;
   /// Refuses a value that is not a finite number.
   std::optional<double> Number(const std::string& name) const;
   /// Refuses a value that is not a whole number, or is below `least`.
@@ -48,6 +61,7 @@ class Arguments {
 
  private:
   Values values_;
+  std::multimap<std::string, std::shared_ptr<const Arguments>> sections_;
 };
 
 struct Command {

@@ -2,6 +2,7 @@
 
 #include <CLI/CLI.hpp>
 
+#include "client/cli/model_file.h"
 #include "core/base/error.h"
 #include "core/base/spelling.h"
 
@@ -45,6 +46,11 @@ void AddCommand(CLI::App& app, const Command& command) {
   }
   if (CLI::Option* explain = parser->get_option_no_throw("--explain")) {
     explain->each([parser](const std::string&) { parser->get_option("--out")->required(false); });
+  }
+  if (CLI::Option* config = parser->get_option_no_throw("--config")) {
+    config->each([parser](const std::string&) {
+      for (CLI::Option* option : parser->get_options()) option->required(false);
+    });
   }
   parser->footer(std::string(reads_tables ? kFileHelp : "") + "Examples:\n" + command.examples);
 }
@@ -110,12 +116,13 @@ std::string Explain(const CLI::App& app, const CLI::ParseError& error) {
                      words);
 }
 
-void RunChosen(const CLI::App& app, const std::vector<Command>& commands) {
+void RunChosen(const CLI::App& app, const std::vector<Command>& commands,
+               const std::vector<Command>& all) {
   for (const Command& command : commands) {
     if (!app.got_subcommand(command.name)) continue;
     const CLI::App& parser = *app.get_subcommand(command.name);
-    if (command.run) command.run(Collect(parser));
-    RunChosen(parser, command.subcommands);
+    if (command.run) command.run(WithModelFile(Collect(parser), command, all));
+    RunChosen(parser, command.subcommands, all);
   }
 }
 
@@ -140,7 +147,7 @@ void RunCommandLine(const std::vector<Command>& commands, int argc, const char* 
   } catch (const CLI::ParseError& error) {
     throw Error(ErrorCode::kInvalidArgument, Explain(app, error));
   }
-  RunChosen(app, commands);
+  RunChosen(app, commands, commands);
 }
 
 }  // namespace hcov::cli

@@ -44,14 +44,29 @@ client::Array DenseRows(const client::Array& all, const Indices& rows) {
   return Matrix(all.values()(rows, Eigen::all));
 }
 
-client::MeasurementOperator RowsOf(const client::MeasurementOperator& all, const Indices& rows) {
-  if (const auto* rays = std::get_if<client::Rays>(&all)) {
-    return client::Rays{DenseRows(rays->endpoints, rows)};
+Measured RowsOf(Measured all, const Indices& rows) {
+  for (client::PartMeasurement& piece : all.pieces) {
+    if (auto* rays = std::get_if<client::Rays>(&piece.measurement)) {
+      rays->endpoints = DenseRows(rays->endpoints, rows);
+    } else if (auto* sparse = std::get_if<client::SparseArray>(&piece.measurement)) {
+      *sparse = SparseRows(sparse->values(), rows);
+    } else {
+      piece.measurement = DenseRows(std::get<client::Array>(piece.measurement), rows);
+    }
   }
-  if (const auto* sparse = std::get_if<client::SparseArray>(&all)) {
-    return client::SparseArray(SparseRows(sparse->values(), rows));
+  return all;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion): a sum has plain terms.
+client::Model RowsOf(client::Model all, const Indices& rows) {
+  for (client::Model& term : all.parts) term = RowsOf(term, rows);
+  if (all.points) all.points = DenseRows(all.points, rows);
+  if (all.covariance) all.covariance = Matrix(all.covariance.values()(rows, rows));
+  if (all.sparse_covariance) {
+    all.sparse_covariance =
+        SparseRows(SparseRows(all.sparse_covariance.values(), rows).transpose(), rows);
   }
-  return DenseRows(std::get<client::Array>(all), rows);
+  return all;
 }
 
 client::Noise RowsOf(const client::Noise& all, const Indices& rows) {
@@ -61,22 +76,25 @@ client::Noise RowsOf(const client::Noise& all, const Indices& rows) {
   if (const auto* full = std::get_if<client::FullNoise>(&all)) {
     return client::FullNoise{Matrix(full->covariance.values()(rows, rows))};
   }
+  if (const auto* model = std::get_if<client::Model>(&all)) return RowsOf(*model, rows);
   return all;
 }
 
 Candidates ReadCandidates(Inputs& inputs, const Prior& prior) {
-  client::MeasurementOperator measurement;
-  const Count count = ReadMeasurement(inputs, prior, measurement);
+  const Measured measurement = ReadMeasured(inputs, prior);
+  const Count& count = measurement.rows;
   const Vector labels = inputs.Column("--candidate", count);
-  const client::Noise noise = ReadNoise(inputs, count, {});
-  const client::Drift drift = ReadDrift(inputs, prior.unknowns);
+  const client::Noise noise =
+      ReadNoise(inputs, count, {.places = measurement.times, .lonlat = prior.geometry.lonlat});
+  const client::Drift drift = ReadDrift(inputs, prior);
 
   std::map<double, Indices> rows_by_label;
   for (Index row = 0; row < count.size; ++row) rows_by_label[labels[row]].push_back(row);
   Candidates candidates;
   for (const auto& [label, rows] : rows_by_label) {
     candidates.labels.push_back(label);
-    candidates.surveys.push_back({RowsOf(measurement, rows), RowsOf(noise, rows), drift});
+    candidates.surveys.push_back(
+        {RowsOf(measurement, rows).Operator(), RowsOf(noise, rows), drift});
   }
   return candidates;
 }
@@ -120,7 +138,7 @@ void Run(const Arguments& arguments) {
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   const Candidates candidates = ReadCandidates(inputs, prior);
-  client::ScoreOptions options = {.prior_mean = ReadPriorMean(inputs, prior.unknowns)};
+  client::ScoreOptions options = {.prior_mean = ReadPriorMean(inputs, prior)};
   if (arguments.Has("--truth")) options.truth = inputs.Column("--truth", prior.unknowns);
 
   const client::ScoreResult result = Score(service, prior, candidates, options);

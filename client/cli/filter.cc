@@ -45,7 +45,7 @@ void Create(const Arguments& arguments, const Connection& service) {
   client::FilterSetup setup;
   const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
   setup.noise = ReadNoise(inputs, observations, {});
-  ReadDynamics(inputs, prior.unknowns, setup);
+  ReadDynamics(inputs, prior, setup);
 
   const client::FilterResult result =
       service->CreateFilter(arguments.Text(kName), prior.model, setup, ProgressBar().CallOptions());
@@ -66,7 +66,8 @@ Matrix ReadSteps(Inputs& inputs, const client::FilterSummary& filter,
       arguments.OneOf({"--obs", "--series"}) == "--series"
           ? ReadSeries(inputs, observations)
           : Matrix(inputs.Column("--obs", observations, /*allow_missing=*/true).transpose());
-  if (!arguments.AtMostOneOf({"--noise", "--noise-sd"}).empty()) {
+  if (!arguments.AtMostOneOf({"--noise", "--noise-sd"}).empty() ||
+      arguments.Has("--noise-kernel")) {
     options.noise = ReadSeriesNoise(inputs, observations, series);
   }
   return series;

@@ -41,9 +41,10 @@ Option SeriesOption() {
 
 Option FilterVarianceOption() { return {"--variance", "", "Also the variance of each unknown"}; }
 
-void ReadDynamics(Inputs& inputs, const Count& unknowns, client::FilterSetup& setup) {
+void ReadDynamics(Inputs& inputs, const Prior& prior, client::FilterSetup& setup) {
+  const Count& unknowns = prior.unknowns;
   const Arguments& arguments = inputs.arguments();
-  setup.prior_mean = ReadPriorMean(inputs, unknowns);
+  setup.prior_mean = ReadPriorMean(inputs, prior);
   setup.initial_scale = arguments.Number("--initial-scale").value_or(0);
   Require(setup.initial_scale >= 0, "--initial-scale: {}; it must not be negative",
           setup.initial_scale);

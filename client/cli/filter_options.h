@@ -1,5 +1,6 @@
 #pragma once
 
+#include "client/cli/model_options.h"
 #include "client/cli/outputs.h"
 #include "hcov/detail/client/filter.h"
 
@@ -12,7 +13,7 @@ Option SeriesOption();
 Option FilterVarianceOption();
 
 /// Reads all of a filter's setup but H and R.
-void ReadDynamics(Inputs& inputs, const Count& unknowns, client::FilterSetup& setup);
+void ReadDynamics(Inputs& inputs, const Prior& prior, client::FilterSetup& setup);
 
 /// The table of --series: a row per step, with NaN where missing.
 Matrix ReadSeries(Inputs& inputs, const Count& observations);

@@ -13,6 +13,7 @@
 namespace hcov::cli {
 namespace {
 
+constexpr Index kLargestDenseNoise = 20'000;
 constexpr const char* kExamples =
     R"(  hcov fit --sites wells.csv:x,y --obs wells.csv:head --drift linear \
     --kernel 'matern(nu=1.5,length=[900,300],angle=30)' --fix nu --out out
@@ -21,8 +22,9 @@ constexpr const char* kExamples =
 
 Prior ReadSites(Inputs& inputs) {
   const Arguments& arguments = inputs.arguments();
-  arguments.AtMostOneOf({"--sites", "--points", "--grid", "--model"});
-  arguments.AtMostOneOf({"--sites", "--mask"});
+  for (const char* name : {"--mask", "--times", "--time-kernel", "--time-covariance"}) {
+    arguments.AtMostOneOf({"--sites", name});
+  }
   Require(arguments.AtMostOneOf({"--operator", "--rays"}).empty(),
           "--sites are where point data lie; with --operator or --rays give --grid or --points");
   Prior prior;
@@ -37,31 +39,67 @@ Prior ReadSites(Inputs& inputs) {
   return prior;
 }
 
+/// Whether --sites stand in place of the prior's points, and not beside them.
+bool SitesArePoints(const Arguments& arguments) {
+  return arguments.Has("--sites") && !HasMembers(arguments) &&
+         arguments.AtMostOneOf({"--points", "--grid", "--model"}).empty();
+}
+
 Prior ReadModel(Inputs& inputs, const Connection& service) {
   const Arguments& arguments = inputs.arguments();
-  if (arguments.OneOf({"--kernel", "--model"}) == "--kernel") {
+  if (!HasMembers(arguments) && arguments.OneOf({"--kernel", "--model"}) == "--kernel" &&
+      !arguments.Has("--sites")) {
     arguments.OneOf({"--sites", "--points", "--grid"});
   }
-  return arguments.Has("--sites") ? ReadSites(inputs) : ReadPrior(inputs, service);
+  return SitesArePoints(arguments) ? ReadSites(inputs) : ReadPrior(inputs, service);
 }
 
 /// Returns the observations, and puts what is known of them in `options`.
 Vector ReadData(Inputs& inputs, const Prior& prior, client::FitOptions& options) {
-  const bool at_points = inputs.arguments().AtMostOneOf({"--operator", "--rays"}).empty();
-  const Count count =
-      at_points ? prior.unknowns : ReadMeasurement(inputs, prior, options.measurement.emplace());
-  Vector values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  options.noise = ReadNoise(inputs, count, {.observations = &values});
-  options.drift = ReadDrift(inputs, prior.unknowns);
-  options.prior_mean = ReadPriorMean(inputs, prior.unknowns);
+  const Arguments& arguments = inputs.arguments();
+  if (!SitesArePoints(arguments) &&
+      (HasMeasurement(arguments) || !arguments.Sections("survey").empty())) {
+    const Observations data = ReadObservations(inputs, prior);
+    options.measurement = data.survey.measurement;
+    options.noise = data.survey.noise;
+    options.drift = data.survey.drift;
+    options.prior_mean = data.prior_mean;
+    return data.values;
+  }
+  Vector values = inputs.Column("--obs", prior.unknowns, /*allow_missing=*/true);
+  options.noise = ReadNoise(
+      inputs, prior.unknowns,
+      {.observations = &values,
+       .places =
+           prior.times == 0 && prior.geometry.points ? prior.geometry.points.values() : Matrix(),
+       .lonlat = prior.geometry.lonlat});
+  options.drift = ReadDrift(inputs, prior);
+  options.prior_mean = ReadPriorMean(inputs, prior);
   return values;
 }
 
-std::vector<std::string> ReadFixed(const Arguments& arguments) {
-  if (!arguments.Has("--fix")) return {};
-  const std::string text = arguments.Text("--fix");
-  const std::vector<std::string_view> names = Split(text, ',');
-  return {names.begin(), names.end()};
+/// A line for each, and lists in the report whose names start with `kind`.
+void WriteTerms(Outputs& outputs, const std::string& kind,
+                const std::vector<client::FittedTerm>& terms) {
+  std::vector<std::string> kernels;
+  std::vector<std::string> time_kernels;
+  std::vector<double> multiples;
+  for (const client::FittedTerm& term : terms) {
+    std::vector<std::string> keys;
+    if (!term.kernel.empty()) keys.push_back(fmt::format("kernel = \"{}\"", term.kernel));
+    if (!term.time_kernel.empty())
+      keys.push_back(fmt::format("time-kernel = \"{}\"", term.time_kernel));
+    if (term.multiple != 1 || keys.empty())
+      keys.push_back(fmt::format("multiple = {}", term.multiple));
+    outputs.Summarize(kernels.empty() ? kind : "",
+                      fmt::format("{}: {}", kernels.size() + 1, fmt::join(keys, ", ")));
+    kernels.push_back(term.kernel);
+    time_kernels.push_back(term.time_kernel);
+    multiples.push_back(term.multiple);
+  }
+  outputs.Record(kind + "_kernels", std::move(kernels));
+  outputs.Record(kind + "_time_kernels", std::move(time_kernels));
+  outputs.Record(kind + "_multiples", std::move(multiples));
 }
 
 // Noise that varies is written out times its factor, since only a file can give it to --noise.
@@ -72,10 +110,15 @@ void WriteNoise(Outputs& outputs, const client::Noise& given, double fitted) {
     outputs.WarnIfStale("noise");
     return;
   }
-  const auto* diagonal = std::get_if<client::DiagonalNoise>(&given);
-  const client::Array& array =
-      diagonal != nullptr ? diagonal->variances : std::get<client::FullNoise>(given).covariance;
-  outputs.Write("noise", Matrix(fitted * array.values()));
+  if (const auto* diagonal = std::get_if<client::DiagonalNoise>(&given)) {
+    outputs.Write("noise", Matrix(fitted * diagonal->variances.values()));
+  } else if (const auto* full = std::get_if<client::FullNoise>(&given)) {
+    outputs.Write("noise", Matrix(fitted * full->covariance.values()));
+  } else {
+    const SparseMatrix scaled = fitted * std::get<client::Model>(given).sparse_covariance.values();
+    outputs.Write("noise", scaled);
+    if (scaled.rows() <= kLargestDenseNoise) outputs.Write("noise", Matrix(scaled));
+  }
   outputs.Summarize("noise", fmt::format("{:.6g} times the variances given", fitted));
 }
 
@@ -132,7 +175,7 @@ void WriteValidation(Outputs& outputs, const client::CrossValidation& validation
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  client::FitOptions options = {.fixed = ReadFixed(arguments),
+  client::FitOptions options = {.fixed = arguments.List("--fix"),
                                 .folds = arguments.Integer("--folds", 2).value_or(0)};
   const Connection service(arguments);
   const Prior prior = ReadModel(inputs, service);
@@ -144,9 +187,19 @@ void Run(const Arguments& arguments) {
   const Index present = observations.array().isFinite().count();
   outputs.Summarize("fit", fmt::format("{} observations, {} evaluation{}", present,
                                        result.evaluations, result.evaluations == 1 ? "" : "s"));
-  outputs.Summarize("kernel", result.kernel);
   outputs.Record("kernel", result.kernel);
-  WriteNoise(outputs, options.noise, result.noise);
+  if (result.prior_terms.size() > 1 || prior.times > 0) {
+    WriteTerms(outputs, "prior", result.prior_terms);
+  } else {
+    outputs.Summarize("kernel", result.kernel);
+  }
+  if (result.noise_terms.size() > 1 || arguments.Has("--noise-kernel") ||
+      !arguments.Sections("survey").empty()) {
+    WriteTerms(outputs, "noise", result.noise_terms);
+  } else {
+    WriteNoise(outputs, options.noise,
+               result.noise_terms.empty() ? result.noise : result.noise_terms[0].multiple);
+  }
   outputs.Summarize("likelihood", fmt::format("{:.4f} (log, restricted)", result.log_likelihood));
   outputs.Record("log_likelihood", result.log_likelihood);
   outputs.Record("evaluations", std::int64_t{result.evaluations});
@@ -164,21 +217,17 @@ void Run(const Arguments& arguments) {
 
 OptionGroup KernelOptions() {
   OptionGroup group = ModelOptions();
-  std::erase_if(group.options, [](const Option& option) {
-    return option.name == "--covariance" || option.name.starts_with("--time");
-  });
+  std::erase_if(group.options, [](const Option& option) { return option.name == "--covariance"; });
   for (Option& option : group.options) {
     if (option.name == "--kernel") option.help = "The form to fit, and where the search begins";
     if (option.name == "--tol")
       option.help = "Of the log-likelihood per observation (default 1e-6)";
   }
-  group.options.insert(group.options.begin(),
-                       {"--sites", "T", "A row of coordinates per observation, for point data"});
   return group;
 }
 
 OptionGroup DataOptions() {
-  OptionGroup group = SurveyOptions();
+  OptionGroup group = JointSurveyOptions();
   for (Option& option : group.options) {
     if (option.name == "--noise") option.help = "Where its search begins; a table gets one factor";
     if (option.name == "--noise-sd") option.help = "The same as standard deviations";
@@ -191,7 +240,8 @@ OptionGroup DataOptions() {
 Command FitCommand() {
   const OptionGroup own = {
       "Fit",
-      {{"--fix", "NAMES", "Hold these as given: noise, variance, length, angle, nu, alpha"},
+      {{"--fix", "NAMES",
+        "Hold these: noise, variance, length, angle, nu, alpha, PART or PART.NAME"},
        {"--folds", "K", "Cross-validate in K folds (default: leave one out where it can)"}}};
   return {"fit",
           "Fit a kernel and the noise to data, by restricted maximum likelihood",

@@ -4,7 +4,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <filesystem>
 
+#include "client/formats/columns.h"
 #include "core/base/error.h"
 
 namespace hcov::cli {
@@ -27,12 +29,16 @@ void CheckTimes(const std::string& source, const RasterAxis& time, const Count& 
 }
 
 Matrix Arrange(const std::string& source, const Table& table, const Count& count,
-               bool allow_missing) {
+               bool allow_missing, bool crop) {
   const Cells& cells = *count.cells;
-  const Index times = std::max<Index>(count.times, 1);
-  Require(table.raster->time.size == times, "{}: the raster has {} time{}, but must have {}",
-          source, table.raster->time.size, table.raster->time.size == 1 ? "" : "s", times);
-  Matrix values = ArrangeOnGrid(source, *table.raster, table.dense, cells.grid, cells.lonlat);
+  Raster raster = *table.raster;
+  if (AreFootprints(table, count)) std::swap(raster.time, raster.other);
+  const Index times = raster.time.size;
+  const Index needed = std::max<Index>(count.times, 1);
+  Require(times == needed || (times == 1 && (count.repeats || AreFootprints(table, count))),
+          "{}: the raster has {} time{}, but must have {}", source, times, times == 1 ? "" : "s",
+          needed);
+  Matrix values = ArrangeOnGrid(source, raster, table.dense, cells.grid, cells.lonlat, crop);
   if (!cells.kept.empty()) {
     Indices rows;
     for (Index time = 0; time < times; ++time) {
@@ -56,8 +62,26 @@ Option MissingOption() {
   return {"--missing", "V", "A number that marks missing values in the files, such as -999"};
 }
 
+bool AreFootprints(const Table& table, const Count& count) {
+  return count.footprints && table.raster && !table.raster->space.empty() &&
+         table.raster->time.size > 1 && table.raster->other.size == 1;
+}
+
 void Inputs::Warn(const std::string& warning) {
-  if (std::ranges::count(warnings_, warning) == 0) warnings_.push_back(warning);
+  if (std::ranges::count(*warnings_, warning) == 0) warnings_->push_back(warning);
+}
+
+const Arguments* Inputs::FindTable(const std::string& name) const {
+  for (const Arguments* table : whole_.Sections("tables")) {
+    if (table->Text("--name") == name) return table;
+  }
+  return nullptr;
+}
+
+bool Inputs::Exists(const std::string& source) const {
+  std::error_code ignored;
+  return FindTable(source) != nullptr ||
+         std::filesystem::exists(TableSource::Parse(source).path, ignored);
 }
 
 Table Inputs::Read(const std::string& option, TableOptions options) {
@@ -66,53 +90,106 @@ Table Inputs::Read(const std::string& option, TableOptions options) {
 
 Table Inputs::ReadSource(const std::string& option, const std::string& source,
                          TableOptions options) {
-  options.missing_value = arguments_.Number("--missing");
-  try {
-    Table table = ReadTable(source, options);
-    for (const std::string& warning : table.warnings) Warn(warning);
-    return table;
-  } catch (const Error& error) {
-    Fail(error.code(), "{}: {}", option, error.what());
-  }
+  return Load(option, source, nullptr, options, /*crop=*/false, 0).first;
 }
 
 std::pair<Table, bool> Inputs::ReadFor(const std::string& option, const std::string& source,
                                        const Count& count, TableOptions options) {
   options.allow_raster = count.cells.has_value();
-  std::pair<Table, bool> read = {ReadSource(option, source, options), false};
+  return Load(option, source, &count, options, /*crop=*/false, 0);
+}
+
+// NOLINTBEGIN(misc-no-recursion): tables may be made of tables, to a limited depth.
+
+Inputs::Reading Inputs::Load(const std::string& option, const std::string& source,
+                             const Count* count, TableOptions options, bool crop, int depth) {
+  if (const Arguments* recipe = FindTable(source)) {
+    constexpr int kDeepest = 8;
+    Require(depth < kDeepest, "{}: the table '{}' is made of itself, or of too many others", option,
+            source);
+    return Derive(option, *recipe, count, options, crop || recipe->Has("--crop"), depth + 1);
+  }
+  options.missing_value = whole_.Number("--missing");
+  Reading read = {At(option, [&] { return ReadTable(source, options); }), false};
   auto& [table, is_arranged] = read;
-  if (!table.raster) return read;
+  for (const std::string& warning : table.warnings) Warn(warning);
+  if (count == nullptr || !table.raster) return read;
   const std::string place = fmt::format("{}: {}", option, source);
-  CheckTimes(place, table.raster->time, count);
-  is_arranged = count.cells && !table.raster->space.empty();
-  if (is_arranged) table.dense = Arrange(place, table, count, options.allow_missing);
+  if (!AreFootprints(table, *count)) CheckTimes(place, table.raster->time, *count);
+  is_arranged = count->cells && !table.raster->space.empty();
+  if (is_arranged) table.dense = Arrange(place, table, *count, options.allow_missing, crop);
   return read;
 }
+
+Inputs::Reading Inputs::Derive(const std::string& option, const Arguments& recipe,
+                               const Count* count, TableOptions options, bool crop, int depth) {
+  const std::optional<double> fill = recipe.Number("--fill");
+  TableOptions own = options;
+  own.allow_missing = own.allow_missing || fill;
+  Reading read = Load(option, recipe.Text("--file"), count, own, crop, depth);
+  Table& table = read.first;
+  if (table.is_sparse && (recipe.Has("--minus") || recipe.Has("--least"))) {
+    table = {.dense = ToDense(recipe.Text("--file"), std::move(table))};
+  }
+  if (fill) table.dense = table.dense.array().isNaN().select(*fill, table.dense);
+  if (recipe.Has("--minus")) {
+    auto [other, is_arranged] = Load(option, recipe.Text("--minus"), count, options, crop, depth);
+    // Rasters as they are stored may run in different directions.
+    Require(other.rows() == table.rows() && other.cols() == table.cols() &&
+                is_arranged == read.second &&
+                (is_arranged || !other.raster || other.raster->space.empty()),
+            "{}: the table '{}': 'file' and 'minus' must have the same shape, or both be rasters "
+            "on the grid",
+            option, recipe.Text("--name"));
+    table.dense -= ToDense(recipe.Text("--minus"), std::move(other));
+  }
+  if (const std::optional<double> least = recipe.Number("--least")) {
+    table.dense = (table.dense.array() < *least).select(*least, table.dense);
+  }
+  const double factor = recipe.Number("--factor").value_or(1);
+  table.dense *= factor;
+  table.sparse *= factor;
+  return read;
+}
+
+// NOLINTEND(misc-no-recursion)
 
 Matrix Inputs::Dense(const std::string& option) {
   return ToDense(arguments_.Text(option), Read(option));
 }
 
+Table Inputs::ReadRows(const std::string& option, const Count& count, bool allow_missing,
+                       bool allow_names) {
+  return ReadFor(option, arguments_.Text(option), count,
+                 {.allow_missing = allow_missing,
+                  .expected_rows = count.size,
+                  .allow_names = allow_names})
+      .first;
+}
+
 Matrix Inputs::Rows(const std::string& option, const Count& count, bool allow_missing,
                     Names* names) {
-  const std::string source = arguments_.Text(option);
-  Table table = ReadFor(option, source, count,
-                        {.allow_missing = allow_missing,
-                         .expected_rows = count.size,
-                         .allow_names = names != nullptr})
-                    .first;
+  Table table = ReadRows(option, count, allow_missing, names != nullptr);
   if (names != nullptr) *names = table.labels;
+  return Fitted(option, count, std::move(table));
+}
+
+Matrix Inputs::Fitted(const std::string& option, const Count& count, Table table) {
+  const std::string source = arguments_.Text(option);
   const bool has_dimensions = table.raster.has_value();
   Matrix values = ToDense(source, std::move(table));
   if (values.rows() == 1 && values.cols() == count.size) values.resize(count.size, 1);
   if (values.rows() == count.size) return values;
+  if (count.repeats && values.cols() == 1 && values.rows() * count.times == count.size) {
+    return values.replicate(count.times, 1);
+  }
   if (values.rows() == count.matrix_rows && values.size() == count.size) {
     Require(!has_dimensions || count.times > 0,
             "{}: {}: no coordinates tell which of its dimensions are x and y, or how they run",
             option, source);
     if (values.rows() == values.cols()) {
-      warnings_.push_back(fmt::format("{}: the matrix is square, and was read with a row per {}",
-                                      option, count.matrix_row_noun));
+      Warn(fmt::format("{}: the matrix is square, and was read with a row per {}", option,
+                       count.matrix_row_noun));
     }
     return values.reshaped<Eigen::RowMajor>(count.size, 1);
   }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <utility>
@@ -7,6 +8,7 @@
 
 #include "client/cli/command.h"
 #include "client/formats/table.h"
+#include "core/base/error.h"
 
 namespace hcov::cli {
 
@@ -31,15 +33,36 @@ struct Count {
   std::optional<Cells> cells = std::nullopt;  ///< With these a raster may give the rows.
   Index times = 0;                            ///< 0 unless the rows run through times.
   Vector dates = {};                          ///< Of those, if known: in days since 1970-01-01.
+  bool repeats = false;                       ///< The values of one time may stand for all.
+  /// A raster with several times gives a column for each, and a row per point.
+  bool footprints = false;
 };
+
+bool AreFootprints(const Table& table, const Count& count);
+
+/// Runs `work`, so that its errors start with `place`, unless that is empty.
+template <typename Work>
+auto At(const std::string& place, const Work& work) {
+  try {
+    return work();
+  } catch (const Error& error) {
+    if (place.empty()) throw;
+    Fail(error.code(), "{}: {}", place, error.what());
+  }
+}
 
 /// Reads the files that options name. Errors start with the option.
 class Inputs {
  public:
-  explicit Inputs(const Arguments& arguments) : arguments_(arguments) {}
+  explicit Inputs(const Arguments& arguments) : arguments_(arguments), whole_(arguments) {}
+
+  /// For a section of the model file, which must outlive the result. They share their warnings.
+  Inputs Within(const Arguments& section) const { return {section, *this}; }
 
   const Arguments& arguments() const { return arguments_; }
-  const std::vector<std::string>& warnings() const { return warnings_; }
+  const std::vector<std::string>& warnings() const { return *warnings_; }
+  /// Whether a file, or a table of the model file, has this name.
+  bool Exists(const std::string& source) const;
   void Warn(const std::string& warning);
 
   /// Any shape, dense or sparse as the file has it.
@@ -59,13 +82,31 @@ class Inputs {
   Vector Column(const std::string& option, const Count& count, bool allow_missing = false,
                 Names* names = nullptr);
 
+  /// The two steps of Rows, for a caller that may keep a sparse table.
+  Table ReadRows(const std::string& option, const Count& count, bool allow_missing,
+                 bool allow_names = false);
+  Matrix Fitted(const std::string& option, const Count& count, Table table);
+
   /// Refuses the table of `option`, whose shape breaks `rule`.
   [[noreturn]] void RefuseShape(const std::string& option, Index rows, Index cols,
                                 const std::string& rule) const;
 
  private:
+  using Reading = std::pair<Table, bool>;
+
+  Inputs(const Arguments& section, const Inputs& outer)
+      : arguments_(section), whole_(outer.whole_), warnings_(outer.warnings_) {}
+
+  const Arguments* FindTable(const std::string& name) const;
+  /// Without a count, a raster stays as it is stored.
+  Reading Load(const std::string& option, const std::string& source, const Count* count,
+               TableOptions options, bool crop, int depth);
+  Reading Derive(const std::string& option, const Arguments& recipe, const Count* count,
+                 TableOptions options, bool crop, int depth);
+
   const Arguments& arguments_;
-  std::vector<std::string> warnings_;
+  const Arguments& whole_;
+  std::shared_ptr<Names> warnings_ = std::make_shared<Names>();
 };
 
 }  // namespace hcov::cli

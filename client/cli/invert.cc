@@ -2,12 +2,15 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
+
 #include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
 #include "client/cli/explain.h"
 #include "client/cli/progress.h"
 #include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
+#include "client/formats/text.h"
 
 namespace hcov::cli {
 namespace {
@@ -17,6 +20,30 @@ constexpr const char* kExamples =
     --rays survey.eas:1-4 --obs survey.eas:5 --noise-sd survey.eas:6 --variance --plot --out out
   hcov invert --points cells.csv:lon,lat --lonlat --kernel 'matern(nu=1.5,length=300)' \
     --operator H.mtx --obs data.csv:ppm --noise 0.25 --drift none --prior-mean 400 --out out)";
+
+bool Wants(const Arguments& arguments, const std::string& diagnostic) {
+  const std::vector<std::string> known = {"log-likelihood", "weights", "drift-covariance",
+                                          "averaging-kernel", "all"};
+  const std::vector<std::string> names = arguments.List("--diagnostics");
+  for (const std::string& name : names) {
+    Require(std::ranges::count(known, name) > 0, "--diagnostics: {}; it must list some of {}",
+            Quoted(name), QuotedList(known));
+  }
+  return std::ranges::count(names, diagnostic) > 0;
+}
+
+void WriteDiagnostics(Outputs& outputs, const client::InvertResult& result) {
+  if (result.log_likelihood) {
+    outputs.Summarize("likelihood",
+                      fmt::format("{:.4f} (log, restricted)", *result.log_likelihood));
+    outputs.Record("log_likelihood", *result.log_likelihood);
+  }
+  const auto write = [&](const char* name, const Matrix& values) {
+    values.size() > 0 ? outputs.Write(name, values) : outputs.WarnIfStale(name);
+  };
+  write("weights", result.weights);
+  write("drift_covariance", result.drift_covariance);
+}
 
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
@@ -29,7 +56,7 @@ void Run(const Arguments& arguments) {
   const Observations data = ReadObservations(inputs, prior);
   options.prior_mean = data.prior_mean;
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
-  options.aggregates = aggregates.aggregates;
+  SetAggregates(arguments, aggregates, options);
 
   const client::InvertResult result =
       service->Invert(prior.model, data.survey, data.values, options,
@@ -37,7 +64,7 @@ void Run(const Arguments& arguments) {
 
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
-  WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
+  WriteAggregates(outputs, aggregates, result.aggregates, prior);
   WriteEstimate(outputs, result, options, "Posterior");
   outputs.Finish(result.report, inputs);
 }
@@ -50,13 +77,30 @@ OptionGroup EstimateOptions() {
       {{"--variance", "", "Also the posterior variance of each unknown"},
        {"--samples", "N", "Also draw so many realizations from the posterior"},
        SeedOption(),
+       {"--diagnostics", "NAMES",
+        "log-likelihood, weights, drift-covariance, averaging-kernel or all"},
        {"--solver", "NAME", "auto (default), direct, or iterative for very many observations"}}};
 }
 
 client::InvertOptions ReadEstimateOptions(const Arguments& arguments) {
   return {.variance = arguments.Has("--variance"),
           .solver = arguments.Text("--solver", "auto"),
-          .draws = ReadDraws(arguments)};
+          .draws = ReadDraws(arguments),
+          .log_likelihood = Wants(arguments, "all") || Wants(arguments, "log-likelihood"),
+          .weights = Wants(arguments, "all") || Wants(arguments, "weights"),
+          .drift_covariance = Wants(arguments, "all") || Wants(arguments, "drift-covariance")};
+}
+
+void SetAggregates(const Arguments& arguments, const AggregateRequest& request,
+                   client::InvertOptions& options) {
+  options.aggregates = request.aggregates;
+  const bool wants_kernel = Wants(arguments, "averaging-kernel");
+  Require(options.aggregates || !wants_kernel,
+          "--diagnostics: averaging-kernel needs aggregates, such as --regions");
+  if (options.aggregates) {
+    options.aggregates->averaging_kernel =
+        wants_kernel || (Wants(arguments, "all") && options.aggregates->covariance);
+  }
 }
 
 std::string DescribeDrift(const Vector& drift, const client::Report& report) {
@@ -84,6 +128,7 @@ void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
   }
   outputs.WriteDrift(result.drift, result.report.drift_names);
   outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
+  WriteDiagnostics(outputs, result);
   if (const std::optional<double> misfit = result.report.rms_misfit) {
     outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
   }
@@ -108,7 +153,7 @@ Command InvertCommand() {
       {"--sampling-error", "E", "Let draws estimate the variance to this share, such as 0.05"});
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), SurveyOptions(), estimate, AggregateOptions(), ExplainOptions(),
+          {ModelOptions(), JointSurveyOptions(), estimate, AggregateOptions(), ExplainOptions(),
            CommonOptions(), ServerOptions()},
           kExamples,
           Run};

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "client/cli/aggregates.h"
 #include "client/cli/outputs.h"
 #include "hcov/detail/client/client.h"
 
@@ -7,11 +8,14 @@
 
 namespace hcov::cli {
 
-/// --variance, --samples, --seed and --solver.
+/// --variance, --samples, --seed, --diagnostics and --solver.
 OptionGroup EstimateOptions();
 
 /// Reads those, and leaves the prior mean at 0.
 client::InvertOptions ReadEstimateOptions(const Arguments& arguments);
+
+void SetAggregates(const Arguments& arguments, const AggregateRequest& request,
+                   client::InvertOptions& options);
 
 /// The coefficients with their names, for the summary.
 std::string DescribeDrift(const Vector& drift, const client::Report& report);

@@ -22,7 +22,7 @@ void Run(const Arguments& arguments) {
   const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
   const Matrix series = ReadSeries(inputs, observations);
   setup.noise = ReadSeriesNoise(inputs, observations, series);
-  ReadDynamics(inputs, prior.unknowns, setup);
+  ReadDynamics(inputs, prior, setup);
 
   const client::FilterResult result =
       service->RunFilter(prior.model, setup, series, {.variance = arguments.Has("--variance")},

@@ -27,11 +27,7 @@ OptionGroup SiteOptions() {
   for (const OptionGroup& shared : {NoiseOptions(), ObservationOptions()}) {
     group.options.insert(group.options.end(), shared.options.begin(), shared.options.end());
   }
-  group.options.insert(
-      group.options.end(),
-      {{"--site-drift", "T", "The columns of a --drift table, at the sites"},
-       {"--site-scale", "T", "The factors of --scale, at the sites"},
-       {"--site-prior-mean", "T", "The values of a --prior-mean table, at the sites"}});
+  for (const Option& option : SiteTableOptions()) group.options.push_back(option);
   return group;
 }
 
@@ -80,10 +76,12 @@ void ReadSiteTables(Inputs& inputs, const Count& count, const client::Model& mod
                                      drift->values().cols()));
     }
   }
-  // Only the server knows whether a published model has a scale.
-  if (model.name.empty() ? HasSiteTable(arguments, "scale", arguments.Has("--scale"))
-                         : arguments.Has("--site-scale")) {
-    sites.site_scale = inputs.Column("--site-scale", count);
+  // Only the server knows which terms of a published model or a sum have a scale.
+  if (model.name.empty() && model.parts.empty()
+          ? HasSiteTable(arguments, "scale", arguments.Has("--scale"))
+          : arguments.Has("--site-scale")) {
+    sites.site_scale = model.parts.empty() ? Matrix(inputs.Column("--site-scale", count))
+                                           : inputs.Rows("--site-scale", count);
   }
   if (HasSiteTable(arguments, "prior-mean", std::holds_alternative<client::Array>(prior_mean))) {
     sites.site_prior_mean = inputs.Column("--site-prior-mean", count);
@@ -103,33 +101,35 @@ void Run(const Arguments& arguments) {
   Require(!arguments.Has("--covariance"),
           "--covariance: a matrix for the targets gives no covariances with the sites; give a "
           "--kernel, or use 'hcov invert' with an --operator that picks the sites");
-  Require(arguments.Has("--kernel") || arguments.Has("--model"), "--kernel or --model is required");
+  Require(arguments.Has("--kernel") || arguments.Has("--model") || HasMembers(arguments),
+          "--kernel or --model is required");
   Outputs outputs(arguments);
   Inputs inputs(arguments);
   client::InvertOptions options = ReadEstimateOptions(arguments);
   const Connection service(arguments);
   Prior prior = ReadPrior(inputs, service);
-  Count targets = prior.unknowns;
-  targets.noun = "targets";
+  prior.unknowns.noun = "targets";
 
   client::Sites sites = {.points = ReadCoordinates(inputs, prior.geometry)};
   const Count count = {sites.points.values().rows(), "sites"};
   const Vector values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  sites.noise = ReadNoise(inputs, count, {.observations = &values});
-  sites.drift = ReadDrift(inputs, targets);
-  options.prior_mean = ReadPriorMean(inputs, targets);
+  sites.noise = ReadNoise(
+      inputs, count,
+      {.observations = &values, .places = sites.points.values(), .lonlat = prior.geometry.lonlat});
+  sites.drift = ReadDrift(inputs, prior);
+  options.prior_mean = ReadPriorMean(inputs, prior);
   ReadSiteTables(inputs, count, prior.model, options.prior_mean, sites);
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
-  options.aggregates = aggregates.aggregates;
+  SetAggregates(arguments, aggregates, options);
   prior.geometry.sites = ObservedSites(sites.points.values(), values);
   outputs.Locate(prior);
 
   const client::InvertResult result = service->Krige(
       prior.model, sites, values, options, OrExplain(arguments, ProgressBar().CallOptions()));
 
-  outputs.Summarize("krige",
-                    fmt::format("{} targets, {} sites", targets.size, prior.geometry.sites.rows()));
-  WriteAggregates(outputs, aggregates, result.aggregates, prior.geometry);
+  outputs.Summarize("krige", fmt::format("{} targets, {} sites", prior.unknowns.size,
+                                         prior.geometry.sites.rows()));
+  WriteAggregates(outputs, aggregates, result.aggregates, prior);
   WriteEstimate(outputs, result, options, "Kriging");
   outputs.Finish(result.report, inputs);
 }

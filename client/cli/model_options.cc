@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <filesystem>
 
 #include "client/formats/date.h"
 #include "client/formats/file.h"
@@ -137,7 +136,7 @@ Index ReadTimeFactor(Inputs& inputs, Prior& prior) {
       inputs.RefuseShape("--times", times.rows(), times.cols(),
                          "it must have one column: choose it with FILE:COLUMN");
     }
-    time.times = times.reshaped();
+    time.times = prior.time_values = times.reshaped();
     count.size = times.size();
     if (prior.geometry.dated) prior.unknowns.dates = times.reshaped();
     if (LookLikeDates(times)) {
@@ -177,15 +176,9 @@ void DescribeKernel(const Arguments& arguments, Prior& prior) {
   }
 }
 
-Prior FindPublished(const Arguments& arguments, const Connection& service) {
-  for (const Option& own : OwnPriorOptions().options) {
-    Require(!arguments.Has(own.name), "--model and {} were both given; a published model is whole",
-            own.name);
-  }
-  Connection::RequireServer(arguments, "--model");
-  const client::PublishedModel published = service->FindModel(arguments.Text("--model"));
+// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
+Prior Described(const client::PublishedModel& published) {
   Prior prior;
-  prior.model.name = published.name;
   prior.geometry.lonlat = published.lonlat;
   std::vector<GridAxis> axes;
   for (const client::GridAxis& axis : published.grid) {
@@ -193,6 +186,43 @@ Prior FindPublished(const Arguments& arguments, const Connection& service) {
   }
   if (!axes.empty()) prior.geometry.grid.emplace(std::move(axes));
   CountUnknowns(published.times, published.unknowns / std::max<Index>(published.times, 1), prior);
+  Index first = 0;
+  for (const client::PublishedModel& described : published.parts) {
+    Prior& part = prior.parts.emplace_back(Described(described));
+    part.model.part = described.name;
+    part.first = first;
+    first += described.unknowns;
+  }
+  return prior;
+}
+
+Prior FindPublished(const Arguments& arguments, const Connection& service) {
+  for (const Option& own : OwnPriorOptions().options) {
+    Require(own.name == "--config" || !arguments.Has(own.name),
+            "--model and {} were both given; a published model is whole", own.name);
+  }
+  Prior prior = Described(service->FindModel(arguments.Text("--model")));
+  prior.model.name = arguments.Text("--model");
+  return prior;
+}
+
+Prior ReadOwnPrior(Inputs& inputs) {
+  const Arguments& arguments = inputs.arguments();
+  Prior prior;
+  const bool has_kernel = arguments.OneOf({"--kernel", "--covariance"}) == "--kernel";
+  ReadGeometry(inputs, prior);
+  if (has_kernel) {
+    DescribeKernel(arguments, prior);
+  } else {
+    // The geometry, if there is one, stays in the client: it serves only plots and rays.
+    prior.model.covariance = ReadSquare(inputs, "--covariance", prior.unknowns);
+    prior.unknowns.size = prior.model.covariance.values().rows();
+  }
+  const Index times = ReadTimeFactor(inputs, prior);
+  CountUnknowns(times, prior.unknowns.size, prior);
+  Count scales = prior.unknowns;
+  scales.repeats = true;
+  if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", scales);
   return prior;
 }
 
@@ -207,6 +237,7 @@ OptionGroup OwnPriorOptions() {
   return {
       "Prior covariance",
       {
+          {"--config", "FILE", "A TOML model file: options, and priors of several parts"},
           GridOption(),
           {"--points", "T", "A row of coordinates per unknown, in place of --grid"},
           {"--mask", "T", "A value per cell of --grid; those with 0 or NaN are left out"},
@@ -216,7 +247,7 @@ OptionGroup OwnPriorOptions() {
           {"--times", "T", "Makes the prior D (x) E: unknown number = time * points + point"},
           {"--time-kernel", "EXPR", "D, as a kernel on --times; 'nugget' makes them independent"},
           {"--time-covariance", "M", "D, as an explicit matrix"},
-          {"--scale", "T", "A standard-deviation factor per unknown"},
+          {"--scale", "T", "A standard-deviation factor per unknown, or per point for all times"},
       }};
 }
 
@@ -238,9 +269,7 @@ Count CellsOf(const Grid& grid, bool lonlat) {
 
 Grid ReadGrid(Inputs& inputs) {
   const std::string text = inputs.arguments().Text("--grid");
-  std::error_code ignored;
-  if (!ParseNumber(Split(text, ':')[0]) &&
-      std::filesystem::exists(TableSource::Parse(text).path, ignored)) {
+  if (!ParseNumber(Split(text, ':')[0]) && inputs.Exists(text)) {
     return ReadRasterGrid(inputs);
   }
   std::vector<GridAxis> axes;
@@ -248,31 +277,9 @@ Grid ReadGrid(Inputs& inputs) {
   return Grid(std::move(axes));
 }
 
-Prior ReadOwnPrior(Inputs& inputs) {
-  const Arguments& arguments = inputs.arguments();
-  Prior prior;
-  const bool has_kernel = arguments.OneOf({"--kernel", "--covariance"}) == "--kernel";
-  ReadGeometry(inputs, prior);
-  if (has_kernel) {
-    DescribeKernel(arguments, prior);
-  } else {
-    // The geometry, if there is one, stays in the client: it serves only plots and rays.
-    prior.model.covariance = ReadSquare(inputs, "--covariance", prior.unknowns);
-    prior.unknowns.size = prior.model.covariance.values().rows();
-  }
-  const Index times = ReadTimeFactor(inputs, prior);
-  CountUnknowns(times, prior.unknowns.size, prior);
-  if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", prior.unknowns);
-  return prior;
-}
-
-Prior ReadPrior(Inputs& inputs, const Connection& service) {
-  const Arguments& arguments = inputs.arguments();
-  const std::optional<double> tolerance = arguments.Number("--tol");
-  Prior prior = arguments.Has("--model") ? FindPublished(arguments, service) : ReadOwnPrior(inputs);
-  prior.model.method = arguments.Text("--method", "auto");
-  prior.model.tolerance = tolerance;
-  return prior;
+Prior ReadSinglePrior(Inputs& inputs, const Connection& service) {
+  return inputs.arguments().Has("--model") ? FindPublished(inputs.arguments(), service)
+                                           : ReadOwnPrior(inputs);
 }
 
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,

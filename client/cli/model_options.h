@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 
 #include "client/cli/connection.h"
@@ -39,7 +40,12 @@ struct Prior {
   Count unknowns = {.noun = "unknowns"};
   Index times = 0;  ///< 0 unless it is a space-time prior.
   Index points = 0;
+  Vector time_values = {};  ///< Empty if they are not known.
   Vector areas = {};  ///< Of the cells that a mask keeps, which the server knows only as points.
+  /// Blocks, whose names are in their models. The whole then has no geometry.
+  std::vector<Prior> parts = {};
+  Index first = 0;                     ///< Of a block: its first unknown among all.
+  const Arguments* section = nullptr;  ///< Of a block: its own, if the model file has one.
 };
 
 /// Reads --grid: x0:x1:nx[,y0:y1:ny[,z0:z1:nz]], or a raster.
@@ -47,9 +53,18 @@ Grid ReadGrid(Inputs& inputs);
 /// A row per cell, for which a map or a raster may stand.
 Count CellsOf(const Grid& grid, bool lonlat = false);
 
-/// These read the two groups of options. `service` tells the size of a published model.
-Prior ReadOwnPrior(Inputs& inputs);
+/// Reads the options, and the parts and terms of a model file. `service` tells the size of a
+/// published model.
 Prior ReadPrior(Inputs& inputs, const Connection& service);
+/// The block of this name, or with an empty name the whole.
+const Prior& FindPart(const std::string& option, const Prior& prior, const std::string& name);
+/// Visits the blocks whose sections give any of `options`, which the whole may then not have.
+void ForPartsWith(const std::vector<std::string>& options, Inputs& inputs, const Prior& prior,
+                  const std::function<void(Inputs&, const Prior&)>& visit);
+/// Whether a model file gives the prior in parts or terms.
+bool HasMembers(const Arguments& arguments);
+/// For a prior without either.
+Prior ReadSinglePrior(Inputs& inputs, const Connection& service);
 
 /// A value per point, from a table of those or, with a grid, from a map of all its cells.
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,

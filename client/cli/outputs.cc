@@ -10,6 +10,7 @@
 #include "client/formats/file.h"
 #include "client/formats/matrix_market.h"
 #include "client/formats/plot/plot.h"
+#include "hcov/detail/client/text.h"
 
 namespace hcov::cli {
 namespace {
@@ -34,6 +35,19 @@ Domain DomainOf(const Geometry& geometry, const TimeAxis& time) {
     if (geometry.mesh) domain.mesh = &*geometry.mesh;
   }
   return domain;
+}
+
+TimeAxis TimesOf(const Prior& prior) {
+  return {.count = prior.times, .values = prior.time_values, .dated = prior.geometry.dated};
+}
+
+bool Fits(const ResultFiles& files, const Domain& domain) {
+  try {
+    files.CheckFits(domain);
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
 }
 
 /// A field at several times has as many values for each.
@@ -75,9 +89,24 @@ Outputs::Outputs(const Arguments& arguments)
 
 void Outputs::Locate(const Prior& prior) {
   geometry_ = prior.geometry;
-  time_ = {.count = prior.times, .dated = geometry_.dated};
-  if (prior.model.time) time_.values = prior.model.time->times.values().reshaped();
-  files_.CheckFits(DomainOf(geometry_, time_));
+  time_ = TimesOf(prior);
+  for (const Prior& part : prior.parts) {
+    parts_.push_back({client::Printable(part.model.part), part.first, part.unknowns.size,
+                      part.geometry, TimesOf(part)});
+  }
+  if (parts_.empty()) files_.CheckFits(DomainOf(geometry_, time_));
+}
+
+void Outputs::WriteNamed(const std::string& name, const Field& field) {
+  if (parts_.empty()) return files_.WriteField(name, field, DomainOf(geometry_, time_));
+  Write(name, field.values);
+  for (const Part& part : parts_) {
+    const Field own = {field.name, field.title, field.values.middleRows(part.first, part.size),
+                       field.column_noun};
+    const Domain domain = DomainOf(part.geometry, part.time);
+    const std::string file = fmt::format("{}_{}", name, part.name);
+    Fits(files_, domain) ? files_.WriteField(file, own, domain) : Write(file, own.values);
+  }
 }
 
 void Outputs::Write(const std::string& name, ConstMatrixRef values,
@@ -101,9 +130,7 @@ void Outputs::WriteDrift(const Vector& drift, const std::vector<std::string>& te
   WriteTable("drift", table, {"term", "drift"}, {{0, terms}});
 }
 
-void Outputs::WriteField(const Field& field) {
-  files_.WriteField(field.name, field, DomainOf(geometry_, time_));
-}
+void Outputs::WriteField(const Field& field) { WriteNamed(field.name, field); }
 
 void Outputs::WriteByWindow(const Field& field, const Vector& windows) {
   TimeAxis axis;
@@ -113,10 +140,21 @@ void Outputs::WriteByWindow(const Field& field, const Vector& windows) {
 
 void Outputs::ShowField(const std::string& name, const Field& field, plot::Palette palette) {
   const ConstMatrixRef& values = field.values;
-  files_.WriteField(name, field, DomainOf(geometry_, time_));
-  Summarize(name, fmt::format("{:.6g} to {:.6g}", values.minCoeff(), values.maxCoeff()));
-  Plot(name, values.col(0), geometry_,
-       values.cols() > 1 ? field.title + ", first column" : field.title, palette);
+  WriteNamed(name, field);
+  const std::string title = values.cols() > 1 ? field.title + ", first column" : field.title;
+  const auto range = [](ConstMatrixRef own) {
+    return fmt::format("{:.6g} to {:.6g}", own.minCoeff(), own.maxCoeff());
+  };
+  if (parts_.empty()) {
+    Summarize(name, range(values));
+    Plot(name, values.col(0), geometry_, title, palette);
+  }
+  for (const Part& part : parts_) {
+    const auto own = values.middleRows(part.first, part.size);
+    Summarize(part.first == 0 ? name : "", fmt::format("{}: {}", part.name, range(own)));
+    Plot(fmt::format("{}_{}", name, part.name), own.col(0), part.geometry,
+         fmt::format("{}: {}", title, part.name), palette);
+  }
 }
 
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,

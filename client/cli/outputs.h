@@ -62,12 +62,24 @@ class Outputs {
   void Finish(client::Report report, const Inputs& inputs);
 
  private:
+  struct Part {
+    std::string name;
+    Index first = 0;
+    Index size = 0;
+    Geometry geometry;
+    TimeAxis time;
+  };
+
+  /// With parts, the whole has no places: it is an array, and each part a field of its own.
+  void WriteNamed(const std::string& name, const Field& field);
+
   const Arguments& arguments_;
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
   ResultFolder folder_;
   ResultFiles files_;
   Geometry geometry_;
   TimeAxis time_;
+  std::vector<Part> parts_;
   ReportFields fields_;
   std::string summary_;
 };

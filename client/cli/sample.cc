@@ -35,7 +35,7 @@ void Run(const Arguments& arguments) {
   const Connection service(arguments);
   const Prior prior = ReadPrior(inputs, service);
   outputs.Locate(prior);
-  const client::PriorMean mean = ReadPriorMean(inputs, prior.unknowns);
+  const client::PriorMean mean = ReadPriorMean(inputs, prior);
 
   const client::SampleResult result =
       service->Sample(prior.model, draws, mean, OrExplain(arguments, ProgressBar().CallOptions()));

@@ -1,40 +1,53 @@
 #include "client/cli/survey_options.h"
 
-#include <filesystem>
-
-#include "client/cli/noise_options.h"
-#include "client/formats/columns.h"
+#include "client/cli/timing.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
-#include "hcov/detail/rays.h"
 
 namespace hcov::cli {
 namespace {
 
-/// These two return the number of observations.
-Index ReadRayOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
-  const std::optional<Grid>& grid = prior.geometry.grid;
-  Require(prior.times == 0 && !prior.geometry.mask,
-          "--rays need a whole grid at one time; with times or a --mask give --operator");
-  if (!grid) {
-    Fail(ErrorCode::kInvalidArgument, "--rays needs the cells of a --grid; else give --operator");
+struct OneSurvey {
+  Measured measured;
+  Vector values;
+  client::Noise noise;
+};
+
+OneSurvey ReadSurvey(Inputs& inputs, const Prior& prior, bool lonlat) {
+  Measured measured = ReadMeasured(inputs, prior);
+  Vector values = ReadValues(inputs, measured);
+  if (inputs.arguments().Has("--baseline")) {
+    const std::string name = inputs.arguments().Text("--baseline");
+    const Index nodes = FindPart("--baseline", prior, name).unknowns.size;
+    Require(measured.times.size() > 0, "--baseline needs --obs-times, or footprints with times");
+    measured.pieces.push_back({client::SparseArray(Interpolation(measured.times, nodes)), name});
   }
-  const Matrix rays = ReadRays(inputs, *grid);
-  if (prior.model.covariance) {
-    result.emplace<client::SparseArray>(TraceRays(*grid, rays));
-  } else {
-    result = client::Rays{rays};
-  }
-  return rays.rows();
+  client::Noise noise =
+      ReadNoise(inputs, measured.rows,
+                {.observations = &values,
+                 .places = measured.times.size() > 0 ? Matrix(measured.times) : measured.sites,
+                 .lonlat = lonlat});
+  return {std::move(measured), std::move(values), std::move(noise)};
 }
 
-Index ReadMatrixOperator(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
-  return std::visit(
-      [&](const auto& matrix) {
-        result = matrix;
-        return matrix.values().rows();
-      },
-      ReadMatrix(inputs, "--operator", prior.unknowns));
+std::variant<client::Trend, client::Array> ReadOneDrift(Inputs& inputs, const Count& unknowns) {
+  const std::string text = inputs.arguments().Text("--drift", "constant");
+  if (text == "none") return client::Trend::kNone;
+  if (text == "constant") return client::Trend::kConstant;
+  if (text == "linear") return client::Trend::kLinear;
+  if (text == "quadratic") return client::Trend::kQuadratic;
+  Require(inputs.Exists(text),
+          "--drift: '{}'; it must be none, constant, linear, quadratic or an existing file", text);
+  return client::Array(inputs.Rows("--drift", unknowns));
+}
+
+client::PriorMean ReadOneMean(Inputs& inputs, Count unknowns) {
+  const Arguments& arguments = inputs.arguments();
+  if (!arguments.Has("--prior-mean") || arguments.IsNumber("--prior-mean")) {
+    return arguments.Number("--prior-mean").value_or(0);
+  }
+  unknowns.repeats = true;
+  return client::Array(inputs.Column("--prior-mean", unknowns));
 }
 
 }  // namespace
@@ -43,7 +56,9 @@ OptionGroup NoiseOptions(const std::string& default_noise) {
   return {
       "Observations",
       {{"--noise", "V|T|M", "Error variance: one, one per observation, or a matrix"},
-       {"--noise-sd", "V|T", "The same as standard deviations (default: " + default_noise + ")"}}};
+       {"--noise-sd", "V|T", "The same as standard deviations (default: " + default_noise + ")"},
+       {"--noise-kernel", "EXPR", "Correlated errors, added to those"},
+       {"--noise-points", "T", "Its coordinates (default: the sites, or the times in days)"}}};
 }
 
 OptionGroup MeasurementOptions(const std::string& default_noise) {
@@ -70,76 +85,78 @@ OptionGroup SurveyOptions() {
   return group;
 }
 
-Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result) {
-  return inputs.arguments().OneOf({"--operator", "--rays"}) == "--rays"
-             ? Count{ReadRayOperator(inputs, prior, result), "rays"}
-             : Count{ReadMatrixOperator(inputs, prior, result), "rows of H"};
+std::vector<Option> SiteTableOptions() {
+  return {{"--site-drift", "T", "The columns of a --drift table, at the sites"},
+          {"--site-scale", "T", "The factors of --scale, at the sites"},
+          {"--site-prior-mean", "T", "The values of a --prior-mean table, at the sites"}};
+}
+
+OptionGroup JointSurveyOptions() {
+  OptionGroup group = SurveyOptions();
+  group.options.insert(
+      group.options.end(),
+      {{"--obs-times", "T", "Their times; with footprints, they are averaged to those of H"},
+       {"--baseline", "NAME",
+        "A part whose unknowns are joined by straight lines in time, and added"},
+       {"--sites", "T", "A row of coordinates per observation, for point data"}});
+  for (const Option& option : SiteTableOptions()) group.options.push_back(option);
+  return group;
 }
 
 Observations ReadObservations(Inputs& inputs, const Prior& prior) {
+  const Arguments& arguments = inputs.arguments();
+  const bool lonlat = arguments.Has("--lonlat") || prior.geometry.lonlat;
+  const std::vector<const Arguments*> sections = arguments.Sections("survey");
   Observations read;
-  const Count count = ReadMeasurement(inputs, prior, read.survey.measurement);
-  read.values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  read.survey.noise = ReadNoise(inputs, count, {.observations = &read.values});
-  read.survey.drift = ReadDrift(inputs, prior.unknowns);
-  read.prior_mean = ReadPriorMean(inputs, prior.unknowns);
+  if (sections.empty()) {
+    OneSurvey only = ReadSurvey(inputs, prior, lonlat);
+    read = {{only.measured.Operator(), std::move(only.noise)}, std::move(only.values)};
+  } else {
+    Require(!HasMeasurement(arguments),
+            "a measurement was given beside [[survey]]; give it in one of those");
+    for (const char* name : {"--obs", "--obs-times", "--baseline", "--noise", "--noise-sd",
+                             "--noise-kernel", "--noise-points"}) {
+      Require(!arguments.Has(name), "{} was given beside [[survey]]; give it in each of those",
+              name);
+    }
+    auto& joint = read.survey.measurement.emplace<std::vector<client::JointSurvey>>();
+    for (const Arguments* section : sections) {
+      Inputs own = inputs.Within(*section);
+      OneSurvey one = At(fmt::format("survey {}", joint.size() + 1),
+                         [&] { return ReadSurvey(own, prior, lonlat); });
+      joint.push_back({std::move(one.measured.pieces), std::move(one.noise)});
+      read.values.conservativeResize(read.values.size() + one.values.size());
+      read.values.tail(one.values.size()) = one.values;
+    }
+  }
+  read.survey.drift = ReadDrift(inputs, prior);
+  read.prior_mean = ReadPriorMean(inputs, prior);
   return read;
 }
 
-std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
-                                                            const std::string& option,
-                                                            const Count& unknowns) {
-  const std::vector<std::string> sources = inputs.arguments().Texts(option);
-  // Eigen's sparse matrices are copied where others would move, so they are swapped into place.
-  std::vector<SparseMatrix> pieces(sources.size());
-  for (std::size_t i = 0; i < sources.size(); ++i) {
-    auto [table, is_raster] = inputs.ReadFor(option, sources[i], unknowns);
-    if (is_raster) table.dense.transposeInPlace();
-    // A 1-D array reads as a column.
-    if (!table.is_sparse && table.cols() == 1 && table.rows() == unknowns.size) {
-      table.dense.resize(1, unknowns.size);
+client::Drift ReadDrift(Inputs& inputs, const Prior& prior) {
+  std::vector<client::PartDrift> parts;
+  ForPartsWith({"--drift"}, inputs, prior, [&](Inputs& own, const Prior& part) {
+    parts.push_back({part.model.part, ReadOneDrift(own, part.unknowns)});
+  });
+  if (!parts.empty()) return parts;
+  return std::visit([](const auto& drift) { return client::Drift(drift); },
+                    ReadOneDrift(inputs, prior.unknowns));
+}
+
+client::PriorMean ReadPriorMean(Inputs& inputs, const Prior& prior) {
+  Vector whole;
+  ForPartsWith({"--prior-mean"}, inputs, prior, [&](Inputs& own, const Prior& part) {
+    if (whole.size() == 0) whole.setZero(prior.unknowns.size);
+    const client::PriorMean mean = ReadOneMean(own, part.unknowns);
+    auto rows = whole.segment(part.first, part.unknowns.size);
+    if (const auto* values = std::get_if<client::Array>(&mean)) {
+      rows = values->values();
+    } else {
+      rows.setConstant(std::get<double>(mean));
     }
-    Require(table.cols() == unknowns.size,
-            "{}: {} has {} row{} and {} column{}; it must have a column for each of the {} {}",
-            option, sources[i], table.rows(), table.rows() == 1 ? "" : "s", table.cols(),
-            table.cols() == 1 ? "" : "s", unknowns.size, unknowns.noun);
-    if (!table.is_sparse && sources.size() == 1) return client::Array(std::move(table.dense));
-    if (!table.is_sparse) table.sparse = table.dense.sparseView();
-    pieces[i].swap(table.sparse);
-  }
-  return client::SparseArray::FromPieces(std::move(pieces));
-}
-
-client::Drift ReadDrift(Inputs& inputs, const Count& unknowns) {
-  const std::string text = inputs.arguments().Text("--drift", "constant");
-  if (text == "none") return client::Trend::kNone;
-  if (text == "constant") return client::Trend::kConstant;
-  if (text == "linear") return client::Trend::kLinear;
-  if (text == "quadratic") return client::Trend::kQuadratic;
-  Require(std::filesystem::exists(TableSource::Parse(text).path),
-          "--drift: '{}'; it must be none, constant, linear, quadratic or an existing file", text);
-  return client::Array(inputs.Rows("--drift", unknowns));
-}
-
-client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns) {
-  const Arguments& arguments = inputs.arguments();
-  if (!arguments.Has("--prior-mean") || arguments.IsNumber("--prior-mean")) {
-    return arguments.Number("--prior-mean").value_or(0);
-  }
-  return client::Array(inputs.Column("--prior-mean", unknowns));
-}
-
-Matrix ReadRays(Inputs& inputs, const Grid& grid) {
-  Matrix rays = inputs.Dense("--rays");
-  const int columns = 2 * grid.dimension();
-  if (rays.cols() != columns) {
-    inputs.RefuseShape("--rays", rays.rows(), rays.cols(),
-                       fmt::format("on a {}-D grid it must have {} columns, the source's "
-                                   "coordinates and then the receiver's: choose them with "
-                                   "FILE:COLUMNS",
-                                   grid.dimension(), columns));
-  }
-  return rays;
+  });
+  return whole.size() > 0 ? client::Array(whole) : ReadOneMean(inputs, prior.unknowns);
 }
 
 }  // namespace hcov::cli

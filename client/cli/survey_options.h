@@ -1,6 +1,8 @@
 #pragma once
 
+#include "client/cli/measurements.h"
 #include "client/cli/model_options.h"
+#include "client/cli/noise_options.h"
 
 namespace hcov::cli {
 
@@ -11,6 +13,9 @@ OptionGroup MeasurementOptions(const std::string& default_noise = "no noise");
 OptionGroup ObservationOptions();
 /// All of the above.
 OptionGroup SurveyOptions();
+/// With times and sites too, as ReadObservations takes them.
+OptionGroup JointSurveyOptions();
+std::vector<Option> SiteTableOptions();
 
 /// Everything that an inversion needs beside the prior covariance.
 struct Observations {
@@ -21,18 +26,8 @@ struct Observations {
 
 Observations ReadObservations(Inputs& inputs, const Prior& prior);
 
-/// Reads --operator or --rays into `result`, and returns the number of observations.
-Count ReadMeasurement(Inputs& inputs, const Prior& prior, client::MeasurementOperator& result);
-
-/// A matrix with a column per unknown. The files of a repeated option are stacked by rows.
-std::variant<client::Array, client::SparseArray> ReadMatrix(Inputs& inputs,
-                                                            const std::string& option,
-                                                            const Count& unknowns);
-
-client::Drift ReadDrift(Inputs& inputs, const Count& unknowns);
-client::PriorMean ReadPriorMean(Inputs& inputs, const Count& unknowns);
-
-/// The table of --rays, which must have the coordinates of two ends in this grid's dimension.
-Matrix ReadRays(Inputs& inputs, const Grid& grid);
+/// These take what the parts of a model file give, or else the option.
+client::Drift ReadDrift(Inputs& inputs, const Prior& prior);
+client::PriorMean ReadPriorMean(Inputs& inputs, const Prior& prior);
 
 }  // namespace hcov::cli

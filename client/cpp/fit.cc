@@ -1,3 +1,5 @@
+#include <algorithm>
+
 #include "client/cpp/internal/transport.h"
 #include "hcov/detail/client/client.h"
 #include "hcov/v1/fit.pb.h"
@@ -16,6 +18,22 @@ void EncodeOptions(const FitOptions& options, Encoder& encoder, v1::FitRequest& 
   request.set_folds(options.folds);
 }
 
+template <typename Terms>
+std::vector<FittedTerm> DecodeTerms(const Terms& messages) {
+  std::vector<FittedTerm> terms;
+  for (const v1::FittedTerm& term : messages) {
+    terms.push_back({term.kernel(), term.time_kernel(), term.multiple()});
+  }
+  return terms;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
+void AddLeaves(Model& model, std::vector<Model*>& leaves) {
+  model.multiple = 1;
+  if (model.parts.empty()) leaves.push_back(&model);
+  for (Model& part : model.parts) AddLeaves(part, leaves);
+}
+
 FitResult DecodeFit(const v1::FitSummary& summary) {
   FitResult result;
   result.kernel = summary.kernel();
@@ -25,6 +43,8 @@ FitResult DecodeFit(const v1::FitSummary& summary) {
     result.parameters.push_back(
         {parameter.name(), parameter.value(), parameter.standard_error(), parameter.on_bound()});
   }
+  result.prior_terms = DecodeTerms(summary.prior_terms());
+  result.noise_terms = DecodeTerms(summary.noise_terms());
   result.evaluations = summary.evaluations();
   const v1::CrossValidation& validation = summary.validation();
   result.validation = {.folds = validation.folds(),
@@ -38,6 +58,29 @@ FitResult DecodeFit(const v1::FitSummary& summary) {
 }
 
 }  // namespace
+
+Model Refitted(Model model, const std::vector<FittedTerm>& terms) {
+  std::vector<Model*> leaves;
+  AddLeaves(model, leaves);
+  const auto extra = std::ssize(terms) - std::ssize(leaves);
+  const auto published =
+      std::ranges::count_if(leaves, [](const Model* m) { return !m->name.empty(); });
+  if (extra < 0 || (extra > 0 && published != 1)) {
+    throw Error(ErrorCode::kInvalidArgument, "terms: they do not match the parts of this model");
+  }
+  auto next = terms.begin();
+  for (Model* leaf : leaves) {
+    if (!leaf->name.empty()) {
+      leaf->fitted.assign(next, next + 1 + extra);
+      next += 1 + extra;
+      continue;
+    }
+    leaf->kernel = next->kernel;
+    if (leaf->time) leaf->time->kernel = next->time_kernel;
+    leaf->multiple = (next++)->multiple;
+  }
+  return model;
+}
 
 FitResult Client::Fit(const Model& model, const Eigen::Ref<const Vector>& observations,
                       const FitOptions& options, const CallOptions& call) const {

@@ -6,8 +6,9 @@
 namespace hcov::client {
 namespace {
 
-void EncodeAggregates(const Aggregates& aggregates, Encoder& encoder, v1::Aggregates& message) {
-  message.set_skip_covariance(!aggregates.covariance);
+// For Aggregates or PartAggregates.
+template <typename Given, typename Message>
+void EncodeForm(const Given& aggregates, Encoder& encoder, Message& message) {
   if (const auto* groups = std::get_if<Groups>(&aggregates.form)) {
     v1::Groups& to = *message.mutable_groups();
     if (groups->regions) encoder.Encode(groups->regions, *to.mutable_regions());
@@ -16,9 +17,20 @@ void EncodeAggregates(const Aggregates& aggregates, Encoder& encoder, v1::Aggreg
     if (groups->durations) encoder.Encode(groups->durations, *to.mutable_durations());
   } else if (const auto* sparse = std::get_if<SparseArray>(&aggregates.form)) {
     encoder.Encode(std::variant<Array, SparseArray>(*sparse), *message.mutable_matrix());
-  } else {
-    encoder.Encode(std::variant<Array, SparseArray>(std::get<Array>(aggregates.form)),
-                   *message.mutable_matrix());
+  } else if (const auto* dense = std::get_if<Array>(&aggregates.form)) {
+    encoder.Encode(std::variant<Array, SparseArray>(*dense), *message.mutable_matrix());
+  }
+}
+
+void EncodeAggregates(const Aggregates& aggregates, Encoder& encoder, v1::Aggregates& message) {
+  message.set_skip_covariance(!aggregates.covariance);
+  message.set_averaging_kernel(aggregates.averaging_kernel);
+  const auto* parts = std::get_if<std::vector<PartAggregates>>(&aggregates.form);
+  if (parts == nullptr) return EncodeForm(aggregates, encoder, message);
+  for (const PartAggregates& part : *parts) {
+    v1::PartAggregates& encoded = *message.add_parts();
+    encoded.set_part(CheckedText("part", part.part));
+    EncodeForm(part, encoder, encoded);
   }
 }
 
@@ -29,12 +41,14 @@ class AggregateAssembler {
     if (chunk.has_variance()) variance_.Add(chunk.variance());
     if (chunk.has_prior_variance()) prior_variance_.Add(chunk.prior_variance());
     if (chunk.has_covariance()) covariance_.Add(chunk.covariance());
+    if (chunk.has_averaging_kernel()) averaging_kernel_.Add(chunk.averaging_kernel());
     has_prior_variance_ = has_prior_variance_ || chunk.has_prior_variance();
   }
 
   AggregateResult Take(const Aggregates& asked) {
     return {mean_.Take(), variance_.Take(), has_prior_variance_ ? prior_variance_.Take() : Vector(),
-            asked.covariance ? covariance_.Take() : Matrix()};
+            asked.covariance ? covariance_.Take() : Matrix(),
+            asked.averaging_kernel ? averaging_kernel_.Take() : Matrix()};
   }
 
  private:
@@ -42,6 +56,7 @@ class AggregateAssembler {
   Assembler<Vector> variance_;
   Assembler<Vector> prior_variance_;
   Assembler<Matrix> covariance_;
+  Assembler<Matrix> averaging_kernel_;
   bool has_prior_variance_ = false;
 };
 
@@ -57,6 +72,9 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
   request.set_solver(static_cast<v1::Solver>(ParseSolver(options.solver)));
   request.mutable_draws()->set_count(options.draws.count);
   request.mutable_draws()->set_seed(options.draws.seed);
+  request.mutable_diagnostics()->set_log_likelihood(options.log_likelihood);
+  request.mutable_diagnostics()->set_weights(options.weights);
+  request.mutable_diagnostics()->set_drift_covariance(options.drift_covariance);
   if (options.aggregates) {
     EncodeAggregates(*options.aggregates, encoder, *request.mutable_aggregates());
   }
@@ -65,6 +83,8 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
   Assembler<Vector> drift;
   Assembler<Vector> variance;
   Assembler<Matrix> samples;
+  Assembler<Vector> weights;
+  Assembler<Matrix> drift_covariance;
   AggregateAssembler aggregates;
   v1::InversionSummary summary;
   const auto collect = [&](const auto& event) {
@@ -72,11 +92,13 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
     if (event.has_drift()) drift.Add(event.drift());
     if (event.has_variance()) variance.Add(event.variance());
     if (event.has_samples()) samples.Add(event.samples());
+    if (event.has_weights()) weights.Add(event.weights());
+    if (event.has_drift_covariance()) drift_covariance.Add(event.drift_covariance());
     if (event.has_aggregate()) aggregates.Add(event.aggregate());
     if (event.has_summary()) summary = event.summary();
   };
   Report report = Compute<Response>(link, {rpc, request, encoder, call}, collect, mean, drift,
-                                    variance, samples, aggregates);
+                                    variance, samples, weights, drift_covariance, aggregates);
   report.solver = SolverName(summary.solver());
   report.iterations = summary.iterations();
   report.rms_misfit = summary.rms_misfit();
@@ -91,7 +113,10 @@ InvertResult Estimate(Link& link, const char* rpc, Request& request, Encoder& en
           options.variance ? variance.Take() : Vector(),
           options.draws.count > 0 ? samples.Take() : Matrix(),
           options.aggregates ? aggregates.Take(*options.aggregates) : AggregateResult(),
-          std::move(report)};
+          std::move(report),
+          summary.has_log_likelihood() ? std::optional(summary.log_likelihood()) : std::nullopt,
+          options.weights ? weights.Take() : Vector(),
+          options.drift_covariance ? drift_covariance.Take() : Matrix()};
 }
 
 }  // namespace
@@ -115,7 +140,8 @@ InvertResult Client::Krige(const Model& model, const Sites& sites,
   v1::KrigeRequest request;
   encoder.Encode(model, *request.mutable_model());
   // What is cached rests on the sites, and serves any targets.
-  if (model.name.empty()) encoder.RouteWith({.points = sites.points, .kernel = model.kernel});
+  if (model.name.empty() && model.parts.empty())
+    encoder.RouteWith({.points = sites.points, .kernel = model.kernel});
   v1::Sites& message = *request.mutable_sites();
   if (sites.points) encoder.Encode(sites.points, *message.mutable_points());
   if (sites.site_scale) encoder.Encode(sites.site_scale, *message.mutable_scale());

@@ -1,6 +1,7 @@
 #include "client/formats/date.h"
 
 #include <array>
+#include <cmath>
 #include <cstdint>
 #include <map>
 #include <tuple>
@@ -141,6 +142,20 @@ bool LooksLikeClock(std::string_view text) {
 
 std::optional<Date> ParseDate(std::string_view text) {
   return ParseInCalendar(text, 4, Calendar::kGregorian);
+}
+
+std::optional<double> DaysOfStamp(double date, double clock) {
+  if (!(date > 0 && date < 1e8 && date == std::floor(date) && clock >= 0 && clock <= 240000))
+    return std::nullopt;
+  const auto digits = static_cast<int>(date);
+  int year = digits / 10000;
+  if (year < 100) year += year < 69 ? 2000 : 1900;  // As POSIX has it.
+  const std::optional<int> day =
+      DayNumber(year, digits / 100 % 100, digits % 100, Calendar::kGregorian);
+  const double minutes = std::fmod(std::floor(clock / 100), 100);
+  const double seconds = std::fmod(clock, 100);
+  if (!day || year < 1000 || minutes > 59 || seconds >= 61) return std::nullopt;
+  return *day + (3600 * std::floor(clock / 10000) + 60 * minutes + seconds) / 86400;
 }
 
 std::optional<TimeUnits> ParseTimeUnits(std::string_view units, std::string_view calendar) {

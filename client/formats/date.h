@@ -19,6 +19,9 @@ bool LooksLikeClock(std::string_view text);
 /// Reads 2020-01 or 2020-01-31, then optionally a time of day and a zone. The year must come first.
 std::optional<Date> ParseDate(std::string_view text);
 
+/// The days since 1970-01-01 of numbers such as 140630 or 20140630, and 93000 for 09:30:00.
+std::optional<double> DaysOfStamp(double date, double clock);
+
 /// What CF's "hours since 1900-01-01" means.
 struct TimeUnits {
   double per_day = 1;

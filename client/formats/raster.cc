@@ -12,8 +12,8 @@ namespace {
 constexpr double kSlack = 0.01;
 
 /// The position in the file of each cell of `axis`; empty unless they match one to one.
-Indices Match(const RasterAxis& stored, const GridAxis& axis, bool periodic) {
-  if (stored.size != axis.cells) return {};
+Indices Match(const RasterAxis& stored, const GridAxis& axis, bool periodic, bool crop = false) {
+  if (stored.size != axis.cells && !crop) return {};
   if (stored.spacing > 0 && std::abs(stored.spacing / axis.spacing() - 1) > kSlack) return {};
   Indices positions(axis.cells, -1);
   for (Index i = 0; i < stored.size; ++i) {
@@ -24,12 +24,13 @@ Indices Match(const RasterAxis& stored, const GridAxis& axis, bool periodic) {
     const double place = offset / axis.spacing() - 0.5;
     const double cell = std::round(place);
     const bool inside = cell >= 0 && cell < static_cast<double>(axis.cells);
+    if (crop && !inside) continue;
     if (!inside || std::abs(place - cell) > kSlack) return {};
     Index& position = positions[static_cast<Index>(cell)];
     if (position >= 0) return {};
     position = i;
   }
-  return positions;
+  return std::ranges::count(positions, -1) == 0 ? positions : Indices();
 }
 
 void RequireCoordinates(const std::string& source, const RasterAxis& axis) {
@@ -71,7 +72,7 @@ Grid GridOf(const std::string& source, const Raster& raster) {
 }
 
 Matrix ArrangeOnGrid(const std::string& source, const Raster& raster, const Matrix& values,
-                     const Grid& grid, bool lonlat) {
+                     const Grid& grid, bool lonlat, bool crop) {
   const std::vector<RasterAxis> space = Squeezed(raster.space, grid.dimension());
   Require(std::ssize(space) == grid.dimension(), "{}: the raster is {}-D, but the grid is {}-D",
           source, space.size(), grid.dimension());
@@ -80,7 +81,7 @@ Matrix ArrangeOnGrid(const std::string& source, const Raster& raster, const Matr
     const RasterAxis& stored = space[d];
     const GridAxis& axis = grid.axes()[d];
     RequireCoordinates(source, stored);
-    const Indices positions = Match(stored, axis, lonlat && d == 0);
+    const Indices positions = Match(stored, axis, lonlat && d == 0, crop);
     Require(!positions.empty(),
             "{}: along '{}' it has {} cells centred from {:.10g} to {:.10g}, but the grid has {} "
             "even cells centred from {:.10g} to {:.10g}; they must be the same cells",

@@ -30,8 +30,9 @@ struct Raster {
 Grid GridOf(const std::string& source, const Raster& raster);
 
 /// The values with a row per time and cell of `grid`, x fastest, and a column for each along the
-/// other dimension. Refuses a raster on other cells. With `lonlat`, x is taken modulo 360.
+/// other dimension. Refuses a raster on other cells, or without `crop` on more. With `lonlat`, x is
+/// taken modulo 360.
 Matrix ArrangeOnGrid(const std::string& source, const Raster& raster, const Matrix& values,
-                     const Grid& grid, bool lonlat);
+                     const Grid& grid, bool lonlat, bool crop = false);
 
 }  // namespace hcov

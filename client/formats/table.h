@@ -28,12 +28,14 @@ struct TableOptions {
 /// The numbers of a file: finite, or NaN where they are missing.
 struct Table {
   bool is_sparse = false;
-  Matrix dense;
-  SparseMatrix sparse;
-  std::vector<std::string> warnings;
-  std::optional<Raster> raster;  ///< From ESRI and netCDF files, even if it has no axis in space.
-  std::vector<std::string> labels;  ///< If the file holds names, each value is a place in these.
-  bool has_dates = false;           ///< Whether dates were read, as days since 1970-01-01.
+  Matrix dense = {};
+  SparseMatrix sparse = {};
+  std::vector<std::string> warnings = {};
+  std::optional<Raster> raster =
+      {};  ///< From ESRI and netCDF files, even if it has no axis in space.
+  std::vector<std::string> labels =
+      {};                  ///< If the file holds names, each value is a place in these.
+  bool has_dates = false;  ///< Whether dates were read, as days since 1970-01-01.
 
   Index rows() const { return is_sparse ? sparse.rows() : dense.rows(); }
   Index cols() const { return is_sparse ? sparse.cols() : dense.cols(); }

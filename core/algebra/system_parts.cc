@@ -4,6 +4,7 @@
 #include "core/base/refine.h"
 #include "core/model/arrays.h"
 #include "core/model/keys.h"
+#include "core/model/links.h"
 #include "core/plan/routes.h"
 #include "core/solver/serialize.h"
 
@@ -13,13 +14,21 @@ namespace {
 // The loosest quality that a direct solve builds. Each step of refinement gains three digits.
 constexpr double kLoosestDirectQuality = 1e-3;
 
+constexpr Index kLinksOfSolve = 30;
+
 // Carries a useless factorization out of a shared build, so that it is not cached.
 class NoInverse : public std::exception {};
 
+std::function<Links()> LinksIfNeeded(const PriorSource& source) {
+  const Prior& model = source.model();
+  if (!model.parts() && !std::holds_alternative<SparseArray>(model.source)) return nullptr;
+  return [&source] { return LinksOf(source.resources(), source.model(), kLinksOfSolve); };
+}
+
 // Only compressed factorizations come in qualities.
 double QualityOf(Inverse kind, double asked) {
-  const bool is_unique =
-      kind == Inverse::kInverseCholesky || kind == Inverse::kDiagonal || kind == Inverse::kDense;
+  const bool is_unique = kind == Inverse::kInverseCholesky || kind == Inverse::kDiagonal ||
+                         kind == Inverse::kDense || kind == Inverse::kLinked;
   return is_unique ? RoundToDecade(kTightestTolerance) : asked;
 }
 
@@ -31,7 +40,8 @@ SystemParts::SystemParts(PriorSource prior, const Values& noise, Cached<Points> 
       problem_{.points = points_.value.get(),
                .kernel = points_ ? &source_.model().field()->kernel : nullptr,
                .scale = source_.Scale(),
-               .noise = ToNoise(noise)},
+               .noise = ToNoise(noise),
+               .links = LinksIfNeeded(source_)},
       key_(MakeKey("system", source_.matrix_key(), source_.model().leaf_size,
                    KeyOf(resources(), noise))) {}
 

@@ -2,6 +2,7 @@
 #include <cmath>
 #include <optional>
 
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/fit/optimize.h"
 
@@ -15,6 +16,8 @@ constexpr double kLongestStep = 1.5;
 constexpr double kImmaterial = 1e-3;
 // Ending 0.1 standard errors from the maximum costs this much.
 constexpr double kCloseEnough = 0.005;
+// A fit that stops with more than this to gain has not converged.
+constexpr double kUnconverged = 0.1;
 // Without a guide, a step takes several times as many evaluations.
 constexpr double kWorthExactSteps = 0.1;
 
@@ -43,6 +46,12 @@ struct Stencil {
 // too. Returns nothing if a value is not finite.
 std::optional<Vector> Differentiate(const Objective& f, const Box& box, bool whole, Summit& at) {
   const Vector& x = at.x;
+  if (f.slope) {
+    if (!std::isfinite(f(x))) return std::nullopt;
+    Slope slope = f.slope(x);
+    at.information = std::move(slope.information);
+    return std::move(slope.gradient);
+  }
   const bool unknown = at.information.size() == 0;
   if (unknown) at.information = Matrix::Identity(x.size(), x.size());
   const Stencil stencil(at, box, f.error(x));
@@ -147,8 +156,30 @@ bool LeaveBounds(const Objective& f, const Objective& guide, const Box& box, Sum
   return moved;
 }
 
-// Newton's method alone.
+// The slope of objective − guide, by one step along each axis.
+std::optional<Vector> SlopeOfDifference(const Objective& f, const Objective& guide, const Box& box,
+                                        const Summit& at) {
+  const Stencil stencil(at, box, std::max(f.error(at.x), guide.error(at.x)));
+  const double centre = f(at.x) - guide(at.x);
+  Vector slope = Vector::Zero(at.x.size());
+  for (Index j = 0; j < stencil.size(); ++j) {
+    const Vector probe = at.x + stencil.Step(j);
+    slope += (f(probe) - guide(probe) - centre) / stencil.steps[j] * stencil.axes.col(j);
+    if (!slope.allFinite()) return std::nullopt;
+  }
+  return slope;
+}
+
+}  // namespace
+
+Indices Box::Inside(const Vector& x) const {
+  Indices inside = AllIndices(x.size());
+  std::erase_if(inside, [&](Index i) { return OnBound(x, i); });
+  return inside;
+}
+
 Summit Ascend(const Objective& f, const Box& box, Summit at, double enough, int most_rounds) {
+  if (at.x.size() == 0) return at;
   bool doubtful = false;
   double reach = kLongestStep;
   for (int round = 0; round < most_rounds; ++round) {
@@ -178,28 +209,6 @@ Summit Ascend(const Objective& f, const Box& box, Summit at, double enough, int 
     doubtful = doubtful || !moved;
   }
   return at;
-}
-
-// The slope of objective − guide, by one step along each axis.
-std::optional<Vector> SlopeOfDifference(const Objective& f, const Objective& guide, const Box& box,
-                                        const Summit& at) {
-  const Stencil stencil(at, box, std::max(f.error(at.x), guide.error(at.x)));
-  const double centre = f(at.x) - guide(at.x);
-  Vector slope = Vector::Zero(at.x.size());
-  for (Index j = 0; j < stencil.size(); ++j) {
-    const Vector probe = at.x + stencil.Step(j);
-    slope += (f(probe) - guide(probe) - centre) / stencil.steps[j] * stencil.axes.col(j);
-    if (!slope.allFinite()) return std::nullopt;
-  }
-  return slope;
-}
-
-}  // namespace
-
-Indices Box::Inside(const Vector& x) const {
-  Indices inside = AllIndices(x.size());
-  std::erase_if(inside, [&](Index i) { return OnBound(x, i); });
-  return inside;
 }
 
 Summit Climb(const Objective& objective, const Box& box, Summit from, double enough) {
@@ -253,6 +262,19 @@ Summit Correct(const Objective& objective, const Objective& guide, const Box& bo
   }
   // The guide misleads.
   return Ascend(objective, box, std::move(from), enough, 8);
+}
+
+void WarnIfUnfinished(const Summit& summit, std::vector<std::string>& warnings) {
+  if (summit.blocked) {
+    warnings.emplace_back(
+        "fit: the search ended where the matrix becomes numerically singular, which may be short "
+        "of the maximum; add noise or let it be fitted, or choose a rougher kernel");
+  } else if (summit.shortfall > kUnconverged) {
+    warnings.push_back(
+        fmt::format("fit: the search did not converge, and the log-likelihood may still rise by "
+                    "{:.2g}; start again from this result, or hold some parameters fixed",
+                    summit.shortfall));
+  }
 }
 
 void MeasureInformation(const Objective& objective, const Box& box, Summit& summit) {

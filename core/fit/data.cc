@@ -28,11 +28,7 @@ Indices CheckedPresent(const FitProblem& problem) {
             problem.kernel.ToString());
   CheckVarianceIsDefined(problem.kernel, problem.points, problem.scale, problem.drift);
 
-  Indices present = PresentObservations(problem.observations);
-  RequireIn("observations", std::ssize(present) > problem.drift.terms(),
-            "{} present, too few; a fit needs more than the drift has terms, {}", present.size(),
-            problem.drift.terms());
-  return present;
+  return PresentForFit(problem.observations, problem.drift);
 }
 
 Points PointsOf(const FitProblem& problem, const Indices& present) {
@@ -64,14 +60,26 @@ std::vector<Indices> FindRepeats(const Matrix& positions) {
 
 }  // namespace
 
+Indices PresentForFit(const Vector& observations, const Drift& drift) {
+  Indices present = PresentObservations(observations);
+  RequireIn("observations", std::ssize(present) > drift.terms(),
+            "{} present, too few; a fit needs more than the drift has terms, {}", present.size(),
+            drift.terms());
+  return present;
+}
+
 FitData::FitData(const FitProblem& problem)
-    : present(CheckedPresent(problem)), points(PointsOf(problem, present)) {
+    : Contrasts{CheckedPresent(problem)}, points(PointsOf(problem, present)) {
   const bool scaled = problem.scale.size() > 0;
   if (problem.measurement != nullptr) {
     measurement = Selection(present, problem.measurement->rows()) * *problem.measurement;
     measurement->makeCompressed();
   }
-  RemoveDrift(problem);
+  const Matrix& basis = problem.drift.basis();
+  RemoveDrift(
+      problem.observations, problem.drift,
+      measurement ? Multiply(*measurement, basis) : Matrix(basis(present, Eigen::all)),
+      measurement ? AbsoluteRowSums(*measurement) : Vector(Vector::Ones(std::ssize(present))));
   if (measurement) {
     if (scaled) measurement = ScaleColumns(*measurement, problem.scale);
     gain = AbsoluteRowSums(*measurement).cwiseAbs2().mean();
@@ -94,16 +102,14 @@ void FitData::TakeNoise(const Noise& noise, Index count) {
   }
 }
 
-void FitData::RemoveDrift(const FitProblem& problem) {
-  const Matrix& basis = problem.drift.basis();
-  values = problem.observations(present);
+void Contrasts::RemoveDrift(const Vector& observations, const Drift& trend, const Matrix& seen,
+                            const Vector& row_sums) {
+  values = observations(present);
   const double largest = values.cwiseAbs().maxCoeff();
-  SeenDrift seen(problem.drift,
-                 measurement ? Multiply(*measurement, basis) : Matrix(basis(present, Eigen::all)),
-                 measurement ? AbsoluteRowSums(*measurement) : Vector(Vector::Ones(size())));
-  drift = std::move(seen.basis);
-  to_drift_ = std::move(seen.to_drift);
-  projection_ = RemoveTrend(drift, values);
+  SeenDrift orthonormal(trend, seen, row_sums);
+  drift = std::move(orthonormal.basis);
+  to_drift = std::move(orthonormal.to_drift);
+  projection = RemoveTrend(drift, values);
   const double left = values.cwiseAbs().maxCoeff();
   RequireIn("observations", left > 1e-13 * largest,
             "they are constant, or follow the mean and drift exactly, so nothing is "
@@ -133,8 +139,8 @@ void FitData::CheckNoiseFree(bool has_noise) const {
   }
 }
 
-Vector FitData::BasisCoefficients(const Vector& coefficients) const {
-  return to_drift_.lazyProduct(projection_ + coefficients);
+Vector Contrasts::BasisCoefficients(const Vector& coefficients) const {
+  return to_drift.lazyProduct(projection + coefficients);
 }
 
 }  // namespace hcov

@@ -60,19 +60,11 @@ class Dense final : public ExactLikelihood {
   }
 
   CrossValidation Validate(Index folds) override {
-    CrossValidation validation = EmptyValidation(data_.size(), folds);
-    if (validation.folds == data_.size()) {
-      HoldOutEach(solved_, AllIndices(data_.size()), validation, setting_.context);
-      return validation;
+    if (reduction_ && folds > 0) {
+      Need(reserved_ +
+           24 * std::pow(static_cast<double>(data_.size()) / static_cast<double>(folds), 2));
     }
-    Need(reserved_ +
-         (reduction_
-              ? 24 * std::pow(static_cast<double>(data_.size()) / static_cast<double>(folds), 2)
-              : 0));
-    for (const Indices& fold : DealFolds(data_.size(), folds)) {
-      HoldOutTogether(solved_, fold, fold, validation, setting_.context);
-    }
-    return validation;
+    return ValidateWhole(solved_, folds, setting_.context);
   }
 
  private:
@@ -100,9 +92,7 @@ class Dense final : public ExactLikelihood {
   Method MethodFor(const Kernel& kernel) const {
     if (setting_.method != Method::kAuto) return setting_.method;
     const SparseMatrix& h = measurement();
-    return ChooseMethod(
-        data_.points, kernel,
-        IsSparse(static_cast<double>(h.nonZeros()), h.rows(), h.cols()) ? h.rows() : 0);
+    return ChooseMethod(data_.points, kernel, IsSparse(h) ? h.rows() : 0);
   }
 
   Evaluation WithOperatorError(Evaluation evaluation) const {
@@ -126,28 +116,10 @@ class Dense final : public ExactLikelihood {
     } else {
       psi.diagonal() += trial.noise * data_.noise_shape;
     }
-    const double size = psi.col(0).lpNorm<1>();
-    const auto reduced = [&](const Matrix& y) { return reduction_ ? reduction_->Reduce(y) : y; };
-    auto owner = std::make_unique<const DenseSystem>(DenseSystem::Balanced(
-        std::move(psi), reduced(data_.drift), DenseSystem::Signs::kPositive, setting_.context));
-    const DenseSystem& dense = *owner;
-    std::unique_ptr<const FactoredSystem> system = std::move(owner);
-    if (reduction_) system = AmongUnknowns(*reduction_, trial.noise, std::move(system));
-    DataSystem::Solution solution = system->Solve(data_.values, 0, setting_.context);
-    const Vector weights = reduction_
-                               ? dense.Solve(reduced(data_.values), 0, setting_.context).weights
-                               : solution.weights;
-    solved_ = Evaluated(std::move(system), data_.values, std::move(solution), method_);
-    Evaluation& evaluation = solved_.evaluation;
-    evaluation.quadratic_error = dense.RoundingOfForm(evaluation.quadratic, weights);
-    if (reduction_) {
-      evaluation.quadratic_error +=
-          16 * kEpsilon * data_.values.cwiseAbs2().dot(reduction_->precisions()) / trial.noise;
-    }
-    if (!(evaluation.Error(evaluation.quadratic / data_.degrees()) <= kMostRounding)) {
-      FailAsSingular(size);
-    }
-    return evaluation;
+    solved_ = SolveDensely(std::move(psi), data_, reduction_ ? &*reduction_ : nullptr, trial.noise,
+                           method_, setting_.context)
+                  .solved;
+    return solved_.evaluation;
   }
 
   Matrix AtSites(const Kernel& kernel) const {
@@ -200,6 +172,30 @@ class Dense final : public ExactLikelihood {
 };
 
 }  // namespace
+
+DenseTrial SolveDensely(Matrix psi, const Contrasts& data, const Reduction* reduction, double noise,
+                        Method method, const Context& context) {
+  const double size = psi.col(0).lpNorm<1>();
+  const auto reduced = [&](const Matrix& y) { return reduction ? reduction->Reduce(y) : y; };
+  const auto dense = std::make_shared<const DenseSystem>(DenseSystem::Balanced(
+      std::move(psi), reduced(data.drift), DenseSystem::Signs::kPositive, context));
+  std::shared_ptr<const FactoredSystem> system = dense;
+  if (reduction != nullptr) system = AmongUnknowns(*reduction, noise, dense);
+  DataSystem::Solution solution = system->Solve(data.values, 0, context);
+  const Vector weights =
+      reduction ? dense->Solve(reduced(data.values), 0, context).weights : solution.weights;
+  DenseTrial trial = {Evaluated(system, data.values, std::move(solution), method), dense, weights};
+  Evaluation& evaluation = trial.solved.evaluation;
+  evaluation.quadratic_error = dense->RoundingOfForm(evaluation.quadratic, weights);
+  if (reduction != nullptr) {
+    evaluation.quadratic_error +=
+        16 * kEpsilon * data.values.cwiseAbs2().dot(reduction->precisions()) / noise;
+  }
+  if (!(evaluation.Error(evaluation.quadratic / data.degrees()) <= kMostRounding)) {
+    FailAsSingular(size);
+  }
+  return trial;
+}
 
 std::unique_ptr<ExactLikelihood> DenseLikelihood(const LikelihoodSetting& setting) {
   return std::make_unique<Dense>(setting);

@@ -6,8 +6,9 @@
 
 namespace hcov {
 
-/// Fits the kernel of the prior, and the noise. A survey without a measurement observes the prior's
-/// own points. Only the checked inputs enter the cache: no trial does, and neither does the answer.
+/// Fits every term of the prior and of the noise. A survey without a measurement observes the
+/// prior's own points. Only the checked inputs enter the cache: no trial does, and neither does the
+/// answer.
 FitResult Fit(Resources& resources, const Prior& prior, const Survey& survey, const Data& data,
               const FitOptions& options);
 

@@ -21,17 +21,19 @@ Term ParseTerm(std::string_view text) {
 }
 
 // The expression is valid, so each name outside a list of arguments begins a term.
-std::vector<Term> WrittenTerms(std::string_view expression) {
-  std::vector<Term> terms;
+std::vector<std::string_view> WrittenTerms(std::string_view expression) {
+  std::vector<std::string_view> terms;
   for (std::size_t at = 0; at < expression.size(); ++at) {
     if (std::isalpha(static_cast<unsigned char>(expression[at])) == 0) continue;
     std::size_t end = std::min(expression.find_first_of("()+*", at), expression.size());
     if (end < expression.size() && expression[end] == '(') end = expression.find(')', end) + 1;
-    terms.push_back(ParseTerm(expression.substr(at, end - at)));
+    terms.push_back(expression.substr(at, end - at));
     at = end;
   }
   return terms;
 }
+
+}  // namespace
 
 bool Has(const Term& term, std::string_view name) {
   if (name == "length") return term.family != Family::kNugget;
@@ -39,12 +41,11 @@ bool Has(const Term& term, std::string_view name) {
   return name == "variance" || name == TraitsOf(term.family).shape_name;
 }
 
-}  // namespace
-
 bool IsGeneralized(const Term& term) { return TraitsOf(term.family).drift_degree != -1; }
 
-KernelForm::KernelForm(const Kernel& kernel, const std::string& expression)
-    : terms(WrittenTerms(expression.empty() ? kernel.ToString() : expression)) {
+KernelForm::KernelForm(const Kernel& kernel, const std::string& expression) {
+  const std::string text = expression.empty() ? kernel.ToString() : expression;
+  for (const std::string_view term : WrittenTerms(text)) terms.push_back(ParseTerm(term));
   std::vector<int> uses(terms.size(), 0);
   for (const Kernel::Product& product : kernel.products()) {
     std::vector<int>& factors = products.emplace_back();
@@ -65,20 +66,38 @@ KernelForm::KernelForm(const Kernel& kernel, const std::string& expression)
   std::ranges::sort(products);
 }
 
+// Every product has exactly one of the terms that come first in some product.
+std::string Multiplied(const Kernel& kernel, const std::string& expression, double multiple) {
+  const std::string text = expression.empty() ? kernel.ToString() : expression;
+  const KernelForm form(kernel, text);
+  std::string result;
+  const char* copied = text.data();
+  for (int t = 0; const std::string_view written : WrittenTerms(text)) {
+    Term term = form.terms[t];
+    const auto leads = [&](const std::vector<int>& product) { return product.front() == t; };
+    if (std::ranges::any_of(form.products, leads)) {
+      term.variance *= multiple;
+      result.append(copied, written.data()).append(Kernel(term).ToString());
+      copied = written.data() + written.size();
+    }
+    ++t;
+  }
+  return result + copied;
+}
+
 FixedNames::FixedNames(const std::vector<std::string>& names, const KernelForm& form) {
-  constexpr std::array<std::string_view, 5> kOfTerms = {"variance", "length", "angle", "nu",
-                                                        "alpha"};
   for (const std::string& name : names) {
     const std::size_t digits = std::min(name.find_first_of("0123456789"), name.size());
     const std::string stem = name.substr(0, digits);
     int number = 0;
     const char* end = name.data() + name.size();
     const bool whole = std::from_chars(name.data() + digits, end, number).ptr == end;
-    RequireIn("fixed",
-              name == "noise" || (whole && std::ranges::find(kOfTerms, stem) != kOfTerms.end()),
-              "'{}'; it must be noise, variance, length, angle, nu or alpha, or one of the "
-              "last five with the number of a term, as in length2",
-              name);
+    RequireIn(
+        "fixed",
+        name == "noise" || (whole && std::ranges::find(kNamesOfTerms, stem) != kNamesOfTerms.end()),
+        "'{}'; it must be noise, variance, length, angle, nu or alpha, or one of the "
+        "last five with the number of a term, as in length2",
+        name);
     if (digits == name.size()) {
       names_.push_back(name);
       continue;

@@ -1,10 +1,10 @@
 #include "core/fit/likelihood.h"
 
 #include <cmath>
-#include <numbers>
 
 #include "core/base/error.h"
 #include "core/base/linalg.h"
+#include "core/posterior/diagnostics.h"
 
 namespace hcov {
 namespace {
@@ -20,11 +20,11 @@ Evaluation Regular(const Evaluation& evaluation) {
 }  // namespace
 
 double Evaluation::Value(double degrees, double scale) const {
-  return -(degrees * std::log(2 * std::numbers::pi * scale) + log_determinant + quadratic / scale) /
-         2;
+  return RestrictedLogLikelihood(degrees, degrees * std::log(scale) + log_determinant,
+                                 quadratic / scale);
 }
 
-SolvedTrial Evaluated(std::unique_ptr<const FactoredSystem> system, ConstVectorRef values,
+SolvedTrial Evaluated(std::shared_ptr<const FactoredSystem> system, ConstVectorRef values,
                       DataSystem::Solution solution, Method method) {
   const auto [log_determinant, error] = system->LogDeterminant();
   const Evaluation evaluation =

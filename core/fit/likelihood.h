@@ -15,7 +15,8 @@ namespace hcov {
 
 struct Trial {
   Kernel kernel;
-  double noise = 0;  ///< The factor on FitData::noise_shape.
+  double noise = 0;                   ///< The factor on FitData::noise_shape.
+  std::vector<Kernel> products = {};  ///< Of the kernel, in the order in which they were written.
 };
 
 struct Evaluation {
@@ -38,15 +39,30 @@ class Likelihood {
 
 /// The DataSystem of a trial, and its solution for the data.
 struct SolvedTrial {
-  std::unique_ptr<const FactoredSystem> system;
+  std::shared_ptr<const FactoredSystem> system;
   DataSystem::Solution solution;
   Evaluation evaluation;
   Method method = Method::kDense;
 };
 
 /// With the likelihood's terms, but for the error of its quadratic form.
-SolvedTrial Evaluated(std::unique_ptr<const FactoredSystem> system, ConstVectorRef values,
+SolvedTrial Evaluated(std::shared_ptr<const FactoredSystem> system, ConstVectorRef values,
                       DataSystem::Solution solution, Method method);
+
+class DenseSystem;
+class Reduction;
+
+/// A trial whose system is factored densely: among the unknowns, if there is a reduction.
+struct DenseTrial {
+  SolvedTrial solved;
+  std::shared_ptr<const DenseSystem> dense;
+  Vector weights;  ///< Those of `dense`.
+};
+
+/// With a reduction, `psi` is that of the reduced observations, and R is `noise` times the one that
+/// it was made for. Throws kNumerical if rounding would lead a search astray.
+DenseTrial SolveDensely(Matrix psi, const Contrasts& data, const Reduction* reduction, double noise,
+                        Method method, const Context& context);
 
 class ExactLikelihood : public Likelihood {
  public:

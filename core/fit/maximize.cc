@@ -26,8 +26,6 @@ constexpr double kLayering = 30;
 constexpr double kEnoughOnSketch = 0.02;
 constexpr double kEnoughOnGuide = 0.002;
 constexpr double kEnough = 1e-5;
-// A fit that stops with more than this to gain has not converged.
-constexpr double kUnconverged = 0.1;
 constexpr double kSixDigits = 5e-6;
 constexpr Index kSampledObservations = 800;
 
@@ -99,9 +97,7 @@ class Fitter {
         room_(reserve_(BaseBytes(problem))),
         data_(problem),
         parameters_(problem, options, data_, warnings_) {
-    RequireIn("folds", options.folds == 0 || (options.folds >= 2 && options.folds <= data_.size()),
-              "{}; it must be from 2 to the number of observations, {}, or 0 to choose",
-              options.folds, data_.size());
+    CheckFolds(options.folds, data_.size());
   }
 
   FitResult Run() {
@@ -277,7 +273,7 @@ class Fitter {
   FitResult Conclude(Summit summit, Profile& cheap, Profile& exact) {
     Begin("checking", 0.9, 0.05);
     if (!summit.blocked) MeasureInformation(cheap.objective(), box(), summit);
-    WarnIfUnfinished(summit);
+    WarnIfUnfinished(summit, warnings_);
     const double scale = exact.ScaleAt(summit.x);
     if (std::isnan(scale)) exact.FailAsLastTrial();
     const auto scale_at = [&](const Vector& x) {
@@ -309,34 +305,13 @@ class Fitter {
                         .drift_names = problem_.drift.names(),
                         .evaluations = evaluations_,
                         .method = exact_->solved().method};
-    result.validation = Validate(factor);
+    context_.Report("validating", 0.95);
+    result.validation = Completed(exact_->Validate(options_.folds), data_.present,
+                                  problem_.observations.size(), factor);
+    for (const Kernel& product : printed.products)
+      result.prior_terms.push_back({product.ToString()});
     result.warnings = std::move(warnings_);
     return result;
-  }
-
-  void WarnIfUnfinished(const Summit& summit) {
-    if (summit.blocked) {
-      warnings_.emplace_back(
-          "fit: the search ended where the matrix becomes numerically singular, which may be short "
-          "of the maximum; add noise or let it be fitted, or choose a rougher kernel");
-    } else if (summit.shortfall > kUnconverged) {
-      warnings_.push_back(
-          fmt::format("fit: the search did not converge, and the log-likelihood may still rise by "
-                      "{:.2g}; start again from this result, or hold some parameters fixed",
-                      summit.shortfall));
-    }
-  }
-
-  // The exact likelihood holds Ψ / scale.
-  CrossValidation Validate(double scale) {
-    context_.Report("validating", 0.95);
-    const CrossValidation present = exact_->Validate(options_.folds);
-    const Vector none = Vector::Constant(problem_.observations.size(), std::nan(""));
-    CrossValidation all = {present.folds, none, none};
-    all.residuals(data_.present) = present.residuals;
-    all.standardized(data_.present) = present.standardized / std::sqrt(scale);
-    AddStatistics(all);
-    return all;
   }
 
   struct Stage {

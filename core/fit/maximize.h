@@ -26,7 +26,8 @@ struct FitProblem {
   double tolerance = 1e-6;
 };
 
-/// Maximizes the restricted likelihood. Nothing built for a trial outlives it.
+/// Maximizes the restricted likelihood. Nothing built for a trial outlives it. The result has a
+/// term for each product of the kernel, in the order in which they were written.
 FitResult Maximize(const Resources& resources, const FitProblem& problem,
                    const FitOptions& options);
 

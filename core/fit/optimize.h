@@ -1,6 +1,8 @@
 #pragma once
 
 #include <functional>
+#include <string>
+#include <vector>
 
 #include "hcov/detail/matrix.h"
 
@@ -8,11 +10,18 @@
 
 namespace hcov {
 
+struct Slope {
+  Vector gradient;
+  Matrix information;  ///< About minus the Hessian.
+};
+
 struct Objective {
   /// −∞ where it cannot be computed. It must be defined a little outside the box too.
   std::function<double(const Vector&)> value;
   /// The error of the value at a point.
   std::function<double(const Vector&)> error;
+  /// At a point where the value is finite. If null, differences of values stand in.
+  std::function<Slope(const Vector&)> slope = nullptr;
 
   double operator()(const Vector& x) const { return value(x); }
 };
@@ -43,6 +52,9 @@ struct Summit {
 Vector Search(const Objective& objective, const Box& box, const Vector& start,
               const std::function<bool(const Vector&)>& is_known = {});
 
+/// Newton's method alone, for at most so many rounds.
+Summit Ascend(const Objective& f, const Box& box, Summit at, double enough, int most_rounds);
+
 /// Newton's method on differences along principal axes, until a step would gain less than
 /// `enough`. Coordinates that lose nothing by it move to a bound, and leave it if they gain.
 Summit Climb(const Objective& objective, const Box& box, Summit from, double enough);
@@ -51,6 +63,9 @@ Summit Climb(const Objective& objective, const Box& box, Summit from, double eno
 /// guide plus a linear model of their difference. Each round evaluates the objective once for each
 /// coordinate, and once more.
 Summit Correct(const Objective& objective, const Objective& guide, const Box& box, Summit from);
+
+/// Warns if a search was blocked, or still had much to gain.
+void WarnIfUnfinished(const Summit& summit, std::vector<std::string>& warnings);
 
 /// Measures all of the information on the coordinates that are not on a bound.
 void MeasureInformation(const Objective& objective, const Box& box, Summit& summit);

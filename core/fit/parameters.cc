@@ -48,7 +48,13 @@ double Exponent(const Term& term) {
 
 Parameters::Parameters(const FitProblem& problem, const FitOptions& options, const FitData& data,
                        std::vector<std::string>& warnings)
-    : data_(data), form_(problem.kernel, options.expression) {
+    : data_(&data),
+      points_(data.points),
+      variance_(data.values.squaredNorm() / data.degrees() / data.gain),
+      form_(problem.kernel, options.expression) {
+  name_ = [is_numbered = form_.terms.size() > 1](std::string_view stem, int term) {
+    return is_numbered ? fmt::format("{}{}", stem, term + 1) : std::string(stem);
+  };
   const FixedNames fixed(options.fixed, form_);
   MeasureSpans(fixed);
   AddVariances(fixed);
@@ -66,9 +72,16 @@ Parameters::Parameters(const FitProblem& problem, const FitOptions& options, con
             data.size(), data.terms(), list_.size());
 }
 
+Parameters::Parameters(KernelForm form, const FixedNames& fixed, const Points& points,
+                       double variance, Namer name, std::vector<std::string>& warnings)
+    : points_(points), variance_(variance), name_(std::move(name)), form_(std::move(form)) {
+  MeasureSpans(fixed);
+  AddVariances(fixed);
+  for (int term = 0; term < std::ssize(form_.terms); ++term) AddTerm(term, fixed, warnings);
+}
+
 std::string Parameters::Name(std::string_view stem, int term, int axis) const {
-  std::string name(stem);
-  if (form_.terms.size() > 1) name += std::to_string(term + 1);
+  const std::string name = name_(stem, term);
   return axis < 0 ? name : fmt::format("{}[{}]", name, axis + 1);
 }
 
@@ -189,12 +202,12 @@ bool Parameters::IsEndless(int t, int axis) const {
 }
 
 void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& warnings) {
-  if (fixed.HoldsNoise() || data_.noise_shape.maxCoeff() == 0) return;
+  if (fixed.HoldsNoise() || data_->noise_shape.maxCoeff() == 0) return;
   const auto nugget = std::ranges::find_if(
       list_, [&](const Parameter& p) { return p.kind == Kind::kVariance && HasNugget(p.index); });
-  if (nugget != list_.end() && !data_.measurement && data_.repeats.empty() &&
-      data_.full_noise_shape.size() == 0 &&
-      data_.noise_shape.normalized().isApprox(data_.scale.cwiseAbs2().normalized(), 1e-9)) {
+  if (nugget != list_.end() && !data_->measurement && data_->repeats.empty() &&
+      data_->full_noise_shape.size() == 0 &&
+      data_->noise_shape.normalized().isApprox(data_->scale.cwiseAbs2().normalized(), 1e-9)) {
     warnings.push_back(
         fmt::format("noise: held as given, since without repeated sites the data cannot tell it "
                     "from the nugget, {}; leave the nugget out to fit the noise",
@@ -205,7 +218,7 @@ void Parameters::AddNoise(const FixedNames& fixed, std::vector<std::string>& war
 }
 
 void Parameters::MeasureSpans(const FixedNames& fixed) {
-  const Matrix& positions = data_.points.positions();
+  const Matrix& positions = points_.positions();
   whole_ = MeasureSpan(positions);
   in_cube_by_term_.assign(form_.terms.size(), false);
   if (std::ranges::all_of(form_.terms, [](const Term& t) { return t.length.size() == 1; })) return;
@@ -271,13 +284,13 @@ Index Parameters::Find(Kind kind, int term, int index) const {
 }
 
 double Parameters::Unit(const Parameter& parameter, const std::vector<Term>& terms) const {
-  const double variance = data_.values.squaredNorm() / data_.degrees();
   if (parameter.kind == Kind::kNoise) {
+    const double variance = data_->values.squaredNorm() / data_->degrees();
     // Geometric, since a few huge variances may only serve to switch observations off.
-    const auto shape = data_.noise_shape.array();
+    const auto shape = data_->noise_shape.array();
     return variance / std::exp((shape > 0).select(shape, 1).log().sum() / (shape > 0).count());
   }
-  double factor = data_.gain;
+  double factor = 1;
   double decay = 0;  // Minus the logarithm of a likeness of the correlation at the lag.
   for (const int t : form_.products[parameter.index]) {
     const Term& term = terms[t];
@@ -290,11 +303,11 @@ double Parameters::Unit(const Parameter& parameter, const std::vector<Term>& ter
     }
     if (term.family == Family::kInverseDistance) factor /= term.shape;
     const double rise = std::pow(squared, Exponent(term) / 2);
-    if (IsGeneralized(term) && rise > 0) return variance / (factor * rise);
+    if (IsGeneralized(term) && rise > 0) return variance_ / (factor * rise);
     decay += std::log1p(rise);
   }
   const bool is_whole = HasNugget(parameter.index) || decay == 0;
-  return variance / (is_whole ? factor : -factor * std::expm1(-decay));
+  return variance_ / (is_whole ? factor : -factor * std::expm1(-decay));
 }
 
 Vector Parameters::Written() const {
@@ -319,7 +332,7 @@ Vector Parameters::Written() const {
   for (Index i = x.size() - 1; i >= 0; --i) {
     const Parameter& p = list_[i];
     if (p.kind != Kind::kVariance && p.kind != Kind::kNoise) continue;
-    const double given = p.kind == Kind::kNoise ? data_.given_noise : form_.terms[p.term].variance;
+    const double given = p.kind == Kind::kNoise ? data_->given_noise : form_.terms[p.term].variance;
     x[i] = std::log(std::max(given / units[i], 1e-200));
     if (profiled_ && i < size()) x[i] -= x[size()];
   }
@@ -377,6 +390,7 @@ std::vector<Term> Parameters::TermsOf(const Vector& values) const {
 Trial Parameters::TrialOf(const Vector& values) const {
   const std::vector<Term> terms = TermsOf(values);
   std::optional<Kernel> sum;
+  std::vector<Kernel> products;
   for (int index = 0; index < std::ssize(form_.products); ++index) {
     std::optional<Kernel> product;
     for (const int t : form_.products[index]) {
@@ -389,9 +403,11 @@ Trial Parameters::TrialOf(const Vector& values) const {
       product = product ? *product * term : Kernel(term);
     }
     sum = sum ? *sum + *product : *product;
+    products.push_back(*product);
   }
   const Index noise = Find(Kind::kNoise);
-  return {*sum, noise < 0 ? data_.given_noise : values[noise]};
+  const double given = data_ != nullptr ? data_->given_noise : 0;
+  return {*sum, noise < 0 ? given : values[noise], std::move(products)};
 }
 
 }  // namespace hcov

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -36,6 +37,13 @@ class Parameters {
   /// Holds what is fixed, and what is redundant; `warnings` gets those that a user would miss.
   Parameters(const FitProblem& problem, const FitOptions& options, const FitData& data,
              std::vector<std::string>& warnings);
+
+  /// What to call a parameter of a term, from a stem such as "length".
+  using Namer = std::function<std::string(std::string_view stem, int term)>;
+  /// For one of several kernels in a model: without noise, and with nothing profiled. `variance` is
+  /// the one at which it alone would explain the data. The points must outlive this.
+  Parameters(KernelForm form, const FixedNames& fixed, const Points& points, double variance,
+             Namer name, std::vector<std::string>& warnings);
 
   /// If the overall scale is profiled out, the last has no coordinate: it is the variance that the
   /// other variances and the noise are relative to.
@@ -82,7 +90,10 @@ class Parameters {
   /// The value of a variance or the noise at a coordinate of zero.
   double Unit(const Parameter& parameter, const std::vector<Term>& terms) const;
 
-  const FitData& data_;
+  const FitData* data_ = nullptr;  // Only the noise needs it.
+  const Points& points_;
+  double variance_;  // That the kernel would need to explain the data alone.
+  Namer name_;
   KernelForm form_;
   Span whole_;
   std::vector<Span> by_axis_;

@@ -3,6 +3,7 @@
 #include <limits>
 #include <utility>
 
+#include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/random.h"
 
@@ -36,6 +37,12 @@ std::vector<Indices> DealFolds(Index size, Index folds) {
   return dealt;
 }
 
+void CheckFolds(Index folds, Index observations) {
+  RequireIn("folds", folds == 0 || (folds >= 2 && folds <= observations),
+            "{}; it must be from 2 to the number of observations, {}, or 0 to choose", folds,
+            observations);
+}
+
 CrossValidation EmptyValidation(Index size, Index folds) {
   const Vector none = Vector::Constant(size, std::numeric_limits<double>::quiet_NaN());
   return {folds > 0 ? folds : size, none, none};
@@ -61,7 +68,24 @@ void HoldOutEach(const SolvedTrial& solved, IndexSpan rows, CrossValidation& val
   }
 }
 
-void AddStatistics(CrossValidation& validation) {
+CrossValidation ValidateWhole(const SolvedTrial& solved, Index folds, const Context& context) {
+  const Index size = solved.solution.weights.rows();
+  CrossValidation validation = EmptyValidation(size, folds);
+  if (validation.folds == size) {
+    HoldOutEach(solved, AllIndices(size), validation, context);
+    return validation;
+  }
+  for (const Indices& fold : DealFolds(size, folds)) {
+    HoldOutTogether(solved, fold, fold, validation, context);
+  }
+  return validation;
+}
+
+CrossValidation Completed(const CrossValidation& of_present, const Indices& present, Index rows,
+                          double scale) {
+  CrossValidation validation = EmptyValidation(rows, of_present.folds);
+  validation.residuals(present) = of_present.residuals;
+  validation.standardized(present) = of_present.standardized / std::sqrt(scale);
   // 95% of a standard normal variable lies within this.
   constexpr double kInterval = 1.959963984540054;
   const Indices validated = PresentObservations(validation.standardized);
@@ -74,6 +98,7 @@ void AddStatistics(CrossValidation& validation) {
   validation.standardized_deviation =
       std::sqrt((scores - validation.standardized_mean).square().sum() / count);
   validation.coverage = static_cast<double>((scores.abs() <= kInterval).count()) / count;
+  return validation;
 }
 
 }  // namespace hcov

@@ -10,6 +10,8 @@ namespace hcov {
 /// The same in every run.
 std::vector<Indices> DealFolds(Index size, Index folds);
 
+void CheckFolds(Index folds, Index observations);
+
 /// Nothing validated yet; 0 folds leave one out.
 CrossValidation EmptyValidation(Index size, Index folds);
 
@@ -22,6 +24,11 @@ void HoldOutTogether(const SolvedTrial& solved, IndexSpan rows, IndexSpan observ
 void HoldOutEach(const SolvedTrial& solved, IndexSpan rows, CrossValidation& validation,
                  const Context& context);
 
-void AddStatistics(CrossValidation& validation);
+/// Every observation of a system that has them all.
+CrossValidation ValidateWhole(const SolvedTrial& solved, Index folds, const Context& context);
+
+/// With a row for each of `rows` observations, and the statistics. The system held Ψ / `scale`.
+CrossValidation Completed(const CrossValidation& of_present, const Indices& present, Index rows,
+                          double scale);
 
 }  // namespace hcov

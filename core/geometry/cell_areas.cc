@@ -44,4 +44,17 @@ Vector CellAreas(const Grid& grid, CoordinateSystem system) {
   return areas;
 }
 
+Vector CellAreas(const Grid& grid, CoordinateSystem system, const Array& cells) {
+  constexpr Index kMostCells = Index{1} << 28;
+  RequireIn("cells", cells.columns == 1 && grid.size() <= kMostCells,
+            "they must be a vector, in a grid of at most {} cells", kMostCells);
+  const Vector all = CellAreas(grid, system);
+  return cells.AsVector().unaryExpr([&](double cell) {
+    RequireIn("cells",
+              cell >= 0 && cell < static_cast<double>(all.size()) && cell == std::floor(cell),
+              "{}; the grid has cells 0 to {}", cell, all.size() - 1);
+    return all[static_cast<Index>(cell)];
+  });
+}
+
 }  // namespace hcov

@@ -53,7 +53,8 @@ Array FilterInput::StepsOf(const Series& series) const {
   const Survey survey = SurveyOf(series);
   const Index observations = RowsOf(survey.measurement, model);
   CheckLinearSurvey({survey.measurement, series.noise.value_or(0), survey.drift}, model);
-  RequireIn("noise", !survey.noise.array || survey.noise.array->rows == observations,
+  const bool has_rows = survey.noise.array || survey.noise.covariance;
+  RequireIn("noise", series.noise || !has_rows || rows() == observations,
             "not given; the filter's own is for {} observations, and this operator has {}", rows(),
             observations);
   Array values = series.values;

@@ -13,7 +13,7 @@ struct Series {
   Array values;  ///< A row per step. With one step, or one observation a step, a vector will do.
   /// For these steps only, in place of the filter's own.
   std::optional<Measurement> measurement = {};
-  std::optional<Values> noise = {};
+  std::optional<NoiseModel> noise = {};
 };
 
 struct FilterWork {

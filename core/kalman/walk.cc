@@ -25,8 +25,10 @@ bool HasOtherMeasurement(const WalkBasis& basis, const FilterSteps& steps) {
 bool HasOtherNoise(const WalkBasis& basis, const FilterSteps& steps) {
   const Noise& own = basis.noise();
   const Noise* other = steps.noise;
-  return other != nullptr && (other->is_full() != own.is_full() || other->full() != own.full() ||
-                              other->Variances(basis.size()) != own.Variances(basis.size()));
+  if (other == nullptr) return false;
+  const Indices rows = AllIndices(basis.size());
+  return other->Variances(basis.size()) != own.Variances(basis.size()) ||
+         ((other->is_correlated() || own.is_correlated()) && other->Block(rows) != own.Block(rows));
 }
 
 double OperatorError(const Covariance& prior) { return prior.accuracy().relative + kEpsilon; }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/base/error.h"
+#include "core/model/parts.h"
 #include "hcov/detail/model.h"
 
 // The checks that need no look at the values in arrays: all shapes agree.
@@ -24,7 +25,7 @@ void CheckColumn(std::string_view field, const std::optional<Array>& array, Inde
 void CheckVectors(std::string_view field, const Array& array, const Prior& prior);
 void CheckMatrix(std::string_view field, const AnyMatrix& matrix, const Prior& prior);
 
-void CheckNoise(const Values& noise, Index rows, std::string_view unit);
+void CheckNoise(const NoiseModel& noise, Index rows, std::string_view unit);
 void CheckPriorMean(const Values& mean, const Prior& prior);
 
 /// H, if it is a matrix.
@@ -32,10 +33,19 @@ std::optional<AnyMatrix> MatrixOf(const Measurement& measurement);
 /// The number of observations.
 Index RowsOf(const Measurement& measurement, const Prior& prior);
 
-/// For a survey whose H is a matrix or rays.
+Index RowsOf(const Joint::Piece& piece);
+Measurement MeasurementOf(const Joint::Piece& piece);
+Joint AsJoint(const Measurement& measurement);
+/// Whether it has values at other places than the unknowns.
+bool HasSites(const Measurement& measurement);
+
+/// For a survey whose H is made of matrices and rays.
 void CheckLinearSurvey(const Survey& survey, const Prior& prior);
 /// For any survey, and its data.
 void CheckSurvey(const Survey& survey, const Data& data, const Prior& prior);
+
+/// Distances on the sphere are those of a space of three dimensions.
+int DimensionOfDistances(const Field& field);
 
 /// Whether every kernel in it is an ordinary covariance, not a generalized one.
 bool HasPriorVariance(const Prior& prior);
@@ -43,6 +53,12 @@ bool HasPriorVariance(const Prior& prior);
 void RequireOrdinary(const Prior& prior, std::string_view who);
 /// Refuses a space-time prior. `what` reads "kriging".
 void RequireSpaceOnly(const Prior& prior, std::string_view what);
+
+/// Runs `work` on the covariance of the noise, so that its errors name the noise.
+template <typename Work>
+auto InNoise(const Work& work) {
+  return Member{.prior = {}, .path = {"noise"}}.Blamed(work);
+}
 
 /// The same error, as one of the time factor.
 Error OfTimeFactor(const Error& error);

@@ -9,7 +9,7 @@ namespace hcov {
 
 void WithDenseFallback(Resources& resources, const Prior& model, Index rows,
                        const std::function<void(const Prior&)>& compute) {
-  if (model.method != Method::kAuto || model.field() == nullptr || rows > kLargestDense ||
+  if (model.method != Method::kAuto || !(model.field() || model.parts()) || rows > kLargestDense ||
       !resources.Fits(1.2 * InverseBytes(Inverse::kDense, rows, 0))) {
     compute(model);
     return;

@@ -113,8 +113,18 @@ Drift Drift::Table(Matrix columns) {
   return {std::move(columns), std::move(to_user), std::move(names)};
 }
 
+void Drift::AddPart(const std::string& name, Index first, const Drift& part) {
+  const Index added = part.terms();
+  const Index all = terms() + added;
+  basis_.conservativeResizeLike(Matrix::Zero(basis_.rows(), all));
+  basis_.block(first, all - added, part.basis_.rows(), added) = part.basis_;
+  to_user_.conservativeResizeLike(Matrix::Zero(all, all));
+  to_user_.bottomRightCorner(added, added) = part.to_user_;
+  for (const std::string& term : part.names_) names_.push_back(fmt::format("{}.{}", name, term));
+}
+
 void CheckVarianceIsDefined(const Kernel& kernel, const Points& points, const Vector& scale,
-                            const Drift& drift) {
+                            const Drift& drift, Index first) {
   const auto degree = kernel.RequiredDriftDegree(static_cast<int>(points.positions().cols()));
   RequireIn("kernel", degree.has_value() && *degree <= 2,
             "{} is not a valid covariance here, so it defines no variance; ask for the mean "
@@ -124,8 +134,10 @@ void CheckVarianceIsDefined(const Kernel& kernel, const Points& points, const Ve
   // On the sphere, the polynomials that count are those of the 3-D position.
   Matrix wanted = Drift::Polynomial(Points(points.positions()), *degree).basis();
   if (scale.size() == points.size()) wanted.array().colwise() *= scale.array();
-  RequireIn("drift",
-            drift.basis().rows() != points.size() || Spans(drift.basis(), std::move(wanted)),
+  if (first + points.size() > drift.basis().rows()) return;
+  Matrix padded = Matrix::Zero(drift.basis().rows(), wanted.cols());
+  padded.middleRows(first, points.size()) = wanted;
+  RequireIn("drift", Spans(drift.basis(), std::move(padded)),
             "the kernel {} is a generalized covariance, and defines a variance only with a "
             "drift that includes {}{}",
             kernel.ToString(),

@@ -59,8 +59,12 @@ Key KeyOf(Resources& resources, const Values& values) {
 }
 
 Key KeyOf(Resources& resources, const Trend& trend) {
-  const auto& [degree, table] = trend;
-  return MakeKey("trend", degree, KeyOf(resources, table));
+  const auto& [degree, table, parts] = trend;
+  Key key = MakeKey("trend", degree, KeyOf(resources, table));
+  for (const auto& [name, own_degree, own_table] : parts) {
+    key = MakeKey("trend of part", key, name, own_degree, KeyOf(resources, own_table));
+  }
+  return key;
 }
 
 Key KeyOf(Resources& resources, const Groups& groups) {

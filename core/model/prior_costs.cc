@@ -18,13 +18,25 @@ Layout LayoutOf(const PriorSource& prior) {
 
 OperatorCost CostOfFactor(const PriorSource& prior, Method method, double tolerance) {
   if (prior.model().field()) return CostOfOperator(LayoutOf(prior), method, tolerance);
-  const double entries = std::pow(static_cast<double>(prior.model().size()), 2);
+  const auto* sparse = std::get_if<SparseArray>(&prior.model().source);
+  const double entries = sparse != nullptr ? static_cast<double>(sparse->entries())
+                                           : std::pow(static_cast<double>(prior.model().size()), 2);
   return {{300 * entries, 16 * entries}, 30 * entries, 2 * entries};
 }
 
 }  // namespace
 
+// NOLINTNEXTLINE(misc-no-recursion): a leaf has no parts.
 OperatorCost CostOfPrior(const PriorParts& prior, double tolerance) {
+  if (prior.model().parts()) {
+    OperatorCost sum;
+    for (const PriorParts::Leaf& leaf : prior.Leaves()) {
+      const OperatorCost own = CostOfPrior(*leaf.prior, tolerance);
+      sum = {sum.build + own.build, sum.pass_flops + own.pass_flops,
+             sum.column_flops + own.column_flops};
+    }
+    return sum;
+  }
   const SpaceTime* factors = prior.model().factors();
   if (factors == nullptr) return CostOfFactor(prior, prior.method(), tolerance);
   OperatorCost cost =

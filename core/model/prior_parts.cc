@@ -5,10 +5,13 @@
 #include "core/kernel/shapes.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
+#include "core/operator/blocks.h"
 #include "core/operator/build.h"
 #include "core/operator/footprint.h"
 #include "core/operator/kronecker.h"
 #include "core/operator/serialize.h"
+#include "core/operator/sparse_matrix.h"
+#include "core/operator/sum.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
 
@@ -24,12 +27,16 @@ std::string DescribeOperator(Index size, Method method) {
 
 }  // namespace
 
-// NOLINTBEGIN(misc-no-recursion): factors have no factors.
+// NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
 PriorParts::PriorParts(Resources& resources, const Prior& model, Index measurements)
     : PriorParts(PriorSource(resources, model), measurements, model.method) {}
 
 PriorParts::PriorParts(const PriorSource& source, Index measurements, Method method, bool is_factor)
-    : PriorSource(source) {
+    : PriorSource(source), measurements_(measurements), asked_(method) {
+  if (model().parts()) {
+    AddMembers(measurements, method);
+    return;
+  }
   if (const SpaceTime* factors = model().factors()) {
     AddFactors(*factors, measurements, method);
   } else if (model().field()) {
@@ -37,6 +44,7 @@ PriorParts::PriorParts(const PriorSource& source, Index measurements, Method met
     few_products_ = !is_factor && measurements > 0 && method_ == Method::kH2 &&
                     model().size() > kLargestSharedOperator;
   }
+  is_exact_ = IsExact(method_) && (!time_ || IsExact(time_->method_));
   format_key_ = space_ ? MakeKey("factor formats", time_->key_, space_->key_)
                        : MakeKey("format", source_key(), MethodName(method_), few_products_,
                                  model().leaf_size);
@@ -55,6 +63,42 @@ void PriorParts::AddFactors(const SpaceTime& factors, Index measurements, Method
   time_ = InTime([&] { return make(*factors.time, 0, Method::kAuto, true); });
   space_ = make(*factors.space, measurements, method, method == Method::kAuto && measurements > 0);
   method_ = space_->method_;
+}
+
+void PriorParts::AddMembers(Index measurements, Method method) {
+  Prior whole = model();
+  whole.method = method;
+  for (const Member& member : MembersOf(whole)) {
+    members_.push_back(
+        member.Blamed([&] { return Share(PriorParts(resources(), member.prior, measurements)); }));
+    format_key_ = MakeKey("format of part", format_key_, members_.back()->key_);
+    is_exact_ = is_exact_ && members_.back()->is_exact_;
+  }
+  const auto standing = [](const auto& member) {
+    return std::pair(!IsExact(member->method_), member->model().size());
+  };
+  method_ = std::ranges::max(members_, {}, standing)->method_;
+  key_ = MakeKey("prior", matrix_key(), format_key_);
+}
+
+std::vector<PriorParts::Leaf> PriorParts::Leaves() const {
+  if (members_.empty()) return {{this, 0}};
+  std::vector<Leaf> leaves;
+  for (Index first = 0; const auto& member : members_) {
+    for (const Leaf& leaf : member->Leaves()) leaves.push_back({leaf.prior, first + leaf.first});
+    if (!model().parts()->is_sum()) first += member->model().size();
+  }
+  return leaves;
+}
+
+double PriorParts::DecadeWithin(double decade) const {
+  if (is_exact()) return 0;
+  if (!members_.empty()) return decade;
+  return decades_within_.try_emplace(decade, ChooseDecade(decade)).first->second;
+}
+
+PriorParts PriorParts::WithUnitVariance() const {
+  return {PriorSource(resources(), hcov::WithUnitVariance(model())), measurements_, asked_};
 }
 
 // The choice looks at every point, so it is cached too.
@@ -82,11 +126,14 @@ std::vector<Key> PriorParts::CostlyKeys(double decade) const {
 }
 
 void PriorParts::MarkUsed(double decade) const {
+  for (const auto& member : members_) member->MarkUsed(member->DecadeWithin(decade));
+  if (!members_.empty()) return;
   for (const Key& key : CostlyKeys(decade)) resources().MarkUsed(key);
 }
 
 double PriorParts::ChooseDecade(double tolerance) const {
   const std::vector<double> decades = Decades(tolerance);
+  if (!members_.empty()) return decades.front();
   for (const Resources::Place place : {Resources::Place::kMemory, Resources::Place::kDisk}) {
     for (const double decade : decades) {
       const auto is_there = [&](const Key& key) { return resources().Has(key, place); };
@@ -141,6 +188,13 @@ std::shared_ptr<const Covariance> PriorParts::MakeFromKernel(double decade) cons
 }
 
 std::shared_ptr<const Covariance> PriorParts::MakeFromMatrix() const {
+  if (const auto* sparse = std::get_if<SparseArray>(&model().source)) {
+    return resources().LoadOrBuild<Covariance>(
+        OperatorKey(0),
+        {.what = fmt::format("covariance: {} values", sparse->entries()),
+         .build_bytes = 64 * static_cast<double>(sparse->entries() + sparse->rows),
+         .build = [&] { return SparseCovariance(*ToSparse(resources(), "covariance", *sparse)); }});
+  }
   const auto& matrix = std::get<Array>(model().source);
   return resources().LoadOrBuild<Covariance>(
       OperatorKey(0),
@@ -167,6 +221,26 @@ Cached<Covariance> PriorParts::GetKronecker(double decade) const {
   });
 }
 
+Cached<Covariance> PriorParts::GetJoined(double decade) const {
+  Key key = MakeKey("joined operator", key_);
+  for (const Leaf& leaf : Leaves()) key = MakeKey("decade", key, leaf.prior->DecadeWithin(decade));
+  MarkUsed(decade);
+  return resources().Derive<Covariance>(key, [&] {
+    std::vector<std::shared_ptr<const Covariance>> operators;
+    std::size_t bytes = 0;
+    for (const Member& member : MembersOf(model())) {
+      const PriorParts& own = *members_[operators.size()];
+      const Cached<Covariance> part =
+          member.Blamed([&] { return own.GetCovariance(own.DecadeWithin(decade)); });
+      operators.push_back(part.value);
+      bytes += part.total_bytes();
+    }
+    return Hold(model().parts()->is_sum() ? SumOfShared(std::move(operators))
+                                          : BlockCovariance(std::move(operators)),
+                bytes);
+  });
+}
+
 Cached<Covariance> PriorParts::GetUnscaled(double decade) const {
   if (space_) return GetKronecker(decade);
   return resources().Get<Covariance>(OperatorKey(decade), Describe("operator", "", decade), [&] {
@@ -175,7 +249,9 @@ Cached<Covariance> PriorParts::GetUnscaled(double decade) const {
 }
 
 Cached<Covariance> PriorParts::GetCovariance(double decade) const {
-  const double variance = model().field() ? model().field()->kernel.OverallVariance() : 1;
+  if (!members_.empty()) return GetJoined(decade);
+  // The variances of a space-time prior lie in its factors.
+  const double variance = space_ ? model().multiple : OverallVariance(model());
   if (variance == 1 && !model().scale) return GetUnscaled(decade);
   MarkUsed(decade);
   return resources().Derive<Covariance>(MakeKey("scaled operator", key_, decade), [&] {
@@ -188,8 +264,6 @@ Cached<Covariance> PriorParts::GetCovariance(double decade) const {
                 unscaled.total_bytes());
   });
 }
-
-// NOLINTEND(misc-no-recursion)
 
 std::pair<double, std::size_t> PriorParts::RefineOperator(
     double tolerance, double first, const std::function<double(const Covariance&)>& answer) const {
@@ -216,8 +290,17 @@ double PriorParts::LargestVariance() const {
 double PriorParts::GuessTolerance(const MeasurementMatrix& measurement, const Noise& noise) const {
   const double tolerance = model().tolerance;
   if (is_exact()) return tolerance;
+  if (!members_.empty()) {
+    double tightest = tolerance;
+    for (const auto& [leaf, first] : Leaves()) {
+      if (leaf->is_exact()) continue;
+      tightest = std::min(
+          tightest, leaf->GuessTolerance(measurement.Columns(first, leaf->model().size()), noise));
+    }
+    return tightest;
+  }
   const Vector scale = Scale();
-  const double variance = scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1;
+  const double variance = model().multiple * (scale.size() > 0 ? scale.cwiseAbs2().maxCoeff() : 1);
   const auto guess = [&](const PriorParts& part, double factor) {
     if (part.is_exact()) return tolerance;
     return FirstOperatorTolerance(*part.GetPoints().value, part.model().field()->kernel,
@@ -228,11 +311,15 @@ double PriorParts::GuessTolerance(const MeasurementMatrix& measurement, const No
                   guess(*time_, space_->LargestVariance()));
 }
 
+// NOLINTEND(misc-no-recursion)
+
 // A space-time prior projects on sparse rows without products with whole vectors.
 double PriorParts::ProjectingBytes(const Covariance& covariance, Index rows, bool is_dense) const {
   const std::size_t limit = resources().context().memory_limit;
   if (is_dense) return BlockwiseBytes(covariance, rows, limit);
-  return covariance.WorkspaceBytes(space_ ? std::min<Index>(rows, 4) : rows, limit);
+  const bool has_factors =
+      std::ranges::any_of(Leaves(), [](const Leaf& leaf) { return leaf.prior->space_ != nullptr; });
+  return covariance.WorkspaceBytes(has_factors ? std::min<Index>(rows, 4) : rows, limit);
 }
 
 }  // namespace hcov

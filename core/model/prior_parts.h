@@ -1,7 +1,9 @@
 #pragma once
 
+#include <map>
 #include <utility>
 
+#include "core/model/parts.h"
 #include "core/model/prior_source.h"
 #include "core/operator/measurement_matrix.h"
 #include "hcov/detail/covariance.h"
@@ -11,7 +13,7 @@ namespace hcov {
 
 /// The operators of a prior in one format. They come in decades of tolerance, and an exact format
 /// has the one decade 0. The factors of a space-time prior have the entries that they would have as
-/// priors of their own.
+/// priors of their own, and so have the members of a sum or of blocks.
 class PriorParts : public PriorSource {
  public:
   /// `measurements` is the number of rows of H, or 0 for plain products.
@@ -19,9 +21,21 @@ class PriorParts : public PriorSource {
   /// In another method than the prior's own, which may be kAuto.
   PriorParts(const PriorSource& source, Index measurements, Method method, bool is_factor = false);
 
-  /// For a space-time prior, that of E.
+  /// A prior without parts, and where its unknowns begin among those of the whole.
+  struct Leaf {
+    const PriorParts* prior;
+    Index first;
+  };
+  std::vector<Leaf> Leaves() const;
+  /// For a leaf: the decade that it has within the whole's, which is a tighter one if that is at
+  /// hand. So a change to one part rebuilds no other. It answers the same every time.
+  double DecadeWithin(double decade) const;
+  /// For a leaf: the same formats, less the overall variance.
+  PriorParts WithUnitVariance() const;
+
+  /// For a space-time prior, that of E; for several parts, that of the one that counts most.
   Method method() const { return method_; }
-  bool is_exact() const { return IsExact(method_) && (!time_ || IsExact(time_->method_)); }
+  bool is_exact() const { return is_exact_; }
   /// Names Q and its format, in whatever decade.
   const Key& key() const { return key_; }
 
@@ -53,6 +67,7 @@ class PriorParts : public PriorSource {
 
  private:
   void AddFactors(const SpaceTime& factors, Index measurements, Method method);
+  void AddMembers(Index measurements, Method method);
   Method ResolveMethod(Index measurements) const;
   /// The keys of the operators that are worth waiting for: its own, or its compressed factors'.
   std::vector<Key> CostlyKeys(double decade) const;
@@ -62,10 +77,16 @@ class PriorParts : public PriorSource {
   std::shared_ptr<const Covariance> MakeFromKernel(double decade) const;
   std::shared_ptr<const Covariance> MakeFromMatrix() const;
   Cached<Covariance> GetKronecker(double decade) const;
+  Cached<Covariance> GetJoined(double decade) const;
   Cached<Covariance> GetUnscaled(double decade) const;
 
   std::shared_ptr<const PriorParts> time_;
   std::shared_ptr<const PriorParts> space_;
+  std::vector<std::shared_ptr<const PriorParts>> members_;
+  mutable std::map<double, double> decades_within_;
+  Index measurements_;
+  Method asked_;
+  bool is_exact_ = true;
   Method method_ = Method::kDense;
   bool few_products_ = false;
   Key format_key_;  ///< Without the overall variance and the scale.

@@ -1,11 +1,15 @@
 #include "core/model/prior_source.h"
 
+#include <fmt/format.h>
+
 #include "core/base/validate.h"
 #include "core/kernel/evaluator.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/model/keys.h"
+#include "core/model/parts.h"
 #include "core/operator/build.h"
+#include "core/operator/sparse_matrix.h"
 
 namespace hcov {
 namespace {
@@ -15,6 +19,10 @@ void CheckSourceValues(Resources& resources, const Prior& prior) {
     const KernelEvaluator suits(field->kernel, *PriorSource(resources, prior).GetPoints().value);
     return;
   }
+  if (const auto* sparse = std::get_if<SparseArray>(&prior.source)) {
+    SparseCovariance(*ToSparse(resources, "covariance", *sparse));
+    return;
+  }
   const auto& matrix = std::get<Array>(prior.source);
   const Lease room = resources.Reserve(Describe("covariance", matrix), matrix.bytes());
   RequireSymmetric("covariance", matrix.ToMatrix());
@@ -22,12 +30,12 @@ void CheckSourceValues(Resources& resources, const Prior& prior) {
 
 }  // namespace
 
-// NOLINTNEXTLINE(misc-no-recursion): factors have no factors.
+// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
 PriorSource::PriorSource(Resources& resources, Prior model)
     : resources_(&resources), model_(std::move(model)) {
-  // The last three choose among the operators for one Q, and are in the keys of those.
-  const auto& [source, scale, method, tolerance, leaf_size] = model_;
-  double variance = 1;
+  // Method, tolerance and leaf size choose among the operators for one Q, and are in their keys.
+  const auto& [source, scale, method, tolerance, leaf_size, multiple] = model_;
+  double variance = multiple;
   if (const auto* factors = std::get_if<SpaceTime>(&source)) {
     const auto& [of_time, of_space, times] = *factors;
     if (times) RequireFinite("times", times->AsVector());
@@ -39,13 +47,24 @@ PriorSource::PriorSource(Resources& resources, Prior model)
     source_key_ =
         MakeKey("kronecker", time.matrix_key_, space.matrix_key_, KeyOf(resources, times));
   } else if (const auto* field = std::get_if<Field>(&source)) {
-    const auto& [locations, kernel, system] = *field;
+    const auto& [locations, kernel, system, expression] = *field;
     points_key_ = MakeKey(
         "points", static_cast<int>(system),
         field->grid() ? KeyOf(*field->grid()) : KeyOf(resources, std::get<Array>(locations)));
     description_ = kernel.Normalized().ToString();
     source_key_ = MakeKey("kernel", points_key_, description_);
-    variance = kernel.OverallVariance();
+    variance *= kernel.OverallVariance();
+  } else if (const auto* parts = std::get_if<Parts>(&source)) {
+    const auto& [members, names] = *parts;
+    description_ = parts->is_sum() ? fmt::format("a sum of {} terms", members.size())
+                                   : fmt::format("the parts {}", fmt::join(names, ", "));
+    for (const Member& member : MembersOf(model_)) {
+      const PriorSource own = member.Blamed([&] { return PriorSource(resources, member.prior); });
+      source_key_ = MakeKey("part", source_key_, member.path.front(), own.matrix_key_);
+    }
+  } else if (const auto* sparse = std::get_if<SparseArray>(&source)) {
+    description_ = "sparse matrix";
+    source_key_ = MakeKey("explicit", KeyOf(resources, "covariance", *sparse));
   } else {
     source_key_ = MakeKey("explicit", KeyOf(resources, std::get<Array>(source)));
   }
@@ -85,15 +104,25 @@ Vector PriorSource::Scale() const {
   return model_.scale->AsVector();
 }
 
+Key KeyOf(Resources& resources, const NoiseModel& noise) {
+  const auto& [constant, array, covariance] = noise;
+  if (!covariance) return MakeKey("values", constant, KeyOf(resources, array));
+  return InNoise([&] { return PriorSource(resources, *covariance).matrix_key(); });
+}
+
 void CheckValues(Resources& resources, const Prior& prior) {
-  const Prior checked = Checked(prior, kAlgebraTolerance);
-  const SpaceTime* factors = checked.factors();
-  if (factors != nullptr) {
-    if (factors->times) RequireFinite("times", factors->times->AsVector());
-    InTime([&] { CheckSourceValues(resources, *factors->time); });
+  for (const Member& leaf : LeavesOf(Checked(prior, kAlgebraTolerance))) {
+    leaf.Blamed([&] {
+      const Prior& term = leaf.prior;
+      const SpaceTime* factors = term.factors();
+      if (factors != nullptr) {
+        if (factors->times) RequireFinite("times", factors->times->AsVector());
+        InTime([&] { CheckSourceValues(resources, *factors->time); });
+      }
+      CheckSourceValues(resources, factors != nullptr ? *factors->space : term);
+      if (term.scale) CheckScale(term.scale->AsVector(), term.size());
+    });
   }
-  CheckSourceValues(resources, factors != nullptr ? *factors->space : checked);
-  if (checked.scale) CheckScale(checked.scale->AsVector(), checked.size());
 }
 
 }  // namespace hcov

@@ -37,6 +37,8 @@ class PriorSource {
   Key matrix_key_;
 };
 
+Key KeyOf(Resources& resources, const NoiseModel& noise);
+
 /// Refuses bad values in a prior, for one that is kept before any job has looked at them.
 void CheckValues(Resources& resources, const Prior& prior);
 

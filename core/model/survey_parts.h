@@ -1,6 +1,8 @@
 #pragma once
 
 #include "core/model/checks.h"
+#include "core/model/measurements.h"
+#include "core/model/noise.h"
 #include "core/model/prior_parts.h"
 #include "hcov/detail/drift.h"
 
@@ -8,18 +10,6 @@ namespace hcov {
 
 /// Names the size of an inversion in a refusal.
 std::string DescribeSystem(Index observations, Index unknowns);
-
-/// About the entries of a checked H that are not zero.
-double EntriesOf(const Measurement& measurement, const Prior& model);
-/// Its rows, as PriorParts takes them: 0 if they are so full that they meet Q in plain products.
-Index SparseRowsOf(const Measurement& measurement, const Prior& model);
-
-/// ToSparse, through the cache.
-Cached<SparseMatrix> GetSparse(Resources& resources, std::string_view field,
-                               const AnyMatrix& matrix);
-
-/// Refuses noise that is no covariance.
-Cached<Noise> GetNoise(Resources& resources, const Values& noise);
 
 /// The H, R and X of a checked survey that has no Sites, with their values checked too.
 class SurveyParts {
@@ -29,14 +19,15 @@ class SurveyParts {
 
   Resources& resources() const { return resources_; }
   Index rows() const { return RowsOf(survey_.measurement, prior_.model()); }
-  const Values& noise() const { return survey_.noise; }
-  const Key& measurement_key() const { return measurement_key_; }
+  const NoiseModel& noise() const { return survey_.noise; }
+  const Measurement& measurement() const { return survey_.measurement; }
+  const Key& measurement_key() const { return measurement_.key(); }
   /// Names H, R, the drift and the rows that have an observation.
   Key KeyWith(const Indices& present) const;
 
-  Cached<MeasurementMatrix> GetMeasurement() const;
+  Cached<MeasurementMatrix> GetMeasurement() const { return measurement_.Get(); }
   /// For work that takes only a sparse H.
-  Cached<SparseMatrix> GetSparseMeasurement() const;
+  Cached<SparseMatrix> GetSparseMeasurement() const { return measurement_.GetSparse(); }
   Cached<Noise> GetNoise() const { return hcov::GetNoise(resources_, survey_.noise); }
   /// Not cached, since a posterior keeps its own.
   Drift MakeDrift() const;
@@ -51,7 +42,7 @@ class SurveyParts {
   Resources& resources_;
   const PriorSource& prior_;
   const Survey survey_;
-  Key measurement_key_;
+  const MeasurementParts measurement_;
   Key drift_key_;
   Key key_;
 };

@@ -9,9 +9,7 @@ namespace hcov {
 namespace {
 
 Prior Weighted(Prior model, const Vector& weights) {
-  if (auto* field = std::get_if<Field>(&model.source)) {
-    field->kernel = field->kernel.Normalized();
-  }
+  model = WithUnitVariance(std::move(model));
   if (!weights.isOnes(0)) model.scale = weights;
   return model;
 }
@@ -21,13 +19,6 @@ KernelEntries EntriesOf(const PriorSource& prior) {
 }
 
 }  // namespace
-
-double OverallVariance(const Prior& model) {
-  if (const SpaceTime* factors = model.factors()) {
-    return OverallVariance(*factors->time) * OverallVariance(*factors->space);
-  }
-  return model.field() ? model.field()->kernel.OverallVariance() : 1;
-}
 
 WeightedFactor::WeightedFactor(Resources& resources, const Prior& factor, Vector weights)
     : weights_(std::move(weights)), prior_(resources, Weighted(factor, weights_)) {}

@@ -1,11 +1,9 @@
 #pragma once
 
+#include "core/model/parts.h"
 #include "core/model/prior_source.h"
 
 namespace hcov {
-
-/// The overall variance of a kernel, or of both factors' kernels; 1 for an explicit matrix.
-double OverallVariance(const Prior& model);
 
 /// A factor of a space-time prior as a model of its own: without its overall variance, and scaled
 /// by `weights`. Where they are all 1 its cache entries are those of the plain model.

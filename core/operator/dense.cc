@@ -15,6 +15,8 @@ constexpr Index kMostSymmetricColumns = 64;
 // An entry of a sparse matrix meets one of Q in the time of so many flops of a matrix product.
 constexpr double kSumFlops = 10;
 
+Index SymmetricParts() { return std::max(4, ThreadCount()); }
+
 class StoredEntries final : public Entries {
  public:
   explicit StoredEntries(Matrix matrix) : matrix_(std::move(matrix)) {}
@@ -40,10 +42,9 @@ class StoredEntries final : public Entries {
 // Each tile of the lower triangle is evaluated once, and serves its mirror image too. The sums of
 // the parts are added in a fixed order.
 Matrix MultiplySymmetric(const Entries& entries, ConstMatrixRef x, const Context& context) {
-  constexpr Index kParts = 4;
   const Index tile = x.cols() < 8 ? 104 : 232;  // Rows 4 KiB apart would evict each other.
   const Indices all = AllIndices(entries.size());
-  const Index parts = std::max<Index>(kParts, ThreadCount());
+  const Index parts = SymmetricParts();
   std::vector<Matrix> sums(parts);
   ParallelFor(parts, [&](Index part) {
     Matrix& y = sums[part] = Matrix::Zero(x.rows(), x.cols());
@@ -75,8 +76,7 @@ class DenseCovariance final : public Covariance {
 
   double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
     return Covariance::WorkspaceBytes(
-        columns +
-            (stored_ ? 0 : std::max(4, ThreadCount()) * std::min(columns, kMostSymmetricColumns)),
+        columns + (stored_ ? 0 : SymmetricParts() * std::min(columns, kMostSymmetricColumns)),
         memory_limit);
   }
 
@@ -97,16 +97,11 @@ class DenseCovariance final : public Covariance {
                    : exact().MultiplyRows(rows, x, context);
   }
 
-  // Whether it is quicker to sum the entries under each row than to multiply by its zeros too.
-  static bool IsThin(const SparseMatrix& vectors) {
-    return IsSparse(static_cast<double>(vectors.nonZeros()), vectors.rows(), vectors.cols());
-  }
-
   const Entries& entries() const { return stored_ ? *stored_ : exact(); }
 
   Matrix DoProject(const SparseMatrix& left, const SparseMatrix& right,
                    const Context& context) const override {
-    if (!IsThin(right)) return Covariance::DoProject(left, right, context);
+    if (!IsSparse(right)) return Covariance::DoProject(left, right, context);
     const Index width = BlockColumns(size(), context.memory_limit);
     Matrix product = LargeMatrix(left.rows(), right.rows());
     for (Index first = 0; first < right.rows(); first += width) {
@@ -121,7 +116,7 @@ class DenseCovariance final : public Covariance {
   void DoVisitProduct(const SparseMatrix& right, ConstMatrixRef mix, Index needed,
                       const TileVisitor& visit, const Context& context) const override {
     const double sums = kSumFlops * static_cast<double>(right.nonZeros());
-    if (!IsThin(right) || sums >= static_cast<double>(2 * mix.cols() * (size() - right.rows()))) {
+    if (!IsSparse(right) || sums >= static_cast<double>(2 * mix.cols() * (size() - right.rows()))) {
       Covariance::DoVisitProduct(right, mix, needed, visit, context);
       return;
     }

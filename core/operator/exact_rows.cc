@@ -24,6 +24,11 @@ struct Support {
   std::vector<std::int32_t> places;
 };
 
+bool IsQuick(Index rows, Index columns, ConstMatrixRef weights) {
+  const double passes = 1 + static_cast<double>(weights.cols()) / kColumnsPerEntry;
+  return static_cast<double>(rows) * static_cast<double>(columns) * passes <= kMostExactEntries;
+}
+
 Support SupportOf(const MeasurementMatrix& measurement) {
   const SparseMatrix* sparse = measurement.sparse();
   Support support = {{}, std::vector<std::int32_t>(measurement.cols(), sparse != nullptr ? 0 : 1)};
@@ -101,9 +106,8 @@ Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows,
 std::optional<Matrix> ExactSignal(const Entries& exact, const MeasurementMatrix& measurement,
                                   ConstMatrixRef weights, const Context& context) {
   const Support support = SupportOf(measurement);
-  const auto touched = static_cast<double>(support.unknowns.size());
-  const double passes = 1 + static_cast<double>(weights.cols()) / kColumnsPerEntry;
-  if (touched * touched * passes > kMostExactEntries) return std::nullopt;
+  const Index touched = std::ssize(support.unknowns);
+  if (!IsQuick(touched, touched, weights)) return std::nullopt;
   if (measurement.sparse() == nullptr) {
     return Multiply(
         measurement,
@@ -120,9 +124,7 @@ std::optional<Matrix> ExactSignal(const Entries& exact, const MeasurementMatrix&
 std::optional<Matrix> ExactField(const Entries& exact, const MeasurementMatrix& measurement,
                                  ConstMatrixRef weights, const Context& context) {
   const Indices touched = SupportOf(measurement).unknowns;
-  const auto entries = static_cast<double>(exact.size()) * static_cast<double>(touched.size());
-  const double passes = 1 + static_cast<double>(weights.cols()) / kColumnsPerEntry;
-  if (touched.empty() || entries * passes > kMostExactEntries) return std::nullopt;
+  if (touched.empty() || !IsQuick(exact.size(), std::ssize(touched), weights)) return std::nullopt;
   const Matrix sources = MultiplyTransposed(measurement, weights)(touched, Eigen::all);
   return exact.MultiplyBlock(AllIndices(exact.size()), touched, sources, context);
 }

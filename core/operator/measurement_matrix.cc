@@ -34,7 +34,7 @@ SparseMatrix TransposeForBlocks(const MeasurementMatrix& h, Index vectors) {
   const SparseMatrix* sparse = h.sparse();
   const bool pays = sparse != nullptr && vectors >= 256 && h.cols() > 8192 &&
                     h.cols() > 2 * h.rows() && sparse->nonZeros() > 4 * h.cols() &&
-                    IsSparse(static_cast<double>(sparse->nonZeros()), h.rows(), h.cols());
+                    IsSparse(*sparse);
   return pays ? SparseMatrix(sparse->transpose()) : SparseMatrix();
 }
 
@@ -49,6 +49,38 @@ MeasurementMatrix MeasurementMatrix::Rows(Index first, Index count) const {
   if (dense_)
     return MeasurementMatrix(std::make_shared<const RowMatrix>(dense_->middleRows(first, count)));
   return MeasurementMatrix(std::make_shared<const SparseMatrix>(sparse_->middleRows(first, count)));
+}
+
+MeasurementMatrix MeasurementMatrix::Columns(Index first, Index count) const {
+  if (count == cols()) return *this;
+  if (dense_)
+    return MeasurementMatrix(std::make_shared<const RowMatrix>(dense_->middleCols(first, count)));
+  const auto some = std::make_shared<SparseMatrix>();
+  SomeColumns(*sparse_, first, count).swap(*some);
+  return MeasurementMatrix(some);
+}
+
+SparseMatrix SomeColumns(const SparseMatrix& matrix, Index first, Index count) {
+  SparseMatrix some(matrix.rows(), count);
+  const Index* columns = matrix.innerIndexPtr();
+  Index* starts = some.outerIndexPtr();
+  Indices sources(matrix.rows());
+  for (Index row = 0; row < matrix.rows(); ++row) {
+    const Index* end = columns + matrix.outerIndexPtr()[row + 1];
+    const Index* begin = std::lower_bound(columns + matrix.outerIndexPtr()[row], end, first);
+    sources[row] = begin - columns;
+    starts[row + 1] = starts[row] + (std::lower_bound(begin, end, first + count) - begin);
+  }
+  some.resizeNonZeros(starts[matrix.rows()]);
+  ParallelPieces(matrix.rows(), 256, [&](Index top, Index height) {
+    for (Index row = top; row < top + height; ++row) {
+      for (Index k = starts[row], from = sources[row]; k < starts[row + 1]; ++k, ++from) {
+        some.innerIndexPtr()[k] = columns[from] - first;
+        some.valuePtr()[k] = matrix.valuePtr()[from];
+      }
+    }
+  });
+  return some;
 }
 
 bool MeasurementMatrix::Equals(const SparseMatrix& other) const {

@@ -42,6 +42,8 @@ class MeasurementMatrix {
   /// A copy of some rows.
   MeasurementMatrix Rows(Index first, Index count) const;
 
+  /// The same for columns, but all of them are shared.
+  MeasurementMatrix Columns(Index first, Index count) const;
   /// Whether it has the same entries.
   bool Equals(const SparseMatrix& other) const;
 
@@ -54,6 +56,12 @@ class MeasurementMatrix {
 inline bool IsSparse(double entries, Index rows, Index columns) {
   return 8 * entries <= static_cast<double>(rows) * static_cast<double>(columns);
 }
+
+inline bool IsSparse(const SparseMatrix& matrix) {
+  return IsSparse(static_cast<double>(matrix.nonZeros()), matrix.rows(), matrix.cols());
+}
+
+SparseMatrix SomeColumns(const SparseMatrix& matrix, Index first, Index count);
 
 // As those for a SparseMatrix.
 Matrix Multiply(const MeasurementMatrix& h, ConstMatrixRef x);

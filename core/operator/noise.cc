@@ -4,7 +4,10 @@
 
 #include "core/base/error.h"
 #include "core/base/linalg.h"
+#include "core/base/parallel.h"
 #include "core/base/validate.h"
+#include "core/operator/entries.h"
+#include "hcov/detail/covariance.h"
 
 namespace hcov {
 
@@ -27,6 +30,18 @@ Noise Noise::Full(Matrix covariance) {
   noise.full_ = RequireSymmetric("noise", std::move(covariance));
   noise.diagonal_ = noise.full_.diagonal();
   return noise;
+}
+
+Noise Noise::Structured(std::shared_ptr<const Covariance> covariance, bool may_compress) {
+  Noise noise;
+  noise.diagonal_ = covariance->exact().Diagonal();
+  noise.structured_ = std::move(covariance);
+  noise.may_compress_ = may_compress;
+  return noise;
+}
+
+const Covariance* Noise::compressed() const {
+  return may_compress_ && !IsExact(structured_->method()) ? structured_.get() : nullptr;
 }
 
 void Noise::CheckSize(Index count) const {
@@ -54,7 +69,11 @@ Vector Noise::Variances(Index count) const {
 }
 
 void Noise::AddProduct(ConstMatrixRef x, MatrixRef y) const {
-  if (is_full()) {
+  if (structured_) {
+    y += may_compress_ || IsExact(structured_->method())
+             ? structured_->ApplyUnchecked(x, {})
+             : structured_->exact().MultiplyRows(AllIndices(x.rows()), x, {});
+  } else if (is_full()) {
     y.noalias() += full_ * x;
   } else if (diagonal_.size() > 0) {
     y += diagonal_.asDiagonal() * x;
@@ -64,15 +83,25 @@ void Noise::AddProduct(ConstMatrixRef x, MatrixRef y) const {
 }
 
 Matrix Noise::Block(IndexSpan observations) const {
-  const Index count = std::ssize(observations);
-  Matrix block = Matrix::Zero(count, count);
-  for (Index j = 0; j < count; ++j) {
-    block(j, j) = diagonal_.size() > 0 ? diagonal_[observations[j]] : scalar_;
-    for (Index i = 0; is_full() && i < count; ++i) {
-      block(i, j) = full_(observations[i], observations[j]);
+  Matrix block = Matrix::Zero(std::ssize(observations), std::ssize(observations));
+  AddBlock(observations, block);
+  return block;
+}
+
+void Noise::AddBlock(IndexSpan observations, MatrixRef sum) const {
+  constexpr Index kStrip = 128;
+  if (structured_) {
+    ParallelPieces(sum.cols(), kStrip, [&](Index first, Index count) {
+      sum.middleCols(first, count) +=
+          structured_->exact().Block(observations.subspan(first, count), observations).transpose();
+    });
+  } else if (is_full()) {
+    sum += full_(observations, observations);
+  } else {
+    for (Index j = 0; j < sum.cols(); ++j) {
+      sum(j, j) += diagonal_.size() > 0 ? diagonal_[observations[j]] : scalar_;
     }
   }
-  return block;
 }
 
 }  // namespace hcov

@@ -11,7 +11,13 @@ namespace hcov {
 std::unique_ptr<Covariance> SumCovariance(std::shared_ptr<const Entries> entries,
                                           std::vector<std::shared_ptr<const Covariance>> parts);
 
-/// Whether it is such a sum.
+/// The same for any operators of one size, which it only shares.
+std::shared_ptr<const Covariance> SumOfShared(std::vector<std::shared_ptr<const Covariance>> terms);
+
+/// The format that stands for several: one that compresses, or else that of the largest.
+Method LeadingMethod(const std::vector<std::shared_ptr<const Covariance>>& parts);
+
+/// Whether it is either.
 bool IsSum(const Covariance& covariance);
 
 /// The context in which to make one of so many parts.

@@ -83,12 +83,13 @@ std::vector<InversionRoute> PlanInversion(const InversionShape& shape, Solver so
   const bool reduces = SuitsReduction(shape.observations, shape.touched) &&
                        resources.Fits(5 * SystemBytes(shape.touched, shape.unknowns));
   if (reduces) routes.push_back(kReduced);
-  if (solver == Solver::kAuto && (!shape.variance || shape.sampling_error > 0)) {
+  if (solver == Solver::kAuto && !shape.log_likelihood &&
+      (!shape.variance || shape.sampling_error > 0)) {
     const Cost direct =
         reduces ? CostOfReduced(shape) : CostOfFactored(shape, shape.observations, shape.entries);
     // Without noise the iteration is slow, and full noise costs as much as the direct solver does.
     const bool is_quicker =
-        shape.has_independent_noise && shape.observations > kRowsAlwaysDirect &&
+        shape.has_cheap_noise && shape.observations > kRowsAlwaysDirect &&
         kDirectBonus * CostOfIterated(shape).flops + kNegligibleFlops < direct.flops;
     if (is_quicker) {
       routes.insert(routes.begin(), kIterated);

@@ -15,7 +15,8 @@ struct InversionShape {
   /// The unknowns that H has entries for, if the noise lets observations be reduced to them; else
   /// 0.
   Index touched = 0;
-  bool has_independent_noise = false;
+  /// Whether there is noise, and a product with it costs far less than the direct solver does.
+  bool has_cheap_noise = false;
   bool is_space_time = false;
   /// Of Q: in the format for plain products, and in that for projections on sparse rows.
   OperatorCost products = {};
@@ -26,6 +27,7 @@ struct InversionShape {
   Index solves = 1;  ///< The mean, the totals and the draws.
   bool variance = false;
   double sampling_error = 0;
+  bool log_likelihood = false;
 };
 
 enum class InversionRoute : std::uint8_t { kFactored, kReduced, kIterated };

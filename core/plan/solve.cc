@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "core/base/error.h"
 #include "core/base/refine.h"
@@ -138,6 +139,21 @@ SolvePlan PlanUnstructured(SolvePlan plan, Index size, const SolveOptions& optio
   return plan;
 }
 
+// Parts have no one geometry to factor by, but each unknown still has neighbours.
+SolvePlan PlanForParts(Index size, const SolveOptions& options) {
+  SolvePlan plan = PlanUnstructured({.method = options.method}, size, options);
+  const bool iterates = options.solver == Solver::kAuto
+                            ? !options.log_determinant && size > kLargestDenseOfParts
+                            : options.solver == Solver::kIterative;
+  if (!iterates) return plan;
+  if (size <= kLargestDense) plan.fallback = Inverse::kDense;
+  const auto n = static_cast<double>(size);
+  plan.fallback_cost = std::exchange(plan.cost, {10 * n * kSparseBuildFlops, 6000 * n});
+  plan.direct = false;
+  plan.inverse = Inverse::kLinked;
+  return plan;
+}
+
 }  // namespace
 
 SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_sides,
@@ -146,6 +162,7 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   problem.noise.CheckSize(size);
   RequireIn("solver", !options.log_determinant || options.solver != Solver::kIterative,
             "iterative; a log-determinant needs the solver direct or auto");
+  if (problem.links) return PlanForParts(size, options);
   if (problem.kernel == nullptr) return PlanUnstructured({}, size, options);
 
   SolvePlan plan = {.method = options.method};

@@ -38,6 +38,8 @@ inline constexpr Index kLargestSharedOperator = 50'000;
 // Solves.
 
 inline constexpr Index kLargestDenseSolve = 2500;
+/// Of a prior of several parts, whose only factorization is the dense one.
+inline constexpr Index kLargestDenseOfParts = 6000;
 /// A dense factor of this order takes about a minute. It is the last resort of every route.
 inline constexpr Index kLargestDense = 20'000;
 /// One of this order takes about ten seconds, which an answer that merely falls short is worth.

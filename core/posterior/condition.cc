@@ -3,10 +3,12 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/parts.h"
 #include "core/model/prior_costs.h"
 #include "core/plan/inversion.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
+#include "core/posterior/at_sites.h"
 #include "core/posterior/sharing.h"
 
 namespace hcov {
@@ -16,7 +18,8 @@ namespace {
 constexpr double kLeastSamplingError = 0.005;
 
 bool NeedsVariance(const Wanted& wanted) {
-  return wanted.variance || wanted.draws.count > 0 || wanted.aggregates.has_value();
+  return wanted.variance || wanted.draws.count > 0 || wanted.aggregates.has_value() ||
+         wanted.log_likelihood || wanted.drift_covariance;
 }
 
 // An answer from one system, as far as it has been computed.
@@ -25,12 +28,14 @@ struct Progress {
   AggregateEstimate aggregates = {};
   Cached<PosteriorVariance> variance = {};
   Samples samples = {};
+  Diagnostics diagnostics = {};
   bool is_complete = false;
 
   // What a tighter operator could lower.
   double Error(double tolerance) const {
     return std::max({mean.error_estimate, aggregates.Error(mean.error_estimate),
-                     variance ? variance->ErrorAt(tolerance) : 0, samples.gain_error});
+                     variance ? variance->ErrorAt(tolerance) : 0, samples.gain_error,
+                     diagnostics.error_estimate});
   }
 };
 
@@ -93,15 +98,17 @@ class Conditioning {
   }
 
   InversionShape ShapeOf(const Prior& model, Index totals) const {
-    const Values& noise = survey_.noise;
-    InversionShape shape = {
-        .observations = RowsOf(survey_.measurement, model),
-        .unknowns = model.size(),
-        .has_independent_noise = (noise.array || noise.constant > 0) && !noise.is_matrix(),
-        .is_space_time = model.factors() != nullptr,
-        .solves = 1 + totals + 2 * wanted_.draws.count,
-        .variance = wanted_.variance,
-        .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0};
+    const NoiseModel& noise = survey_.noise;
+    const bool has_noise = noise.array || noise.constant > 0 || noise.covariance;
+    const auto has_factors = [](const Member& leaf) { return leaf.prior.factors() != nullptr; };
+    InversionShape shape = {.observations = RowsOf(survey_.measurement, model),
+                            .unknowns = model.size(),
+                            .has_cheap_noise = has_noise && !noise.is_matrix(),
+                            .is_space_time = std::ranges::any_of(LeavesOf(model), has_factors),
+                            .solves = 1 + totals + 2 * wanted_.draws.count,
+                            .variance = wanted_.variance,
+                            .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0,
+                            .log_likelihood = wanted_.log_likelihood};
     if (shape.observations <= kLeastRowsReduced && !MayProjectDensely(model) &&
         !resources_.explains()) {
       return shape;
@@ -122,17 +129,19 @@ class Conditioning {
         shape = dense;
       }
     }
-    if (shape.has_independent_noise && shape.observations > kLeastRowsReduced)
+    if (shape.has_cheap_noise && shape.observations > kLeastRowsReduced)
       shape.touched = CountTouched(SurveyParts(resources_, plain, survey_));
     return shape;
   }
 
-  // 0 if some observation has no noise, or they are too few to tell the drift from the field.
+  // 0 if the noise is correlated, some observation has none, or they are too few to tell the drift
+  // from the field.
   Index CountTouched(const SurveyParts& survey) const {
     return resources_.Remember(MakeKey("touched", survey.KeyWith(data_.present())), [&]() -> Index {
       const Indices& present = data_.present();
-      const Vector variances = survey.GetNoise()->Variances(survey.rows())(present);
-      if (present.empty() || !(variances.minCoeff() > 0)) return 0;
+      const Cached<Noise> noise = survey.GetNoise();
+      const Vector variances = noise->Variances(survey.rows())(present);
+      if (noise->is_correlated() || present.empty() || !(variances.minCoeff() > 0)) return 0;
       const Cached<MeasurementMatrix> h = survey.GetMeasurement();
       std::vector<bool> is_touched(h->cols());
       for (const Index row : present)
@@ -176,14 +185,27 @@ class Conditioning {
   const AggregateParts* aggregates_;
 };
 
+// Kriging has faster ways than an inversion, for one kernel and noise that is independent or small.
+bool SuitsKriging(const Prior& model, const Survey& survey, const Data& data) {
+  const auto* sites = std::get_if<Sites>(&survey.measurement);
+  if (sites == nullptr || !data.observations) return false;
+  if (survey.noise.covariance && sites->points.rows > kMostSitesFactoredWhole) return false;
+  if (model.parts() == nullptr) return true;
+  return AsOneKernel(model) && !sites->scale && !LeavesOf(model).front().prior.scale;
+}
+
 void CheckRequest(const Prior& model, const Survey& survey, const Data& data,
                   const Wanted& wanted) {
   const bool is_kriging = std::holds_alternative<Sites>(survey.measurement);
   if (!is_kriging) CheckLinearSurvey(survey, model);
   CheckSurvey(survey, data, model);
   RequireIn("observations",
-            data.observations || !(is_kriging || wanted.draws.count > 0 || wanted.aggregates),
+            data.observations || !(is_kriging || wanted.draws.count > 0 || wanted.aggregates ||
+                                   wanted.has_diagnostics()),
             "not given; only the variance of an inversion does without them");
+  if (wanted.drift_covariance) RequireOrdinary(model, "the drift's covariance needs");
+  RequireIn("solver", wanted.solver != Solver::kIterative || !wanted.log_likelihood,
+            "iterative; a log-likelihood needs the solver direct or auto");
   const double sampling = wanted.sampling_error;
   RequireIn("sampling_error", sampling == 0 || (sampling >= kLeastSamplingError && sampling < 1),
             "{}; it must be from {} to below 1, or 0 for an exact variance", sampling,
@@ -202,7 +224,8 @@ void CheckRequest(const Prior& model, const Survey& survey, const Data& data,
 void RequireSystemFits(const Resources& resources, Index observations, Index unknowns) {
   RequireCountFits(
       resources,
-      DescribeSystem(observations, unknowns) + " by the direct solver, which only a variance needs",
+      DescribeSystem(observations, unknowns) +
+          " by the direct solver, which only a variance or a likelihood needs",
       observations, "observations", [&](Index fewer) { return SystemBytes(fewer, unknowns); },
       "the mean, totals and a variance with a sampling error need far less");
 }
@@ -224,6 +247,7 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
     }
     if (wanted.variance) done.variance = targets.Variance();
     if (wanted.draws.count > 0) done.samples = targets.Draw(wanted.draws, done.mean.mean);
+    if (wanted.has_diagnostics()) done.diagnostics = targets.Diagnose(data, wanted);
   };
   const bool only_prepares = !data.has_values() && !wanted.variance;
   const auto attempt = [&](double operator_tolerance) {
@@ -234,7 +258,7 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
     // The rest costs far more than the mean, so it waits for a mean that passes.
     if (done.Error(tolerance) <= tolerance) complete();
     result.error = done.Error(tolerance);
-    result.is_partial = !done.is_complete && NeedsVariance(wanted);
+    result.is_partial = !done.is_complete && (NeedsVariance(wanted) || wanted.weights);
     return result;
   };
   double error = 0;
@@ -253,7 +277,8 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
                    .draws = std::move(done.samples.values),
                    .aggregate_means = std::move(done.aggregates.mean),
                    .aggregates = done.aggregates.uncertainty.value,
-                   .direct = summary.direct};
+                   .direct = summary.direct,
+                   .diagnostics = std::move(done.diagnostics)};
   if (data.has_values() && (wanted.variance || aggregates != nullptr)) {
     answer.signal_degrees_of_freedom = targets.SignalDegreesOfFreedom();
   }
@@ -266,9 +291,18 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
   return answer;
 }
 
+// NOLINTNEXTLINE(misc-no-recursion): sites become unknowns only once.
 Answer Condition(Resources& resources, const Prior& prior, const Survey& survey, const Data& data,
                  const Wanted& wanted, const SharedWork* shared) {
-  const Prior model = Checked(prior, kInferenceTolerance);
+  Prior model = Checked(prior, kInferenceTolerance);
+  if (shared == nullptr && HasSites(survey.measurement)) {
+    if (!SuitsKriging(model, survey, data)) {
+      return ConditionWithSites(resources, model,
+                                {AsJoint(survey.measurement), survey.noise, survey.drift}, data,
+                                wanted);
+    }
+    model = AsOneKernel(model).value_or(model);
+  }
   CheckRequest(model, survey, data, wanted);
   CheckDraws(resources, model, wanted.draws);
   const Index rows = RowsOf(survey.measurement, model);

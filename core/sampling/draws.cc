@@ -27,7 +27,8 @@ Route DescribeSampler(const PriorParts& prior, const Draws& draws) {
   const auto size = static_cast<double>(model.size());
   const auto count = static_cast<double>(draws.count);
   const Cost result = {0, ResultBytes(model, draws)};
-  if (!model.factors() && (!model.field() || SamplesDensely(model.size(), model.method))) {
+  if (!model.factors() && !model.parts() &&
+      (!model.field() || SamplesDensely(model.size(), model.method))) {
     return {"a dense factorization",
             CostOfDenseFactor(size) + result + Cost{2 * size * size * count, 0}};
   }
@@ -57,8 +58,12 @@ Matrix DrawPrior(Resources& resources, const Prior& prior, const Draws& draws,
   Vector storage;
   const auto mean = SpreadOut(prior_mean, model.size(), storage);
   RequireFinite("prior_mean", mean);
-  if (const Field* field = model.field()) {
-    CheckPriorCanBeDrawn(field->kernel, *parts.unscaled().GetPoints().value);
+  for (const Member& leaf : LeavesOf(model)) {
+    const Field* field = leaf.prior.field();
+    if (field == nullptr) continue;
+    leaf.Blamed([&] {
+      CheckPriorCanBeDrawn(field->kernel, *PriorSource(resources, leaf.prior).GetPoints().value);
+    });
   }
   if (resources.explains()) throw Explained(DescribeSampler(parts.unscaled(), draws));
   const Cached<Sampler> sampler = parts.GetSampler(model.tolerance);
@@ -77,12 +82,12 @@ Matrix DrawPrior(Resources& resources, const Prior& prior, const Draws& draws,
 }
 
 Samples DrawConditionally(Resources& resources, const Prior& model,
-                          const MeasurementMatrix& measurement, const Values& noise,
+                          const MeasurementMatrix& measurement, const NoiseModel& noise,
                           const Draws& draws, const Vector& mean, const Conditioner::Gain& gain) {
   CheckDraws(resources, model, draws);
   const SamplerParts parts(resources, model);
   const Index rows = measurement.rows();
-  const NoiseSampler noises(resources, noise, rows);
+  const NoiseSampler noises(resources, noise, rows, model.tolerance);
   const Conditioner conditioner = {measurement, gain,
                                    std::bind_front(&NoiseSampler::Draw, &noises)};
   const bool generalized = !HasPriorVariance(model);

@@ -22,7 +22,7 @@ struct Samples {
 
 /// Draws from the posterior that has this mean and gain, for a checked prior.
 Samples DrawConditionally(Resources& resources, const Prior& model,
-                          const MeasurementMatrix& measurement, const Values& noise,
+                          const MeasurementMatrix& measurement, const NoiseModel& noise,
                           const Draws& draws, const Vector& mean, const Conditioner::Gain& gain);
 
 }  // namespace hcov

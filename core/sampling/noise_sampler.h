@@ -2,14 +2,14 @@
 
 #include "core/base/resources.h"
 #include "core/sampling/sampler.h"
-#include "hcov/detail/array.h"
+#include "hcov/detail/model.h"
 
 namespace hcov {
 
 /// Draws of measurement noise.
 class NoiseSampler {
  public:
-  NoiseSampler(Resources& resources, const Values& noise, Index rows);
+  NoiseSampler(Resources& resources, const NoiseModel& noise, Index rows, double tolerance);
 
   /// Those from number `first` on, a column each.
   Matrix Draw(std::uint64_t seed, Index first, Index count, const Context& context) const;
@@ -19,7 +19,8 @@ class NoiseSampler {
 
  private:
   Vector deviations_;
-  Cached<Sampler> full_;  ///< Only for a matrix.
+  Cached<Sampler> full_;  ///< Only for correlated noise.
+  RandomField field_;     ///< Only if that is too large for a dense root.
 };
 
 }  // namespace hcov

@@ -3,23 +3,25 @@
 #include "core/base/refine.h"
 #include "core/base/validate.h"
 #include "core/model/checks.h"
+#include "core/model/parts.h"
 #include "core/model/weighted_factor.h"
 #include "core/operator/build.h"
+#include "core/operator/entries.h"
+#include "core/operator/sparse_matrix.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
 #include "core/sampling/build.h"
 #include "core/sampling/dense_sampler.h"
+#include "core/sampling/joined_sampler.h"
 #include "core/sampling/product_sampler.h"
+#include "core/solver/sparse_root.h"
 
 namespace hcov {
 namespace {
 
 Prior WithoutScale(Prior model) {
   model.scale.reset();
-  if (auto* field = std::get_if<Field>(&model.source)) {
-    field->kernel = field->kernel.Normalized();
-  }
-  return model;
+  return model.parts() ? model : WithUnitVariance(std::move(model));
 }
 
 // A draw of a product takes `repeats` draws of this factor, which soon repay a dense root.
@@ -36,7 +38,8 @@ Prior AsFactor(Prior factor, Index repeats) {
 SamplerParts::SamplerParts(Resources& resources, const Prior& model)
     : resources_(resources),
       prior_(resources, WithoutScale(model), 0),
-      factors_(Vector::Constant(model.size(), std::sqrt(OverallVariance(model)))) {
+      factors_(
+          Vector::Constant(model.size(), model.parts() ? 1 : std::sqrt(OverallVariance(model)))) {
   if (!model.scale) return;
   const Vector scale = model.scale->AsVector();
   CheckScale(scale, model.size());
@@ -62,9 +65,42 @@ Cached<Sampler> SamplerParts::GetProductSampler(double tolerance) const {
   return multiply(tolerance / 10);
 }
 
+// Likewise those of the parts.
+Cached<Sampler> SamplerParts::GetJoinedSampler(double tolerance) const {
+  std::vector<PlacedField> fields;
+  std::size_t bytes = 0;
+  for (const Member& leaf : LeavesOf(prior_.model())) {
+    leaf.Blamed([&] {
+      const SamplerParts own(resources_, leaf.prior);
+      const Cached<Sampler> sampler = own.GetSampler(tolerance);
+      fields.push_back({own.Scale(sampler), leaf.first});
+      bytes += sampler.total_bytes();
+    });
+  }
+  return Hold<Sampler>(JoinedSampler(std::move(fields), prior_.model().size()), bytes);
+}
+
+Cached<Sampler> SamplerParts::BuildFromMatrix(const Reserver& reserve) const {
+  const Prior& model = prior_.model();
+  const auto* dense = std::get_if<Array>(&model.source);
+  if (dense != nullptr || SamplesDensely(model.size(), Method::kDense)) {
+    const Lease room = reserve(DenseSamplerBytes(model.size()));
+    Matrix matrix = dense != nullptr ? RequireSymmetric("covariance", dense->ToMatrix())
+                                     : prior_.GetCovariance(0)->exact().Whole(resources_.context());
+    return Hold<Sampler>(BuildDenseSampler("covariance", std::move(matrix), resources_.context()));
+  }
+  const Cached<Covariance> sparse = prior_.GetCovariance(0);
+  const std::optional<SparseMatrix> root = SparseRoot(*SparseEntriesOf(*sparse.value), reserve);
+  RequireIn("covariance", root.has_value(),
+            "the matrix has a negative eigenvalue; to draw from it, it must be positive "
+            "semidefinite");
+  return Hold<Sampler>(SparseSampler(root.value(), kSparseRootMargin));
+}
+
 // Samplers stay out of the store.
 Cached<Sampler> SamplerParts::GetSampler(double tolerance) const {
   const Prior& model = prior_.model();
+  if (model.parts()) return GetJoinedSampler(tolerance);
   if (model.factors()) return GetProductSampler(tolerance);
   const bool dense = model.field() == nullptr || SamplesDensely(model.size(), model.method);
   const double decade = dense ? 0 : RoundToDecade(std::max(tolerance, kTightestSamplerTolerance));
@@ -73,11 +109,7 @@ Cached<Sampler> SamplerParts::GetSampler(double tolerance) const {
   return resources_.Get<Sampler>(key, prior_.Describe("sampler", "", decade), [&] {
     resources_.NoteBuild();
     const Reserver reserve = {resources_, fmt::format("model: draws of {} unknowns", model.size())};
-    if (model.field()) return BuildSampler(prior_, decade, reserve);
-    const Lease room = reserve(DenseSamplerBytes(model.size()));
-    return Hold<Sampler>(BuildDenseSampler(
-        "covariance", RequireSymmetric("covariance", std::get<Array>(model.source).ToMatrix()),
-        resources_.context()));
+    return model.field() ? BuildSampler(prior_, decade, reserve) : BuildFromMatrix(reserve);
   });
 }
 

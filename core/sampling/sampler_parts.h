@@ -20,6 +20,8 @@ class SamplerParts {
 
  private:
   Cached<Sampler> GetProductSampler(double tolerance) const;
+  Cached<Sampler> GetJoinedSampler(double tolerance) const;
+  Cached<Sampler> BuildFromMatrix(const Reserver& reserve) const;
 
   Resources& resources_;
   const PriorParts prior_;

@@ -101,9 +101,9 @@ CheckedInverse TightenFactor(const SolveProblem& problem, const Covariance& cova
 }  // namespace
 
 std::string_view InverseName(Inverse inverse) {
-  constexpr std::array<std::string_view, 9> kNames = {
-      "dense",    "hodlr",    "weak skeleton", "strong skeleton",      "inverse Cholesky",
-      "diagonal", "spectral", "blockwise",     "wide inverse Cholesky"};
+  constexpr std::array<std::string_view, 10> kNames = {
+      "dense",    "hodlr",    "weak skeleton", "strong skeleton",       "inverse Cholesky",
+      "diagonal", "spectral", "blockwise",     "wide inverse Cholesky", "nearest neighbours"};
   return kNames.at(static_cast<std::size_t>(inverse));
 }
 
@@ -172,6 +172,13 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
   switch (options.kind) {
     case Inverse::kDiagonal:
       return {InvertDiagonal(covariance.exact().Diagonal() + variances)};
+    case Inverse::kLinked: {
+      const auto block = [&](const Indices& rows) -> Matrix {
+        return covariance.exact().Block(rows, rows) + problem.noise.Block(rows);
+      };
+      return {InverseFromRoot(DecorrelateByLinks(
+          block, problem.links(), std::vector<bool>(covariance.size(), true), context))};
+    }
     case Inverse::kInverseCholesky:
       return {BuildSparseInverse(problem, context)};
     case Inverse::kWideInverseCholesky:
@@ -183,11 +190,7 @@ CheckedInverse BuildInverse(const SolveProblem& problem, const Covariance& covar
           options.quality * static_cast<double>(covariance.size()), options.most_flops, context);
     case Inverse::kDense: {
       Matrix matrix = covariance.exact().Whole(context);
-      if (problem.noise.is_full()) {
-        matrix += problem.noise.full();
-      } else {
-        matrix.diagonal() += variances;
-      }
+      problem.noise.AddBlock(AllIndices(matrix.rows()), matrix);
       // It serves every tolerance, so the error of this operator must not count against it.
       const LinearMap exact = [&](ConstMatrixRef x) {
         Matrix y = covariance.exact().MultiplyRows(AllIndices(x.rows()), x, context);
@@ -212,6 +215,8 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
       return 24 * points;
     case Inverse::kInverseCholesky:
       return 1600 * points;
+    case Inverse::kLinked:
+      return 3000 * points;
     case Inverse::kWideInverseCholesky:
       return std::min(dense, 10'000 * points);
     case Inverse::kStrongSkeleton:
@@ -222,7 +227,7 @@ double InverseBytes(Inverse kind, Index size, int dimension) {
 }
 
 int MostIterations(const SolvePlan& plan) {
-  if (plan.inverse == Inverse::kDiagonal) return 5000;
+  if (plan.inverse == Inverse::kDiagonal || plan.inverse == Inverse::kLinked) return 5000;
   if (plan.direct) return 100;
   return plan.inverse == Inverse::kSpectral || plan.inverse == Inverse::kBlockwise ? 3000 : 400;
 }

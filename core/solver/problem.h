@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "core/base/cost.h"
+#include "core/solver/linked.h"
 #include "core/solver/preconditioner.h"
 #include "hcov/detail/kernel.h"
 #include "hcov/detail/method.h"
@@ -24,6 +25,8 @@ enum class Inverse : std::uint8_t {
   kBlockwise,
   /// Inverse Cholesky with neighbourhoods so large that it gives the log-determinant.
   kWideInverseCholesky,
+  /// For a prior of several parts, in linked.h.
+  kLinked,
 };
 /// In lower case, such as "weak skeleton".
 std::string_view InverseName(Inverse inverse);
@@ -47,6 +50,8 @@ struct SolveProblem {
   const Kernel* kernel = nullptr;
   Vector scale = {};  ///< Empty for none.
   Noise noise = {};
+  /// Only for a sparse matrix or a prior of several parts.
+  std::function<Links()> links = nullptr;
 };
 
 /// How to go about a solve. It does not depend on the values of b, so it can be cached.

@@ -11,6 +11,8 @@
 namespace hcov::server {
 namespace {
 
+constexpr int kNewestVersion = 2;
+
 // The names of other records, such as filters, have control characters.
 bool IsModelName(std::string_view name) { return IsName(name, name.size()); }
 
@@ -26,15 +28,22 @@ void RequireControl(const User& user, const Publication& publication) {
                             publication.name, publication.owner));
 }
 
-// A line for the owner, a line for the bytes, then the description.
+// From version 2 on, a record begins with a line that no owner's name can be: a tab and the
+// version. Then come a line for the owner, a line for the bytes, and the description.
 std::string ToContent(const Publication& publication) {
-  return fmt::format("{}\n{}\n{}", publication.owner, publication.bytes, publication.description);
+  return fmt::format("{}{}\n{}\n{}",
+                     publication.version > 1 ? fmt::format("\t{}\n", publication.version) : "",
+                     publication.owner, publication.bytes, publication.description);
 }
 
-// Nothing if the record does not hold a publication.
+// Nothing if the record does not hold a publication that this version knows.
 std::optional<Publication> FromRecord(const Record& record) {
   Publication publication = {record.name};
   std::istringstream content(record.content);
+  if (content.peek() == '\t' && (!(content >> publication.version) || content.get() != '\n' ||
+                                 publication.version > kNewestVersion)) {
+    return std::nullopt;
+  }
   std::getline(content, publication.owner);
   if (!(content >> publication.bytes) || content.get() != '\n') return std::nullopt;
   publication.description = record.content.substr(content.tellg());
@@ -92,9 +101,9 @@ std::vector<Publication> Catalog::List() const {
 }
 
 Publication Catalog::Put(const User& user, const std::string& name, std::string description,
-                         const HeldArrays& arrays, const Context& context) {
+                         int version, const HeldArrays& arrays, const Context& context) {
   CheckName(name);
-  Publication added = {name, user.name, description.size(), std::move(description)};
+  Publication added = {name, user.name, description.size(), std::move(description), version};
   added.bytes += TotalBytes(arrays);
 
   const std::lock_guard change(change_mutex_);

@@ -19,6 +19,7 @@ struct Publication {
   std::string owner = {};
   std::size_t bytes = 0;  ///< What it counts against the owner's quota.
   std::string description = {};
+  int version = 1;  ///< Of the description.
   /// Only without a store: the arrays, which holding them keeps in the cache.
   std::vector<SharedBytes> held = {};
 };
@@ -35,7 +36,7 @@ class Catalog {
 
   /// These throw a Refusal for an unknown name, or one that is not the user's to change.
   Publication Get(const std::string& name) const;
-  Publication Put(const User& user, const std::string& name, std::string description,
+  Publication Put(const User& user, const std::string& name, std::string description, int version,
                   const HeldArrays& arrays, const Context& context);
   void Delete(const User& user, const std::string& name);
 

@@ -11,7 +11,7 @@
 namespace hcov::server {
 namespace {
 
-constexpr std::uint64_t kRecordVersion = 1;
+constexpr std::uint64_t kNewestVersion = 2;
 constexpr std::string_view kStatePrefix = "state/";
 
 // No name of a user or of a published model has a newline, so these cannot be mistaken for either.
@@ -31,7 +31,7 @@ void Revise(FilterRecord& record, const std::string& state) {
 
 std::string ToContent(const FilterRecord& record) {
   return SaveToBytes([&](Writer& writer) {
-    writer.Write(kRecordVersion);
+    writer.Write(record.version);
     writer.Write(record.setup_bytes);
     writer.Write(record.state_bytes);
     writer.WriteValues(record.revision);
@@ -45,8 +45,10 @@ std::string ToContent(const FilterRecord& record) {
 // Nothing if it is from a newer version.
 std::optional<FilterRecord> FromRecord(const Record& stored) {
   BytesReader reader(stored.content);
-  if (reader.Read<std::uint64_t>() > kRecordVersion) return std::nullopt;
+  const auto version = reader.Read<std::uint64_t>();
+  if (version > kNewestVersion) return std::nullopt;
   FilterRecord record = {stored.name.substr(stored.name.rfind('\n') + 1)};
+  record.version = version;
   record.setup_bytes = reader.Read<std::uint64_t>();
   record.state_bytes = reader.Read<std::uint64_t>();
   record.revision = ReadText(reader);

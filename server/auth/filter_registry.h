@@ -20,6 +20,7 @@ struct FilterRecord {
   std::string summary = {};       ///< What a listing shows, the step number included.
   std::string last_request = {};  ///< The digest of the request that led to this state.
   std::string route = {};         ///< Of the request that created it, if that had one.
+  std::uint64_t version = 1;      ///< Of the description.
 
   // The registry sets the rest.
 

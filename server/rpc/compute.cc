@@ -2,6 +2,7 @@
 
 #include "core/base/error.h"
 #include "core/base/machine.h"
+#include "hcov/detail/jobs.h"
 #include "hcov/v1/model.pb.h"
 #include "server/cache/memory.h"
 #include "server/rpc/decode.h"
@@ -14,9 +15,7 @@ namespace hcov::server {
 namespace {
 
 v1::Model Resolve(const Publication& publication, const v1::Model& request) {
-  RequireIn("name",
-            !request.has_geometry() && request.kernel().empty() && !request.has_covariance() &&
-                !request.has_scale() && !request.has_time(),
+  RequireIn("name", !DescribesMatrix(request),
             "'{}' given with a geometry, kernel, covariance, scale or time; it takes their place",
             request.name());
   v1::Model model;
@@ -51,22 +50,27 @@ struct Inputs::Published {
 Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const v1::Model& model,
                const Context& context)
     : model_(model),
-      published_(model.name().empty() ? nullptr
-                                      : std::make_unique<Published>(call.state, model, context)),
       arrays_(
           [&](std::string_view field, const std::string& digest) {
             return call.state.uploads.Find(call.user, field, digest, context);
           },
-          request) {}
+          request) {
+  arrays_.find_published = [this, &call, &context](const v1::Model& named) {
+    const Published& found =
+        *published_.emplace_back(std::make_unique<Published>(call.state, named, context));
+    Prior prior = DecodeModel(found.arrays, found.model);
+    if (named.fitted_size() == 0) return prior;
+    std::vector<FittedTerm> terms;
+    for (const v1::FittedTerm& term : named.fitted()) {
+      terms.push_back({term.kernel(), term.time_kernel(), term.multiple()});
+    }
+    return Refitted(prior, terms);
+  };
+}
 
 Inputs::~Inputs() = default;
 
-const v1::Model& Inputs::source() const { return published_ ? published_->model : model_; }
-
-Prior Inputs::Model() const {
-  return published_ ? DecodeModel(published_->arrays, published_->model)
-                    : DecodeModel(arrays_, model_);
-}
+Prior Inputs::Model() const { return DecodeModel(arrays_, model_); }
 
 Report Schedule(Call& call, const google::protobuf::Message& request, const v1::Model& model,
                 const Computation& work, const ProgressSender& send_progress) {

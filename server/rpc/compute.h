@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <list>
 #include <memory>
 #include <string>
 
@@ -15,7 +16,7 @@ class Model;
 
 namespace hcov::server {
 
-/// Holds the arrays of a request, and of the published model that it names. The two are decoded
+/// Holds the arrays of a request, and of the published models that it names. These are decoded
 /// apart, so that using a model gives no right to name its digests.
 class Inputs {
  public:
@@ -23,17 +24,17 @@ class Inputs {
   Inputs(const Call& call, const google::protobuf::Message& request, const v1::Model& model,
          const Context& context);
   ~Inputs();
+  Inputs(const Inputs&) = delete;
+  Inputs& operator=(const Inputs&) = delete;
 
   const ArrayDecoder& arrays() const { return arrays_; }
   Prior Model() const;
-  /// The message that Model decodes: the request's own, or the published one that it names.
-  const v1::Model& source() const;
 
  private:
   struct Published;
 
   const v1::Model& model_;
-  std::unique_ptr<const Published> published_;
+  std::list<std::unique_ptr<const Published>> published_;
   ArrayDecoder arrays_;
 };
 

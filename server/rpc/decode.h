@@ -9,6 +9,7 @@
 namespace hcov::v1 {
 class Aggregates;
 class Drift;
+class Grid;
 class Model;
 class Noise;
 class PriorMean;
@@ -17,9 +18,12 @@ class Survey;
 
 namespace hcov::server {
 
+Grid DecodeGrid(const v1::Grid& grid);
+/// Whether it has any of the fields that describe Q.
+bool DescribesMatrix(const v1::Model& model);
 Prior DecodeModel(const ArrayDecoder& arrays, const v1::Model& model);
 Survey DecodeSurvey(const ArrayDecoder& arrays, const v1::Survey& survey);
-Values DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise);
+NoiseModel DecodeNoise(const ArrayDecoder& arrays, const v1::Noise& noise);
 Trend DecodeDrift(const ArrayDecoder& arrays, const v1::Drift& drift);
 Values DecodePriorMean(const ArrayDecoder& arrays, const v1::PriorMean& mean);
 Aggregates DecodeAggregates(const ArrayDecoder& arrays, const v1::Aggregates& aggregates);

@@ -123,6 +123,12 @@ void ArrayDecoder::AddPiece(std::string_view field, const v1::SparseMatrix& piec
   RequireSize(field, input.rows);
 }
 
+SparseArray ArrayDecoder::Sparse(std::string_view field, const v1::SparseMatrix& matrix) const {
+  SparseArray input;
+  AddPiece(field, matrix, input);
+  return input;
+}
+
 AnyMatrix ArrayDecoder::DenseOrSparse(std::string_view field, const v1::Matrix& matrix) const {
   if (matrix.has_dense()) return Dense(field, matrix.dense());
   SparseArray sparse;

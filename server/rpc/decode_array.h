@@ -8,6 +8,7 @@
 #include <string_view>
 
 #include "hcov/detail/array.h"
+#include "hcov/detail/model.h"
 
 namespace google::protobuf {
 class Message;
@@ -16,6 +17,7 @@ class Message;
 namespace hcov::v1 {
 class Array;
 class Matrix;
+class Model;
 class SparseMatrix;
 }  // namespace hcov::v1
 
@@ -44,6 +46,11 @@ class ArrayDecoder {
 
   /// Dense, sparse or in pieces. Refuses one that is none of these.
   AnyMatrix DenseOrSparse(std::string_view field, const v1::Matrix& matrix) const;
+
+  SparseArray Sparse(std::string_view field, const v1::SparseMatrix& matrix) const;
+
+  /// Decodes a model that names a published one. Null where a request may name none.
+  std::function<Prior(const v1::Model&)> find_published = nullptr;
 
  private:
   void AddPiece(std::string_view field, const v1::SparseMatrix& piece, SparseArray& input) const;

@@ -1,7 +1,9 @@
 #include "core/digest/sha256.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/parts.h"
 #include "proto/wire.h"
 #include "server/auth/refusal.h"
+#include "server/rpc/by_digest.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/filter_messages.h"
 #include "server/rpc/serve.h"
@@ -20,8 +22,7 @@ FilterWork Asking(const v1::FilterOutputs& outputs, std::optional<Series> series
   return {.series = std::move(series), .mean = outputs.mean(), .variance = outputs.variance()};
 }
 
-v1::FilterSummary Summarize(const v1::Model& model, const FilterInput& input, const Filter& state,
-                            Index step) {
+v1::FilterSummary Summarize(const FilterInput& input, const Filter& state, Index step) {
   v1::FilterSummary summary;
   summary.set_step(step);
   summary.set_unknowns(input.model.size());
@@ -29,7 +30,10 @@ v1::FilterSummary Summarize(const v1::Model& model, const FilterInput& input, co
   summary.set_algorithm(static_cast<v1::FilterAlgorithm>(input.setup.algorithm));
   summary.set_rank(state.rank());
   summary.set_truncation(state.truncation());
-  if (model.geometry().has_grid()) *summary.mutable_grid() = model.geometry().grid();
+  const Prior& located = Located(input.model);
+  const Field* field = (located.factors() != nullptr ? *located.factors()->space : located).field();
+  if (field != nullptr && field->grid() != nullptr)
+    EncodeGrid(*field->grid(), *summary.mutable_grid());
   return summary;
 }
 
@@ -160,9 +164,11 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
   const Prior prior = inputs.Model();
   const FilterInput input(prior, DecodeSetup(inputs.arrays(), request.setup()));
   HeldArrays arrays;
-  const v1::CreateFilterRequest description = DescribeFilter(inputs.source(), input, arrays);
+  const v1::CreateFilterRequest description = DescribeFilter(input, arrays);
   FilterRecord record = {request.name(), description.SerializeAsString()};
   record.route = call.route;
+  record.version =
+      std::max(VersionFor(description.model()), VersionFor(description.setup().survey()));
   TellRoute(call, existing ? *existing : record);
   if (existing) {
     if (existing->description != record.description) {
@@ -177,7 +183,7 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
     return filter.summary;
   }
   const FilterAnswer answer = RunFilter(job, prior, input.setup, {});
-  record.summary = Summarize(description.model(), input, *answer.state, 0).SerializeAsString();
+  record.summary = Summarize(input, *answer.state, 0).SerializeAsString();
   return SummaryOf(call, Commit(call, job, *answer.state, [&](std::string state) {
                      return filters.Create(call.user, record, arrays, std::move(state),
                                            job.context());
@@ -209,9 +215,8 @@ Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterReq
   FilterAnswer answer = filter.Compute(Asking(request.outputs(), series));
   FilterRecord next = filter.record;
   next.last_request = digest;
-  next.summary = Summarize(filter.description.model(), filter.input(), *answer.state,
-                           filter.summary.step() + steps)
-                     .SerializeAsString();
+  next.summary =
+      Summarize(filter.input(), *answer.state, filter.summary.step() + steps).SerializeAsString();
   next = Commit(call, job, *answer.state, [&](std::string state) {
     return filters.Advance(call.user, next, std::move(state));
   });
@@ -228,8 +233,7 @@ void Serve(Call& call, const v1::RunFilterRequest& request,
     const FilterInput input(prior, DecodeSetup(inputs.arrays(), request.setup()));
     const Series series = DecodeSeries(inputs.arrays(), request.series(), {});
     outcome.answer = RunFilter(job, prior, input.setup, Asking(request.outputs(), series));
-    outcome.summary =
-        Summarize(inputs.source(), input, *outcome.answer.state, input.StepsOf(series).rows);
+    outcome.summary = Summarize(input, *outcome.answer.state, input.StepsOf(series).rows);
     outcome.answer.state.reset();
   });
   SendOutcome(reply, request.outputs(), outcome, report);

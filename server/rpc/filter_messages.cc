@@ -1,5 +1,6 @@
 #include "server/rpc/filter_messages.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "core/base/error.h"
@@ -15,10 +16,11 @@ namespace hcov::server {
 namespace {
 
 Survey DecodeWithoutDrift(const ArrayDecoder& arrays, const v1::Survey& survey) {
-  RequireIn("drift",
-            survey.drift().form_case() == v1::Drift::FORM_NOT_SET ||
-                survey.drift().trend() == v1::TREND_NONE,
-            "given; a filter's mean at step 0 is known, so it must have none");
+  RequireIn(
+      "drift",
+      (survey.drift().form_case() == v1::Drift::FORM_NOT_SET && survey.drift().parts_size() == 0) ||
+          survey.drift().trend() == v1::TREND_NONE,
+      "given; a filter's mean at step 0 is known, so it must have none");
   return DecodeSurvey(arrays, survey);
 }
 
@@ -47,19 +49,22 @@ Series DecodeSeries(const ArrayDecoder& arrays, const v1::Array& series,
                     const v1::Survey& changes) {
   const Survey survey = DecodeWithoutDrift(arrays, changes);
   Series result = {arrays.Dense("series", series)};
-  if (changes.measurement_case() != v1::Survey::MEASUREMENT_NOT_SET) {
+  if (changes.measurement_case() != v1::Survey::MEASUREMENT_NOT_SET || changes.joint_size() > 0) {
     result.measurement = survey.measurement;
   }
-  if (changes.noise().form_case() != v1::Noise::FORM_NOT_SET) result.noise = survey.noise;
+  const auto has_noise = [](const auto& message) {
+    return message.noise().form_case() != v1::Noise::FORM_NOT_SET || message.noise().has_model();
+  };
+  if (has_noise(changes) || std::ranges::any_of(changes.joint(), has_noise))
+    result.noise = survey.noise;
   return result;
 }
 
-v1::CreateFilterRequest DescribeFilter(const v1::Model& source, const FilterInput& input,
-                                       HeldArrays& arrays) {
+v1::CreateFilterRequest DescribeFilter(const FilterInput& input, HeldArrays& arrays) {
   v1::CreateFilterRequest description;
   v1::Model& model = *description.mutable_model();
-  model = ByDigest(source, input.model, arrays);
-  model.set_method(source.method());
+  model = ByDigest(input.model, /*with_methods=*/true, arrays);
+  model.set_method(static_cast<v1::Method>(input.model.method));
   model.set_tolerance(input.model.tolerance);
 
   v1::FilterSetup& setup = *description.mutable_setup();

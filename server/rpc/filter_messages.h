@@ -18,8 +18,7 @@ Series DecodeSeries(const ArrayDecoder& arrays, const v1::Array& series, const v
 
 /// The model and setup, with the defaults filled in and every array named by digest and added to
 /// `arrays`. `source` is the message that `input.model` was decoded from.
-v1::CreateFilterRequest DescribeFilter(const v1::Model& source, const FilterInput& input,
-                                       HeldArrays& arrays);
+v1::CreateFilterRequest DescribeFilter(const FilterInput& input, HeldArrays& arrays);
 
 /// The same for the same steps, however their arrays travelled.
 std::string DigestOfSteps(Resources& resources, const FilterInput& input, const Series& series,

@@ -8,7 +8,7 @@ namespace hcov::server {
 namespace {
 
 constexpr int kMostFixed = 256;
-constexpr std::size_t kLongestName = 64;
+constexpr std::size_t kLongestName = 256;
 
 std::vector<std::string> DecodeFixed(const v1::FitRequest& request) {
   RequireIn("fixed", request.fixed_size() <= kMostFixed, "{} names; the limit is {}",
@@ -29,6 +29,12 @@ void EncodeValidation(const CrossValidation& validation, v1::CrossValidation& me
   message.set_coverage(validation.coverage);
 }
 
+void EncodeTerm(const FittedTerm& term, v1::FittedTerm& message) {
+  message.set_kernel(term.kernel);
+  message.set_time_kernel(term.time_kernel);
+  message.set_multiple(term.multiple);
+}
+
 void EncodeFit(const FitResult& result, v1::FitSummary& summary) {
   summary.set_kernel(result.kernel.ToString());
   summary.set_noise(result.noise);
@@ -43,6 +49,8 @@ void EncodeFit(const FitResult& result, v1::FitSummary& summary) {
   summary.set_evaluations(result.evaluations);
   EncodeValidation(result.validation, *summary.mutable_validation());
   for (const std::string& name : result.drift_names) summary.add_drift_names(name);
+  for (const FittedTerm& term : result.prior_terms) EncodeTerm(term, *summary.add_prior_terms());
+  for (const FittedTerm& term : result.noise_terms) EncodeTerm(term, *summary.add_noise_terms());
 }
 
 }  // namespace
@@ -56,7 +64,7 @@ void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitRespons
     fitted = Fit(job, prior, DecodeSurvey(arrays, request.survey()),
                  {arrays.Dense("observations", request.observations()),
                   DecodePriorMean(arrays, request.prior_mean())},
-                 {DecodeFixed(request), request.folds(), inputs.source().kernel()});
+                 {DecodeFixed(request), request.folds()});
   });
   const FitResult& result = fitted.value();
   Matrix residuals(result.validation.residuals.size(), 2);

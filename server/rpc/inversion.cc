@@ -1,3 +1,4 @@
+#include "core/algebra/rays.h"
 #include "core/posterior/condition.h"
 #include "core/posterior/sharing.h"
 #include "hcov/v1/inversion.pb.h"
@@ -21,10 +22,12 @@ void SendAggregates(const Answer& result, const Reply<Response>& reply) {
   send(&Chunk::mutable_variance, result.aggregates->variance, true);
   send(&Chunk::mutable_prior_variance, result.aggregates->prior_variance, true);
   send(&Chunk::mutable_covariance, result.aggregates->covariance, false);
+  send(&Chunk::mutable_averaging_kernel, result.aggregates->averaging_kernel, false);
 }
 
 template <typename Response>
-void SendAnswer(const Answer& result, const Report& report, const Reply<Response>& reply) {
+void SendAnswer(const Answer& result, const v1::Diagnostics& asked, const Report& report,
+                const Reply<Response>& reply) {
   reply.SendArray(&Response::mutable_mean, result.mean.mean);
   reply.SendArray(&Response::mutable_drift, result.mean.drift);
   if (result.variance) {
@@ -35,6 +38,12 @@ void SendAnswer(const Answer& result, const Report& report, const Reply<Response
                     /*as_vector=*/false);
   }
   if (result.aggregates) SendAggregates(result, reply);
+  const Diagnostics& diagnostics = result.diagnostics;
+  if (asked.weights()) reply.SendArray(&Response::mutable_weights, diagnostics.weights);
+  if (asked.drift_covariance()) {
+    reply.SendArray(&Response::mutable_drift_covariance, diagnostics.drift_covariance,
+                    /*as_vector=*/false);
+  }
   Response response;
   v1::InversionSummary& summary = *response.mutable_summary();
   for (const std::string& name : result.drift_names) summary.add_drift_names(name);
@@ -45,6 +54,7 @@ void SendAnswer(const Answer& result, const Report& report, const Reply<Response
   if (const auto value = result.signal_degrees_of_freedom) {
     summary.set_signal_degrees_of_freedom(*value);
   }
+  if (diagnostics.log_likelihood) summary.set_log_likelihood(*diagnostics.log_likelihood);
   if (result.variance && result.variance->sampling_error > 0)
     summary.set_sampling_error(result.variance->sampling_error);
   reply.Send(response);
@@ -66,7 +76,10 @@ template <typename Request>
 Wanted DecodeWanted(const ArrayDecoder& arrays, const Request& request) {
   Wanted wanted = {.variance = request.variance(),
                    .draws = {request.draws().count(), request.draws().seed()},
-                   .solver = DecodeSolver(request.solver())};
+                   .solver = DecodeSolver(request.solver()),
+                   .log_likelihood = request.diagnostics().log_likelihood(),
+                   .weights = request.diagnostics().weights(),
+                   .drift_covariance = request.diagnostics().drift_covariance()};
   if (request.has_aggregates()) wanted.aggregates = DecodeAggregates(arrays, request.aggregates());
   return wanted;
 }
@@ -95,7 +108,7 @@ void Serve(Call& call, const v1::InvertRequest& request, const Reply<v1::InvertR
         Condition(job, prior, DecodeSurvey(arrays, request.survey()), DecodeData(arrays, request),
                   wanted, request.has_shared() ? &shared : nullptr);
   });
-  SendAnswer(answer, report, reply);
+  SendAnswer(answer, request.diagnostics(), report, reply);
 }
 
 void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeResponse>& reply) {
@@ -109,7 +122,7 @@ void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeRes
     answer =
         Condition(job, prior, survey, DecodeData(arrays, request), DecodeWanted(arrays, request));
   });
-  SendAnswer(answer, report, reply);
+  SendAnswer(answer, request.diagnostics(), report, reply);
 }
 
 void Serve(Call& call, const v1::PosteriorVarianceRequest& request,
@@ -122,6 +135,20 @@ void Serve(Call& call, const v1::PosteriorVarianceRequest& request,
                        DecodeMissingRows(request), {.variance = true});
   });
   reply.SendArray(&Response::mutable_variance, answer.variance->variance);
+  reply.SendReport(report);
+}
+
+void Serve(Call& call, const v1::TraceRaysRequest& request,
+           const Reply<v1::TraceRaysResponse>& reply) {
+  Matrix entries;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const v1::Geometry& geometry = request.model().geometry();
+    RequireIn("grid", geometry.has_grid() && !geometry.lonlat(),
+              "not given, or not Cartesian; rays need one");
+    entries = RayEntries(job, DecodeGrid(geometry.grid()),
+                         {inputs.arrays().Dense("rays", request.rays())});
+  });
+  reply.SendArray(&v1::TraceRaysResponse::mutable_entries, entries, /*as_vector=*/false);
   reply.SendReport(report);
 }
 

@@ -1,5 +1,7 @@
 #include "server/rpc/published.h"
 
+#include <tuple>
+
 #include "core/base/error.h"
 #include "core/model/prior_source.h"
 #include "hcov/v1/published.pb.h"
@@ -10,13 +12,39 @@
 namespace hcov::server {
 namespace {
 
-void EncodeListing(const Publication& publication, bool durable, v1::PublishedModel& listing) {
-  v1::Model model;
-  DecodePublication(publication, model);
-  listing.set_name(publication.name);
-  listing.set_owner(publication.owner);
-  listing.set_bytes(publication.bytes);
-  listing.set_durable(durable);
+// NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
+
+void DescribeModel(const v1::Model& model, v1::PublishedModel& listing);
+
+// A sum takes the description of the term that tells most of where the unknowns are.
+void DescribeParts(const v1::Model& model, v1::PublishedModel& listing) {
+  const auto detail = [](const v1::PublishedModel& term) {
+    return std::tuple(term.parts_size() > 0, term.times() > 0, term.has_grid(),
+                      term.dimension() > 0);
+  };
+  int terms = 0;
+  for (const v1::Part& part : model.parts()) {
+    v1::PublishedModel own;
+    DescribeModel(part.model(), own);
+    if (part.name().empty()) {
+      if (terms == 0 || detail(own) > detail(listing)) listing = own;
+    } else {
+      own.set_name(part.name());
+      listing.set_unknowns(listing.unknowns() + own.unknowns());
+      *listing.add_parts() = own;
+    }
+    terms += own.terms();
+  }
+  listing.clear_kernel();
+  listing.set_terms(terms);
+}
+
+void DescribeModel(const v1::Model& model, v1::PublishedModel& listing) {
+  if (model.parts_size() > 0) {
+    DescribeParts(model, listing);
+    return;
+  }
+  listing.set_terms(1);
   listing.set_kernel(model.kernel());
   const v1::Geometry& geometry = model.geometry();
   listing.set_lonlat(geometry.lonlat());
@@ -31,12 +59,25 @@ void EncodeListing(const Publication& publication, bool durable, v1::PublishedMo
     listing.set_unknowns(geometry.points().shape().at(0));
     listing.set_dimension(static_cast<int>(geometry.points().shape().at(1)));
   } else {
-    listing.set_unknowns(model.covariance().shape().at(0));
+    listing.set_unknowns(model.has_covariance() ? model.covariance().shape().at(0)
+                                                : model.sparse_covariance().rows());
   }
   if (!model.has_time()) return;
   const v1::TimeFactor& time = model.time();
   listing.set_times((time.has_times() ? time.times() : time.covariance()).shape().at(0));
   listing.set_unknowns(listing.unknowns() * listing.times());
+}
+
+// NOLINTEND(misc-no-recursion)
+
+void EncodeListing(const Publication& publication, bool durable, v1::PublishedModel& listing) {
+  v1::Model model;
+  DecodePublication(publication, model);
+  DescribeModel(model, listing);
+  listing.set_name(publication.name);
+  listing.set_owner(publication.owner);
+  listing.set_bytes(publication.bytes);
+  listing.set_durable(durable);
 }
 
 }  // namespace
@@ -54,8 +95,9 @@ void PublishModel(Call& call, const v1::PublishModelRequest& request, v1::Publis
     // So that a mistake is told to the owner, and not to each colleague.
     CheckValues(job, input);
     HeldArrays arrays;
-    const std::string description = ByDigest(model, input, arrays).SerializeAsString();
-    EncodeListing(catalog.Put(call.user, request.name(), description, arrays, job.context()),
+    const v1::Model description = ByDigest(input, /*with_methods=*/false, arrays);
+    EncodeListing(catalog.Put(call.user, request.name(), description.SerializeAsString(),
+                              VersionFor(description), arrays, job.context()),
                   catalog.is_durable(), listing);
   };
   Schedule(call, request, model, publish, [](const std::string&, double) {});

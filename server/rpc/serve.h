@@ -23,6 +23,8 @@ class KrigeRequest;
 class KrigeResponse;
 class PosteriorVarianceRequest;
 class PosteriorVarianceResponse;
+class TraceRaysRequest;
+class TraceRaysResponse;
 class ScoreSurveysRequest;
 class ScoreSurveysResponse;
 class FitRequest;
@@ -56,6 +58,8 @@ void Serve(Call& call, const v1::InvertPartRequest& request,
 void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeResponse>& reply);
 void Serve(Call& call, const v1::PosteriorVarianceRequest& request,
            const Reply<v1::PosteriorVarianceResponse>& reply);
+void Serve(Call& call, const v1::TraceRaysRequest& request,
+           const Reply<v1::TraceRaysResponse>& reply);
 void Serve(Call& call, const v1::ScoreSurveysRequest& request,
            const Reply<v1::ScoreSurveysResponse>& reply);
 void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitResponse>& reply);

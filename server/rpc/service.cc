@@ -78,6 +78,7 @@ class Service final : public v1::HcovService::Service {
   HCOV_SERVE(Fit)
   HCOV_SERVE(Eigenmodes)
   HCOV_SERVE(PosteriorVariance)
+  HCOV_SERVE(TraceRays)
   HCOV_SERVE(ScoreSurveys)
   HCOV_SERVE(Sample)
   HCOV_SERVE(RunFilter)

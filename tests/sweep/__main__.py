@@ -40,14 +40,14 @@ def run_seeds(seeds, verbose):
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/sweep", description=__doc__)
-    parser.add_argument("seeds", nargs="+", help="a seed, or a range such as 0:2000")
+    parser.add_argument("seeds", nargs="+", help="a seed, or a range such as 0:2000 or 6:2000:8")
     parser.add_argument("--verbose", action="store_true", help="print every case")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     seeds = []
     for word in options.seeds:
-        first, _, end = word.partition(":")
-        seeds += range(int(first), int(end or int(first) + 1))
+        first, *rest = map(int, word.split(":"))
+        seeds += range(first, *rest) if rest else [first]
     size = min(SEEDS_PER_SERVER, -(-len(seeds) // options.workers))
     batches = [seeds[i : i + size] for i in range(0, len(seeds), size)]
     with ProcessPoolExecutor(options.workers) as pool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.spatial import KDTree
 
 import hcov
 from tests.sweep import measures, precise, priors
@@ -26,12 +27,12 @@ class Case:
     condition: float = 1.0
 
 
-def _describe(*parts):
+def describe(*parts):
     return "; ".join(str(part) for part in parts if part)
 
 
-def product(rng):
-    prior = Prior.draw(rng, generalized=True, timed=rng.random() < 0.15)
+def product(rng, prior=None):
+    prior = prior or Prior.draw(rng, generalized=True, timed=rng.random() < 0.15)
     tolerance = priors.draw_tolerance(rng, 1e-6) * pick(rng, {1: 4, 1e-3: 1})
     x = rng.standard_normal((prior.size, 3))
     x -= x.mean(0)
@@ -68,10 +69,10 @@ def solve(rng, prior=None, solver=None):
             errors["logdet"] = float(abs(got[1] - system.log_determinant()) / len(b) / tolerance)
         return errors
 
-    return Case(_describe(prior, noise_name, solver), tolerance, ask, judge, system.condition)
+    return Case(describe(prior, noise_name, solver), tolerance, ask, judge, system.condition)
 
 
-def _draw_wanted(rng, prior, targets):
+def draw_wanted(rng, prior, targets):
     """What is asked for besides the mean."""
     wanted = {"variance": bool(rng.random() < 0.55)}
     if not wanted["variance"]:
@@ -87,12 +88,17 @@ def _draw_wanted(rng, prior, targets):
     return wanted
 
 
-def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance_of):
-    """`covariance_of(rows)` is the prior covariance of those targets."""
+def posterior_case(description, tolerance, ask, wanted, dense, data, covariance_of, blocks=()):
+    """`covariance_of(rows)` is the prior covariance of those targets. `blocks` are slices of them."""
     mean = dense.mean(data)
 
     def judge(got):
         errors = {"mean": measures.mean_error(got.mean, mean, tolerance)}
+        for number, rows in enumerate(blocks, 1):
+            least = 1e-3 * np.sqrt(dense.prior[rows].mean())
+            errors[f"part {number}"] = measures.mean_error(
+                got.mean[rows], mean[rows], tolerance, least
+            )
         variance = dense.variance() if wanted["variance"] or "draws" in wanted else None
         if got.report.sampling_error:
             errors["variance"] = measures.sampled_variance_error(
@@ -119,7 +125,7 @@ def _posterior_case(description, tolerance, ask, wanted, dense, data, covariance
         return errors
 
     names = [name for name, value in wanted.items() if name != "solver" and value is not False]
-    description = _describe(description, wanted.get("solver"), *names)
+    description = describe(description, wanted.get("solver"), *names)
     return Case(description, tolerance, ask, judge, dense.system.condition)
 
 
@@ -144,11 +150,11 @@ def invert(rng, rows=None, **also_wanted):
     system = precise.System(psi + added, seen, None if rows else h**2 @ np.abs(prior.diagonal()))
     data, data_name = priors.draw_data(rng, psi + added, seen)
     survey = hcov.Survey(priors.as_given(rng, h), noise=noise, drift=drift)
-    wanted = _draw_wanted(rng, prior, prior.unit) | also_wanted
+    wanted = draw_wanted(rng, prior, prior.unit) | also_wanted
     if "sampling_error" in wanted and prior.kernel.drift_degree >= 0:
         raise precise.TooHardError
-    return _posterior_case(
-        _describe(prior, h_name, noise_name, f"{drift} drift", data_name),
+    return posterior_case(
+        describe(prior, h_name, noise_name, f"{drift} drift", data_name),
         tolerance,
         lambda tolerance: hcov.invert(prior.build(tolerance), survey, data, **wanted),
         wanted,
@@ -156,6 +162,15 @@ def invert(rng, rows=None, **also_wanted):
         data,
         lambda rows: prior.columns(rows)[rows],
     )
+
+
+def _snapped(targets, sites, kernel):
+    """Under a nugget, a target that only rounding parts from a site lies at that site."""
+    if "nugget(" not in str(kernel):
+        return targets
+    nearest = sites[KDTree(sites).query(targets)[1]]
+    rounding = 32 * np.finfo(float).eps * np.abs(np.r_[targets, sites]).max(0)
+    return np.where((np.abs(targets - nearest) <= rounding).all(1)[:, None], nearest, targets)
 
 
 def krige(rng, many_sites=None, **also_wanted):
@@ -180,13 +195,13 @@ def krige(rng, many_sites=None, **also_wanted):
     drift, terms = priors.draw_drift(rng, at_sites)
     system = precise.System(psi + added, terms(sites.coordinates))
     data, data_name = priors.draw_data(rng, psi + added, terms(sites.coordinates))
-    positions = space.positions(targets.coordinates)
+    positions = space.positions(_snapped(targets.coordinates, sites.coordinates, kernel))
     cross = kernel.block(positions, space.positions(sites.coordinates))
     cross *= np.outer(prior.scale.astype(precise.Long), at_sites.scale)
-    wanted = _draw_wanted(rng, prior, targets.unit) | also_wanted
+    wanted = draw_wanted(rng, prior, targets.unit) | also_wanted
     given = {"noise": noise, "drift": drift, "site_scale": prior.scaling and at_sites.scale}
-    return _posterior_case(
-        _describe(at_sites, f"to {targets}", noise_name, f"{drift} drift", data_name),
+    return posterior_case(
+        describe(at_sites, f"to {targets}", noise_name, f"{drift} drift", data_name),
         tolerance,
         lambda tolerance: hcov.krige(
             prior.build(tolerance), sites.coordinates, data, **given, **wanted
@@ -259,5 +274,5 @@ def walk(rng):
         }
 
     names = [name for _, name in surveys] + [name for _, _, name in noises]
-    description = _describe(prior, f"{steps} {kind} steps from {start:.1g}", *names, data_name)
+    description = describe(prior, f"{steps} {kind} steps from {start:.1g}", *names, data_name)
     return Case(description, tolerance, ask, judge, system.condition)

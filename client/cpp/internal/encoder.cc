@@ -1,5 +1,7 @@
 #include "client/cpp/internal/encoder.h"
 
+#include <limits>
+
 #include "client/cpp/internal/results.h"
 #include "client/cpp/internal/route.h"
 #include "core/digest/sha256.h"
@@ -21,6 +23,11 @@ void SetShape(Index rows, Index columns, v1::Array& message) {
   message.add_shape(rows);
   message.add_shape(columns);
   message.set_layout(v1::LAYOUT_COLUMN_MAJOR);
+}
+
+bool IsNone(const Noise& noise) {
+  const auto* variance = std::get_if<double>(&noise);
+  return variance != nullptr && *variance == 0;
 }
 
 v1::Trend EncodeTrend(Trend trend) {
@@ -106,6 +113,40 @@ void Encoder::RouteWith(const Model& model) { route_ = RouteOf(model); }
 
 void Encoder::Encode(const Model& model, v1::Model& message) {
   RouteWith(model);
+  EncodeModel(model, message);
+}
+
+// NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
+
+// On the wire only a part has a multiple, so that an older server refuses it.
+void Encoder::EncodeModel(const Model& model, v1::Model& message) {
+  if (model.multiple == 1) return EncodeOwnFields(model, message);
+  v1::Part& only = *message.add_parts();
+  only.set_multiple(model.multiple);
+  EncodeOwnFields(model, *only.mutable_model());
+}
+
+void Encoder::EncodeOwnFields(const Model& model, v1::Model& message) {
+  for (const Model& part : model.parts) {
+    v1::Part& encoded = *message.add_parts();
+    encoded.set_name(CheckedText("part", part.part));
+    if (part.multiple != 1) encoded.set_multiple(part.multiple);
+    EncodeOwnFields(part, *encoded.mutable_model());
+  }
+  for (const FittedTerm& term : model.fitted) {
+    v1::FittedTerm& encoded = *message.add_fitted();
+    encoded.set_kernel(CheckedText("kernel", term.kernel));
+    encoded.set_time_kernel(CheckedText("time_kernel", term.time_kernel));
+    encoded.set_multiple(term.multiple);
+  }
+  if (model.sparse_covariance) {
+    v1::Matrix matrix;
+    Encode(model.sparse_covariance, matrix);
+    if (!matrix.has_sparse()) {
+      throw Error(ErrorCode::kInvalidArgument, "sparse_covariance: in pieces; it must be in one");
+    }
+    message.mutable_sparse_covariance()->Swap(matrix.mutable_sparse());
+  }
   if (model.points && !model.grid.empty()) {
     throw Error(ErrorCode::kInvalidArgument, "model: both points and a grid; give only one");
   }
@@ -133,6 +174,8 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
   if (model.time->covariance) Encode(model.time->covariance, *time.mutable_covariance());
 }
 
+// NOLINTEND(misc-no-recursion)
+
 void Encoder::Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix& message) {
   if (const auto* sparse = std::get_if<SparseArray>(&matrix)) {
     Encode(*sparse, message);
@@ -141,8 +184,31 @@ void Encoder::Encode(const std::variant<Array, SparseArray>& matrix, v1::Matrix&
   }
 }
 
+void Encoder::Encode(const PartMeasurement& piece, v1::Measurement& message) {
+  message.set_part(CheckedText("part", piece.part));
+  if (const auto* sites = std::get_if<PointValues>(&piece.measurement)) {
+    Encode(sites->points, *message.mutable_sites());
+    if (sites->scale) Encode(sites->scale, *message.mutable_site_scale());
+    if (sites->drift) Encode(sites->drift, *message.mutable_site_drift());
+    if (sites->prior_mean) Encode(sites->prior_mean, *message.mutable_site_prior_mean());
+  } else if (const auto* rays = std::get_if<Rays>(&piece.measurement)) {
+    Encode(rays->endpoints, *message.mutable_rays());
+  } else if (const auto* sparse = std::get_if<SparseArray>(&piece.measurement)) {
+    Encode(*sparse, *message.mutable_matrix());
+  } else {
+    Encode(std::get<Array>(piece.measurement), *message.mutable_matrix());
+  }
+}
+
 void Encoder::Encode(const MeasurementOperator& measurement, v1::Survey& message) {
-  if (const auto* rays = std::get_if<Rays>(&measurement)) {
+  if (const auto* joint = std::get_if<std::vector<JointSurvey>>(&measurement)) {
+    for (const JointSurvey& survey : *joint) {
+      v1::JointSurvey& encoded = *message.add_joint();
+      for (const PartMeasurement& piece : survey.measurements)
+        Encode(piece, *encoded.add_measurements());
+      if (!IsNone(survey.noise)) Encode(survey.noise, *encoded.mutable_noise());
+    }
+  } else if (const auto* rays = std::get_if<Rays>(&measurement)) {
     Encode(rays->endpoints, *message.mutable_rays());
   } else if (const auto* sparse = std::get_if<SparseArray>(&measurement)) {
     Encode(*sparse, *message.mutable_matrix());
@@ -153,11 +219,27 @@ void Encoder::Encode(const MeasurementOperator& measurement, v1::Survey& message
 
 void Encoder::Encode(const Survey& survey, v1::Survey& message) {
   Encode(survey.measurement, message);
-  Encode(survey.noise, *message.mutable_noise());
+  if (message.joint_size() == 0 || !IsNone(survey.noise))
+    Encode(survey.noise, *message.mutable_noise());
   Encode(survey.drift, *message.mutable_drift());
 }
 
 void Encoder::Encode(const Drift& drift, v1::Drift& message) {
+  const auto* parts = std::get_if<std::vector<PartDrift>>(&drift);
+  if (parts == nullptr) {
+    const auto* table = std::get_if<Array>(&drift);
+    return table != nullptr ? EncodeOne(*table, message)
+                            : EncodeOne(std::get<Trend>(drift), message);
+  }
+  if (parts->empty()) EncodeOne(Trend::kNone, message);
+  for (const PartDrift& part : *parts) {
+    v1::PartDrift& encoded = *message.add_parts();
+    encoded.set_part(CheckedText("part", part.part));
+    EncodeOne(part.drift, *encoded.mutable_drift());
+  }
+}
+
+void Encoder::EncodeOne(const std::variant<Trend, Array>& drift, v1::Drift& message) {
   if (const auto* table = std::get_if<Array>(&drift)) {
     Encode(*table, *message.mutable_table());
   } else {
@@ -170,6 +252,9 @@ void Encoder::Encode(const Noise& noise, v1::Noise& message) {
     Encode(diagonal->variances, *message.mutable_variances());
   } else if (const auto* full = std::get_if<FullNoise>(&noise)) {
     Encode(full->covariance, *message.mutable_covariance());
+  } else if (const auto* model = std::get_if<Model>(&noise)) {
+    EncodeModel(*model, *message.mutable_model());
+    message.set_variance(std::numeric_limits<double>::quiet_NaN());
   } else {
     message.set_variance(std::get<double>(noise));
   }

@@ -12,6 +12,7 @@ namespace hcov::v1 {
 class Array;
 class Drift;
 class Matrix;
+class Measurement;
 class Model;
 class Noise;
 class PriorMean;
@@ -70,6 +71,12 @@ class Encoder {
  private:
   template <typename Message>
   void Attach(const Blob& blob, Message& message);
+
+  /// Leaves the route alone.
+  void EncodeModel(const Model& model, v1::Model& message);
+  void EncodeOwnFields(const Model& model, v1::Model& message);
+  void Encode(const PartMeasurement& piece, v1::Measurement& message);
+  void EncodeOne(const std::variant<Trend, Array>& drift, v1::Drift& message);
 
   std::map<std::string, Upload> uploads_;
   std::string route_;

@@ -111,7 +111,10 @@ std::vector<GridAxis> DecodeGrid(const v1::Grid& message) {
   return grid;
 }
 
+// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
 PublishedModel DecodeModel(const v1::PublishedModel& message) {
+  std::vector<PublishedModel> parts;
+  for (const v1::PublishedModel& part : message.parts()) parts.push_back(DecodeModel(part));
   return {.name = message.name(),
           .owner = message.owner(),
           .unknowns = message.unknowns(),
@@ -120,7 +123,8 @@ PublishedModel DecodeModel(const v1::PublishedModel& message) {
           .lonlat = message.lonlat(),
           .bytes = message.bytes(),
           .durable = message.durable(),
-          .times = message.times()};
+          .times = message.times(),
+          .parts = std::move(parts)};
 }
 
 std::string SolverName(int solver) {

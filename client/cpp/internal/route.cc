@@ -31,6 +31,8 @@ std::vector<double> Sample(const Matrix& values) {
 }
 
 std::vector<double> GeometryNumbers(const Model& model) {
+  if (model.sparse_covariance)
+    return {static_cast<double>(model.sparse_covariance.values().rows())};
   if (model.grid.empty()) return Sample((model.points ? model.points : model.covariance).values());
   std::vector<double> numbers;
   for (const GridAxis& axis : model.grid) {
@@ -70,7 +72,9 @@ KernelWords WordsOf(std::string_view kernel) {
 
 }  // namespace
 
+// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
 std::string RouteOf(const Model& model) {
+  if (!model.parts.empty()) return RouteOf(model.parts.front());
   if (!model.name.empty()) return Sha256(model.name).substr(0, kRouteDigits);
   const KernelWords words = WordsOf(model.kernel);
   std::vector<double> numbers = GeometryNumbers(model);

@@ -13,8 +13,9 @@ namespace {
 
 constexpr Index kColumnsAtOnce = 32;
 constexpr int kMostRounds = 10;
-// The share of its residual that a round leaves.
-constexpr double kRoughResidual = 1e-3;
+// The share of its residual that a round leaves. The second, as a rule, only measures the first.
+constexpr double kFirstResidual = 3e-3;
+constexpr double kLaterResidual = 3e-2;
 // Of the tolerance; the operator's error has the rest.
 constexpr double kIterationShare = 0.3;
 
@@ -69,19 +70,24 @@ AggregateUncertainty IterateAggregateUncertainty(const AggregateProblem& problem
     Vector errors;
     const auto round = [&](double /*aim*/) {
       const Matrix left = OffTrend(qr, seen.cols(), residuals);
-      const Matrix step = system.Solve(left, kRoughResidual, quiet).weights;
+      const Matrix step =
+          system.Solve(left, errors.size() == 0 ? kFirstResidual : kLaterResidual, quiet).weights;
       errors = ColumnDots(step, left).cwiseAbs();
       weights += step;
       residuals = residual_of(cross, weights);
       const Vector variances = prior - ColumnDots(cross + residuals, weights);
       double worst = 0;
       for (Index j = 0; j < errors.size(); ++j) {
-        const double size = std::max(std::abs(variances[j]), 1e-4 * std::abs(prior[j]));
+        const double size = problem.has_prior_variance
+                                ? SizeOfVariance(prior[j], variances[j])
+                                : std::max(std::abs(variances[j]), 1e-4 * std::abs(prior[j]));
         worst = std::max(worst, Relative(errors[j], size));
       }
       return Attempt{worst};
     };
-    Refine({.goal = kIterationShare * tolerance, .most_attempts = kMostRounds}, round);
+    // An averaging kernel has the root of this error, and more where aggregates are alike.
+    const double goal = problem.with_averaging_kernel ? std::pow(tolerance / 100, 2) : tolerance;
+    Refine({.goal = kIterationShare * goal, .most_attempts = kMostRounds}, round);
     return errors;
   };
   const auto gains_of = [&](ConstMatrixRef cross, ConstMatrixRef drift, ConstVectorRef prior) {

@@ -7,6 +7,7 @@
 #include "core/geometry/cell_areas.h"
 #include "core/model/arrays.h"
 #include "core/model/keys.h"
+#include "core/model/parts.h"
 #include "core/model/survey_parts.h"
 #include "core/posterior/aggregates/groups.h"
 
@@ -18,7 +19,8 @@ constexpr double kTightestField = 1e-12;
 
 const Prior& SpaceOf(Prior&&) = delete;
 const Prior& SpaceOf(const Prior& model) {
-  return model.factors() ? *model.factors()->space : model;
+  const Prior& located = Located(model);
+  return located.factors() ? *located.factors()->space : located;
 }
 
 // Null unless the areas are to be those of a grid's cells.
@@ -37,7 +39,7 @@ Key KeyOfGroups(const Groups& groups, const Prior& model, Resources& resources) 
 
 void CheckGroups(const Groups& groups, const Prior& model) {
   RequireIn(groups.windows ? "windows" : "durations",
-            model.factors() != nullptr || !(groups.windows || groups.durations),
+            Located(model).factors() != nullptr || !(groups.windows || groups.durations),
             "given, but the model has no times");
   const Index points = SpaceOf(model).size();
   CheckColumn("regions", groups.regions, points, "point");
@@ -67,11 +69,13 @@ void SaveUncertainty(const AggregateUncertainty& uncertainty, Writer& writer) {
   writer.WriteMatrix(uncertainty.prior_variance);
   writer.WriteMatrix(uncertainty.covariance);
   writer.Write(uncertainty.error_estimate);
+  writer.WriteMatrix(uncertainty.averaging_kernel);
 }
 
 std::shared_ptr<const AggregateUncertainty> LoadUncertainty(Reader& reader) {
   return Share(AggregateUncertainty{reader.ReadMatrix<Vector>(), reader.ReadMatrix<Vector>(),
-                                    reader.ReadMatrix<Matrix>(), reader.Read<double>()});
+                                    reader.ReadMatrix<Matrix>(), reader.Read<double>(),
+                                    reader.ReadMatrix<Matrix>()});
 }
 
 }  // namespace
@@ -90,28 +94,73 @@ AggregateParts::AggregateParts(Resources& resources, const Prior& model, const A
     : resources_(resources),
       model_(model),
       with_covariance_(input.with_covariance),
+      with_averaging_kernel_(input.with_averaging_kernel),
       observations_(observations) {
-  const auto* groups = std::get_if<Groups>(&input.form);
-  if (groups == nullptr) {
-    const auto& matrix = std::get<AnyMatrix>(input.form);
-    CheckMatrix("aggregates", matrix, model);
-    RequireIn("aggregates", ShapeOf(matrix).first > 0, "0 rows; there must be at least one");
-    key_ = KeyOf(resources, "aggregates", matrix);
-    matrix_ = GetSparse(resources, "aggregates", matrix);
+  RequireIn("aggregates", with_covariance_ || !with_averaging_kernel_,
+            "their covariance is left out; the averaging kernel needs it");
+  if (with_averaging_kernel_) RequireOrdinary(model, "an averaging kernel needs");
+  if (const auto* groups = std::get_if<Groups>(&input.form)) {
+    Take(model, *groups);
+  } else if (const auto* matrix = std::get_if<AnyMatrix>(&input.form)) {
+    Take(model, *matrix);
   } else {
-    CheckGroups(*groups, model);
-    key_ = KeyOfGroups(*groups, model, resources);
-    matrix_ = resources.Derive<SparseMatrix>(key_, [&] {
-      const auto room =
-          resources.Reserve(fmt::format("aggregates: groups of {} unknowns", model.size()),
-                            24 * static_cast<double>(model.size()) +
-                                200 * static_cast<double>(SpaceOf(model).size()));
-      const auto a =
-          std::make_shared<const SparseMatrix>(GroupMatrix(WithDefaults(*groups, model)));
-      return Cached<SparseMatrix>{a, SparseBytes(*a)};
-    });
+    TakeParts(std::get<std::vector<Aggregates::OfPart>>(input.form));
   }
   resources.RequireFits(Describe(), WorkBytes());
+}
+
+void AggregateParts::Take(const Prior& model, const std::variant<Groups, AnyMatrix>& form) {
+  const auto* groups = std::get_if<Groups>(&form);
+  if (groups == nullptr) {
+    const auto& matrix = std::get<AnyMatrix>(form);
+    CheckMatrix("aggregates", matrix, model);
+    RequireIn("aggregates", ShapeOf(matrix).first > 0, "0 rows; there must be at least one");
+    key_ = KeyOf(resources_, "aggregates", matrix);
+    matrix_ = GetSparse(resources_, "aggregates", matrix);
+    return;
+  }
+  CheckGroups(*groups, model);
+  key_ = KeyOfGroups(*groups, model, resources_);
+  matrix_ = resources_.Derive<SparseMatrix>(key_, [&] {
+    const auto room = resources_.Reserve(
+        fmt::format("aggregates: groups of {} unknowns", model.size()),
+        24 * static_cast<double>(model.size()) + 200 * static_cast<double>(SpaceOf(model).size()));
+    const auto a = std::make_shared<const SparseMatrix>(GroupMatrix(WithDefaults(*groups, model)));
+    return Cached<SparseMatrix>{a, SparseBytes(*a)};
+  });
+}
+
+void AggregateParts::TakeParts(const std::vector<Aggregates::OfPart>& parts) {
+  RequireIn("aggregates", !parts.empty(), "none; there must be at least one");
+  std::vector<std::pair<Index, Cached<SparseMatrix>>> pieces;
+  Key all = MakeKey("aggregates by part", model_.size());
+  Index rows = 0;
+  Index entries = 0;
+  for (const Aggregates::OfPart& own : parts) {
+    const Member part = FindPart("aggregates", model_, own.part);
+    part.Blamed([&] { Take(part.prior, own.form); });
+    all = MakeKey("aggregates by part", all, part.first, key_);
+    pieces.emplace_back(part.first, matrix_);
+    rows += matrix_->rows();
+    entries += matrix_->nonZeros();
+  }
+  key_ = all;
+  matrix_ = resources_.Derive<SparseMatrix>(key_, [&] {
+    const auto room = resources_.Reserve(fmt::format("aggregates: {} values", entries),
+                                         16 * static_cast<double>(entries));
+    const auto a = std::make_shared<SparseMatrix>(rows, model_.size());
+    a->reserve(entries);
+    for (Index next = 0; const auto& [first, piece] : pieces) {
+      for (Index row = 0; row < piece->rows(); ++row, ++next) {
+        a->startVec(next);
+        for (SparseMatrix::InnerIterator entry(*piece.value, row); entry; ++entry) {
+          a->insertBack(next, first + entry.col()) = entry.value();
+        }
+      }
+    }
+    a->finalize();
+    return Cached<SparseMatrix>{a, SparseBytes(*a)};
+  });
 }
 
 std::string AggregateParts::Describe() const {
@@ -121,7 +170,8 @@ std::string AggregateParts::Describe() const {
 }
 
 double AggregateParts::WorkBytes() const {
-  return AggregateBytes(matrix().rows(), observations_, model_.size(), with_covariance_);
+  return AggregateBytes(matrix().rows(), observations_, model_.size(), with_covariance_) *
+         (with_averaging_kernel_ ? 3 : 1);
 }
 
 AggregateUncertainty AggregateParts::Compute(
@@ -138,13 +188,13 @@ AggregateUncertainty AggregateParts::Compute(
                                               (4 * covariance.size() + 12 * measurement.rows()))
                     : 0));
   return solve({covariance, measurement, aggregates, std::move(drift), with_covariance_,
-                HasPriorVariance(model_), !prior.is_exact()});
+                HasPriorVariance(model_), !prior.is_exact(), with_averaging_kernel_});
 }
 
 Cached<AggregateUncertainty> AggregateParts::GetUncertainty(
     const Key& posterior, EntryInfo info,
     const std::function<AggregateUncertainty()>& compute) const {
-  const Key key = MakeKey("aggregates", posterior, key_, with_covariance_);
+  const Key key = MakeKey("aggregates", posterior, key_, with_covariance_, with_averaging_kernel_);
   info.kind = "aggregates";
   info.description += fmt::format("; {} aggregates", matrix().rows());
   return resources_.Get<AggregateUncertainty>(key, info, [&] {
@@ -162,7 +212,7 @@ AggregateEstimate AggregateParts::Estimate(const Vector& field,
   Vector mean = Multiply(matrix(), field);
   RequireIn("aggregates", mean.allFinite(),
             "their mean overflows; rescale them or the observations");
-  const double gain = AggregateMeanGain(matrix(), field, uncertainty->variance);
+  const double gain = AggregateMeanGain(matrix(), field, uncertainty->variance, EdgesOf(model_));
   return {std::move(mean), std::move(uncertainty), gain};
 }
 

@@ -47,12 +47,15 @@ class AggregateParts {
   AggregateEstimate Estimate(const Vector& field, Cached<AggregateUncertainty> uncertainty) const;
 
  private:
+  void Take(const Prior& model, const std::variant<Groups, AnyMatrix>& form);
+  void TakeParts(const std::vector<Aggregates::OfPart>& parts);
   std::string Describe() const;
   double WorkBytes() const;
 
   Resources& resources_;
   const Prior model_;
   const bool with_covariance_;
+  const bool with_averaging_kernel_;
   const Index observations_;
   Key key_;
   Cached<SparseMatrix> matrix_;

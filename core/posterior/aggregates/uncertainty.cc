@@ -3,11 +3,15 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <map>
+#include <utility>
 
 #include "core/base/error.h"
+#include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/posterior/aggregates/error.h"
 #include "core/posterior/errors/variance_error.h"
+#include "core/posterior/errors/yardstick.h"
 #include "core/posterior/system/identifiability.h"
 
 namespace hcov {
@@ -81,7 +85,7 @@ void Judge(const Vector& errors, const Vector& least_sizes, AggregateUncertainty
     const bool has_prior = result.prior_variance.size() > 0;
     // Data can fix a total so well that a small share of its prior variance is all that is left.
     const double before = has_prior ? result.prior_variance[j] : largest;
-    sizes[j] = std::max({sizes[j], std::min(before, 100 * result.variance[j]), 1e-3 * before});
+    sizes[j] = std::max(sizes[j], SizeOfVariance(before, result.variance[j]));
     result.error_estimate = std::max(result.error_estimate, Relative(errors[j], sizes[j]));
   }
   ClipNegative(
@@ -102,7 +106,29 @@ Vector SquaredSums(const SparseMatrix& a, const Vector& diagonal) {
   return sums;
 }
 
+// The truth changes as the prior expects it to, given a change in the aggregates: by Q Aᵀ (A Q Aᵀ)⁺
+// times that. The estimates follow by Λᵀ H. Returns the error, where the deviations are 1.
+double AddAveragingKernel(const Matrix& prior, const Matrix& followed, const Vector& errors,
+                          AggregateUncertainty& result) {
+  // Aggregates may follow from one another, as a sum does from its regions.
+  constexpr double kDependent = 1e-10;
+  const Vector variances = prior.diagonal();
+  const Vector inverses = (variances.array() > 0).select(variances.cwiseSqrt().cwiseInverse(), 0);
+  Matrix axes = inverses.asDiagonal() * prior * inverses.asDiagonal();
+  const Vector values = DecomposeSymmetric(axes);
+  const double error = errors.cwiseProduct(inverses.cwiseAbs2()).maxCoeff();
+  const double least = std::max(kDependent * values.maxCoeff(), error);
+  const Vector kept = (values.array() > least).select(values.cwiseInverse(), 0);
+  axes = inverses.asDiagonal() * axes;
+  result.averaging_kernel = followed * (axes * kept.asDiagonal() * axes.transpose());
+  return Relative(error * kept.maxCoeff(), 1);
+}
+
 }  // namespace
+
+double SizeOfVariance(double prior, double variance) {
+  return std::max({variance, std::min(prior, 100 * variance), 1e-3 * prior});
+}
 
 AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem,
                                                  const AggregateSolver& solve,
@@ -134,6 +160,7 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
     } else {
       before = PriorVariances(prior, a, context);
     }
+    const Matrix prior_covariance = problem.with_averaging_kernel ? result.covariance : Matrix();
     const Matrix cross = CrossCovarianceOf(prior, h, a, context);
     RequireIn("aggregates", before.allFinite() && cross.allFinite(),
               "their covariance overflows; rescale them or the kernel");
@@ -161,11 +188,20 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
         least_sizes[first + j] = cross.col(j).cwiseAbs().mean() * gains.weights.col(j).lpNorm<1>();
       }
     }
+    if (problem.with_averaging_kernel) {
+      // What an iteration leaves in Λ counts here to first order.
+      const Vector of_iteration = gains.errors.cwiseProduct(before).cwiseAbs().cwiseSqrt();
+      result.error_estimate = AddAveragingKernel(
+          prior_covariance, MultiplyDense(Matrix(gains.weights.transpose()), cross, context),
+          gains.residuals.size() > 0 ? Vector(errors + of_iteration) : errors, result);
+    }
   }
   RequireIn("aggregates", result.variance.allFinite(),
             "their variance overflows; rescale them or the drift");
   if (!problem.has_prior_variance) result.prior_variance.resize(0);
+  const double of_kernel = std::exchange(result.error_estimate, 0);
   Judge(errors, 1e-6 * least_sizes, result);
+  result.error_estimate = std::max(result.error_estimate, of_kernel);
   for (Index j = 0; j < result.covariance.cols(); ++j) {
     result.covariance(j, j) = result.variance[j];
     result.covariance.row(j).tail(all - j - 1) =
@@ -182,15 +218,29 @@ double AggregateBytes(Index aggregates, Index observations, Index unknowns, bool
               8 * static_cast<double>(aggregates) + 12 * static_cast<double>(unknowns));
 }
 
-double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean,
-                         const Vector& variance) {
-  // A total may happen to cancel; its error then counts against a part of its uncertainty.
-  const double size =
-      std::max(Variation(Multiply(aggregates, mean)), 1e-3 * RootMeanSquare(variance.cwiseSqrt()));
+double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean, const Vector& variance,
+                         const Indices& edges) {
   // The field errs most where it stands out, as under a local survey.
-  const Vector sizes = (mean.array() - mean.mean()).abs().max(Variation(mean));
-  const double reach = RootMeanSquare(aggregates.cwiseAbs() * sizes);
-  return size > 0 ? kLocalToTypical * reach / size : 0;
+  Vector sizes(mean.size());
+  for (std::size_t block = 0; block + 1 < edges.size(); ++block) {
+    const auto own = mean.segment(edges[block], edges[block + 1] - edges[block]);
+    sizes.segment(edges[block], own.size()) = (own.array() - own.mean()).abs().max(Variation(own));
+  }
+  const Vector reaches = aggregates.cwiseAbs() * sizes;
+  const Vector totals = Multiply(aggregates, mean);
+  std::map<Index, Indices> rows_by_block;
+  for (Index row = 0; row < aggregates.rows(); ++row) {
+    const SparseMatrix::InnerIterator first(aggregates, row);
+    rows_by_block[first ? BlockAt(edges, first.col()) : 0].push_back(row);
+  }
+  double gain = 0;
+  for (const auto& [block, rows] : rows_by_block) {
+    // A total may happen to cancel; its error then counts against a part of its uncertainty.
+    const double size = std::max(Variation(Vector(totals(rows))),
+                                 1e-3 * RootMeanSquare(Vector(variance(rows)).cwiseSqrt()));
+    if (size > 0) gain = std::max(gain, RootMeanSquare(Vector(reaches(rows))) / size);
+  }
+  return kLocalToTypical * gain;
 }
 
 }  // namespace hcov

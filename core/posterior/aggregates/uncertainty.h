@@ -34,6 +34,7 @@ struct AggregateProblem {
   bool with_covariance = true;
   bool has_prior_variance = true;  ///< Not so for a generalized covariance.
   bool is_compressed = true;       ///< If not, the operator errs by rounding alone.
+  bool with_averaging_kernel = false;
 };
 
 /// Throws kNumerical if a variance is negative by more than its estimated error.
@@ -41,12 +42,16 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
                                                  const AggregateSolver& solve,
                                                  const Context& context);
 
+/// What the error of an aggregate's variance counts against.
+double SizeOfVariance(double prior, double variance);
+
 /// What that takes at its peak, besides copies of A and H and the operator's workspace.
 double AggregateBytes(Index aggregates, Index observations, Index unknowns, bool with_covariance);
 
 /// Turns the error estimate of a posterior mean into that of A times it, as if the error never
-/// changed sign within an aggregate. `variance` is the aggregates' own.
-double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean,
-                         const Vector& variance);
+/// changed sign within an aggregate. `variance` is the aggregates' own, and `edges` are those of
+/// the prior's blocks, whose aggregates each count on their own.
+double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean, const Vector& variance,
+                         const Indices& edges);
 
 }  // namespace hcov

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "core/base/parallel.h"
+#include "core/operator/structured_entries.h"
 #include "core/posterior/mean.h"
 
 namespace hcov {
@@ -114,20 +115,37 @@ Probes::Probes(const Entries& exact, const MeasurementMatrix& h, const Reach& re
                ConstMatrixRef weights, ConstMatrixRef fields) {
   const Vector scales = exact.Scales();
   Random random(2);
-  Sample sample =
-      Importance(scales.size()).AddSquares(scales).AddSquares(fields).Draw(kFieldProbes, random);
-  unknowns_ = std::move(sample.indices);
-  shares_ = sample.stands_for / static_cast<double>(scales.size());
+  const Indices edges = EdgesOf(exact);
+  for (std::size_t block = 0; block + 1 < edges.size(); ++block) {
+    const Index first = edges[block];
+    const Index size = edges[block + 1] - first;
+    const Sample sample = Importance(size)
+                              .AddSquares(scales.segment(first, size))
+                              .AddSquares(fields.middleRows(first, size))
+                              .Draw(kFieldProbes, random);
+    for (const Index i : sample.indices) unknowns_.push_back(first + i);
+    shares_ = Stack(shares_, sample.stands_for / static_cast<double>(size));
+  }
+  entries_in_field_.setZero(in_field());
   under_rows_ = RowProbes(h, scales, reach, weights, kRowProbes);
   unknowns_.insert(unknowns_.end(), under_rows_.unknowns().begin(), under_rows_.unknowns().end());
   const Indices& under = under_rows_.unknowns();
   if (under.empty()) return;
   const Vector inverses = scales(under).cwiseInverse();
   Matrix entries = exact.Block(unknowns_, under) * inverses.asDiagonal();
-  entry_in_field_ = InField(entries);
+  entries_in_field_ = entries.topRows(in_field()).rowwise().stableNorm() /
+                      std::sqrt(static_cast<double>(entries.cols()));
   entries = inverses.asDiagonal() * entries.bottomRows(inverses.size()).eval();
   entries.diagonal().setZero();
   entry_under_rows_ = RootMeanSquare(entries.reshaped());
+}
+
+Probes Probes::Against(const Yardstick& yardstick) const {
+  Probes weighted = *this;
+  for (Index k = 0; k < in_field(); ++k) {
+    weighted.shares_[k] *= std::pow(yardstick.WeightAt(unknowns_[k]), 2);
+  }
+  return weighted;
 }
 
 double Probes::InField(ConstMatrixRef values) const {
@@ -137,8 +155,8 @@ double Probes::InField(ConstMatrixRef values) const {
 
 double Probes::ErrorInField(ConstVectorRef errors, ConstVectorRef weights,
                             const Reach& reach) const {
-  return std::max(InField(errors),
-                  kEpsilon * entry_in_field_ * SafeNorm(weights.cwiseProduct(reach.norms)));
+  return std::max(InField(errors), kEpsilon * InField(entries_in_field_) *
+                                       SafeNorm(weights.cwiseProduct(reach.norms)));
 }
 
 double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVectorRef emphasis,
@@ -149,6 +167,14 @@ double Probes::UnderRows(ConstVectorRef errors, ConstVectorRef weights, ConstVec
                                 entry_under_rows_ * SafeNorm(weights.cwiseProduct(reach.norms)));
   return std::max(under_rows_.UnitError(errors.tail(std::ssize(rows)), Vector(emphasis(rows))),
                   kEpsilon * terms);
+}
+
+Vector NoiseErrors(const Noise& noise, ConstVectorRef weights) {
+  const Covariance* compressed = noise.compressed();
+  if (compressed == nullptr) return Vector::Zero(weights.size());
+  const Vector scales = compressed->exact().Scales();
+  return compressed->ErrorOn(weights) / SafeNorm(scales) *
+         scales.cwiseProduct(RandomSigns(weights.size(), 1, 6).col(0));
 }
 
 Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed) {

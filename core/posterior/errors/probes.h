@@ -3,7 +3,9 @@
 #include "core/base/random.h"
 #include "core/operator/exact_rows.h"
 #include "core/operator/measurement_matrix.h"
+#include "core/posterior/errors/yardstick.h"
 #include "hcov/detail/covariance.h"
+#include "hcov/detail/noise.h"
 
 // Where an operator is compared with exact entries. For weights ξ the field errs by e = E Hᵀ ξ, the
 // predicted data by H e, and so the mean by e − K H e, with K the gain. Both parts may sit on a few
@@ -73,11 +75,14 @@ class Probes {
   Probes(const Entries& exact, const MeasurementMatrix& h, const Reach& reach,
          ConstMatrixRef weights, ConstMatrixRef fields);
 
+  /// The same probes, for errors in the field in the units of Yardstick::Norm.
+  Probes Against(const Yardstick& yardstick) const;
+
   /// First those that stand for the field, then those under H.
   const Indices& unknowns() const { return unknowns_; }
   const RowProbes& under_rows() const { return under_rows_; }
   Index in_field() const { return shares_.size(); }
-  /// The share of the field that each of the first kind stands for.
+  /// The share of its block of the field that each of the first kind stands for.
   const Vector& shares() const { return shares_; }
 
   /// The root mean square over the field, from values at the probes, with columns counting alike.
@@ -94,10 +99,14 @@ class Probes {
   Indices unknowns_;
   Vector shares_;
   RowProbes under_rows_;
-  // Root mean squares of Q(i, k) / sₖ for k under H: over the field, and over sᵢ at others under H.
-  double entry_in_field_ = 0;
+  // Root mean squares of Q(i, k) / sₖ for k under H: at each probe of the field, and over sᵢ at
+  // others under H.
+  Vector entries_in_field_;
   double entry_under_rows_ = 0;
 };
+
+/// Errors like those that a compressed R makes in its product with these weights.
+Vector NoiseErrors(const Noise& noise, ConstVectorRef weights);
 
 /// Entries of ±1.
 Matrix RandomSigns(Index rows, Index columns, std::uint64_t seed);

@@ -6,6 +6,7 @@
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
 #include "core/model/keys.h"
+#include "core/model/noise.h"
 #include "core/operator/build.h"
 #include "core/solver/inverse.h"
 
@@ -13,7 +14,7 @@ namespace hcov {
 
 ObservedSites::ObservedSites(Resources& resources, const Prior& targets, const Survey& survey,
                              const Indices& present)
-    : model(targets), noise(survey.noise) {
+    : model(targets), noise(AsValues(resources, survey.noise)) {
   const auto& sites = std::get<Sites>(survey.measurement);
   auto& field = std::get<Field>(model.source);
   Renaming("points", "sites", [&] { const Points checked(sites.points.ToMatrix(), field.system); });

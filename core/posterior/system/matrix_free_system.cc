@@ -29,6 +29,20 @@ Vector RowScales(const Vector& variances, const Vector& row_sums, const Reach& r
   return scales;
 }
 
+SparseMatrix InverseRoot(const Noise& noise, const Vector& row_scales, const Links& links,
+                         const Context& context) {
+  const Index rows = row_scales.size();
+  if (links.empty()) return ScaleColumns(Selection(AllIndices(rows), rows), row_scales);
+  std::vector<bool> used(rows);
+  for (Index j = 0; j < rows; ++j) used[j] = row_scales[j] > 0;
+  const auto block = [&](const Indices& near) {
+    Matrix sum = noise.Block(near);
+    sum.diagonal() = Vector(row_scales(near)).cwiseAbs2().cwiseInverse();
+    return sum;
+  };
+  return DecorrelateByLinks(block, links, used, context);
+}
+
 }  // namespace
 
 WhitenedSurvey::WhitenedSurvey(std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x,
@@ -48,7 +62,7 @@ WhitenedSurvey::WhitenedSurvey(std::shared_ptr<const MeasurementMatrix> h, Noise
 
 WhitenedSurvey::WhitenedSurvey(const Entries& exact, std::shared_ptr<const MeasurementMatrix> h,
                                Noise r, Drift x, Indices rows, Index most_rank,
-                               const Context& context)
+                               const Context& context, const Links& links)
     : WhitenedSurvey(std::move(h), std::move(r), std::move(x), std::move(rows)) {
   ColumnWeights(*measurement, exact.size());
   reach = Reach(exact, *measurement, present);
@@ -58,9 +72,10 @@ WhitenedSurvey::WhitenedSurvey(const Entries& exact, std::shared_ptr<const Measu
   enough_noise = reach.sums.squaredNorm() *
                  std::max(1e-4 * signal.variance_left / static_cast<double>(most_rank + 1),
                           1e-11 * (signal.variance > 0 ? signal.variance : 1));
-  Vector row_scales =
+  const Vector row_scales =
       RowScales(noise.Variances(measurement->rows()), row_sums, reach, present, signal);
-  whitener = Whitener(std::move(row_scales), seen, std::move(signal), context);
+  whitener =
+      Whitener(InverseRoot(noise, row_scales, links, context), seen, std::move(signal), context);
 }
 
 WhitenedSurvey::WhitenedSurvey(Reader& reader, std::shared_ptr<const MeasurementMatrix> h, Noise r,
@@ -115,6 +130,7 @@ DataSystem::Solution MatrixFreeSystem::Solve(ConstMatrixRef y, double residual,
 MatrixFreeSystem::Iterate::Iterate(const MatrixFreeSystem& system, Matrix y, const Context& context)
     : survey_(system.survey()),
       prior_(system.prior()),
+      noise_(system.noise()),
       context_(context),
       y_(std::move(y)),
       weights_(Matrix::Zero(y_.rows(), y_.cols())),
@@ -164,7 +180,7 @@ Matrix MatrixFreeSystem::Iterate::Deviation(const Matrix& weights) const {
 
 Matrix MatrixFreeSystem::Iterate::Predict(const Matrix& weights, const Matrix& deviation) const {
   Matrix y = Multiply(*survey_.measurement, deviation);
-  survey_.noise.AddProduct(weights, y);
+  noise_.AddProduct(weights, y);
   return y;
 }
 

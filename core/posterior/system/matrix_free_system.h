@@ -3,6 +3,7 @@
 #include "core/posterior/errors/probes.h"
 #include "core/posterior/system/data_system.h"
 #include "core/posterior/system/whitener.h"
+#include "core/solver/linked.h"
 #include "hcov/detail/noise.h"
 
 namespace hcov {
@@ -15,8 +16,9 @@ class Writer;
 struct WhitenedSurvey {
   /// The preconditioner has at most `most_rank` columns, each of a value per row of H. `rows` are
   /// those that have an observation, ascending. Refuses a drift that they cannot identify.
+  /// `links` are those of correlated noise.
   WhitenedSurvey(const Entries& exact, std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x,
-                 Indices rows, Index most_rank, const Context& context);
+                 Indices rows, Index most_rank, const Context& context, const Links& links = {});
 
   /// Throws kDamaged if the archive is cut short, inconsistent or of other sizes.
   WhitenedSurvey(Reader& reader, std::shared_ptr<const MeasurementMatrix> h, Noise r, Drift x,
@@ -51,12 +53,15 @@ struct WhitenedSurvey {
 /// per row of H, and refers to its arguments.
 class MatrixFreeSystem final : public DataSystem {
  public:
-  /// `prior` is an operator for the entries that the survey was whitened with.
-  MatrixFreeSystem(const WhitenedSurvey& survey, const Covariance& prior)
-      : survey_(survey), prior_(prior) {}
+  /// `prior` is an operator for the entries that the survey was whitened with. `noise` may stand
+  /// for the survey's own, with quicker products.
+  MatrixFreeSystem(const WhitenedSurvey& survey, const Covariance& prior,
+                   const Noise* noise = nullptr)
+      : survey_(survey), prior_(prior), noise_(noise != nullptr ? *noise : survey.noise) {}
 
   const WhitenedSurvey& survey() const { return survey_; }
   const Covariance& prior() const { return prior_; }
+  const Noise& noise() const { return noise_; }
 
   Solution Solve(ConstMatrixRef y, double residual, const Context& context) const override;
 
@@ -86,6 +91,7 @@ class MatrixFreeSystem final : public DataSystem {
 
     const WhitenedSurvey& survey_;
     const Covariance& prior_;
+    const Noise& noise_;
     const Context& context_;
     Matrix y_;
     Matrix weights_;
@@ -99,6 +105,7 @@ class MatrixFreeSystem final : public DataSystem {
  private:
   const WhitenedSurvey& survey_;
   const Covariance& prior_;
+  const Noise& noise_;
 };
 
 }  // namespace hcov

@@ -8,18 +8,31 @@
 #include "core/posterior/errors/probes.h"
 
 namespace hcov {
+namespace {
+
+Matrix SignalOf(const Covariance& prior, const MeasurementMatrix& h, const Context& context) {
+  ColumnWeights(h, prior.size());
+  return Project(prior, h, h, context);
+}
+
+}  // namespace
 
 Projection::Projection(std::shared_ptr<const Covariance> prior,
                        std::shared_ptr<const SparseMatrix> measurement, const Context& context)
     : Projection(std::move(prior),
                  std::make_shared<const MeasurementMatrix>(std::move(measurement)), context) {}
 
+// NOLINTBEGIN(performance-unnecessary-value-param): as the others take them.
 Projection::Projection(std::shared_ptr<const Covariance> prior,
                        std::shared_ptr<const MeasurementMatrix> measurement, const Context& context)
-    : prior_(std::move(prior)), measurement_(std::move(measurement)) {
-  const MeasurementMatrix& h = *measurement_;
-  ColumnWeights(h, prior_->size());
-  signal_covariance_ = Project(*prior_, h, h, context);
+    : Projection(prior, measurement, Summed{SignalOf(*prior, *measurement, context)}) {}
+// NOLINTEND(performance-unnecessary-value-param)
+
+Projection::Projection(std::shared_ptr<const Covariance> prior,
+                       std::shared_ptr<const MeasurementMatrix> measurement, Summed summed)
+    : prior_(std::move(prior)),
+      measurement_(std::move(measurement)),
+      signal_covariance_(std::move(summed.signal_covariance)) {
   RequireIn("operator", AreFinite(signal_covariance_),
             "H Q Hᵀ overflows; rescale the operator or the kernel");
   Symmetrize(signal_covariance_);

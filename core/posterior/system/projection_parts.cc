@@ -1,5 +1,8 @@
 #include "core/posterior/system/projection_parts.h"
 
+#include "core/base/archive.h"
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
 #include "core/model/keys.h"
 #include "core/plan/routes.h"
 #include "core/posterior/serialize.h"
@@ -61,7 +64,13 @@ Cached<Projection> ProjectionParts::Get(double decade) const {
           return Share(given_ ? Projection(q.value, h.value, given_->ToMatrix(), context)
                               : Projection(q.value, h.value, context));
         }};
-    if (!given_) {
+    if (!given_ && prior_.model().parts()) {
+      // The terms set their own memory aside.
+      recipe.build_bytes = 0;
+      recipe.build = [&] {
+        return Share(Projection(q.value, h.value, AddUpTerms(*h.value, decade)));
+      };
+    } else if (!given_) {
       recipe.load = [&](Reader& from) {
         return MatchesSignature(*q.value, from) ? LoadProjection(from, q.value, h.value) : nullptr;
       };
@@ -69,6 +78,56 @@ Cached<Projection> ProjectionParts::Get(double decade) const {
     }
     return Hold(resources_.LoadOrBuild(key, recipe), q.total_bytes() + h.total_bytes());
   });
+}
+
+Cached<Matrix> ProjectionParts::GetOfTerm(const PriorParts::Leaf& leaf, const MeasurementMatrix& h,
+                                          double decade) const {
+  const PriorParts term = leaf.prior->WithUnitVariance();
+  const Index size = term.model().size();
+  const double own = leaf.prior->DecadeWithin(decade);
+  const Cached<Covariance> q = term.GetCovariance(own);
+  // The measured error stands for the operator, as in a signature.
+  const Key key = MakeKey(
+      "projection of a term", term.key(), own, fmt::format("{:.3e}", q->accuracy().relative),
+      KeyOfColumns(resources_, survey_.measurement(), prior_.model(), leaf.first, size));
+  Recipe<Matrix> recipe = {
+      .what = DescribeSystem(h.rows(), size),
+      .build_bytes = BuildBytes(*q.value, h) + static_cast<double>(h.bytes()),
+      .build =
+          [&] {
+            const MeasurementMatrix some = h.Columns(leaf.first, size);
+            return Share(Project(*q.value, some, some, resources_.context()));
+          },
+      .load =
+          [&](Reader& from) {
+            auto signal = Share(from.ReadMatrix<Matrix>());
+            RequireIntact(HasShape(*signal, h.rows(), h.rows()), "projection");
+            return signal;
+          },
+      .save = [](const Matrix& signal, Writer& to) { to.WriteMatrix(signal); }};
+  // A baseline has so few unknowns that its projection is quicker to form than to keep.
+  if (term.is_exact() && 10 * size < h.rows()) {
+    const Lease room = resources_.Reserve(recipe.what, recipe.build_bytes);
+    return {recipe.build()};
+  }
+  const std::string detail = fmt::format("a term, for {} observations", h.rows());
+  return resources_.Get<Matrix>(key, term.Describe("projection", detail, own), [&] {
+    const auto signal = resources_.LoadOrBuild(key, recipe);
+    return Cached<Matrix>{signal, BytesOf(*signal)};
+  });
+}
+
+Projection::Summed ProjectionParts::AddUpTerms(const MeasurementMatrix& h, double decade) const {
+  const Lease room = resources_.Reserve(DescribeSystem(h.rows(), h.cols()),
+                                        8 * static_cast<double>(h.rows() * h.rows()));
+  Matrix sum = LargeMatrix(h.rows(), h.rows());
+  sum.setZero();
+  for (const PriorParts::Leaf& leaf : prior_.Leaves()) {
+    const Cached<Matrix> term = GetOfTerm(leaf, h, decade);
+    const double variance = OverallVariance(leaf.prior->model());
+    ParallelFor(sum.cols(), [&](Index j) { sum.col(j) += variance * term->col(j); });
+  }
+  return {std::move(sum)};
 }
 
 double ProjectionParts::BuildBytes(const Covariance& q, const MeasurementMatrix& h) const {

@@ -37,6 +37,11 @@ class ProjectionParts {
   EntryInfo Describe(std::string kind, double decade) const;
 
  private:
+  /// Of a prior without parts and with a variance of 1, so that no variance costs a new one.
+  Cached<Matrix> GetOfTerm(const PriorParts::Leaf& leaf, const MeasurementMatrix& h,
+                           double decade) const;
+  Projection::Summed AddUpTerms(const MeasurementMatrix& h, double decade) const;
+
   const PriorParts& prior_;
   const SurveyParts& survey_;
   Resources& resources_;

@@ -73,7 +73,7 @@ void AddSparsely(const SparseMatrix& h, const Vector& precisions, const Indices&
 class UnknownSpaceSystem final : public FactoredSystem {
  public:
   UnknownSpaceSystem(const Reduction& reduction, double factor,
-                     std::unique_ptr<const FactoredSystem> reduced)
+                     std::shared_ptr<const FactoredSystem> reduced)
       : reduction_(reduction), factor_(factor), reduced_(std::move(reduced)) {}
 
   Index terms() const override { return reduced_->terms(); }
@@ -87,11 +87,11 @@ class UnknownSpaceSystem final : public FactoredSystem {
   }
 
   Estimate LogDeterminant() const override {
-    const Vector& precisions = reduction_.precisions();
+    const auto precisions = reduction_.precisions().array();
     Estimate estimate = reduced_->LogDeterminant();
     estimate.value +=
-        static_cast<double>(precisions.size() - reduction_.rows()) * std::log(factor_) -
-        precisions.array().log().sum();
+        static_cast<double>((precisions > 0).count() - reduction_.rows()) * std::log(factor_) -
+        (precisions > 0).select(precisions, 1).log().sum();
     return estimate;
   }
 
@@ -134,7 +134,7 @@ class UnknownSpaceSystem final : public FactoredSystem {
  private:
   const Reduction& reduction_;
   double factor_;
-  std::unique_ptr<const FactoredSystem> reduced_;
+  std::shared_ptr<const FactoredSystem> reduced_;
   mutable std::once_flag once_;
   mutable Matrix middle_;  // T⁻¹ (I / factor − P′) T⁻ᵀ
 };
@@ -226,7 +226,7 @@ Matrix Reduction::ToUnknowns(Matrix a, const Context& context) const {
 }
 
 std::unique_ptr<FactoredSystem> AmongUnknowns(const Reduction& reduction, double factor,
-                                              std::unique_ptr<const FactoredSystem> reduced) {
+                                              std::shared_ptr<const FactoredSystem> reduced) {
   return std::make_unique<UnknownSpaceSystem>(reduction, factor, std::move(reduced));
 }
 

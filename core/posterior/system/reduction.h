@@ -46,6 +46,6 @@ class Reduction {
 /// The system of such observations, whose R is `factor` times that of the reduction, from the
 /// system of the reduced ones. It refers to the reduction. It has no Split.
 std::unique_ptr<FactoredSystem> AmongUnknowns(const Reduction& reduction, double factor,
-                                              std::unique_ptr<const FactoredSystem> reduced);
+                                              std::shared_ptr<const FactoredSystem> reduced);
 
 }  // namespace hcov

@@ -21,16 +21,43 @@ constexpr Index kMostModes = 512;
 // A mode whose signal is less than this share of the noise slows nothing down.
 constexpr double kFaint = 0.25;
 
+void WriteSparse(const SparseMatrix& matrix, Writer& writer) {
+  writer.WriteValues(std::span(matrix.outerIndexPtr(), matrix.rows() + 1));
+  writer.WriteValues(std::span(matrix.innerIndexPtr(), matrix.nonZeros()));
+  writer.WriteValues(std::span(matrix.valuePtr(), matrix.nonZeros()));
+}
+
+SparseMatrix ReadSparse(Reader& reader, Index rows, Index width) {
+  const auto starts = reader.ReadValues<Indices>();
+  const auto columns = reader.ReadValues<Indices>();
+  const auto values = reader.ReadValues<std::vector<double>>();
+  RequireIntact(std::ssize(starts) == rows + 1 && starts.front() == 0 &&
+                    std::ranges::is_sorted(starts) && starts.back() == std::ssize(values) &&
+                    columns.size() == values.size() && AreBelow(columns, width),
+                "preconditioner");
+  for (Index row = 0; row < rows; ++row) {
+    const auto own = std::span(columns).subspan(starts[row], starts[row + 1] - starts[row]);
+    RequireIntact(std::ranges::adjacent_find(own, std::greater_equal<>()) == own.end(),
+                  "preconditioner");
+  }
+  return Eigen::Map<const SparseMatrix>(rows, width, starts.back(), starts.data(), columns.data(),
+                                        values.data());
+}
+
 }  // namespace
 
-Whitener::Whitener(Vector row_scales, const Matrix& seen, InducedSignal signal,
+Whitener::Whitener(SparseMatrix root, const Matrix& seen, InducedSignal signal,
                    const Context& context)
-    : row_scales_(std::move(row_scales)),
-      seen_(Drift::Table(row_scales_.asDiagonal() * seen)),
-      shrink_(std::move(signal.factor)) {
+    : shrink_(std::move(signal.factor)) {
+  root_.swap(root);
+  seen_ = Drift::Table(Scale(seen));
   if (signal.coarse.seen.cols() > 0) FactorCoarse(signal.coarse, context);
   if (shrink_.size() == 0) return;
-  shrink_.array().rowwise() *= row_scales_.transpose().array();
+  constexpr Index kStrip = 32;
+  for (Index first = 0; first < shrink_.rows(); first += kStrip) {
+    auto strip = shrink_.middleRows(first, std::min(kStrip, shrink_.rows() - first));
+    strip = Scale(Matrix(strip.transpose())).transpose();
+  }
   if (seen_.terms() > 0) {
     const Matrix shares = shrink_ * seen_.basis();
     shrink_.noalias() -= shares * seen_.basis().transpose();
@@ -39,56 +66,41 @@ Whitener::Whitener(Vector row_scales, const Matrix& seen, InducedSignal signal,
 }
 
 Whitener::Whitener(Reader& reader, const Matrix& seen)
-    : row_scales_(reader.ReadMatrix<Vector>()),
+    : root_(ReadSparse(reader, seen.rows(), seen.rows())),
       shrink_(reader.ReadMatrix<Matrix>()),
       rank_(reader.Read<Index>()) {
-  RequireIntact(row_scales_.size() == seen.rows() && IsWithin(0, rank_, shrink_.rows()) &&
-                    (rank_ == 0 || shrink_.cols() == seen.rows()),
+  RequireIntact(IsWithin(0, rank_, shrink_.rows()) && (rank_ == 0 || shrink_.cols() == seen.rows()),
                 "preconditioner");
-  seen_ = Drift::Table(row_scales_.asDiagonal() * seen);
+  seen_ = Drift::Table(Scale(seen));
   middle_ = reader.ReadMatrix<Matrix>();
   if (middle_.size() == 0) return;
   covariance_ = reader.ReadMatrix<Matrix>();
-  const auto starts = reader.ReadValues<Indices>();
-  const auto columns = reader.ReadValues<Indices>();
-  const auto values = reader.ReadValues<std::vector<double>>();
   RequireIntact(middle_.rows() == middle_.cols() && covariance_.rows() == middle_.rows() &&
-                    covariance_.cols() <= middle_.rows() && std::ssize(starts) == seen.rows() + 1 &&
-                    starts.front() == 0 && std::ranges::is_sorted(starts) &&
-                    starts.back() == std::ssize(values) && columns.size() == values.size() &&
-                    AreBelow(columns, middle_.rows()),
+                    covariance_.cols() <= middle_.rows(),
                 "coarse space");
-  for (Index row = 0; row < seen.rows(); ++row) {
-    const auto own = std::span(columns).subspan(starts[row], starts[row + 1] - starts[row]);
-    RequireIntact(std::ranges::adjacent_find(own, std::greater_equal<>()) == own.end(),
-                  "coarse space");
-  }
-  coarse_ = Eigen::Map<const SparseMatrix>(seen.rows(), middle_.rows(), starts.back(),
-                                           starts.data(), columns.data(), values.data());
+  coarse_ = ReadSparse(reader, seen.rows(), middle_.rows());
 }
 
 void Whitener::Save(Writer& writer) const {
-  writer.WriteMatrix(row_scales_);
+  WriteSparse(root_, writer);
   writer.WriteMatrix(shrink_);
   writer.Write(rank_);
   writer.WriteMatrix(middle_);
   if (middle_.size() == 0) return;
   writer.WriteMatrix(covariance_);
-  writer.WriteValues(std::span(coarse_.outerIndexPtr(), coarse_.rows() + 1));
-  writer.WriteValues(std::span(coarse_.innerIndexPtr(), coarse_.nonZeros()));
-  writer.WriteValues(std::span(coarse_.valuePtr(), coarse_.nonZeros()));
+  WriteSparse(coarse_, writer);
 }
 
 // With Vᵀ V = G Gᵀ and I + Gᵀ C G = L Lᵀ, the columns of V G⁻ᵀ are orthonormal, and so
 // X = G⁻ᵀ (I − L⁻ᵀ) G⁻¹ whitens I + V C Vᵀ.
 void Whitener::FactorCoarse(const CoarseSpace& space, const Context& context) {
-  coarse_ = row_scales_.asDiagonal() * space.seen;
-  coarse_.makeCompressed();
+  coarse_ = space.seen;
+  const SparseMatrix scaled = root_ * coarse_;
   const Index size = coarse_.cols();
-  Matrix g = NormalMatrix(coarse_, Vector::Ones(coarse_.rows()), AllIndices(size), size, context);
+  Matrix g = NormalMatrix(scaled, Vector::Ones(coarse_.rows()), AllIndices(size), size, context);
   g.diagonal() = (g.diagonal().array() > 0).select((1 + kRidge) * g.diagonal(), 1);
   if (seen_.terms() > 0) {
-    const Matrix shares = MultiplyTransposed(coarse_, seen_.basis());
+    const Matrix shares = MultiplyTransposed(scaled, seen_.basis());
     g.noalias() -= shares * shares.transpose();
   }
   context.Report("preconditioning", 0.6);
@@ -139,7 +151,7 @@ void Whitener::RemoveDrift(MatrixRef z) const {
 Matrix Whitener::Balance(Matrix z, Transpose transpose) const {
   RemoveDrift(z);
   if (middle_.size() > 0) {
-    const Matrix sums = MultiplyTransposed(coarse_, z);
+    const Matrix sums = MultiplyTransposed(coarse_, ScaleTransposed(z));
     Matrix mixed(sums.rows(), sums.cols());
     ParallelPieces(sums.rows(), kPiece / 4, [&](Index begin, Index count) {
       if (transpose == Transpose::kYes) {
@@ -149,7 +161,7 @@ Matrix Whitener::Balance(Matrix z, Transpose transpose) const {
         mixed.middleRows(begin, count).noalias() = middle_.middleRows(begin, count) * sums;
       }
     });
-    z -= Multiply(coarse_, mixed);
+    z -= Scale(Multiply(coarse_, mixed));
   }
   if (rank_ > 0) {
     const Index piece = std::max(kPiece, z.rows() / 32 + 1);
@@ -175,7 +187,7 @@ Matrix Whitener::FitDrift(ConstMatrixRef y) const {
 
 Matrix Whitener::LeadingModes(Index count) const {
   count = std::min(count, rank_ + covariance_.cols());
-  Matrix modes(row_scales_.size(), seen_.terms() + count);
+  Matrix modes(root_.rows(), seen_.terms() + count);
   modes.leftCols(seen_.terms()) = seen_.basis();
   if (count > 0 && rank_ > 0)
     modes.rightCols(count) = shrink_.middleRows(rank_ - count, count).transpose();
@@ -183,17 +195,17 @@ Matrix Whitener::LeadingModes(Index count) const {
     // What the data see of the field that each of the first centres interpolates.
     Matrix lower = covariance_.topLeftCorner(count, count);
     lower.diagonal().array() += kRidge;
-    if (!FactorCholesky(lower, {})) return Scale(seen_.basis());
+    if (!FactorCholesky(lower, {})) return ScaleTransposed(seen_.basis());
     Matrix fields = covariance_.leftCols(count).transpose();
     SolveLower(lower, Transpose::kNo, fields);
     SolveLower(lower, Transpose::kYes, fields);
-    modes.rightCols(count) = Multiply(coarse_, Matrix(fields.transpose()));
+    modes.rightCols(count) = Scale(Multiply(coarse_, Matrix(fields.transpose())));
   }
-  return Scale(modes);
+  return ScaleTransposed(modes);
 }
 
 std::size_t Whitener::bytes() const {
-  return BytesOf(row_scales_) + BytesOf(seen_.basis()) + BytesOf(shrink_) + SparseBytes(coarse_) +
+  return SparseBytes(root_) + BytesOf(seen_.basis()) + BytesOf(shrink_) + SparseBytes(coarse_) +
          BytesOf(middle_) + BytesOf(covariance_);
 }
 

@@ -87,7 +87,7 @@ Cached<Posterior> Factored::GetPosterior() const {
                          prior_.ProjectingBytes(projection->prior(), 2);
     return Hold(
         resources_.LoadOrBuild<Posterior>(key, {Describe(), bytes, bytes, build, load, SaveSigned}),
-        projection.total_bytes());
+        projection.total_bytes() + noise.inherited_bytes);
   });
 }
 
@@ -112,6 +112,29 @@ PosteriorMean Factored::SolveMean(ConstVectorRef observations, ConstVectorRef pr
 Corrections Factored::Correct(ConstMatrixRef innovations, double tolerance,
                               const Context& context) const {
   return posterior_->Correct(innovations, tolerance, context);
+}
+
+SolvedSystem Factored::System(bool with_determinant) const {
+  const auto solve = [this](ConstMatrixRef y, double /*residual*/) {
+    DataSystem::Solution solution =
+        posterior_->system().Solve(Matrix(y(present_, Eigen::all)), 0, resources_.context());
+    Matrix weights = Matrix::Zero(y.rows(), y.cols());
+    weights(present_, Eigen::all) = solution.weights;
+    solution.weights = std::move(weights);
+    return solution;
+  };
+  const Projection& projection = posterior_->projection();
+  SolvedSystem system = {projection.prior(),
+                         projection.measurement(),
+                         posterior_->noise(),
+                         posterior_->drift(),
+                         present_,
+                         solve};
+  if (with_determinant) {
+    posterior_->RequireDefinite();
+    system.log_determinant = posterior_->system().LogDeterminant().value;
+  }
+  return system;
 }
 
 double Factored::VarianceBytes() const {

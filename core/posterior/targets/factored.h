@@ -26,6 +26,9 @@ class Factored final : public Unknowns {
   std::optional<double> SignalDegreesOfFreedom() override;
   Summary Summarize() const override;
 
+  const Posterior& posterior() const { return *posterior_.value; }
+  SolvedSystem System(bool with_determinant) const override;
+
   /// One part of what the data take from each prior variance.
   Vector Explained(Index part, Index parts) const;
 

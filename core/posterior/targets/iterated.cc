@@ -1,4 +1,5 @@
 #include "core/base/error.h"
+#include "core/model/links.h"
 #include "core/posterior/aggregates/iterative.h"
 #include "core/posterior/targets/iterated_mean.h"
 #include "core/posterior/targets/sampled_variance.h"
@@ -8,6 +9,9 @@ namespace hcov {
 namespace {
 
 constexpr Index kLeastRank = 32;
+constexpr Index kLinksOfNoise = 8;
+// The first tolerance of a compressed R, as a share of that of the answer.
+constexpr double kNoiseShare = 1e-4;
 constexpr double kMostBytes = 0x1p31;
 
 // The preconditioner leaves room for H, the operator and other requests.
@@ -35,7 +39,8 @@ class Iterated final : public Unknowns {
   Key key() const override { return MakeKey("iteration", prior_.key(), survey_key_); }
 
   Refinement Plan() const override {
-    return OfOperator(tolerance(), survey_.GuessTolerance(prior_), prior_.is_exact());
+    return OfOperator(tolerance(), survey_.GuessTolerance(prior_),
+                      prior_.is_exact() && GetNoise(tolerance())->compressed() == nullptr);
   }
 
   Attempt Prepare(double operator_tolerance) override {
@@ -43,21 +48,26 @@ class Iterated final : public Unknowns {
     decade_ = prior_.ChooseDecade(operator_tolerance);
     whitened_ = GetWhitened();
     covariance_ = prior_.GetCovariance(decade_);
-    return {covariance_->accuracy().relative, decade_, covariance_->accuracy().relative};
+    noise_ = GetNoise(operator_tolerance);
+    const double accuracy = covariance_->accuracy().relative;
+    if (noise_->compressed() != nullptr && prior_.is_exact()) {
+      return {accuracy, operator_tolerance, noise_->compressed()->accuracy().relative};
+    }
+    return {accuracy, decade_, accuracy};
   }
 
   Cached<PosteriorVariance> Variance() override {
     return resources_.Derive<PosteriorVariance>(
         MakeKey("sampled variance", key(), decade_, sampling_error_), [&] {
           resources_.NoteBuild();
-          return Hold(Share(SampleVariance(resources_, prior_.model(), covariance_.value,
-                                           *whitened_.value, survey_.noise(), sampling_error_)));
+          return Hold(Share(SampleVariance(resources_, prior_.model(), covariance_.value, system(),
+                                           survey_.noise(), sampling_error_)));
         });
   }
 
   Cached<AggregateUncertainty> Uncertainty(const AggregateParts& aggregates) override {
     const auto iterate = [&](const AggregateProblem& problem) {
-      return IterateAggregateUncertainty(problem, whitened_->noise, whitened_->seen, system(),
+      return IterateAggregateUncertainty(problem, *noise_.value, whitened_->seen, system(),
                                          tolerance(), resources_.context());
     };
     const auto compute = [&] {
@@ -76,7 +86,32 @@ class Iterated final : public Unknowns {
   }
 
  private:
-  MatrixFreeSystem system() const { return {*whitened_.value, *covariance_.value}; }
+  MatrixFreeSystem system() const {
+    return {*whitened_.value, *covariance_.value, noise_.value.get()};
+  }
+
+  Cached<Noise> GetNoise(double operator_tolerance) const {
+    const double first = kNoiseShare * tolerance();
+    const double aim = prior_.is_exact() ? kNoiseShare * operator_tolerance : operator_tolerance;
+    return hcov::GetNoise(resources_, survey_.noise(),
+                          std::max(std::min(first, aim), kTightestTolerance));
+  }
+
+  SolvedSystem System(bool /*with_determinant*/) const override {
+    return {*covariance_.value,
+            *whitened_->measurement,
+            *noise_.value,
+            whitened_->drift,
+            present_,
+            [this](ConstMatrixRef y, double residual) {
+              return system().Solve(y, residual, resources_.context());
+            }};
+  }
+
+  Links LinksOfNoise(const Noise& noise) const {
+    if (!noise.is_correlated()) return {};
+    return LinksOf(resources_, AsPrior(survey_.noise(), survey_.rows()), kLinksOfNoise);
+  }
 
   EntryInfo Listing(std::string kind, double decade) const {
     return prior_.Describe(std::move(kind), fmt::format("{} observations", survey_.rows()), decade);
@@ -84,7 +119,7 @@ class Iterated final : public Unknowns {
 
   Cached<WhitenedSurvey> GetWhitened() {
     const Key key =
-        MakeKey("whitened survey, with a coarse space", prior_.matrix_key(), survey_key_);
+        MakeKey("whitened survey, with a sparse root", prior_.matrix_key(), survey_key_);
     return resources_.Get<WhitenedSurvey>(key, Listing("preconditioner", 0), [&] {
       const Cached<Noise> noise = survey_.GetNoise();
       Drift drift = survey_.MakeDrift();
@@ -98,14 +133,14 @@ class Iterated final : public Unknowns {
               [&] {
                 return Share(WhitenedSurvey(covariance_->exact(), h.value, *noise.value,
                                             std::move(drift), present_, most_rank_,
-                                            resources_.context()));
+                                            resources_.context(), LinksOfNoise(*noise.value)));
               },
           .load =
               [&](Reader& from) {
                 return Share(WhitenedSurvey(from, h.value, *noise.value, drift, present_));
               },
           .save = [](const WhitenedSurvey& saved, Writer& to) { saved.Save(to); }};
-      return Hold(resources_.LoadOrBuild(key, recipe), h.total_bytes());
+      return Hold(resources_.LoadOrBuild(key, recipe), h.total_bytes() + noise.inherited_bytes);
     });
   }
 
@@ -132,6 +167,7 @@ class Iterated final : public Unknowns {
   const Key survey_key_;
   Cached<WhitenedSurvey> whitened_;
   Cached<Covariance> covariance_;
+  Cached<Noise> noise_;
 };
 
 }  // namespace

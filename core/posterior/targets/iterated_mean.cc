@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "core/base/refine.h"
+#include "core/operator/structured_entries.h"
 #include "core/posterior/mean.h"
 #include "core/solver/inverse.h"
 
@@ -19,12 +20,13 @@ constexpr double kRoundGain = MatrixFreeSystem::kLeastGain;
 constexpr double kDriftMargin = 100;
 constexpr double kOneTrialMargin = 30;
 constexpr double kTrialsMargin = 2;
+constexpr double kNoiseMargin = 10;
 constexpr Index kMostTrials = 3;
 
 // The root mean square of e − K H e. Each solve here costs a part of the mean's own, so cheap
 // bounds come first, and better ones only until the error is within `allowed`.
-double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, double allowed,
-                     const Context& context) {
+double OperatorError(const MatrixFreeSystem& system, const Iterate& solved,
+                     const Yardstick& yardstick, double allowed, const Context& context) {
   const Covariance& prior = system.prior();
   const WhitenedSurvey& survey = system.survey();
   const MeasurementMatrix& h = *survey.measurement;
@@ -34,7 +36,8 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
   double in_field = 0;
   double under_rows = 0;
   const auto probe = [&] {
-    const Probes probes(prior.exact(), h, survey.reach, weights, fields);
+    const Probes probes =
+        Probes(prior.exact(), h, survey.reach, weights, fields).Against(yardstick);
     const Vector errors = solved.deviation()(probes.unknowns(), 0) -
                           ExactCrossCovariance(prior.exact(), probes.unknowns(), x, context);
     in_field = probes.ErrorInField(errors, solved.weights(), survey.reach);
@@ -47,8 +50,9 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
   };
   probe();
   // Without a drift, the gain turns noise into no more than the prior's own variance.
-  const double bound = std::sqrt(survey.reach.entry * survey.Precision());
-  if (in_field + kDriftMargin * bound * under_rows <= allowed && !survey.noise.is_full()) {
+  const double bound = std::sqrt(survey.reach.entry * survey.Precision()) *
+                       (yardstick.has_blocks() ? yardstick.Norm(prior.exact().Scales()) : 1);
+  if (in_field + kDriftMargin * bound * under_rows <= allowed && !survey.noise.is_correlated()) {
     return in_field + bound * under_rows;
   }
 
@@ -61,7 +65,7 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
     weights.col(trials) = trial.weights();
     fields.col(trials) = trial.Field();
     probe();
-    error = in_field + under_rows * RootMeanSquare(fields.rightCols(trials).reshaped());
+    error = in_field + under_rows * yardstick.Norm(fields.rightCols(trials));
     // One trial may all but miss the few directions that the gain amplifies.
     if (kOneTrialMargin * error <= allowed || error > allowed) break;
   }
@@ -69,7 +73,7 @@ double OperatorError(const MatrixFreeSystem& system, const Iterate& solved, doub
   const auto exact = ExactSignal(prior.exact(), h, solved.weights(), context);
   if (!exact) return kTrialsMargin * error;
   const Vector in_data = Multiply(h, solved.deviation()) - *exact;
-  return kTrialsMargin * (in_field + RootMeanSquare(respond(in_data).Field()));
+  return kTrialsMargin * (in_field + yardstick.Norm(respond(in_data).Field()));
 }
 
 }  // namespace
@@ -85,23 +89,31 @@ PosteriorMean IterateMean(const MatrixFreeSystem& system, ConstVectorRef observa
     if (prior_mean.size() > 0) field += prior_mean;
     return field;
   };
+  const Indices edges = EdgesOf(system.prior().exact());
   Vector mean = improve(std::clamp(kIterationShare * tolerance, 1e-8, kRoundGain));
   // Each round measures the error of the mean before it, which the mean after it is well within.
   // Once only rounding is left to correct, the changes stop falling, and show its size.
   const double error =
       Refine({.goal = kIterationShare * tolerance, .stalls_below = HUGE_VAL}, [&](double /*aim*/) {
         const Vector before = std::exchange(mean, improve(kRoundGain));
-        return Attempt{Relative(RootMeanSquare(mean - before), Variation(mean, prior_mean))};
+        return Attempt{Yardstick(edges, mean, prior_mean).Share(mean - before)};
       });
   if (error > std::max(kNoSolution, tolerance)) iterate.FailToConverge();
 
-  const double size = Variation(mean, prior_mean);
+  const Yardstick yardstick(edges, mean, prior_mean);
+  const double size = yardstick.size();
   const double allowed = std::max(tolerance - error, (1 - kIterationShare) * tolerance) * size;
   const Vector misfit = Vector(observations - Multiply(h, mean))(survey.present);
   PosteriorMean result =
       DescribeMean(std::move(mean), iterate.y(), {iterate.weights(), iterate.coefficients()},
                    survey.drift.to_user(), misfit);
-  result.error_estimate = error + Relative(OperatorError(system, iterate, allowed, context), size);
+  result.error_estimate =
+      error + Relative(OperatorError(system, iterate, yardstick, allowed, context), size);
+  if (system.noise().compressed() != nullptr) {
+    Iterate response(system, NoiseErrors(system.noise(), iterate.weights().col(0)), context);
+    response.Improve(kRoundGain);
+    result.error_estimate += kNoiseMargin * yardstick.Share(response.Field().col(0));
+  }
   result.iterations = iterate.steps();
   return result;
 }

@@ -5,6 +5,7 @@
 #include "core/operator/build.h"
 #include "core/plan/costs.h"
 #include "core/plan/routes.h"
+#include "core/posterior/diagnostics.h"
 #include "core/posterior/kriging/joint.h"
 #include "core/posterior/kriging/observed_sites.h"
 #include "core/posterior/kriging/shared_drift.h"
@@ -16,7 +17,7 @@ namespace {
 Lease ReserveWorkspace(const Resources& resources, const Prior& model, const Survey& survey,
                        bool variance) {
   const Array& sites = std::get<Sites>(survey.measurement).points;
-  const auto& [degree, table] = survey.drift;
+  const auto& [degree, table, parts] = survey.drift;
   const Index terms = table ? table->columns : PolynomialTerms(sites.columns, degree);
   return resources.Reserve(fmt::format("sites: {} for {} targets", sites.rows, model.size()),
                            Kriging::WorkspaceBytes(model.size(), sites.rows, terms, variance,
@@ -78,16 +79,8 @@ class Kriged final : public Targets {
   }
 
   PosteriorMean Mean(const Observations& data, double tolerance) override {
-    Vector innovation = data.values()(present_);
-    if (observed_.prior_mean.size() > 0) {
-      innovation -= observed_.prior_mean;
-    } else if (data.prior_mean().size() > 0) {
-      innovation.array() -= data.prior_mean()[0];
-    }
-    RequireIn("observations", innovation.allFinite(),
-              "they overflow once the prior mean is taken off; rescale both");
     PosteriorMean mean =
-        kriging_->Mean(innovation, data.prior_mean(), tolerance, resources_.context());
+        kriging_->Mean(InnovationOf(data), data.prior_mean(), tolerance, resources_.context());
     if (direct_) mean.iterations = 0;
     return mean;
   }
@@ -111,6 +104,17 @@ class Kriged final : public Targets {
                       mean);
   }
 
+  Diagnostics Diagnose(const Observations& data, const Wanted& wanted) override {
+    Diagnostics result =
+        DiagnoseSites(resources_, observed_.model, observed_.noise, problem_.drift.at_sites,
+                      problem_.drift.to_user, InnovationOf(data), wanted);
+    if (wanted.weights) {
+      const Vector own = std::exchange(result.weights, Vector::Zero(data.values().size()));
+      result.weights(present_) = own;
+    }
+    return result;
+  }
+
   Summary Summarize() const override {
     return {parts_.prior().method(), kriging_->bytes(),
             direct_ || (wanted_.variance && kriging_->is_factored()), problem_.drift.names};
@@ -118,6 +122,18 @@ class Kriged final : public Targets {
 
  private:
   const Kernel& kernel() const { return targets_.model().field()->kernel; }
+
+  Vector InnovationOf(const Observations& data) const {
+    Vector innovation = data.values()(present_);
+    if (observed_.prior_mean.size() > 0) {
+      innovation -= observed_.prior_mean;
+    } else if (data.prior_mean().size() > 0) {
+      innovation.array() -= data.prior_mean()[0];
+    }
+    RequireIn("observations", innovation.allFinite(),
+              "they overflow once the prior mean is taken off; rescale both");
+    return innovation;
+  }
 
   Route Describe(const std::optional<SolvePlan>& plan) const {
     const Layout sites(*site_points_.value, kernel());
@@ -146,7 +162,7 @@ class Kriged final : public Targets {
   }
 
   SharedDrift MakeDrift() const {
-    const auto& [degree, table] = survey_.drift;
+    const auto& [degree, table, parts] = survey_.drift;
     if (!table) return PolynomialDrift(*site_points_.value, *target_points_.value, degree);
     Matrix storage;
     return TableDrift(observed_.drift, table->AsMatrix(storage));

@@ -6,6 +6,7 @@
 #include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/operator/structured_entries.h"
 #include "core/plan/routes.h"
 #include "core/posterior/aggregates/uncertainty.h"
 #include "core/posterior/errors/error_model.h"
@@ -84,11 +85,7 @@ Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& 
   Matrix psi = signal.size() > 0 ? KeepInPlace(std::move(signal), present_) : Keep(whole, present_);
   Vector row_scales =
       RowScales(psi, variances, row_sums, projection_->prior().exact().Diagonal().maxCoeff() > 0);
-  if (noise.is_full()) {
-    psi += noise.full()(present_, present_);
-  } else {
-    psi.diagonal() += variances;
-  }
+  noise.AddBlock(present_, psi);
   CheckDriftIsSeen(drift_, seen, row_sums);
   CheckNoRepeats(psi, seen, variances, present_);
   system_ = std::make_unique<DenseSystem>(std::move(psi), seen, std::move(row_scales),
@@ -155,12 +152,13 @@ Posterior::Fields Posterior::FieldsOf(ConstMatrixRef innovations, const Context&
 }
 
 // With r what the field leaves of the system's first equation, it errs by e − K (r + H e). The
-// worst column counts, relative to its entry of `sizes`.
-double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Vector& sizes,
-                          double tolerance, const Context& context) const {
+// worst column counts.
+double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations,
+                          const Yardstick& yardstick, double tolerance,
+                          const Context& context) const {
   const Covariance& prior = projection_->prior();
   const MeasurementMatrix& h = projection_->measurement();
-  const Probes& probes = errors_->probes();
+  const Probes probes = errors_->probes().Against(yardstick);
   const Reach& reach = errors_->reach();
   const Matrix errors = fields.at_probes - errors_->exact() * fields.weights;
   const Vector emphasis =
@@ -170,37 +168,35 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
     noise_.AddProduct(-fields.weights, residuals);
     return residuals;
   };
-  const auto carried = [&](const Matrix& predicted) -> Matrix {
-    return probe_gains_.transpose() * left_by(predicted);
-  };
   // `unseen` are errors at the probes that `responses` leave out of H e.
-  const auto worst = [&](const Matrix& responses, const Matrix& unseen, const Vector& per_row) {
+  const auto worst = [&](const Matrix& residuals, const Matrix& unseen, const Vector& per_row) {
+    const Matrix responses = probe_gains_.transpose() * residuals;
     const double amplification = SafeNorm(emphasis.cwiseProduct(per_row));
     double error = 0;
-    for (Index j = 0; j < sizes.size(); ++j) {
+    for (Index j = 0; j < errors.cols(); ++j) {
       const double of_data =
           amplification * probes.UnderRows(unseen.col(j), fields.weights.col(j), emphasis, reach);
       const double seen = probes.ErrorInField(
           errors.col(j).head(probes.in_field()) - responses.col(j), fields.weights.col(j), reach);
-      error = std::max(error, Relative(kMeanMargin * seen + of_data, sizes[j]));
+      error = std::max(error, Relative(kMeanMargin * seen + of_data, yardstick.size(j)));
     }
     return error;
   };
   const double sampled =
-      worst(carried(Multiply(h, fields.values)), errors, kDataMargin * reach.For(prior));
+      worst(left_by(Multiply(h, fields.values)), errors, kDataMargin * reach.For(prior));
   if (sampled <= kTrustedShare * tolerance) return sampled;
   std::optional<Matrix> predicted = ExactSignal(prior.exact(), h, fields.weights, context);
   if (!predicted) return sampled;
   if (drift_.terms() > 0) *predicted += Multiply(h, drift_.basis()) * fields.coefficients;
-  double error =
-      worst(carried(*predicted), Matrix::Zero(errors.rows(), errors.cols()), reach.norms);
+  const Matrix residuals = left_by(*predicted);
+  double error = worst(residuals, Matrix::Zero(errors.rows(), errors.cols()), reach.norms);
   // The probes may miss a few unknowns that hold most of the error.
   std::optional<Matrix> whole = ExactField(prior.exact(), h, fields.weights, context);
   if (!whole) return error;
   if (drift_.terms() > 0) whole->noalias() += drift_.basis() * fields.coefficients;
-  *whole += FieldsOf(left_by(*predicted), context).values - fields.values;
-  for (Index j = 0; j < sizes.size(); ++j) {
-    error = std::max(error, Relative(kWholeMargin * RootMeanSquare(whole->col(j)), sizes[j]));
+  *whole += FieldsOf(residuals, context).values - fields.values;
+  for (Index j = 0; j < errors.cols(); ++j) {
+    error = std::max(error, yardstick.Share(kWholeMargin * whole->col(j), j));
   }
   return error;
 }
@@ -208,9 +204,8 @@ double Posterior::ErrorOf(const Fields& fields, ConstMatrixRef innovations, cons
 Corrections Posterior::Correct(ConstMatrixRef innovations, double tolerance,
                                const Context& context) const {
   Fields fields = FieldsOf(innovations, context);
-  Vector sizes(innovations.cols());
-  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Variation(fields.values.col(j));
-  const double error = ErrorOf(fields, innovations, sizes, tolerance, context);
+  const Yardstick yardstick(EdgesOf(projection_->prior().exact()), fields.values);
+  const double error = ErrorOf(fields, innovations, yardstick, tolerance, context);
   return {std::move(fields.values), error};
 }
 
@@ -224,8 +219,8 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
   const Vector misfit = Vector(observations - Multiply(h, mean))(present_);
   PosteriorMean result = DescribeMean(
       std::move(mean), innovation, {fields.weights, fields.coefficients}, drift_.to_user(), misfit);
-  const Vector size = Vector::Constant(1, Variation(result.mean, prior_mean));
-  result.error_estimate = ErrorOf(fields, innovation, size, tolerance, context);
+  const Yardstick yardstick(EdgesOf(projection_->prior().exact()), result.mean, prior_mean);
+  result.error_estimate = ErrorOf(fields, innovation, yardstick, tolerance, context);
   return result;
 }
 
@@ -317,7 +312,7 @@ double Posterior::SignalDegreesOfFreedom(const Context& context) const {
   const Index rows = projection_->measurement().rows();
   double of_noise = 0;
   const auto add = [&](const Matrix& columns) {
-    if (!noise_.is_full()) {
+    if (!noise_.is_correlated()) {
       of_noise +=
           (columns.cwiseAbs2().transpose() * Vector(noise_.Variances(rows)(present_))).sum();
       return;

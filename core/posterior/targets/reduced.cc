@@ -2,6 +2,8 @@
 
 #include "core/plan/routes.h"
 #include "core/posterior/errors/probes.h"
+#include "core/posterior/errors/yardstick.h"
+#include "core/posterior/system/dense_system.h"
 #include "core/posterior/system/reduction.h"
 #include "core/posterior/system/seen_drift.h"
 #include "core/posterior/targets/factored.h"
@@ -66,6 +68,7 @@ class Reduced final : public Unknowns {
       : Unknowns(prior, survey, present),
         reduced_(GetReduced(prior, survey, present, touched)),
         few_(resources_, prior, {reduced_->matrix, 1.0, drift}),
+        noise_(survey.GetNoise()),
         all_(AllIndices(reduced_->reduction.rows())),
         factored_(prior, few_, all_, nullptr) {}
 
@@ -139,8 +142,8 @@ class Reduced final : public Unknowns {
           result =
               factored_.SolveMean(Predict(before) + reduction().Reduce(misfit), prior_mean, within);
           misfit = observations - Multiply(h, result.mean);
-          return Attempt{
-              Relative(RootMeanSquare(result.mean - before), Variation(result.mean, prior_mean))};
+          const Yardstick yardstick(EdgesOf(prior_.model()), result.mean, prior_mean);
+          return Attempt{yardstick.Share(result.mean - before)};
         });
     result.error_estimate += change;
 
@@ -157,6 +160,19 @@ class Reduced final : public Unknowns {
     return result;
   }
 
+  SolvedSystem System(bool with_determinant) const override {
+    const SolvedSystem few = factored_.System(with_determinant);
+    const std::shared_ptr<const FactoredSystem> whole = AmongUnknowns(
+        reduction(), 1, {std::shared_ptr<const void>(), &factored_.posterior().system()});
+    const auto solve = [this, whole](ConstMatrixRef y, double residual) {
+      return whole->Solve(y, residual, resources_.context());
+    };
+    SolvedSystem system = {few.prior, reduction().measurement(), *noise_.value, few.drift, present_,
+                           solve};
+    if (with_determinant) system.log_determinant = whole->LogDeterminant().value;
+    return system;
+  }
+
   Corrections Correct(ConstMatrixRef innovations, double within,
                       const Context& context) const override {
     Corrections corrections = factored_.Correct(reduction().Reduce(innovations), within, context);
@@ -166,6 +182,7 @@ class Reduced final : public Unknowns {
 
   const Cached<ReducedSurvey> reduced_;
   const SurveyParts few_;
+  const Cached<Noise> noise_;
   const Indices all_;
   Factored factored_;
 };

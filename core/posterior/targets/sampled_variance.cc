@@ -48,12 +48,13 @@ PosteriorVariance Combine(const Squares& squares, const PosteriorVariance& known
 
 // The posterior given the combinations Gᵀ y of the data.
 std::unique_ptr<Posterior> CoarsePosterior(const std::shared_ptr<const Covariance>& covariance,
-                                           const WhitenedSurvey& survey, const Matrix& modes,
+                                           const MatrixFreeSystem& system, const Matrix& modes,
                                            const Context& context) {
+  const WhitenedSurvey& survey = system.survey();
   const auto h = Share(MeasurementMatrix(
       Share(RowMatrix(MultiplyTransposed(*survey.measurement, modes).transpose()))));
   Matrix noisy = Matrix::Zero(modes.rows(), modes.cols());
-  survey.noise.AddProduct(modes, noisy);
+  system.noise().AddProduct(modes, noisy);
   Matrix noise = modes.transpose() * noisy;
   Symmetrize(noise);
   return std::make_unique<Posterior>(std::make_shared<const Projection>(covariance, h, context),
@@ -65,15 +66,16 @@ std::unique_ptr<Posterior> CoarsePosterior(const std::shared_ptr<const Covarianc
 
 PosteriorVariance SampleVariance(Resources& resources, const Prior& prior,
                                  const std::shared_ptr<const Covariance>& covariance,
-                                 const WhitenedSurvey& survey, const Values& noise,
+                                 const MatrixFreeSystem& system, const NoiseModel& noise,
                                  double sampling_error) {
+  const WhitenedSurvey& survey = system.survey();
   const Context& context = resources.context();
   const Context quiet = context.Quiet();
   const MeasurementMatrix& h = *survey.measurement;
   const SamplerParts samplers(resources, prior);
   const Cached<Sampler> sampler = samplers.GetSampler(prior.tolerance);
   const RandomField field = samplers.Scale(sampler);
-  const NoiseSampler noises(resources, noise, h.rows());
+  const NoiseSampler noises(resources, noise, h.rows(), prior.tolerance);
 
   const auto length = static_cast<double>(h.rows() + h.cols());
   const Index count = std::clamp<Index>(
@@ -86,11 +88,10 @@ PosteriorVariance SampleVariance(Resources& resources, const Prior& prior,
                             BlockwiseBytes(*covariance, count, context.memory_limit));
   const Matrix modes = survey.whitener.LeadingModes(count);
   const auto coarse =
-      modes.cols() > 0 ? CoarsePosterior(covariance, survey, modes, context) : nullptr;
+      modes.cols() > 0 ? CoarsePosterior(covariance, system, modes, context) : nullptr;
   const PosteriorVariance known = coarse ? coarse->Variance(context, prior.tolerance)
                                          : PosteriorVariance{covariance->exact().Diagonal(), 0, 0};
 
-  const MatrixFreeSystem system(survey, *covariance);
   Squares squares = {Eigen::ArrayXd::Zero(h.cols()), Eigen::ArrayXd::Zero(h.cols())};
   PosteriorVariance result = {.variance = {}, .sampling_error = HUGE_VAL};
   double residual = 0.3;

@@ -11,7 +11,7 @@ namespace hcov {
 /// leading modes of the data explain is computed, and the rest is estimated from draws.
 PosteriorVariance SampleVariance(Resources& resources, const Prior& prior,
                                  const std::shared_ptr<const Covariance>& covariance,
-                                 const WhitenedSurvey& survey, const Values& noise,
+                                 const MatrixFreeSystem& system, const NoiseModel& noise,
                                  double sampling_error);
 
 }  // namespace hcov

@@ -31,6 +31,7 @@ class Targets {
   virtual Cached<PosteriorVariance> Variance() = 0;
   virtual Cached<AggregateUncertainty> Uncertainty(const AggregateParts& aggregates) = 0;
   virtual Samples Draw(const Draws& draws, const Vector& mean) = 0;
+  virtual Diagnostics Diagnose(const Observations& data, const Wanted& wanted) = 0;
   virtual std::optional<double> SignalDegreesOfFreedom() { return std::nullopt; }
 
   struct Summary {

@@ -1,6 +1,7 @@
 #include "core/posterior/targets/unknowns.h"
 
 #include "core/base/error.h"
+#include "core/posterior/mean.h"
 
 namespace hcov {
 
@@ -11,6 +12,15 @@ PosteriorMean Unknowns::Mean(const Observations& data, double tolerance) {
   RequireIn("observations", mean.mean.allFinite(),
             "the posterior mean overflows; rescale them or the prior mean");
   return mean;
+}
+
+Diagnostics Unknowns::Diagnose(const Observations& data, const Wanted& wanted) {
+  const SolvedSystem system = System(wanted.log_likelihood);
+  const Lease room = resources_.Reserve(
+      Describe(), 48 * static_cast<double>((size() + survey_.rows()) * (system.drift.terms() + 2)));
+  return hcov::Diagnose(system,
+                        Innovation(system.measurement, present_, data.values(), data.prior_mean()),
+                        wanted, tolerance(), resources_.context());
 }
 
 Samples Unknowns::Draw(const Draws& draws, const Vector& mean) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/posterior/diagnostics.h"
 #include "core/posterior/targets/targets.h"
 
 namespace hcov {
@@ -10,6 +11,7 @@ class Unknowns : public Targets {
   void RequireVarianceIsDefined() const final { survey_.RequireVarianceIsDefined(); }
   PosteriorMean Mean(const Observations& data, double tolerance) final;
   Samples Draw(const Draws& draws, const Vector& mean) final;
+  Diagnostics Diagnose(const Observations& data, const Wanted& wanted) final;
 
   /// Of the operator, since the last Prepare.
   double decade() const { return decade_; }
@@ -20,6 +22,7 @@ class Unknowns : public Targets {
 
   virtual PosteriorMean SolveMean(ConstVectorRef observations, ConstVectorRef prior_mean,
                                   double tolerance) const = 0;
+  virtual SolvedSystem System(bool with_determinant) const = 0;
   /// A Conditioner::Gain.
   virtual Corrections Correct(ConstMatrixRef innovations, double tolerance,
                               const Context& context) const = 0;

@@ -39,10 +39,21 @@ struct AggregateUncertainty {
   /// Relative to the prior variance, or the largest posterior variance where there is none; to as
   /// little as 0.001 of that where 100 times the posterior variance is less.
   double error_estimate = 0;
+  /// If asked for: how far each estimate (a row) follows a change in each true aggregate.
+  Matrix averaging_kernel = {};
 
   std::size_t bytes() const {
-    return BytesOf(variance) + BytesOf(prior_variance) + BytesOf(covariance);
+    return BytesOf(variance) + BytesOf(prior_variance) + BytesOf(covariance) +
+           BytesOf(averaging_kernel);
   }
+};
+
+/// What was not asked for is empty.
+struct Diagnostics {
+  std::optional<double> log_likelihood = {};  ///< Restricted, as that of a fit.
+  Vector weights = {};                        ///< ξ, with 0 for a missing observation.
+  Matrix drift_covariance = {};
+  double error_estimate = 0;
 };
 
 /// The posterior. What was not asked for is empty or null.
@@ -56,6 +67,7 @@ struct Answer {
   /// The trace of the averaging kernel. A direct inversion gives it with a variance or aggregates.
   std::optional<double> signal_degrees_of_freedom = {};
   bool direct = true;  ///< Whether the system was factored.
+  Diagnostics diagnostics = {};
 };
 
 struct Solution {
@@ -91,6 +103,13 @@ struct CrossValidation {
   double coverage = 0;  ///< The share within their 95% interval.
 };
 
+/// What a fit gives one prior that has no parts. A kernel is empty if there is none.
+struct FittedTerm {
+  std::string kernel = {};
+  std::string time_kernel = {};
+  double multiple = 1;  ///< In place of the one that was given.
+};
+
 struct FitResult {
   Kernel kernel;
   double noise = 0;           ///< The variance, or the factor on noise that varies.
@@ -103,6 +122,9 @@ struct FitResult {
   Method method = Method::kDense;
   CrossValidation validation = {};
   std::vector<std::string> warnings = {};
+  /// In the order in which the parts were given. Noise that is no prior has one, its `noise`.
+  std::vector<FittedTerm> prior_terms = {};
+  std::vector<FittedTerm> noise_terms = {};
 };
 
 /// A filter's state after its last step.

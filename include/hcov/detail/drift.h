@@ -21,6 +21,8 @@ class Drift {
   static Drift Polynomial(const Points& points, const Vector& times, int degree);
   /// A row per unknown and a column per term.
   static Drift Table(Matrix columns);
+  /// Adds the terms of a drift on the unknowns from `first` on, which no term has so far.
+  void AddPart(const std::string& name, Index first, const Drift& part);
 
   Index terms() const { return basis_.cols(); }
   const std::vector<std::string>& names() const { return names_; }
@@ -42,8 +44,8 @@ class Drift {
 };
 
 /// Refuses a kernel that, with this drift and scale (empty for none), is not a valid covariance,
-/// so that a posterior variance would have no meaning.
+/// so that a posterior variance would have no meaning. The points are the unknowns from `first` on.
 void CheckVarianceIsDefined(const Kernel& kernel, const Points& points, const Vector& scale,
-                            const Drift& drift);
+                            const Drift& drift, Index first = 0);
 
 }  // namespace hcov

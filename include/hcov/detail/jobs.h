@@ -1,5 +1,7 @@
 #pragma once
 
+#include <span>
+
 #include "hcov/detail/answers.h"
 #include "hcov/detail/context.h"
 #include "hcov/detail/model.h"
@@ -33,6 +35,9 @@ Reported<Matrix> DrawPrior(const Prior& prior, const Draws& draws, const Values&
 /// The kernel of the prior's form, and the noise, that maximize the restricted likelihood.
 Reported<FitResult> Fit(const Prior& prior, const Survey& survey, const Data& data,
                         const FitOptions& options = {}, const Context& context = {});
+
+/// The prior with the terms that a fit gave it.
+Prior Refitted(const Prior& prior, std::span<const FittedTerm> terms);
 
 /// A Kalman filter with the prior as its process noise. `series` has a row per step.
 Reported<FilterEstimate> RunFilter(const Prior& prior, const FilterSetup& setup,

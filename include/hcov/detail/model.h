@@ -1,5 +1,7 @@
 #pragma once
 
+#include <utility>
+
 #include "hcov/detail/array.h"
 #include "hcov/detail/kernel.h"
 #include "hcov/detail/method.h"
@@ -14,6 +16,8 @@ struct Field {
   std::variant<Array, Grid> locations;
   Kernel kernel;
   CoordinateSystem system = CoordinateSystem::kCartesian;
+  /// The kernel as it was written, by which a fit numbers its terms. It may be empty.
+  std::string expression = {};
 
   const Grid* grid() const { return std::get_if<Grid>(&locations); }
   Index size() const { return grid() ? grid()->size() : std::get<Array>(locations).rows; }
@@ -34,9 +38,22 @@ struct SpaceTime {
   std::optional<Array> times;  ///< Absent only for an explicit D without them.
 };
 
+/// Independent priors: a sum on the same unknowns, or blocks whose unknowns follow one another.
+struct Parts {
+  static Parts Sum(std::vector<Prior> terms);
+  static Parts Blocks(std::vector<std::pair<std::string, Prior>> parts);
+
+  std::vector<std::shared_ptr<const Prior>> members;
+  std::vector<std::string> names = {};  ///< Of blocks; none for a sum.
+
+  bool is_sum() const { return names.empty(); }
+  /// What errors call a member, such as "term 2" or "part 'flux'".
+  std::string NameOf(std::size_t member) const;
+};
+
 /// The covariance Q of the unknowns, and how accurately to work with it.
 struct Prior {
-  std::variant<Array, Field, SpaceTime> source;  ///< An array is Q itself.
+  std::variant<Array, Field, SpaceTime, Parts, SparseArray> source;  ///< An array is Q itself.
   /// A factor on the standard deviation of each unknown.
   std::optional<Array> scale = {};
   Method method = Method::kAuto;
@@ -44,12 +61,36 @@ struct Prior {
   double tolerance = 0;
   /// Most points in a leaf of the cluster tree; 0 chooses.
   Index leaf_size = 0;
+  /// A factor on all of Q.
+  double multiple = 1;
 
   /// Each is null for the other kinds of source.
   const Field* field() const { return std::get_if<Field>(&source); }
   const SpaceTime* factors() const { return std::get_if<SpaceTime>(&source); }
+  const Parts* parts() const { return std::get_if<Parts>(&source); }
   Index size() const;
 };
+
+// NOLINTBEGIN(google-explicit-constructor): each form of noise serves as it is.
+
+/// R: one variance, a vector of them, a matrix, or any covariance with a row per observation.
+struct NoiseModel {
+  NoiseModel(double variance = 0) : constant(variance) {}
+  NoiseModel(Array values) : array(std::move(values)) {}
+  template <typename Derived>
+  NoiseModel(const Eigen::MatrixBase<Derived>& values) : array(values) {}
+  NoiseModel(Values values) : constant(values.constant), array(std::move(values.array)) {}
+  NoiseModel(SparseArray matrix) : NoiseModel(Prior{std::move(matrix)}) {}
+  NoiseModel(Prior model) : covariance(std::make_shared<const Prior>(std::move(model))) {}
+
+  double constant = 0;
+  std::optional<Array> array;
+  std::shared_ptr<const Prior> covariance;
+
+  bool is_matrix() const { return array && !array->is_vector; }
+};
+
+// NOLINTEND(google-explicit-constructor)
 
 /// Straight rays within the prior's grid: a row each, with the source's coordinates and then the
 /// receiver's.
@@ -66,21 +107,42 @@ struct Sites {
   std::optional<Array> prior_mean = {};
 };
 
+/// H for several surveys, whose rows follow one another, or for several parts of the unknowns.
+struct Joint {
+  struct Piece {
+    std::variant<Array, SparseArray, Rays, Sites> measurement;
+    std::string part = {};  ///< The block of the prior that it sees; empty for all unknowns.
+  };
+  /// An observation of a survey is the sum of what its pieces give.
+  std::vector<std::vector<Piece>> surveys;
+};
+
 /// H. A fit may have none, for values at the prior's own points.
-using Measurement = std::variant<std::monostate, Array, SparseArray, Rays, Sites>;
+using Measurement = std::variant<std::monostate, Array, SparseArray, Rays, Sites, Joint>;
 
 /// The terms X of a drift X β whose coefficients are unknown.
 struct Trend {
   int degree = 0;                   ///< Of a polynomial in the coordinates, up to 2; -1 for none.
   std::optional<Array> table = {};  ///< In its place: a row per unknown and a column per term.
+
+  struct OfPart {
+    std::string part;
+    int degree = 0;
+    std::optional<Array> table = {};
+  };
+  /// In the place of both: a trend for each of some blocks of the prior. The others have none.
+  std::vector<OfPart> parts = {};
 };
 
 /// How the unknowns s are observed: y = H s + v, with s ~ N(s₀ + X β, Q) and v ~ N(0, R).
 struct Survey {
   Measurement measurement = {};
-  Values noise = {};  ///< R: one variance, a vector of them, or a matrix.
+  NoiseModel noise = {};
   Trend drift = {};
 };
+
+/// Independent surveys as one, whose observations follow one another, with the drift of the first.
+Survey JoinSurveys(const std::vector<Survey>& surveys);
 
 struct Data {
   /// y, with NaN where it is missing. A variance needs none.
@@ -101,8 +163,15 @@ struct Groups {
 
 /// Linear functions A s of the unknowns.
 struct Aggregates {
-  std::variant<Groups, AnyMatrix> form;
+  struct OfPart {
+    std::string part;
+    std::variant<Groups, AnyMatrix> form;
+  };
+
+  /// The aggregates of several blocks of the prior follow one another.
+  std::variant<Groups, AnyMatrix, std::vector<OfPart>> form;
   bool with_covariance = true;
+  bool with_averaging_kernel = false;
 };
 
 struct Draws {
@@ -118,11 +187,16 @@ struct Wanted {
   Solver solver = Solver::kAuto;
   /// If positive, an inversion may estimate the variance from draws, to this relative error.
   double sampling_error = 0;
+  bool log_likelihood = false;
+  bool weights = false;
+  bool drift_covariance = false;
+
+  bool has_diagnostics() const { return log_likelihood || weights || drift_covariance; }
 };
 
 /// (Q + noise) x = rhs.
 struct LinearSystem {
-  Values noise = {};
+  NoiseModel noise = {};
   std::optional<Array> rhs = {};
   bool log_determinant = false;
   Solver solver = Solver::kAuto;
@@ -148,7 +222,7 @@ enum class FilterAlgorithm : std::uint8_t {
 /// s(t) = F s(t−1) + w with w ~ N(0, Q), and y(t) = H s(t) + v with v ~ N(0, R).
 struct FilterSetup {
   Measurement measurement = {};
-  Values noise = {};
+  NoiseModel noise = {};
   Values prior_mean = {};                    ///< At step 0.
   double initial_scale = 0;                  ///< The covariance at step 0 is this times Q.
   std::optional<AnyMatrix> transition = {};  ///< F; none for a random walk.

@@ -14,6 +14,7 @@ class ErrorModel;
 struct Gains;
 class DenseSystem;
 struct Corrections;
+class Yardstick;
 
 /// The factored system of a geostatistical inversion, y = H s + v with s ~ N(s₀ + Xβ, Q) and
 /// v ~ N(0, R). It does not depend on the data. Immutable.
@@ -60,6 +61,11 @@ class Posterior {
 
   const Projection& projection() const { return *projection_; }
   const Drift& drift() const { return drift_; }
+  const Noise& noise() const { return noise_; }
+  /// On the rows that are present.
+  const DenseSystem& system() const { return *system_; }
+  /// Throws kNumerical unless it is.
+  void RequireDefinite() const;
   /// Memory held, less that of the projection.
   std::size_t bytes() const;
 
@@ -69,9 +75,8 @@ class Posterior {
   void ModelErrors(Vector rounding, const Context& context);
   Gains GainsAt(const Indices& unknowns, const Matrix& cross) const;
   Fields FieldsOf(ConstMatrixRef innovations, const Context& context) const;
-  double ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Vector& sizes,
+  double ErrorOf(const Fields& fields, ConstMatrixRef innovations, const Yardstick& yardstick,
                  double tolerance, const Context& context) const;
-  void RequireDefinite() const;
 
   std::shared_ptr<const Projection> projection_;
   Noise noise_;

@@ -26,6 +26,13 @@ class Projection {
              std::shared_ptr<const MeasurementMatrix> measurement, Matrix signal_covariance,
              const Context& context);
 
+  /// With H Q Hᵀ as the sum of what the prior's own parts give.
+  struct Summed {
+    Matrix signal_covariance;
+  };
+  Projection(std::shared_ptr<const Covariance> prior,
+             std::shared_ptr<const MeasurementMatrix> measurement, Summed summed);
+
   /// For LoadProjection and SaveProjection.
   Projection(Reader& reader, std::shared_ptr<const Covariance> prior,
              std::shared_ptr<const MeasurementMatrix> measurement);

@@ -7,7 +7,7 @@ posterior = hcov.krige(Q, sites, values, noise=0.01, variance=True)
 from hcov import kernels
 from hcov._aggregates import AggregatePosterior, Groups
 from hcov._client import Client, connect
-from hcov._covariance import Covariance, Eigenmodes
+from hcov._covariance import Blocks, Covariance, Eigenmodes
 from hcov._design import score_surveys
 from hcov._errors import (
     ConflictError,
@@ -35,9 +35,10 @@ from hcov._listings import (
     LevelRanks,
     PublishedModel,
 )
+from hcov._measurements import Rays, Sites
 from hcov._posterior import Posterior, invert, krige, posterior_variance
 from hcov._reply import Report
-from hcov._survey import Rays, Survey
+from hcov._survey import Survey
 from hcov.kernels import Kernel
 
 __version__ = "0.1.0"
@@ -45,6 +46,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AggregatePosterior",
     "Block",
+    "Blocks",
     "CacheEntry",
     "Client",
     "ConflictError",
@@ -75,6 +77,7 @@ __all__ = [
     "Report",
     "ResourceExhaustedError",
     "ServerWarning",
+    "Sites",
     "Survey",
     "UnauthenticatedError",
     "UnavailableError",

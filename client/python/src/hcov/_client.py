@@ -117,8 +117,11 @@ class Client:
         encoder = Encoder()
         model = covariance._model.encode(encoder)
         encoder.route = route_of_published(checked_name(name))
-        model.ClearField("method")
-        model.ClearField("tolerance")
+        pending = [model]
+        while pending:
+            pending[-1].ClearField("method")
+            pending[-1].ClearField("tolerance")
+            pending += [part.model for part in pending.pop().parts]
         request = published_pb2.PublishModelRequest(name=name, model=model)
         (reply,) = self._ask(request, encoder)
         return _listings.decode_model(reply.model)

@@ -1,23 +1,26 @@
 """The covariance matrix Q, as a SciPy operator."""
 
-from dataclasses import dataclass
+import math
+import numbers
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from hcov._arrays import Floats, MatrixLike, field, number, places, table, whole_number
+from hcov._arrays import Floats, MatrixLike, is_sparse, number, places, table, whole_number
 from hcov._client import Client, chosen_or_default
 from hcov._draws import Seed, encode_draws
-from hcov._encoder import Dense, Encoder, checked_name, copy_matrix
+from hcov._encoder import Dense, Encoder, Sparse, checked_name, copy_matrix
 from hcov._enums import SOLVERS
-from hcov._errors import require
-from hcov._grid import Grid
-from hcov._listings import decode_model
+from hcov._errors import InvalidArgumentError, require
+from hcov._grid import Grid, Mask, decode_grid
 from hcov._model import Factors, Model, as_kernel, square
+from hcov._parts import MOST_TERMS, blocks_of, parts_of, scaled, sum_of, terms_of
 from hcov._reply import Reply, Report
-from hcov._survey import Noise, Survey, encode_mean, encode_survey
+from hcov._noise import Noise, NoiseLike
+from hcov._survey import Mean, Survey, encode_mean, encode_survey
 from hcov.kernels import Kernel
 from hcov.v1 import eigenmodes_pb2, operator_pb2, published_pb2, sampling_pb2, solve_pb2
 
@@ -46,13 +49,16 @@ class Covariance(_Operator):
     It copies its arrays, so later changes to them have no effect.
 
     points: a row per point, or a `Grid`.
+    mask: a value per cell of a grid; cells with 0, False or NaN hold no unknown.
     lonlat: coordinates are degrees of longitude and latitude, and distance is the chord in km.
-    scale: a factor s per unknown; Q becomes diag(s) Q diag(s).
+    scale: a factor s per unknown, or per point for all times; Q becomes diag(s) Q diag(s).
     times with time_kernel, or time_covariance: Q becomes D ⊗ E, and the number of an unknown is
         time × points + point.
     method: "auto", "dense", "fft", "h2", "h", "hodlr" or "hss".
     tolerance: the error allowed in each answer. By default 1e-6, or 1e-4 for posteriors and draws.
     client: by default, whichever is the default at the time of each call.
+
+    Sums such as Q1 + Q2, and multiples such as 3 * Q, are covariances too.
     """
 
     report: Report | None
@@ -63,13 +69,19 @@ class Covariance(_Operator):
         points: ArrayLike | Grid,
         kernel: Kernel | str,
         *,
+        mask: ArrayLike | None = None,
         lonlat: bool = False,
         method: str = "auto",
         tolerance: float | None = None,
         client: Client | None = None,
         **factors: Unpack[Factors],
     ) -> None:
-        grid, copy = None, None
+        grid, copy, kept = None, None, None
+        if mask is not None:
+            if not isinstance(points, Grid):
+                raise InvalidArgumentError("mask: it needs the cells of a Grid")
+            kept = Mask.of(points, mask)
+            points = points.points[kept.cells]
         if isinstance(points, Grid):
             grid, shape = points, points.shape
         else:
@@ -81,6 +93,7 @@ class Covariance(_Operator):
             tolerance,
             grid=grid,
             points=copy,
+            mask=kept,
             lonlat=bool(lonlat),
             kernel=as_kernel(kernel),
         )
@@ -103,9 +116,15 @@ class Covariance(_Operator):
         client: Client | None = None,
         **factors: Unpack[Factors],
     ) -> Self:
-        """An explicit symmetric matrix, such as an empirical one."""
-        copy = square("covariance", matrix)
-        model = Model(copy.shape[:1], "auto", tolerance, covariance=copy)
+        """An explicit symmetric matrix, such as an empirical one. A sparse one stays sparse."""
+        in_space = all(value is None for name, value in factors.items() if name != "scale")
+        if is_sparse(matrix) and in_space:
+            rows = Sparse("covariance", matrix)
+            require(len(set(rows.shape)) == 1, f"covariance: shape {rows.shape}; it must be square")
+            model = Model(rows.shape[:1], "auto", tolerance, sparse=rows)
+        else:
+            copy = square("covariance", matrix)
+            model = Model(copy.shape[:1], "auto", tolerance, covariance=copy)
         return object.__new__(cls)._adopt(model.with_factors(factors), client)
 
     @classmethod
@@ -120,30 +139,38 @@ class Covariance(_Operator):
         """A model that some user has published. Its points and times stay on the server."""
         client = chosen_or_default(client)
         (reply,) = client._ask(published_pb2.ListModelsRequest(name=checked_name(name)))
-        found = decode_model(reply.model)
-        model = Model(
-            found.grid.shape if found.grid else (found.unknowns // (found.times or 1),),
-            method,
-            tolerance,
-            name=name,
-            grid=found.grid,
-            lonlat=found.lonlat,
-            kernel=Kernel(found.kernel) if found.kernel else None,
-            time_count=found.times,
-        )
+        model = replace(_described(reply.model, name), method=method, tolerance=tolerance)
         return object.__new__(cls)._adopt(model, client)
 
     @property
     def kernel(self) -> Kernel | None:
-        return self._model.kernel
+        """None for an explicit matrix, and where several priors are combined."""
+        kernel, multiple = self._model.kernel, self._model.multiple
+        return kernel if kernel is None or multiple == 1 else multiple * kernel
+
+    @property
+    def time_kernel(self) -> Kernel | None:
+        return self._model.time_kernel
+
+    @property
+    def parts(self) -> dict[str, "Covariance"]:
+        """Those of `Blocks`, in the order of the unknowns. Other covariances have none."""
+        return {
+            name: with_model(p.model, self._client) for name, p in parts_of(self._model).items()
+        }
+
+    @property
+    def terms(self) -> tuple["Covariance", ...]:
+        """Those of a sum. Any other covariance is its only term."""
+        return tuple(with_model(term, self._client) for term in terms_of(self._model))
 
     @property
     def grid(self) -> Grid | None:
-        return self._model.grid
+        return self._model.mask.grid if self._model.mask else self._model.grid
 
     @property
     def points(self) -> Floats | None:
-        """Scattered points, read-only. A grid has its own."""
+        """Scattered points, or the centres of the cells that a mask keeps; read-only."""
         return self._model.points.values if self._model.points else None
 
     @property
@@ -190,7 +217,25 @@ class Covariance(_Operator):
     rmatvec = matvec
     rmatmat = matmat
 
+    # What is no covariance, such as Q1 - Q2, is left to SciPy. `args` are as SciPy has them.
+    def __add__(self, other: Any) -> Any:
+        if not (isinstance(other, Covariance) and other.shape == self.shape):
+            return super().__add__(other)
+        model, clients = sum_of(self._model, other._model), {self._client, other._client} - {None}
+        if len(clients) > 1 or len(model.leaves) > MOST_TERMS:
+            return super().__add__(other)
+        return with_model(model, self._client or other._client, args=(self, other))
+
+    def __radd__(self, other: Any) -> Any:
+        """So that sum() works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return self.dot(1 / divisor) if _is_factor(divisor) else super().__truediv__(divisor)
+
     def dot(self, x: Any) -> Any:
+        if _is_factor(x):
+            return with_model(scaled(self._model, float(x)), self._client, args=(self, x))
         is_lazy: bool = isinstance(x, LinearOperator) or np.isscalar(x)
         return super().dot(x) if is_lazy else self._matmat(x)
 
@@ -203,7 +248,7 @@ class Covariance(_Operator):
         encoded = None if survey is None else encode_survey(encoder, survey)
         return self._compute(operator_pb2.PrepareRequest(survey=encoded), encoder).report
 
-    def solve(self, b: MatrixLike, *, noise: MatrixLike = 0.0, solver: str = "auto") -> Floats:
+    def solve(self, b: MatrixLike, *, noise: NoiseLike = 0.0, solver: str = "auto") -> Floats:
         """x with (Q + noise) x = b, in the shape of b. `solver` may be "direct" or "iterative"."""
         encoder, values = Encoder(), table("b", b)
         request = solve_pb2.SolveRequest(
@@ -212,7 +257,7 @@ class Covariance(_Operator):
         encoder.operand(values, request.rhs)
         return self._compute(request, encoder)["x"].reshape(values.shape)
 
-    def logdet(self, *, noise: MatrixLike = 0.0) -> float:
+    def logdet(self, *, noise: NoiseLike = 0.0) -> float:
         """log |det(Q + noise)|. Its factorization serves later solves."""
         encoder = Encoder()
         request = solve_pb2.SolveRequest(noise=Noise(noise).encode(encoder), log_determinant=True)
@@ -227,12 +272,12 @@ class Covariance(_Operator):
         )
         return self._compute(request, encoder)["product"]
 
-    def sample(self, count: int = 1, *, seed: Seed = None, prior_mean: ArrayLike = 0.0) -> Floats:
+    def sample(self, count: int = 1, *, seed: Seed = None, prior_mean: Mean = 0.0) -> Floats:
         """Draws from N(prior_mean, Q), a column each. Without a seed, every call gives new ones."""
         encoder = Encoder()
         request = sampling_pb2.SampleRequest(
             draws=encode_draws("count", count, seed),
-            prior_mean=encode_mean(encoder, prior_mean, self.field_shape),
+            prior_mean=encode_mean(encoder, prior_mean, self._model),
         )
         return self._compute(request, encoder)["samples"]
 
@@ -251,7 +296,7 @@ class Covariance(_Operator):
         require((count is None) != (energy is None), "count, energy: give exactly one of them")
         require(weights is None or mass is None, "weights, mass: give at most one of them")
         encoder = Encoder()
-        diagonal = None if weights is None else field("weights", weights, self.field_shape)
+        diagonal = None if weights is None else self._model.per_unknown("weights", weights)
         request = eigenmodes_pb2.EigenmodesRequest(
             count=None if count is None else whole_number("count", count, least=1),
             energy=None if energy is None else number("energy", energy),
@@ -270,11 +315,57 @@ class Covariance(_Operator):
         )
 
 
-def shape_of(prior: Covariance) -> tuple[int, ...]:
-    """Its `field_shape`, with a clear error for anything else in its place."""
+class Blocks(Covariance):
+    """Independent parts, whose unknowns follow one another: Blocks(flux=Q1, baseline=Q2)."""
+
+    def __init__(self, /, **parts: Covariance) -> None:
+        require(parts, "Blocks: no parts; name each, as in Blocks(flux=Q1, baseline=Q2)")
+        for name, part in parts.items():
+            require(
+                isinstance(part, Covariance),
+                f"part {name!r}: a {type(part).__name__}; it must be a Covariance, which "
+                "Covariance.from_matrix makes of a matrix",
+            )
+        clients = {part._client for part in parts.values()} - {None}
+        require(len(clients) <= 1, "Blocks: the parts have different clients; they must share one")
+        models = {checked_name(name, "part"): part._model for name, part in parts.items()}
+        self._adopt(blocks_of(models), next(iter(clients), None))
+
+
+def _is_factor(value: object) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+
+
+def _described(found: Any, name: str) -> Model:
+    """From a PublishedModel message. The server knows no model by the name that a block gets."""
+    grid = decode_grid(found.grid)
+    return Model(
+        grid.shape if grid else (found.unknowns // (found.times or 1),),
+        "auto",
+        None,
+        name=name,
+        grid=grid,
+        lonlat=found.lonlat,
+        kernel=Kernel(found.kernel) if found.kernel and found.terms <= 1 else None,
+        time_count=found.times,
+        parts=tuple(_described(part, f"{name}/{part.name}") for part in found.parts),
+        part_names=tuple(part.name for part in found.parts),
+        published_terms=found.terms or 1,
+    )
+
+
+def with_model(model: Model, client: Client | None, args: tuple[object, ...] = ()) -> Covariance:
+    made = object.__new__(Covariance)._adopt(model, client)
+    if args:
+        vars(made)["args"] = args
+    return made
+
+
+def model_of(prior: Covariance) -> Model:
+    """With a clear error for anything else in its place."""
     require(
         isinstance(prior, Covariance),
         f"prior: a {type(prior).__name__}; it must be a Covariance, as in "
         "hcov.Covariance(points, kernel)",
     )
-    return prior.field_shape
+    return prior._model

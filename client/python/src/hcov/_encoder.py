@@ -59,6 +59,11 @@ class Sparse:
         self.columns = Blob(rows.indices[: rows.nnz].astype("<i8").tobytes())
         self.entries = Dense(rows.data[: rows.nnz])
 
+    @property
+    def values(self) -> Any:
+        columns, offsets = (np.frombuffer(b.data, "<i8") for b in (self.columns, self.offsets))
+        return sparse.csr_array((self.entries.values, columns, offsets), self.shape, copy=True)
+
 
 def copy_matrix(name: str, value: object) -> Dense | Sparse:
     """A vector is one row."""
@@ -106,12 +111,15 @@ class Encoder:
             return None
         if isinstance(matrix, Dense):
             return array_pb2.Matrix(dense=self.array(matrix))
+        return array_pb2.Matrix(sparse=self.sparse(matrix))
+
+    def sparse(self, matrix: Sparse) -> array_pb2.SparseMatrix:
         rows, columns = matrix.shape
         message = array_pb2.SparseMatrix(rows=rows, columns=columns)
         self._attach(matrix.offsets, message.row_offsets)
         self._attach(matrix.columns, message.column_indices)
         self._fill(matrix.entries, message.values)
-        return array_pb2.Matrix(sparse=message)
+        return message
 
 
 def checked_name(name: str, field: str = "name") -> str:

@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 
 from hcov._arrays import Floats, MatrixLike, number, table, whole_number
 from hcov._client import Client, chosen_or_default
-from hcov._covariance import Covariance, shape_of
+from hcov._covariance import Covariance, model_of
 from hcov._encoder import Encoder, checked_name, copy_matrix
 from hcov._enums import ALGORITHMS
 from hcov._errors import ConflictError
 from hcov._listings import FilterSummary, decode_filter
 from hcov._reply import Reply, Report
-from hcov._survey import Measurement, Noise, copy_measurement, encode_mean, encode_parts
+from hcov._measurements import Measured, Measurement
+from hcov._noise import Noise, NoiseLike
+from hcov._survey import Mean, encode_mean, encode_parts
 from hcov.v1 import filter_pb2
 
 
@@ -31,8 +33,8 @@ class FilterState:
 
 
 class Setup(TypedDict, total=False):
-    noise: "MatrixLike"
-    prior_mean: ArrayLike
+    noise: "NoiseLike"
+    prior_mean: Mean
     initial_scale: float
     transition: "MatrixLike | None"
     algorithm: str
@@ -45,8 +47,8 @@ def _encode_setup(
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     given = setup.get("transition")
     return filter_pb2.FilterSetup(
-        survey=encode_parts(encoder, copy_measurement(measurement), Noise(setup.get("noise", 0.0))),
-        prior_mean=encode_mean(encoder, setup.get("prior_mean", 0.0), shape_of(process)),
+        survey=encode_parts(encoder, Measured(measurement), Noise(setup.get("noise", 0.0))),
+        prior_mean=encode_mean(encoder, setup.get("prior_mean", 0.0), model_of(process)),
         initial_scale=number("initial_scale", setup.get("initial_scale", 0.0)),
         transition=encoder.matrix(None if given is None else copy_matrix("transition", given)),
         algorithm=ALGORITHMS.encode(setup.get("algorithm", "auto")),
@@ -148,7 +150,7 @@ class Filter:
         series: ArrayLike,
         *,
         measurement: "Measurement | None" = None,
-        noise: "MatrixLike | None" = None,
+        noise: "NoiseLike | None" = None,
         variance: bool = False,
         number: int | None = None,
     ) -> FilterState:
@@ -163,7 +165,7 @@ class Filter:
             step=self._step + 1 if number is None else whole_number("number", number, least=1),
             survey=encode_parts(
                 encoder,
-                None if measurement is None else copy_measurement(measurement),
+                None if measurement is None else Measured(measurement),
                 None if noise is None else Noise(noise),
             ),
             outputs=_outputs(variance),

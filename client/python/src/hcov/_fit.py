@@ -1,16 +1,36 @@
 """Fitting a kernel and a noise level to data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._arrays import Floats, MatrixLike, field, vector, whole_number
-from hcov._covariance import Covariance, shape_of
+from hcov._arrays import Floats, whole_number
+from hcov._covariance import Covariance, model_of, with_model
 from hcov._encoder import Encoder, checked_name
+from hcov._errors import require
 from hcov._listings import decode
+from hcov._measurements import Measurement, Rays, Sites
+from hcov._model import Model
+from hcov._noise import Noise, NoiseLike
+from hcov._parts import refitted
 from hcov._reply import Report
-from hcov._survey import Drift, Measurement, Noise, copy_measurement, encode_mean, encode_parts
+from hcov._survey import (
+    CONSTANT,
+    Drift,
+    DriftLike,
+    Mean,
+    Survey,
+    Surveys,
+    encode_mean,
+    encode_parts,
+    encode_survey,
+    is_joint,
+    joined_observations,
+    listed,
+)
 from hcov.kernels import Kernel
 from hcov.v1 import fit_pb2
 
@@ -34,8 +54,8 @@ class CrossValidation:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    kernel: Kernel
-    noise: float | Floats  # In the form that was given, ready to pass on.
+    kernel: Kernel  # Of the first term of the prior that has one.
+    noise: Any  # In the form that was given, ready to pass on. A list for a list of surveys.
     log_likelihood: float  # Restricted; comparable between fits with the same data and drift.
     parameters: dict[str, FittedParameter]  # Those that were free.
     drift: dict[str, float]
@@ -44,44 +64,77 @@ class Fit:
     standardized_residuals: Floats
     evaluations: int
     report: Report
+    prior: Covariance | None = None  # With the fitted values, ready to pass on.
+
+
+def _is_measurement(item: object) -> bool:
+    return isinstance(item, Rays | Sites | dict) or getattr(item, "ndim", 0) == 2
+
+
+def _surveys(measurement: Any, noise: Any, drift: DriftLike) -> Surveys:
+    if isinstance(measurement, Survey) or is_joint(measurement):
+        is_unset = np.isscalar(noise) and noise == 0 and drift is CONSTANT
+        require(is_unset, "noise, drift: a Survey has its own; give them there")
+        return measurement  # type: ignore[no-any-return]
+    if not (isinstance(measurement, list | tuple) and any(map(_is_measurement, measurement))):
+        return Survey(measurement, noise=noise, drift=drift)
+    count = len(measurement)
+    noises = [noise] * count if np.isscalar(noise) else noise
+    require(
+        isinstance(noises, list | tuple) and len(noises) == count,
+        f"noise: it must be one number, or a list with the noise of each of the {count} surveys",
+    )
+    return [Survey(h, noise=r, drift=drift) for h, r in zip(measurement, noises, strict=True)]
 
 
 def fit(
     prior: Covariance,
-    observations: ArrayLike,
+    observations: ArrayLike | Sequence[ArrayLike],
     *,
-    measurement: "Measurement | None" = None,
-    noise: MatrixLike = 0.0,
-    drift: str | ArrayLike = "constant",
-    prior_mean: ArrayLike = 0.0,
+    measurement: "Measurement | Sequence[Measurement] | Surveys | None" = None,
+    noise: "NoiseLike | Sequence[NoiseLike]" = 0.0,
+    drift: DriftLike = CONSTANT,
+    prior_mean: Mean = 0.0,
     fixed: str | Iterable[str] = (),
     folds: int = 0,
 ) -> Fit:
-    """Maximizes the restricted likelihood, starting from the prior's kernel and from `noise`.
+    """Maximizes the restricted likelihood, starting from the prior's values and from `noise`.
 
-    measurement: H. Without it, the observations are values at the prior's own points.
-    noise: an array or a matrix is fitted by one factor.
-    fixed: parameters to hold, such as "noise", "nu" or "length2".
+    measurement: H as in `Survey`, or a `Survey`. Without it, the observations are values at the
+        prior's own points. A list of them takes lists of observations and noise.
+    noise: an array or a matrix is fitted by one factor, and a `Covariance` term by term.
+    fixed: parameters to hold, such as "noise", "nu", "length2", "flux.variance" or "flux".
     folds: of the cross-validation; 0 lets the server choose.
     """
-    encoder, start = Encoder(), Noise(noise)
+    encoder, model = Encoder(), model_of(prior)
     if measurement is None:
-        copy, values = None, field("observations", observations, shape_of(prior))
+        noises, values, is_list = (
+            [Noise(noise)],
+            model.per_unknown("observations", observations),
+            False,
+        )
+        survey = encode_parts(encoder, None, noises[0], Drift(drift), values)
     else:
-        copy, values = copy_measurement(measurement), vector("observations", observations)
+        surveys = _surveys(measurement, noise, drift)
+        noises, is_list = [member._noise for member in listed(surveys)], is_joint(surveys)
+        values = joined_observations(surveys, observations)
+        survey = encode_survey(encoder, surveys, values)
     held = [fixed] if isinstance(fixed, str) else fixed
     request = fit_pb2.FitRequest(
-        survey=encode_parts(encoder, copy, start, Drift(drift), values),
-        prior_mean=encode_mean(encoder, prior_mean, shape_of(prior)),
+        survey=survey,
+        prior_mean=encode_mean(encoder, prior_mean, model),
         fixed=[checked_name(name, "fixed") for name in held],
         folds=whole_number("folds", folds),
     )
     encoder.operand(values, request.observations)
     reply = prior._compute(request, encoder)
     summary, residuals = reply.summary, reply["residuals"]
+    terms = iter(summary.noise_terms)
+    fitted = [start.fitted(terms) for start in noises]
+    fitted = [with_model(r, prior._client) if isinstance(r, Model) else r for r in fitted]
     return Fit(
-        Kernel(summary.kernel),
-        start.fitted(summary.noise),
+        Kernel(next((term.kernel for term in summary.prior_terms if term.kernel), "nugget")),
+        fitted if is_list else fitted[0],
         summary.log_likelihood,
         {parameter.name: decode(FittedParameter, parameter) for parameter in summary.parameters},
         dict(zip(summary.drift_names, reply["drift"].tolist(), strict=True)),
@@ -90,4 +143,5 @@ def fit(
         residuals[:, 1],
         summary.evaluations,
         reply.report,
+        with_model(refitted(model, iter(summary.prior_terms)), prior._client),
     )

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from hcov._arrays import Floats, number, whole_number
+from hcov._arrays import Floats, field, number, whole_number
 from hcov._errors import require
 from hcov.v1 import model_pb2
 
@@ -60,6 +61,30 @@ class Grid:
         """A row per cell, in the order of the unknowns."""
         mesh = np.meshgrid(*reversed(self.centres), indexing="ij")
         return np.column_stack([coordinate.ravel() for coordinate in reversed(mesh)])
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    grid: Grid
+    cells: NDArray[np.intp]  # Those that are kept, ascending.
+
+    @classmethod
+    def of(cls, grid: Grid, mask: ArrayLike) -> "Mask":
+        require(
+            not (isinstance(mask, np.ma.MaskedArray) and mask.dtype == bool),
+            "mask: a masked array of truth values; give a plain one, True where a cell is kept",
+        )
+        values = field("mask", mask, grid.shape)
+        require(len(values) == grid.size, f"mask: {len(values)} values, for {grid.size} cells")
+        cells = np.flatnonzero((values != 0) & ~np.isnan(values))
+        require(len(cells), "mask: every value is 0 or missing; it must keep at least one cell")
+        return cls(grid, cells)
+
+    def spread(self, values: Floats) -> Floats:
+        """From kept cells to all, along the last axis. The others get NaN."""
+        whole = np.full((*values.shape[:-1], self.grid.size), np.nan)
+        whole[..., self.cells] = values
+        return whole
 
 
 def encode_grid(grid: Grid) -> model_pb2.Grid:

@@ -7,7 +7,7 @@ from typing import Self
 from hcov._arrays import Floats
 from hcov._covariance import Covariance
 from hcov._errors import require
-from hcov._grid import Grid
+from hcov._grid import Grid, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Layout:
     lonlat: bool = False
     has_time: bool = False
     times: Floats | None = None
+    mask: Mask | None = None  # With it, `shape` is that of the whole grid.
 
     @classmethod
     def of(cls, on: Covariance | Grid) -> Self:
@@ -27,8 +28,35 @@ class Layout:
             isinstance(on, Covariance),
             f"on: a {type(on).__name__}; it must be a Covariance or a Grid",
         )
-        has_time = len(on.field_shape) > (len(on.grid.axes) if on.grid else 1)
-        return cls(on.field_shape, on.grid, on.points, on.lonlat, has_time, on.times)
+        model = on._model
+        require(
+            not model.part_names,
+            f"on: it has the parts {list(model.part_names)}; take one, as in posterior[name] or "
+            "prior.parts[name]",
+        )
+        space = model.mask.grid.shape if model.mask else model.space_shape
+        shape = (model.time_count, *space) if model.time_count else space
+        return cls(
+            shape, on.grid, on.points, on.lonlat, bool(model.time_count), on.times, model.mask
+        )
+
+    def on_all_cells(self, values: Floats) -> Floats:
+        """From a row per unknown to a row per time and cell, with NaN outside the mask."""
+        if self.mask is None or len(values) != self.unknowns:
+            return values
+        by_time = values.T.reshape(*values.shape[1:], -1, len(self.mask.cells))
+        return self.mask.spread(by_time).reshape(*values.shape[1:], -1).T
+
+    def on_unknowns(self, values: Floats) -> Floats:
+        """The reverse."""
+        if self.mask is None:
+            return values
+        by_time = values.reshape(-1, self.mask.grid.size, *values.shape[1:])
+        return by_time[:, self.mask.cells].reshape(-1, *values.shape[1:])
+
+    @property
+    def unknowns(self) -> int:
+        return self.size // self.mask.grid.size * len(self.mask.cells) if self.mask else self.size
 
     @property
     def size(self) -> int:

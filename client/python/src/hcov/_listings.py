@@ -74,6 +74,7 @@ class PublishedModel:
     times: int  # 0 unless it is a space-time model.
     bytes: int
     durable: bool  # It outlives the server.
+    parts: tuple["PublishedModel", ...] = ()  # Its blocks, each under its own name.
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ def decode_details(message: Any) -> EntryDetails:
 
 
 def decode_model(message: Any) -> PublishedModel:
-    return decode(PublishedModel, message, grid=decode_grid(message.grid))
+    parts = tuple(map(decode_model, message.parts))
+    return decode(PublishedModel, message, grid=decode_grid(message.grid), parts=parts)
 
 
 def decode_filter(message: Any) -> FilterSummary:

@@ -3,16 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypedDict
+from typing import Any, Self, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._arrays import MatrixLike, field, number, table, vector
-from hcov._encoder import Dense, Encoder
+from hcov._arrays import Floats, MatrixLike, field, number, real_array, table, vector
+from hcov._encoder import Dense, Encoder, Sparse
 from hcov._enums import METHODS
 from hcov._errors import require
-from hcov._grid import Grid, encode_grid
-from hcov._route import route_of, route_of_published
+from hcov._grid import Grid, Mask, encode_grid
+from hcov._route import route_of, route_of_published, route_of_sparse
 from hcov.kernels import Kernel
 from hcov.v1 import model_pb2
 
@@ -52,6 +53,14 @@ class Model:
     times: Dense | None = None
     time_kernel: Kernel | None = None
     time_covariance: Dense | None = None
+    sparse: Sparse | None = None
+    mask: Mask | None = None  # With it, `points` are the centres of the cells that it keeps.
+    # Blocks if they have names, and else terms. The geometry of a sum only describes it.
+    parts: tuple["Model", ...] = ()
+    part_names: tuple[str, ...] = ()
+    multiple: float = 1.0
+    published_terms: int = 1
+    fitted: tuple[Any, ...] = ()  # FittedTerm messages, in place of a published model's values.
 
     def __post_init__(self) -> None:
         METHODS.encode(self.method)
@@ -66,8 +75,37 @@ class Model:
     def unknowns(self) -> int:
         return math.prod(self.field_shape)
 
+    @property
+    def has_own_parts(self) -> bool:
+        return bool(self.parts) and not self.name
+
+    @property
+    def leaves(self) -> list["Model"]:
+        """The models without parts that it is made of. A published one counts as one."""
+        if not self.has_own_parts:
+            return [self]
+        return [leaf for part in self.parts for leaf in part.leaves]
+
+    def per_point(self, name: str, value: object) -> Floats:
+        """A value per point. Under a mask, a map of all cells will do."""
+        return self._flat(name, value, self.space_shape)
+
+    def per_unknown(self, name: str, value: object) -> Floats:
+        return self._flat(name, value, self.field_shape)
+
+    def _flat(self, name: str, value: object, shape: tuple[int, ...]) -> Floats:
+        array = real_array(name, value)
+        if self.mask is None or array.size != math.prod(shape[:-1]) * self.mask.grid.size:
+            return field(name, array, shape)
+        whole = field(name, array, shape[:-1] + self.mask.grid.shape)
+        return whole.reshape(-1, self.mask.grid.size)[:, self.mask.cells].reshape(-1)
+
     @cached_property
     def route(self) -> str:
+        if self.has_own_parts:
+            return self.parts[0].route
+        if self.sparse:
+            return route_of_sparse(self.sparse.shape[0])
         geometry = self.grid or self.points or self.covariance
         if self.name or geometry is None:
             return route_of_published(self.name)
@@ -95,14 +133,41 @@ class Model:
             require(copy.shape[0], "time_covariance: empty; there must be at least one time")
             model = replace(model, time_covariance=copy, time_count=copy.shape[0])
         if (scale := factors.get("scale")) is not None:
-            model = replace(model, scale=Dense(field("scale", scale, model.field_shape)))
+            model = replace(model, scale=Dense(model._scale(scale)))
         return model
+
+    def _scale(self, scale: ArrayLike) -> Floats:
+        array = real_array("scale", scale)
+        maps = [(math.prod(self.space_shape),), self.space_shape]
+        if self.mask:
+            maps.append(self.mask.grid.shape)
+        if self.time_count > 1 and array.shape in maps:
+            return np.tile(self.per_point("scale", array), self.time_count)
+        return self.per_unknown("scale", array)
 
     def encode(self, encoder: Encoder) -> model_pb2.Model:
         encoder.route = encoder.route or self.route
+        return self.encode_unrouted(encoder)
+
+    def encode_unrouted(self, encoder: Encoder) -> model_pb2.Model:
+        # On the wire only a part has a multiple, so that an older server refuses it.
+        if self.multiple == 1:
+            return self._own_fields(encoder)
+        return model_pb2.Model(parts=[self._as_part(encoder, "")])
+
+    def _as_part(self, encoder: Encoder, name: str) -> model_pb2.Part:
+        multiple = None if self.multiple == 1 else self.multiple
+        return model_pb2.Part(model=self._own_fields(encoder), name=name, multiple=multiple)
+
+    def _own_fields(self, encoder: Encoder) -> model_pb2.Model:
         method = METHODS.encode(self.method)
         if self.name:
-            return model_pb2.Model(name=self.name, method=method, tolerance=self.tolerance)
+            return model_pb2.Model(
+                name=self.name, method=method, tolerance=self.tolerance, fitted=self.fitted
+            )
+        if self.parts:
+            named = zip(self.parts, self.part_names or [""] * len(self.parts), strict=True)
+            return model_pb2.Model(parts=[part._as_part(encoder, name) for part, name in named])
         geometry = model_pb2.Geometry(
             points=encoder.array(self.points),
             grid=encode_grid(self.grid) if self.grid else None,
@@ -114,7 +179,8 @@ class Model:
             covariance=encoder.array(self.time_covariance),
         )
         return model_pb2.Model(
-            geometry=None if self.covariance else geometry,
+            geometry=None if self.covariance or self.sparse else geometry,
+            sparse_covariance=encoder.sparse(self.sparse) if self.sparse else None,
             kernel=str(self.kernel or ""),
             covariance=encoder.array(self.covariance),
             scale=encoder.array(self.scale),

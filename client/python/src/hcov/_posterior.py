@@ -1,27 +1,50 @@
 """Inversion and kriging."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._aggregates import AggregatePosterior, Groups, decode_aggregates, encode_aggregates
-from hcov._arrays import Floats, MatrixLike, places, table, vector
-from hcov._covariance import Covariance, shape_of
+from hcov._aggregates import (
+    AggregatePosterior,
+    Aggregates,
+    Label,
+    decode_aggregates,
+    encode_aggregates,
+)
+from hcov._arrays import Floats, places, table, vector
+from hcov._covariance import Covariance, model_of, with_model
+from hcov._diagnostics import Diagnostics
 from hcov._draws import Seed, encode_draws
 from hcov._encoder import Encoder
 from hcov._enums import SOLVERS
-from hcov._errors import require
+from hcov._errors import InvalidArgumentError, require
+from hcov._noise import Noise, NoiseLike
+from hcov._parts import chosen_parts
 from hcov._reply import Report, optional
 from hcov._route import route_of
-from hcov._survey import Drift, Noise, Survey, encode_mean, encode_survey
+from hcov._survey import (
+    Drift,
+    Mean,
+    Surveys,
+    encode_mean,
+    encode_survey,
+    joined_observations,
+    listed,
+)
 from hcov.v1 import inversion_pb2, kriging_pb2
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Fields are flat; reshape them to `prior.field_shape`. What was not asked for is None."""
+    """Fields are flat; reshape them to `prior.field_shape`. What was not asked for is None.
+
+    For `Blocks`, posterior["flux"] is the posterior of that part. The server computes
+    `log_likelihood`, `weights` and `drift_covariance` when they are first read.
+    """
 
     mean: Floats
     variance: Floats | None  # Without measurement noise.
@@ -34,6 +57,55 @@ class Posterior:
     signal_degrees_of_freedom: float | None
     report: Report
     prior: Covariance
+    _diagnostics: Diagnostics | None = dataclasses.field(default=None, repr=False)
+    # Of a part: where its drift terms are among all.
+    _drift_rows: tuple[int, ...] | None = dataclasses.field(default=None, repr=False)
+
+    __iter__ = None  # Else indexing would make it look like a sequence.
+
+    def __getitem__(self, name: str) -> "Posterior":
+        part = chosen_parts("posterior", self.prior._model, [name])[name]
+        # A term without a part's name is shared by all.
+        terms = [
+            (row, term)
+            for row, term in zip(
+                self._drift_rows or range(len(self.drift)), self.drift, strict=True
+            )
+            if term.startswith(f"{name}.") or "." not in term
+        ]
+        return replace(
+            self,
+            mean=self.mean[part.rows],
+            variance=None if self.variance is None else self.variance[part.rows],
+            samples=None if self.samples is None else self.samples[part.rows],
+            aggregates=self.aggregates._of_part(name) if self.aggregates else None,
+            drift={term.removeprefix(f"{name}."): self.drift[term] for _, term in terms},
+            prior=with_model(part.model, self.prior._client),
+            _drift_rows=tuple(row for row, _ in terms),
+        )
+
+    def _diagnostic(self, name: str) -> Any:
+        if self._diagnostics is None:
+            raise InvalidArgumentError(f"{name}: this posterior did not come from a server")
+        return self._diagnostics[name]
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of all observations; restricted, as that of `fit` is."""
+        return float(self._diagnostic("log_likelihood"))
+
+    @property
+    def weights(self) -> Floats:
+        """ξ, with one per observation, which makes the mean s0 + X β + Q Hᵀ ξ."""
+        return np.asarray(self._diagnostic("weights"))
+
+    @property
+    def drift_covariance(self) -> Floats:
+        """Of the coefficients, in the order of `drift`."""
+        rows = list(range(len(self.drift)) if self._drift_rows is None else self._drift_rows)
+        if not rows:
+            return np.empty((0, 0))
+        return np.asarray(self._diagnostic("drift_covariance")[np.ix_(rows, rows)])
 
     @property
     def std(self) -> Floats | None:
@@ -41,56 +113,69 @@ class Posterior:
 
 
 class Wanted(TypedDict, total=False):
-    prior_mean: ArrayLike
+    prior_mean: Mean
     variance: bool
     draws: int
     seed: Seed
-    aggregates: "MatrixLike | Groups | None"
+    aggregates: "Aggregates | None"
     aggregate_covariance: bool
     solver: str
+
+
+def complete(
+    request: Any, encoder: Encoder, prior: Covariance, observations: Floats, wanted: Wanted
+) -> list[Label]:
+    """Adds what inversion and kriging share to a request. Returns the labels of its aggregates."""
+    if unknown := wanted.keys() - Wanted.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    encoder.operand(observations, request.observations)
+    mean = encode_mean(encoder, wanted.get("prior_mean", 0.0), model_of(prior))
+    request.prior_mean.CopyFrom(mean)
+    request.variance = bool(wanted.get("variance"))
+    request.solver = SOLVERS.encode(wanted.get("solver", "auto"))
+    request.draws.CopyFrom(encode_draws("draws", wanted.get("draws", 0), wanted.get("seed")))
+    if (aggregates := wanted.get("aggregates")) is None:
+        return []
+    message, labels = encode_aggregates(encoder, aggregates, prior._model)
+    message.skip_covariance = not wanted.get("aggregate_covariance", True)
+    request.aggregates.CopyFrom(message)
+    return labels
 
 
 def estimate(
     prior: Covariance, request: Any, encoder: Encoder, observations: Floats, wanted: Wanted
 ) -> Posterior:
-    if unknown := wanted.keys() - Wanted.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    encoder.operand(observations, request.observations)
-    mean = encode_mean(encoder, wanted.get("prior_mean", 0.0), shape_of(prior))
-    request.prior_mean.CopyFrom(mean)
-    request.variance = bool(wanted.get("variance"))
-    request.solver = SOLVERS.encode(wanted.get("solver", "auto"))
-    request.draws.CopyFrom(encode_draws("draws", wanted.get("draws", 0), wanted.get("seed")))
-    if (aggregates := wanted.get("aggregates")) is not None:
-        covariance, shape = wanted.get("aggregate_covariance", True), prior._model.space_shape
-        request.aggregates.CopyFrom(encode_aggregates(encoder, aggregates, covariance, shape))
+    labels = complete(request, encoder, prior, observations, wanted)
     reply = prior._compute(request, encoder)
+    later = Diagnostics(prior._client, request, encoder)
     summary = reply.summary
     return Posterior(
         reply["mean"],
         reply["variance"] if request.variance else None,
         reply["samples"] if request.draws.count else None,
         request.draws.seed if request.draws.count else None,
-        None if aggregates is None else decode_aggregates(reply),
+        decode_aggregates(reply, labels, later.averaging_kernel) if labels else None,
         dict(zip(summary.drift_names, reply["drift"].tolist(), strict=True)),
         summary.rms_misfit,
         optional(summary, "reduced_chi_square"),
         optional(summary, "signal_degrees_of_freedom"),
         reply.report,
         prior,
+        later,
     )
 
 
 def invert(
     prior: Covariance,
-    survey: Survey,
-    observations: ArrayLike,
+    survey: Surveys,
+    observations: ArrayLike | Sequence[ArrayLike],
     *,
     sampling_error: float = 0.0,
     **wanted: Unpack[Wanted],
 ) -> Posterior:
     """The posterior of the unknowns. NaN or a mask marks a missing observation.
 
+    survey, observations: may be lists, for independent surveys that share a drift.
     prior_mean: the known part of the mean; one number, or one per unknown.
     variance: also compute the posterior variance.
     sampling_error: let draws estimate the variance to this share, such as 0.05, if that is quicker.
@@ -98,8 +183,10 @@ def invert(
     aggregates: also give the posterior of these; a matrix with a row each, or `Groups`.
     aggregate_covariance: False leaves out their covariance, for when they are too many.
     solver: "auto", "direct" or "iterative".
+
+    For `Blocks`, prior_mean and aggregates may be dicts by part.
     """
-    encoder, values = Encoder(), vector("observations", observations)
+    encoder, values = Encoder(), joined_observations(survey, observations)
     request = inversion_pb2.InvertRequest(
         survey=encode_survey(encoder, survey, values), sampling_error=sampling_error
     )
@@ -111,7 +198,7 @@ def krige(
     sites: ArrayLike,
     observations: ArrayLike,
     *,
-    noise: MatrixLike = 0.0,
+    noise: NoiseLike = 0.0,
     drift: str | ArrayLike = "constant",
     site_scale: ArrayLike | None = None,
     site_drift: ArrayLike | None = None,
@@ -125,9 +212,8 @@ def krige(
     """
     encoder, values = Encoder(), vector("observations", observations)
     points = places("sites", sites)
-    shape_of(prior)
     # What is cached rests on the sites, and serves any targets.
-    if not prior._model.name:
+    if not (model_of(prior).name or prior._model.parts):
         encoder.route = route_of(points, str(prior._model.kernel or ""))
 
     def at_sites(name: str, value: ArrayLike | None) -> Any:
@@ -146,12 +232,12 @@ def krige(
     return estimate(prior, request, encoder, values, wanted)
 
 
-def posterior_variance(prior: Covariance, survey: Survey, *, missing: ArrayLike = ()) -> Floats:
+def posterior_variance(prior: Covariance, survey: Surveys, *, missing: ArrayLike = ()) -> Floats:
     """The variance that `invert` would give, which needs no data.
 
     `missing` lists the rows of H that have no observation, or has a truth value for each row.
     """
-    shape_of(prior)
+    model_of(prior)
     encoder, rows = Encoder(), np.asarray(missing)
     encoded = encode_survey(encoder, survey)
     require(
@@ -159,7 +245,7 @@ def posterior_variance(prior: Covariance, survey: Survey, *, missing: ArrayLike 
         "missing: it must be a vector of row numbers or of truth values",
     )
     if rows.dtype.kind == "b":
-        count = survey._rows
+        count = sum(member._rows for member in listed(survey))
         require(len(rows) == count, f"missing: {len(rows)} truth values; H has {count} rows")
         rows = np.flatnonzero(rows)
     request = inversion_pb2.PosteriorVarianceRequest(survey=encoded, missing_rows=rows.tolist())

@@ -52,5 +52,9 @@ def route_of(geometry: Grid | Floats, kernel: str) -> str:
     return _route(doubles.tobytes() + "".join(sorted(families)).encode())
 
 
+def route_of_sparse(rows: int) -> str:
+    return _route(np.array([rows], "<f8").tobytes())
+
+
 def route_of_published(name: str) -> str:
     return _route(name.encode())

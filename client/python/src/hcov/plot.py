@@ -78,8 +78,13 @@ def field(
     names = [_LABELS.get(name, name) for name in layout.coordinates]
     require(names, "on: its points are unknown here; give a Covariance that has them, or a Grid")
     require(layout.grid or len(names) <= 2, f"on: points in {len(names)}-D; a map needs 1 or 2")
-    flat = _arrays.field("values", values, layout.shape)
-    require(flat.size == layout.size, f"values: {flat.size} of them, for {layout.size} unknowns")
+    array = _arrays.real_array("values", values)
+    if isinstance(on, Covariance) and array.shape == on.field_shape:
+        array = array.reshape(-1)
+    flat = layout.on_all_cells(_arrays.field("values", array, layout.shape))
+    require(
+        flat.size == layout.size, f"values: {flat.size} of them, for {layout.unknowns} unknowns"
+    )
     shown = _slice(flat.reshape(layout.shape), "time", time, layout.has_time)
     shown = _slice(shown, "layer", layer, len(names) == 3)
 

@@ -39,9 +39,10 @@ def to_dataarray(
     """
     layout, array = Layout.of(on), table("values", values)
     require(
-        len(array) == layout.size,
-        f"values: shape {array.shape}; it must have a row for each of {layout.size} unknowns",
+        len(array) == layout.unknowns,
+        f"values: shape {array.shape}; it must have a row for each of {layout.unknowns} unknowns",
     )
+    array = layout.on_all_cells(array)
     require(columns not in layout.dimensions, f"columns: {columns!r}; the field has that dimension")
     coordinates: dict[str, Any] = {
         name: (name if layout.grid else "point", places, _ATTRIBUTES.get(name, {}))
@@ -185,7 +186,7 @@ def from_dataarray(array: xr.DataArray, on: Covariance | Grid) -> Floats:
                 f"array: {label!r} must ascend, since the model has no times to align it with",
             )
     values = real_array("array", array.transpose(*labels, *further).values)
-    return values.reshape(layout.size, *values.shape[len(labels) :])
+    return layout.on_unknowns(values.reshape(layout.size, *values.shape[len(labels) :]))
 
 
 def _axis(array: xr.DataArray, label: Hashable) -> Axis:

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <string>
 #include <variant>
+#include <vector>
 
 #include "hcov/detail/client/array.h"
 
@@ -15,10 +17,17 @@ struct Groups {
   Array durations = {};  ///< A weight per time within its window. By default equal.
 };
 
+struct PartAggregates {
+  std::string part;  ///< A block of the model.
+  std::variant<Array, SparseArray, Groups> form = {};
+};
+
 /// Linear aggregates A s of the unknowns.
 struct Aggregates {
-  std::variant<Array, SparseArray, Groups> form = {};  ///< A has a row per aggregate.
+  /// A has a row per aggregate. Those of several parts follow one another.
+  std::variant<Array, SparseArray, Groups, std::vector<PartAggregates>> form = {};
   bool covariance = true;  ///< Turn off where the aggregates are too many for a square matrix.
+  bool averaging_kernel = false;
 };
 
 struct AggregateResult {
@@ -26,6 +35,8 @@ struct AggregateResult {
   Vector variance;
   Vector prior_variance;  ///< Without the drift. Empty for a generalized covariance.
   Matrix covariance;
+  /// How far each estimate (a row) follows a change in each true aggregate. Empty unless asked for.
+  Matrix averaging_kernel = {};
 };
 
 }  // namespace hcov::client

@@ -38,6 +38,9 @@ struct InvertOptions {
   std::optional<Aggregates> aggregates = {};
   /// If positive, Invert may estimate the variance from draws, to this relative error.
   double sampling_error = 0;
+  bool log_likelihood = false;  ///< Restricted, as that of a fit.
+  bool weights = false;
+  bool drift_covariance = false;
 };
 
 /// Point measurements, and what is known of them. Each of the last three is needed if, and only if,
@@ -96,6 +99,10 @@ struct InvertResult {
   Matrix samples;              ///< A column per draw.
   AggregateResult aggregates;  ///< Empty unless asked for.
   Report report;
+  // Likewise.
+  std::optional<double> log_likelihood = {};
+  Vector weights = {};  ///< ξ, with 0 for a missing observation.
+  Matrix drift_covariance = {};
 };
 
 struct EigenmodeResult {

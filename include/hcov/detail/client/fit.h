@@ -16,6 +16,7 @@ struct FitOptions {
   Drift drift = Trend::kConstant;
   PriorMean prior_mean = 0.0;
   /// "noise", "variance", "length", "angle", "nu" or "alpha"; "length2" is the second term's alone.
+  /// The name of a block or "noise" may go before them, as in "flux.time_length", or stand alone.
   std::vector<std::string> fixed = {};
   Index folds = 0;  ///< For cross-validation. 0 chooses, and leaves one out where it can.
 };
@@ -47,6 +48,13 @@ struct FitResult {
   Vector drift;  ///< Coefficients, in the order of report.drift_names.
   CrossValidation validation;
   Report report;
+  /// For each model without parts that the prior, or the noise, is made of, in the order given.
+  std::vector<FittedTerm> prior_terms = {};
+  std::vector<FittedTerm> noise_terms = {};
 };
+
+/// The model with such terms in place of its own. A published model that has parts must be the
+/// only published one in it.
+Model Refitted(Model model, const std::vector<FittedTerm>& terms);
 
 }  // namespace hcov::client

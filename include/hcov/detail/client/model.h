@@ -24,7 +24,15 @@ struct TimeFactor {
   Array covariance = {};
 };
 
-/// A prior covariance Q. Give exactly one of `points`, `grid`, `covariance` and `name`.
+/// What a fit gives one model that has no parts. A kernel is empty if there is none.
+struct FittedTerm {
+  std::string kernel = {};
+  std::string time_kernel = {};
+  double multiple = 1;
+};
+
+/// A prior covariance Q. Give exactly one of `points`, `grid`, `covariance`, `sparse_covariance`,
+/// `parts` and `name`.
 struct Model {
   Array points = {};                ///< A row per point.
   std::vector<GridAxis> grid = {};  ///< Unknowns at cell centres; x varies fastest.
@@ -39,15 +47,21 @@ struct Model {
   std::string name = {};
   /// Makes Q = D ⊗ E, with E as given above. Unknown number = time × points + point.
   std::optional<TimeFactor> time = {};
+
+  /// Independent priors. If each has a `part` name, they are blocks whose unknowns follow one
+  /// another; if none has, they are the terms of a sum.
+  std::vector<Model> parts = {};
+  std::string part = {};
+  double multiple = 1;                 ///< A factor on all of Q.
+  SparseArray sparse_covariance = {};  ///< An explicit matrix that stays sparse, in one piece.
+  /// With `name`: FitResult::prior_terms, in place of the published values.
+  std::vector<FittedTerm> fitted = {};
 };
 
 /// Straight rays through the model's grid: a row each, source coordinates and then the receiver's.
 struct Rays {
   Array endpoints;
 };
-
-/// H, with a row per observation and a column per unknown.
-using MeasurementOperator = std::variant<Array, SparseArray, Rays>;
 
 struct DiagonalNoise {
   Array variances;  ///< One per observation.
@@ -57,19 +71,50 @@ struct FullNoise {
   Array covariance;
 };
 
-/// R. A number is the variance of every observation.
-using Noise = std::variant<double, DiagonalNoise, FullNoise>;
+/// R. A number is the variance of every observation, and a Model has an unknown for each.
+using Noise = std::variant<double, DiagonalNoise, FullNoise, Model>;
+
+/// Values of the field at places that need not be unknowns. The last two are needed where the drift
+/// is a table, and where the prior mean varies.
+struct PointValues {
+  Array points;
+  Array scale = {};  ///< A column for each term of the prior that has a scale.
+  Array drift = {};
+  Array prior_mean = {};
+};
+
+/// What a survey sees of one block of the model, or with no `part` of all unknowns.
+struct PartMeasurement {
+  std::variant<Array, SparseArray, Rays, PointValues> measurement;
+  std::string part = {};
+};
+
+/// Observations whose errors are independent of those of other surveys. Each is the sum of what the
+/// measurements give.
+struct JointSurvey {
+  std::vector<PartMeasurement> measurements;
+  Noise noise = 0.0;
+};
+
+/// H, with a row per observation and a column per unknown. The rows of joint surveys follow one
+/// another.
+using MeasurementOperator = std::variant<Array, SparseArray, Rays, std::vector<JointSurvey>>;
 
 enum class Trend : std::uint8_t { kNone, kConstant, kLinear, kQuadratic };
 
-/// An unknown trend: a polynomial in the coordinates, or a table with a row per unknown and a
-/// column per term.
-using Drift = std::variant<Trend, Array>;
+struct PartDrift {
+  std::string part;
+  std::variant<Trend, Array> drift;
+};
+
+/// An unknown trend: a polynomial in the coordinates, a table with a row per unknown and a column
+/// per term, or one of those for each of some blocks of the model.
+using Drift = std::variant<Trend, Array, std::vector<PartDrift>>;
 
 /// y = H s + v with s ~ N(s₀ + Xβ, Q) and v ~ N(0, R): all of an inversion but Q, s₀ and y.
 struct Survey {
   MeasurementOperator measurement = {};
-  Noise noise = 0.0;
+  Noise noise = 0.0;  ///< Leave it at 0 if joint surveys have their own.
   Drift drift = Trend::kConstant;
 };
 

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import dask.config
 import distributed
 
-from hcov._covariance import Covariance, shape_of
+from hcov._covariance import Covariance, model_of, with_model
 from hcov._errors import Error, ServerWarning, UnavailableError, require, warn
 from hcov._model import Model
 from hcov._reply import Report
@@ -24,21 +24,21 @@ _SLOWEST_FIRST = ("built", "disk", "memory")
 MOST_VALUES = 1 << 24
 
 
-def model_of(prior: Covariance) -> Model:
+def portable_model(prior: Covariance) -> Model:
     """Only the model travels: a covariance may hold a client, and with it a token."""
-    shape_of(prior)
-    model = prior._model
-    require(
-        not model.name,
-        f"prior: the published model {model.name!r}, which the workers' servers need not share; "
-        "give its points and kernel",
-    )
+    model = model_of(prior)
+    for leaf in model.leaves:
+        require(
+            not leaf.name,
+            f"prior: the published model {leaf.name!r}, which the workers' servers need not share; "
+            "give its points and kernel",
+        )
     return model
 
 
 def on_own_server(model: Model) -> Covariance:
     """For use on a worker."""
-    return object.__new__(Covariance)._adopt(model, None)
+    return with_model(model, None)
 
 
 def _run(

@@ -14,7 +14,7 @@ from hcov._errors import require
 from hcov._model import Model
 from hcov._reply import Report
 from hcov._survey import Survey
-from hcov.dask._cluster import Cluster, model_of, on_own_server
+from hcov.dask._cluster import Cluster, portable_model, on_own_server
 
 # A server gives no more warnings than this in one call.
 _LARGEST_BATCH = 1000
@@ -37,7 +37,7 @@ def score_surveys(
     dask_client: "distributed.Client | None" = None,
 ) -> Floats:
     """A score per candidate, as from `hcov.score_surveys`. Its report is `prior.report`."""
-    model = model_of(prior)
+    model = portable_model(prior)
     surveys = list(candidates)
     require(surveys, "candidates: 0 of them; there must be at least 1")
     for number, survey in enumerate(surveys, 1):

@@ -9,16 +9,17 @@ import distributed
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._aggregates import Groups
-from hcov._arrays import Floats, MatrixLike, vector
+from hcov._aggregates import Aggregates
+from hcov._arrays import Floats, vector
 from hcov._covariance import Covariance
+from hcov._diagnostics import Diagnostics
 from hcov._encoder import Dense, Encoder
 from hcov._errors import NumericalError, require
 from hcov._model import Model
-from hcov._posterior import Posterior, Wanted, estimate
+from hcov._posterior import Posterior, Wanted, complete, estimate
 from hcov._reply import Report
-from hcov._survey import Survey, encode_survey, require_survey
-from hcov.dask._cluster import MOST_VALUES, Cluster, model_of, on_own_server
+from hcov._survey import Mean, Survey, encode_survey, require_survey
+from hcov.dask._cluster import MOST_VALUES, Cluster, portable_model, on_own_server
 from hcov.v1 import inversion_pb2
 
 
@@ -58,7 +59,16 @@ def _complete(
     )
     if explained is not None:
         encoder.operand(explained, request.shared.explained)
-    return estimate(on_own_server(problem.model), request, encoder, problem.observations, wanted)
+    done = estimate(on_own_server(problem.model), request, encoder, problem.observations, wanted)
+    return _asking(done, None)
+
+
+def _asking(posterior: Posterior, later: Diagnostics | None) -> Posterior:
+    """The posterior with another source for what it computes when it is read."""
+    totals = posterior.aggregates
+    if totals:
+        totals = replace(totals, _kernel=later.averaging_kernel if later else None)
+    return replace(posterior, aggregates=totals, _diagnostics=later)
 
 
 def _signal_covariance(cluster: Cluster, problem: Any, rows: int) -> Dense:
@@ -90,14 +100,14 @@ def invert(
     survey: Survey,
     observations: ArrayLike,
     *,
-    prior_mean: ArrayLike = 0.0,
+    prior_mean: Mean = 0.0,
     variance: bool = False,
-    aggregates: "MatrixLike | Groups | None" = None,
+    aggregates: "Aggregates | None" = None,
     dask_client: "distributed.Client | None" = None,
 ) -> Posterior:
     """The posterior, as from `hcov.invert`. NaN or a mask marks a missing observation."""
     problem = _Problem(
-        model_of(prior), require_survey(survey), vector("observations", observations)
+        portable_model(prior), require_survey(survey), vector("observations", observations)
     )
     rows = len(problem.observations)
     require(
@@ -118,4 +128,11 @@ def invert(
         report = posterior.report
         cluster.reports.append(report)
         report = cluster.conclude(prior, report.error_estimate, report.warnings)
-    return replace(posterior, report=report, prior=prior)
+    encoder = Encoder()
+    request = inversion_pb2.InvertRequest(
+        model=problem.model.encode(encoder),
+        survey=encode_survey(encoder, survey, problem.observations),
+    )
+    complete(request, encoder, prior, problem.observations, wanted)
+    later = Diagnostics(prior._client, request, encoder)
+    return _asking(replace(posterior, report=report, prior=prior), later)

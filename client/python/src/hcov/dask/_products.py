@@ -14,7 +14,7 @@ from hcov._encoder import Encoder, Sparse
 from hcov._errors import InvalidArgumentError, require
 from hcov._model import Model
 from hcov._reply import Report
-from hcov.dask._cluster import MOST_VALUES, Cluster, model_of, on_own_server
+from hcov.dask._cluster import MOST_VALUES, Cluster, portable_model, on_own_server
 from hcov.v1 import array_pb2, operator_pb2
 
 # Each request names all the pieces after its own.
@@ -99,7 +99,7 @@ def project(
     dask_client: "distributed.Client | None" = None,
 ) -> Floats:
     """The matrix A Q Bᵀ, as from `prior.project`. Its report is `prior.report`."""
-    model = model_of(prior)
+    model = portable_model(prior)
     tolerance = _DEFAULT_TOLERANCE if model.tolerance is None else model.tolerance
     require(0 < tolerance < 1, f"tolerance: {tolerance:g}; it must lie between 0 and 1")
     a = _rows("left", left, model.unknowns)

@@ -1,0 +1,109 @@
+"""H: what the observations measure."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from hcov._arrays import MatrixLike, places, table
+from hcov._client import Client, chosen_or_default
+from hcov._encoder import Dense, Encoder, Sparse, checked_name, copy_matrix
+from hcov._errors import require
+from hcov._grid import Grid, encode_grid
+from hcov.v1 import model_pb2, survey_pb2
+
+
+class Rays:
+    """Straight rays through a grid: a row each, with coordinates of source, then receiver."""
+
+    def __init__(self, endpoints: ArrayLike) -> None:
+        self._endpoints = Dense(np.atleast_2d(table("rays", endpoints)))
+
+    def matrix(self, grid: Grid, *, client: Client | None = None) -> Any:
+        """H as a SciPy sparse array: the length of each ray in each cell."""
+        require(isinstance(grid, Grid), f"grid: a {type(grid).__name__}; it must be a Grid")
+        encoder = Encoder()
+        request = survey_pb2.TraceRaysRequest(
+            model=model_pb2.Model(geometry=model_pb2.Geometry(grid=encode_grid(grid))),
+            rays=encoder.array(self._endpoints),
+        )
+        entries = chosen_or_default(client)._compute(request, encoder)["entries"]
+        rays, cells = entries[:, :2].T.astype(np.int64)
+        return sparse.csr_array(
+            (entries[:, 2], (rays, cells)), (self._endpoints.shape[0], grid.size)
+        )
+
+
+class Sites:
+    """The field's exact values at these places, a row each, which need not be unknowns.
+
+    Where the prior's scale, the drift or the prior mean is an array, give it at the sites too.
+    """
+
+    def __init__(
+        self,
+        coordinates: ArrayLike,
+        *,
+        scale: ArrayLike | None = None,
+        drift: ArrayLike | None = None,
+        prior_mean: ArrayLike | None = None,
+    ) -> None:
+        given = {"scale": scale, "drift": drift, "prior_mean": prior_mean}
+        self._arrays = {"sites": Dense(places("sites", coordinates))} | {
+            f"site_{name}": Dense(table(name, value))
+            for name, value in given.items()
+            if value is not None
+        }
+
+
+Measurement: TypeAlias = "MatrixLike | Rays | Sites | Mapping[str, MatrixLike | Rays | Sites]"
+_Piece: TypeAlias = Rays | Sites | Dense | Sparse
+
+
+def _copy(name: str, given: object) -> _Piece:
+    return given if isinstance(given, Rays | Sites) else copy_matrix(name, given)
+
+
+def _fields(encoder: Encoder, piece: _Piece) -> dict[str, Any]:
+    if isinstance(piece, Sites):
+        return {name: encoder.array(array) for name, array in piece._arrays.items()}
+    if isinstance(piece, Rays):
+        return {"rays": encoder.array(piece._endpoints)}
+    return {"matrix": encoder.matrix(piece)}
+
+
+class Measured:
+    """A copy of H, by part. The name "" stands for all unknowns."""
+
+    def __init__(self, measurement: Measurement) -> None:
+        if isinstance(measurement, Mapping) and not sparse.issparse(measurement):
+            require(measurement, "measurement: no parts; give H for at least one")
+            self._pieces = {
+                checked_name(name, "part"): _copy(f"measurement: part {name!r}", piece)
+                for name, piece in measurement.items()
+            }
+        else:
+            self._pieces = {"": _copy("measurement", measurement)}
+
+    @property
+    def rows(self) -> int:
+        piece = next(iter(self._pieces.values()))
+        if isinstance(piece, Sites):
+            return piece._arrays["sites"].shape[0]
+        return int((piece._endpoints if isinstance(piece, Rays) else piece).shape[0])
+
+    def encode(self, encoder: Encoder) -> survey_pb2.Survey:
+        whole = self._pieces.get("")
+        if whole is None or isinstance(whole, Sites):
+            return survey_pb2.Survey(joint=[self.encode_joint(encoder)])
+        return survey_pb2.Survey(**_fields(encoder, whole))
+
+    def encode_joint(self, encoder: Encoder) -> survey_pb2.JointSurvey:
+        return survey_pb2.JointSurvey(
+            measurements=[
+                survey_pb2.Measurement(part=name, **_fields(encoder, piece))
+                for name, piece in self._pieces.items()
+            ]
+        )

@@ -1,0 +1,22 @@
+#pragma once
+
+#include "core/base/resources.h"
+#include "hcov/detail/model.h"
+
+namespace hcov {
+
+/// A problem in which the places of all Sites have become unknowns, each after those of its part.
+struct SitesAsUnknowns {
+  /// For a checked prior, and a survey that has passed CheckSurvey as a Joint.
+  SitesAsUnknowns(Resources& resources, Prior model, const Survey& given, Data given_data);
+
+  Prior prior;
+  Survey survey;
+  Data data;
+  Indices kept;  ///< Where each of the original unknowns now is.
+};
+
+/// The same, but the sites of a survey that has nothing else take the place of the unknowns.
+void MoveToSites(Prior& prior, Survey& survey, Data& data);
+
+}  // namespace hcov
