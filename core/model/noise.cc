@@ -1,6 +1,7 @@
 #include "core/model/noise.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
@@ -72,12 +73,40 @@ Cached<Noise> GetNoise(Resources& resources, const NoiseModel& noise, double tol
   });
 }
 
+bool IsExplicit(const NoiseModel& noise) {
+  return noise.covariance &&
+         std::ranges::all_of(LeavesOf(*noise.covariance), [](const Member& leaf) {
+           return leaf.prior.field() == nullptr && leaf.prior.factors() == nullptr;
+         });
+}
+
+SparseMatrix SparseNoise(Resources& resources, const NoiseModel& noise) {
+  const Index rows = noise.covariance->size();
+  SparseMatrix sum(rows, rows);
+  for (const Member& leaf : LeavesOf(*noise.covariance)) {
+    const auto* dense = std::get_if<Array>(&leaf.prior.source);
+    const SparseMatrix own =
+        dense != nullptr ? SparseMatrix(dense->ToMatrix().sparseView())
+                         : *ToSparse(resources, "noise", std::get<SparseArray>(leaf.prior.source));
+    Indices places = AllIndices(leaf.size());
+    for (Index& place : places) place += leaf.first;
+    SparseMatrix placed = Selection(places, rows);
+    if (leaf.prior.scale) placed = leaf.prior.scale->AsVector().asDiagonal() * placed;
+    sum += leaf.prior.multiple * SparseMatrix(SparseMatrix(placed.transpose()) * (own * placed));
+  }
+  return sum;
+}
+
 Values AsValues(Resources& resources, const NoiseModel& noise) {
   if (!noise.covariance) return noise.array ? Values(*noise.array) : Values(noise.constant);
   const Cached<Noise> checked =
       InNoise([&] { return GetStructured(resources, *noise.covariance, 0); });
   const Index rows = noise.covariance->size();
   if (!checked->is_correlated()) return checked->Variances(rows);
+  const Lease room = resources.Reserve(
+      fmt::format("noise: correlated among {} rows, which this request needs as a dense matrix",
+                  rows),
+      16 * std::pow(static_cast<double>(rows), 2));
   return Array(checked->Block(AllIndices(rows)));
 }
 

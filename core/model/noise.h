@@ -10,6 +10,11 @@ namespace hcov {
 /// `tolerance`.
 Cached<Noise> GetNoise(Resources& resources, const NoiseModel& noise, double tolerance = 0);
 
+/// Whether the noise is a model that is made of explicit matrices in space alone.
+bool IsExplicit(const NoiseModel& noise);
+/// Such noise as one matrix.
+SparseMatrix SparseNoise(Resources& resources, const NoiseModel& noise);
+
 /// The same noise as a vector or a dense matrix, if it is neither already.
 Values AsValues(Resources& resources, const NoiseModel& noise);
 

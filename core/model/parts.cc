@@ -188,8 +188,8 @@ Member FindPart(std::string_view field, const Prior& whole, const std::string& n
     names.emplace_back(block.blocks.front());
   }
   RequireIn(field, !names.empty(), "given for the part '{}', but the prior has no parts", name);
-  FailIn(field, ErrorCode::kInvalidArgument, "the prior has no part '{}'; its parts are {}", name,
-         fmt::join(names, ", "));
+  FailIn(field, ErrorCode::kInvalidArgument, "the prior has no part '{}'; its parts are '{}'", name,
+         fmt::join(names, "', '"));
 }
 
 Kernel KernelOf(const Kernel::Product& product) {

@@ -53,8 +53,10 @@ Cost CostOfFactored(const InversionShape& shape, Index observations, double entr
 Cost CostOfReduced(const InversionShape& shape) {
   const auto touched = static_cast<double>(shape.touched);
   const auto n = static_cast<double>(shape.observations);
-  const Cost normal = {std::min(25 * shape.entries * shape.entries / n, n * touched * touched),
-                       32 * shape.entries + 16 * touched * touched};
+  const Cost normal = {
+      shape.is_correlated ? touched * (4 * kColumnFlops * shape.entries + 2000 * n)
+                          : std::min(25 * shape.entries * shape.entries / n, n * touched * touched),
+      32 * shape.entries + 16 * touched * touched};
   return normal + CostOfDenseFactor(touched) +
          CostOfFactored(shape, shape.touched, touched * touched / 2);
 }

@@ -17,6 +17,7 @@ struct InversionShape {
   Index touched = 0;
   /// Whether there is noise, and a product with it costs far less than the direct solver does.
   bool has_cheap_noise = false;
+  bool is_correlated = false;  ///< The noise, where `touched` is not 0.
   bool is_space_time = false;
   /// Of Q: in the format for plain products, and in that for projections on sparse rows.
   OperatorCost products = {};

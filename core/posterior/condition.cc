@@ -3,6 +3,7 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/noise.h"
 #include "core/model/parts.h"
 #include "core/model/prior_costs.h"
 #include "core/plan/inversion.h"
@@ -129,19 +130,24 @@ class Conditioning {
         shape = dense;
       }
     }
-    if (shape.has_cheap_noise && shape.observations > kLeastRowsReduced)
-      shape.touched = CountTouched(SurveyParts(resources_, plain, survey_));
+    if (shape.has_cheap_noise && shape.observations > kLeastRowsReduced) {
+      const SurveyParts survey(resources_, plain, survey_);
+      shape.touched = CountTouched(survey);
+      shape.is_correlated =
+          noise.covariance && shape.touched > 0 && survey.GetNoise()->is_correlated();
+    }
     return shape;
   }
 
-  // 0 if the noise is correlated, some observation has none, or they are too few to tell the drift
-  // from the field.
+  // 0 if the noise is correlated and not sparse, some observation has none, or they are too few to
+  // tell the drift from the field.
   Index CountTouched(const SurveyParts& survey) const {
     return resources_.Remember(MakeKey("touched", survey.KeyWith(data_.present())), [&]() -> Index {
       const Indices& present = data_.present();
       const Cached<Noise> noise = survey.GetNoise();
       const Vector variances = noise->Variances(survey.rows())(present);
-      if (noise->is_correlated() || present.empty() || !(variances.minCoeff() > 0)) return 0;
+      if (present.empty() || !(variances.minCoeff() > 0)) return 0;
+      if (noise->is_correlated() && !IsExplicit(survey_.noise)) return 0;
       const Cached<MeasurementMatrix> h = survey.GetMeasurement();
       std::vector<bool> is_touched(h->cols());
       for (const Index row : present)

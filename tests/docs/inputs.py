@@ -83,6 +83,7 @@ def makers():
         "june.npz": npz(operator[:5]),
         "july.npz": npz(operator[5:]),
         "survey.csv": csv("sx,sz,rx,rz,time", crosswell(0, 70, 0, 40)),
+        "logs.csv": csv("x,z,slowness", uniform(8, 2, high=40), 1 + uniform(8) / 10),
         "survey.eas": geo_eas,
         "arrays.csv": csv(
             "sx,sz,rx,rz,time,array", crosswell(0, 30, 1620, 1680), np.arange(OBSERVATIONS) % 2

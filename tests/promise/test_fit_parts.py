@@ -51,7 +51,7 @@ def test_sectors_a_baseline_and_two_kinds_of_noise():
         signal = sum(m @ q @ m.T for m, q in zip(h.values(), parts, strict=True))
         return signal + correlated * exponential(hours, hours, hold) + white * np.eye(rows)
 
-    y = draw(rng, psi_of(1, 0.1, 2, 30, 6, 4, 2))
+    y = draw(rng, psi_of(1, 0.1, 2, 30, 40, 8, 15))
     prior = hcov.Blocks(
         farms=hcov.Covariance(points, "exponential(length=0.2)", method="h2"),
         towns=hcov.Covariance(points, "exponential(length=0.3)", method="h2"),
@@ -122,9 +122,9 @@ def test_each_survey_has_its_own_noise():
         signal = variance * whole @ exponential(places, places, length) @ whole.T
         return signal + np.diag(np.repeat([first, second], 150))
 
-    y = draw(rng, psi_of(1, 0.3, 0.01, 0.3))
+    y = draw(rng, psi_of(1, 0.08, 0.01, 0.3))
     prior, measurements = (
-        hcov.Covariance(grid, "exponential(length=0.1)"),
+        hcov.Covariance(grid, "exponential(length=0.3)"),
         [rays, hcov.Sites(sites)],
     )
     fit = hcov.fit(prior, [y[:150], y[150:]], measurement=measurements, noise=[0.1, 0.1])

@@ -218,6 +218,29 @@ def test_sparse_noise_serves_every_call_that_took_it_densely(flux):
     assert norm_error((q + indefinite) @ x, flux.scale, 1e-6) <= 1
 
 
+def test_diagnostics_of_many_correlated_observations():
+    rng, points = np.random.default_rng(5), np.linspace(0, 1, 100)[:, None]
+    h, kept = np.eye(100)[rng.integers(100, size=1800)], rng.random(1800) < 0.9
+    r = sparse.diags_array([0.3, 1, 0.3], offsets=[-1, 0, 1], shape=(1800, 1800))
+    y = h @ np.sin(6 * points[:, 0]) + rng.standard_normal(1800)
+    prior, survey = (
+        hcov.Covariance(points, "exponential(length=0.3)"),
+        hcov.Survey(sparse.csr_array(h), noise=r),
+    )
+    q = exponential(points, points, 0.3)
+    exact = Dense.of(q, h[kept], r.toarray()[np.ix_(kept, kept)], np.ones((100, 1)), y[kept])
+    with pytest.warns(hcov.ServerWarning, match="dropped"):
+        arguments = prior, survey, np.where(kept, y, np.nan)
+        assert "100 unknowns" in hcov.explain(hcov.invert, *arguments, variance=True).route
+        got = hcov.invert(*arguments, variance=True)
+        assert got.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
+        assert norm_error(got.weights[kept], exact.weights, TOLERANCE) <= 1
+    exact.check(got)
+    assert got.reduced_chi_square == pytest.approx(
+        y[kept] @ exact.weights / (kept.sum() - 1), rel=1e-3
+    )
+
+
 def test_large_sparse_noise_is_never_made_dense():
     rng, rows, points = np.random.default_rng(2), 200_000, np.linspace(0, 1, 300)[:, None]
     h = sparse.csr_array((np.ones(rows), (np.arange(rows), rng.integers(300, size=rows))))
@@ -227,7 +250,10 @@ def test_large_sparse_noise_is_never_made_dense():
     )
     y = h @ np.sin(6 * points[:, 0]) + rng.standard_normal(rows)
     q = hcov.Covariance(points, "exponential(length=0.3)")
-    got = hcov.invert(q, hcov.Survey(h, noise=r, drift="none"), y, variance=True)
+    y[:4] = np.nan
+    with pytest.warns(hcov.ServerWarning, match="dropped"):
+        got = hcov.invert(q, hcov.Survey(h, noise=r, drift="none"), y, variance=True)
+    h, weight, y = h[4:], weight[4:, 4:], y[4:]
     after = np.linalg.inv(
         np.linalg.inv(exponential(points, points, 0.3)) + (h.T @ weight @ h).toarray()
     )

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 from tests.cli import dense
 from tests.programs import ROOT, wait_until
@@ -326,6 +327,27 @@ def test_opens_a_store_of_format_version_1(hcovd):
     exact = dense.exponential(points, 0.5, 2) @ np.cos(index)
     assert dense.relative_error(run["y"], exact) <= 1e-6
     assert stored("array/", "held")
+    assert "store: " not in server.log
+
+
+def test_opens_records_of_version_2(hcovd):
+    """A published model of several parts, and a filter of it that has seen 1, 2, 3 once."""
+    shutil.copytree(ROOT / "tests/data/parts-v2", "store")
+    points = (np.arange(40)[:, None] + 0.5) / 40
+    flux = dense.exponential(points, 0.5) + 3 * dense.exponential(points, 0.1)
+    q = scipy.linalg.block_diag(flux, [[2, 1], [1, 2]])
+    np.save("x.npy", np.cos(np.arange(42)))
+    server = hcovd(STORE)
+    run = server.hcov("matvec --model parts --x x.npy")
+    assert dense.relative_error(run["y"], q @ np.load("x.npy")) <= 1e-6
+    assert run["y_bias"].shape == (2,)
+
+    h, r = np.c_[np.eye(40)[[3, 20, 31]], np.ones((3, 2))], dense.exponential(points[:3], 0.05)
+    np.save("y.npy", [3.0, 1.0, 2.0])
+    run = server.hcov("filter step tracker --obs y.npy", out="step")
+    psi = np.kron([[1, 1], [1, 2]], h @ q @ h.T) + np.kron(np.eye(2), r)
+    exact = np.kron([1, 2], q @ h.T) @ np.linalg.solve(psi, [1, 2, 3, 3, 1, 2])
+    assert dense.relative_error(run["mean"], exact) <= 1e-4
     assert "store: " not in server.log
 
 

@@ -42,6 +42,10 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"InvertPart", model + kSurvey + "parts: 1"},
           {"ScoreSurveys", model + "candidates" + kSurvey.substr(kSurvey.find(' '))},
           {"Sample", model + "draws { count: 1 }"},
+          {"TraceRays",
+           "model { geometry { grid { axes { upper: 10 cells: 2 } } } } rays { shape: [1, 2] "
+           "digest: '" +
+               kDigest + "' }"},
           {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},
           {"CreateFilter", model + "setup { " + kSurvey + "} " + kFilter},
           {"PublishModel", model + "name: 'copy'"}};

@@ -14,6 +14,7 @@ namespace hcov {
 namespace {
 
 constexpr Index kStrip = 256;
+constexpr Index kNormalStrip = 32;
 // Adding to scattered entries takes so many times as long as in a matrix product.
 constexpr double kScatterCost = 25;
 
@@ -81,8 +82,8 @@ class UnknownSpaceSystem final : public FactoredSystem {
   Solution SolveWith(ConstMatrixRef y, ConstMatrixRef g, const Context& context) const override {
     const Matrix few = reduction_.Reduce(y);
     Solution solution = reduced_->SolveWith(few, g, context);
-    solution.weights = reduction_.precisions().asDiagonal() *
-                       (y / factor_ + reduction_.Expand(solution.weights - few / factor_));
+    solution.weights =
+        reduction_.Weigh(y / factor_ + reduction_.Expand(solution.weights - few / factor_));
     return solution;
   }
 
@@ -90,8 +91,8 @@ class UnknownSpaceSystem final : public FactoredSystem {
     const auto precisions = reduction_.precisions().array();
     Estimate estimate = reduced_->LogDeterminant();
     estimate.value +=
-        static_cast<double>((precisions > 0).count() - reduction_.rows()) * std::log(factor_) -
-        (precisions > 0).select(precisions, 1).log().sum();
+        static_cast<double>((precisions > 0).count() - reduction_.rows()) * std::log(factor_) +
+        reduction_.LogDeterminantOfNoise();
     return estimate;
   }
 
@@ -141,9 +142,11 @@ class UnknownSpaceSystem final : public FactoredSystem {
 
 }  // namespace
 
-Reduction::Reduction(MeasurementMatrix measurement, Vector precisions, const Context& context)
+Reduction::Reduction(MeasurementMatrix measurement, Vector precisions, const Context& context,
+                     std::shared_ptr<const SparseCholesky> correlations)
     : measurement_(std::move(measurement)),
       precisions_(std::move(precisions)),
+      correlations_(std::move(correlations)),
       places_(measurement_.cols(), -1) {
   context.Report("reducing", 0);
   for (Index row = 0; row < measurement_.rows(); ++row) {
@@ -157,7 +160,9 @@ Reduction::Reduction(MeasurementMatrix measurement, Vector precisions, const Con
     places_[i] = std::ssize(touched_);
     touched_.push_back(i);
   }
-  lower_ = NormalMatrix(measurement_, precisions_, places_, std::ssize(touched_), context);
+  lower_ = correlations_
+               ? NormalByStrips(context)
+               : NormalMatrix(measurement_, precisions_, places_, std::ssize(touched_), context);
   // H may leave combinations of its unknowns unseen. A ridge at the level of rounding stands for
   // them.
   const Vector diagonal = lower_.diagonal();
@@ -201,12 +206,37 @@ SparseMatrix Reduction::Operator() const {
   return t;
 }
 
-Matrix Reduction::Reduce(ConstMatrixRef y) const {
-  Matrix weighted = precisions_.asDiagonal() * y;
-  for (Index row = 0; row < y.rows(); ++row) {
-    if (precisions_[row] == 0) weighted.row(row).setZero();
+Matrix Reduction::NormalByStrips(const Context& context) const {
+  const Index size = std::ssize(touched_);
+  Matrix sums = LargeMatrix(size, size);
+  for (Index first = 0; first < size; first += kNormalStrip) {
+    context.Report("reducing", static_cast<double>(first) / static_cast<double>(size));
+    Matrix units = Matrix::Zero(measurement_.cols(), std::min(kNormalStrip, size - first));
+    for (Index j = 0; j < units.cols(); ++j) units(touched_[first + j], j) = 1;
+    sums.middleCols(first, units.cols()) = MultiplyTransposed(
+        measurement_, Weigh(Multiply(measurement_, units)))(touched_, Eigen::all);
   }
-  Matrix reduced = MultiplyTransposed(measurement_, weighted)(touched_, Eigen::all);
+  MirrorLower(sums);
+  return sums;
+}
+
+Matrix Reduction::Weigh(ConstMatrixRef y) const {
+  const Vector weights = correlations_ ? Vector(precisions_.cwiseSqrt()) : precisions_;
+  Matrix weighted(y.rows(), y.cols());
+  for (Index j = 0; j < y.cols(); ++j) {
+    weighted.col(j) = (weights.array() > 0).select(weights.cwiseProduct(y.col(j)), 0);
+  }
+  if (!correlations_) return weighted;
+  return weights.asDiagonal() * correlations_->Solve(weighted);
+}
+
+double Reduction::LogDeterminantOfNoise() const {
+  return (correlations_ ? correlations_->LogDeterminant() : 0) -
+         (precisions_.array() > 0).select(precisions_.array(), 1).log().sum();
+}
+
+Matrix Reduction::Reduce(ConstMatrixRef y) const {
+  Matrix reduced = MultiplyTransposed(measurement_, Weigh(y))(touched_, Eigen::all);
   SolveLower(lower_, Transpose::kNo, reduced);
   return reduced;
 }

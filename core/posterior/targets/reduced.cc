@@ -1,5 +1,6 @@
 #include <array>
 
+#include "core/model/noise.h"
 #include "core/plan/routes.h"
 #include "core/posterior/errors/probes.h"
 #include "core/posterior/errors/yardstick.h"
@@ -16,8 +17,10 @@ constexpr double kPowerMargin = 3;
 
 // A reduction, with its T as a measurement whose digests are known.
 struct ReducedSurvey {
-  ReducedSurvey(const MeasurementMatrix& h, Vector precisions, const Context& context)
-      : reduction(h, std::move(precisions), context), matrix(reduction.Operator()) {
+  ReducedSurvey(const MeasurementMatrix& h, Vector precisions, const Context& context,
+                std::shared_ptr<const SparseCholesky> correlations)
+      : reduction(h, std::move(precisions), context, std::move(correlations)),
+        matrix(reduction.Operator()) {
     SparsePiece& piece = matrix.pieces.front();
     for (std::size_t i = 0;
          Bytes* part : {&piece.row_offsets, &piece.column_indices, &piece.values}) {
@@ -33,6 +36,17 @@ struct ReducedSurvey {
   SparseArray matrix;
   std::array<std::string, 3> digests;
 };
+
+std::shared_ptr<const SparseCholesky> FactorCorrelations(const SurveyParts& survey,
+                                                         const Vector& precisions) {
+  const Vector roots = precisions.cwiseSqrt();
+  const Vector alone = (precisions.array() == 0).cast<double>();
+  SparseMatrix unit =
+      roots.asDiagonal() * SparseNoise(survey.resources(), survey.noise()) * roots.asDiagonal();
+  unit += ScaleColumns(Selection(AllIndices(survey.rows()), survey.rows()), alone);
+  return std::make_shared<const SparseCholesky>(
+      unit, Reserver{survey.resources(), fmt::format("noise: for {} observations", survey.rows())});
+}
 
 Cached<ReducedSurvey> GetReduced(const PriorSource& prior, const SurveyParts& survey,
                                  const Indices& present, Index touched) {
@@ -53,9 +67,10 @@ Cached<ReducedSurvey> GetReduced(const PriorSource& prior, const SurveyParts& su
     resources.NoteBuild();
     Vector precisions = Vector::Zero(survey.rows());
     precisions(present) = noise->Variances(survey.rows())(present).cwiseInverse();
-    return Hold(
-        std::make_shared<const ReducedSurvey>(*h.value, std::move(precisions), resources.context()),
-        h.total_bytes());
+    auto correlations = noise->is_correlated() ? FactorCorrelations(survey, precisions) : nullptr;
+    return Hold(std::make_shared<const ReducedSurvey>(*h.value, std::move(precisions),
+                                                      resources.context(), std::move(correlations)),
+                h.total_bytes());
   });
 }
 
@@ -153,9 +168,9 @@ class Reduced final : public Unknowns {
     const auto terms = static_cast<double>(result.drift.size());
     const double of_prior = result.reduced_chi_square.value_or(0) * (few - terms) -
                             few * std::pow(result.rms_misfit, 2);
-    result.reduced_chi_square = (std::max(of_prior, 0.0) +
-                                 left.cwiseAbs2().dot(Vector(reduction().precisions()(present_)))) /
-                                (static_cast<double>(left.size()) - terms);
+    result.reduced_chi_square =
+        (std::max(of_prior, 0.0) + left.dot(Vector(reduction().Weigh(misfit)(present_, 0)))) /
+        (static_cast<double>(left.size()) - terms);
     result.rms_misfit = RootMeanSquare(left);
     return result;
   }
