@@ -26,9 +26,9 @@ hcov_write_abi_header(${HCOV_ABI_INCLUDE_DIR}/hcov/detail/abi.h)
 
 # In link order.
 set(HCOV_client_ARCHIVES hcov_client hcov_wire hcov_digest hcov_proto)
-set(HCOV_core_ARCHIVES hcov_core hcov_kalman hcov_fit hcov_design hcov_posterior hcov_eigenmodes
-  hcov_sampling hcov_algebra hcov_model hcov_plan hcov_solver hcov_operator hcov_kernel
-  hcov_geometry hcov_base hcov_digest)
+set(HCOV_core_ARCHIVES hcov_core hcov_nonlinear hcov_kalman hcov_fit hcov_design hcov_posterior
+  hcov_eigenmodes hcov_sampling hcov_algebra hcov_model hcov_plan hcov_solver hcov_operator
+  hcov_kernel hcov_geometry hcov_base hcov_digest)
 
 install(DIRECTORY include/hcov/detail/client DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/hcov/detail
   COMPONENT client)

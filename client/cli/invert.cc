@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <climits>
 
 #include "client/cli/aggregates.h"
 #include "client/cli/connection.h"
@@ -10,6 +11,7 @@
 #include "client/cli/progress.h"
 #include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
+#include "client/cli/transform.h"
 #include "client/formats/text.h"
 
 namespace hcov::cli {
@@ -45,6 +47,28 @@ void WriteDiagnostics(Outputs& outputs, const client::InvertResult& result) {
   write("drift_covariance", result.drift_covariance);
 }
 
+// `sampled` tells whose variance any sampling error is that of.
+void WriteFit(Outputs& outputs, const client::InvertResult& result, std::string_view sampled = "") {
+  outputs.WriteDrift(result.drift, result.report.drift_names);
+  outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
+  WriteDiagnostics(outputs, result);
+  if (const std::optional<double> misfit = result.report.rms_misfit) {
+    outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
+  }
+  if (const std::optional<double> chi_square = result.report.reduced_chi_square) {
+    outputs.Summarize("chi-square", fmt::format("{:.4g} reduced", *chi_square));
+  }
+  if (const std::optional<double> freedom = result.report.signal_degrees_of_freedom) {
+    outputs.Summarize("signal", fmt::format("{:.4g} degrees of freedom", *freedom));
+  }
+  if (const std::optional<double> error = result.report.sampling_error) {
+    outputs.Summarize(
+        "sampled", fmt::format("the variance {}is from draws, and right to about {:.1f}%", sampled,
+                               100 * *error));
+  }
+  outputs.Summarize(result.report);
+}
+
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
@@ -58,15 +82,30 @@ void Run(const Arguments& arguments) {
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
   SetAggregates(arguments, aggregates, options);
 
-  const client::InvertResult result =
-      service->Invert(prior.model, data.survey, data.values, options,
-                      OrExplain(arguments, ProgressBar().CallOptions()));
-
+  const std::vector<client::Transform> transforms = ReadTransforms(inputs, prior);
   outputs.Summarize("invert", fmt::format("{} unknowns, {} observations", prior.unknowns.size,
                                           data.values.array().isFinite().count()));
-  WriteAggregates(outputs, aggregates, result.aggregates, prior);
-  WriteEstimate(outputs, result, options, "Posterior");
-  outputs.Finish(result.report, inputs);
+
+  if (transforms.empty()) {
+    const client::InvertResult result =
+        service->Invert(prior.model, data.survey, data.values, options,
+                        OrExplain(arguments, ProgressBar().CallOptions()));
+    WriteAggregates(outputs, aggregates, result.aggregates, prior);
+    WriteEstimate(outputs, result, options, "Posterior");
+    for (const char* name : {"median", "latent_mode", "latent_variance", "aggregate_samples"})
+      outputs.WarnIfStale(name);
+    return outputs.Finish(result.report, inputs);
+  }
+  const auto steps =
+      std::min<std::int64_t>(arguments.Integer("--max-steps", 1).value_or(0), INT_MAX);
+  const client::NonlinearResult result = service->InvertNonlinear(
+      prior.model, {}, data.survey, data.values,
+      {.inversion = options, .transforms = transforms, .max_steps = static_cast<int>(steps)},
+      ProgressBar().CallOptions());
+  WriteAggregates(outputs, aggregates, result.latent.aggregates, prior);
+  WriteTransformed(outputs, result, options.draws);
+  WriteFit(outputs, result.latent, result.aggregate_samples.size() > 0 ? "of the aggregates " : "");
+  outputs.Finish(result.latent.report, inputs);
 }
 
 }  // namespace
@@ -126,24 +165,7 @@ void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
   } else {
     outputs.WarnIfStale("samples");
   }
-  outputs.WriteDrift(result.drift, result.report.drift_names);
-  outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
-  WriteDiagnostics(outputs, result);
-  if (const std::optional<double> misfit = result.report.rms_misfit) {
-    outputs.Summarize("misfit", fmt::format("{:.6g} RMS", *misfit));
-  }
-  if (const std::optional<double> chi_square = result.report.reduced_chi_square) {
-    outputs.Summarize("chi-square", fmt::format("{:.4g} reduced", *chi_square));
-  }
-  if (const std::optional<double> freedom = result.report.signal_degrees_of_freedom) {
-    outputs.Summarize("signal", fmt::format("{:.4g} degrees of freedom", *freedom));
-  }
-  if (const std::optional<double> error = result.report.sampling_error) {
-    outputs.Summarize(
-        "sampled",
-        fmt::format("the variance is from draws, and right to about {:.1f}%", 100 * *error));
-  }
-  outputs.Summarize(result.report);
+  WriteFit(outputs, result);
 }
 
 Command InvertCommand() {
@@ -153,8 +175,8 @@ Command InvertCommand() {
       {"--sampling-error", "E", "Let draws estimate the variance to this share, such as 0.05"});
   return {"invert",
           "Estimate a field from linear measurements of it",
-          {ModelOptions(), JointSurveyOptions(), estimate, AggregateOptions(), ExplainOptions(),
-           CommonOptions(), ServerOptions()},
+          {ModelOptions(), JointSurveyOptions(), estimate, TransformOptions(), AggregateOptions(),
+           ExplainOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -40,7 +40,7 @@ std::vector<std::string_view> KeysOf(const std::string& kind) {
       "time-kernel", "time-covariance", "scale", "model",  "method", "multiple"};
   if (kind == "part") {
     keys.insert(keys.end(), {"name", "term", "drift", "prior-mean", "aggregate", "regions", "areas",
-                             "area-factor", "windows", "durations"});
+                             "area-factor", "windows", "durations", "transform"});
   }
   return keys;
 }

@@ -13,8 +13,8 @@
 namespace hcov::cli {
 
 /// What a command adds to report.json, by name.
-using ReportValue =
-    std::variant<double, std::int64_t, std::string, std::vector<double>, std::vector<std::string>>;
+using ReportValue = std::variant<bool, double, std::int64_t, std::string, std::vector<double>,
+                                 std::vector<std::string>>;
 using ReportFields = std::vector<std::pair<std::string, ReportValue>>;
 
 /// The text of report.json.

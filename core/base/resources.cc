@@ -81,6 +81,11 @@ OwnResources::OwnResources(const Resources& request, std::string what)
   context_ = &quiet_;
 }
 
+OwnResources::OwnResources(Resources& request, std::string what, OfSurvey /*tag*/)
+    : OwnResources(request, std::move(what)) {
+  priors_ = &request;
+}
+
 void OwnResources::RequireFits(std::string_view what, double bytes) const {
   if (request_ != nullptr) {
     request_->RequireFits(what, bytes);
@@ -112,11 +117,13 @@ Resources::Entry OwnResources::Find(const Key& key, const EntryInfo& /*info*/) {
 }
 
 Resources::Entry OwnResources::Add(const Key& key, const EntryInfo& info, const Maker& make) {
+  latest_.erase(info.kind);
   Entry entry = make();
   if (request_ != nullptr && entry.bytes > 0) {
     const Lease room = Reserve(what_, static_cast<double>(entry.bytes));
     entry.value = {Share(std::pair(room, entry.value)), entry.value.get()};
   }
+  if (priors_ != nullptr && !info.kind.empty()) latest_[info.kind] = entry;
   Slot& slot = slots_[key] = {entry.value, entry};
   if (!info.kind.empty() || entry.inherited_bytes > 0) slot.sizes.value.reset();
   return entry;

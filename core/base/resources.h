@@ -60,6 +60,9 @@ class Resources {
   /// The same, with a memory limit of at least `bytes`: for a build that has reserved so much.
   Context ContextFor(double bytes) const;
 
+  /// Where the entries of priors go.
+  virtual Resources& ForPriors() { return *this; }
+
   /// Throws kResourceExhausted if work of this size can never fit. `what` reads "field: value".
   virtual void RequireFits(std::string_view what, double bytes) const = 0;
   bool Fits(double bytes) const;
@@ -177,6 +180,12 @@ class OwnResources final : public Resources {
   /// For work within a request that is to stay out of its cache, and of its progress. All memory is
   /// set aside there, as `what`.
   OwnResources(const Resources& request, std::string what);
+  /// The same for a survey that is used once: priors stay among the request's entries, and the
+  /// latest entry of each kind lasts as long as this does.
+  struct OfSurvey {};
+  OwnResources(Resources& request, std::string what, OfSurvey /*tag*/);
+
+  Resources& ForPriors() override { return priors_ != nullptr ? *priors_ : *this; }
 
   void RequireFits(std::string_view what, double bytes) const override;
   Lease Reserve(std::string_view what, double bytes) const override;
@@ -192,6 +201,8 @@ class OwnResources final : public Resources {
   Entry Add(const Key& key, const EntryInfo& info, const Maker& make) override;
 
   const Resources* request_ = nullptr;
+  Resources* priors_ = nullptr;
+  std::map<std::string, Entry> latest_;
   std::string what_;
   Context quiet_;
   std::map<Key, Slot> slots_;

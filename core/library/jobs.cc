@@ -3,6 +3,7 @@
 #include "core/algebra/algebra.h"
 #include "core/fit/fit.h"
 #include "core/kalman/run.h"
+#include "core/nonlinear/invert.h"
 #include "core/posterior/condition.h"
 #include "core/sampling/draws.h"
 
@@ -32,6 +33,15 @@ Reported<Answer> Condition(const Prior& prior, const Survey& survey, const Data&
                            const Wanted& wanted, const Context& context) {
   return OnItsOwn(context,
                   [&](Resources& own) { return Condition(own, prior, survey, data, wanted); });
+}
+
+Reported<NonlinearAnswer> InvertNonlinear(const Prior& prior, const ForwardModel& model,
+                                          const Survey& survey, const Data& data,
+                                          const Wanted& wanted, const NonlinearOptions& options,
+                                          const Context& context) {
+  return OnItsOwn(context, [&](Resources& own) {
+    return InvertNonlinear(own, prior, model, survey, data, wanted, options);
+  });
 }
 
 Reported<Matrix> DrawPrior(const Prior& prior, const Draws& draws, const Values& prior_mean,

@@ -62,7 +62,10 @@ std::shared_ptr<const SparseMatrix> Join(std::string_view name, const SparseArra
 
 }  // namespace
 
-std::string Bytes::Digest() const { return digest.empty() ? Sha256(bytes) : std::string(digest); }
+std::string Bytes::Digest() const {
+  if (is_scratch) return fmt::format("scratch at {}", static_cast<const void*>(bytes.data()));
+  return digest.empty() ? Sha256(bytes) : std::string(digest);
+}
 
 Array::Array(Matrix values)
     : rows(values.rows()), columns(values.cols()), is_vector(values.cols() == 1) {

@@ -32,7 +32,7 @@ std::array<std::string, 3> WholeDigests(std::string_view field, const SparseArra
 }  // namespace
 
 std::string ContentDigest(Resources& resources, const Array& array) {
-  if (!array.row_major) return array.raw.Digest();
+  if (!array.row_major || array.raw.is_scratch) return array.raw.Digest();
   const auto transpose_and_hash = [&] {
     const Lease room = resources.Reserve(Describe("array", array), array.bytes());
     const Matrix matrix = array.ToMatrix();

@@ -7,6 +7,7 @@
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/validate.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/model/keys.h"
@@ -142,6 +143,12 @@ Cached<MeasurementMatrix> MeasurementParts::Get() const {
     const auto* array = std::get_if<Array>(&measurement_);
     const double all =
         static_cast<double>(RowsOf(measurement_, model_)) * static_cast<double>(model_.size());
+    if (array != nullptr && array->raw.is_scratch && array->row_major &&
+        !IsSparse(EntriesOf(measurement_, model_), array->rows, array->columns)) {
+      const MeasurementMatrix::Dense dense(array->raw.data<double>(), array->rows, array->columns);
+      if (!AreFinite(dense.transpose())) RequireFinite("operator", dense);
+      return Cached<MeasurementMatrix>{Share(MeasurementMatrix(dense, array->raw.owner))};
+    }
     // With fewer zeros than this, the sparse form would be the larger.
     if ((array != nullptr || std::holds_alternative<Joint>(measurement_)) &&
         2 * EntriesOf(measurement_, model_) > all) {

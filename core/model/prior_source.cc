@@ -32,7 +32,7 @@ void CheckSourceValues(Resources& resources, const Prior& prior) {
 
 // NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
 PriorSource::PriorSource(Resources& resources, Prior model)
-    : resources_(&resources), model_(std::move(model)) {
+    : resources_(&resources.ForPriors()), model_(std::move(model)) {
   // Method, tolerance and leaf size choose among the operators for one Q, and are in their keys.
   const auto& [source, scale, method, tolerance, leaf_size, multiple] = model_;
   double variance = multiple;

@@ -10,16 +10,21 @@ namespace hcov {
 /// and BLAS. Copies share their values.
 class MeasurementMatrix {
  public:
+  using Dense = Eigen::Map<const RowMatrix>;
+
   /// This one only refers to the matrix.
   MeasurementMatrix(const SparseMatrix& sparse)  // NOLINT(google-explicit-constructor)
       : sparse_(std::shared_ptr<const void>(), &sparse) {}
   explicit MeasurementMatrix(std::shared_ptr<const SparseMatrix> sparse)
       : sparse_(std::move(sparse)) {}
-  explicit MeasurementMatrix(std::shared_ptr<const RowMatrix> dense) : dense_(std::move(dense)) {}
+  explicit MeasurementMatrix(const std::shared_ptr<const RowMatrix>& dense)
+      : MeasurementMatrix(Dense(dense->data(), dense->rows(), dense->cols()), dense) {}
+  MeasurementMatrix(const Dense& dense, std::shared_ptr<const void> owner)
+      : dense_(std::make_shared<const Dense>(dense)), owner_(std::move(owner)) {}
 
   /// One of these is null.
   const SparseMatrix* sparse() const { return sparse_.get(); }
-  const RowMatrix* dense() const { return dense_.get(); }
+  const Dense* dense() const { return dense_.get(); }
 
   Index rows() const { return dense_ ? dense_->rows() : sparse_->rows(); }
   Index cols() const { return dense_ ? dense_->cols() : sparse_->cols(); }
@@ -49,7 +54,8 @@ class MeasurementMatrix {
 
  private:
   std::shared_ptr<const SparseMatrix> sparse_;
-  std::shared_ptr<const RowMatrix> dense_;
+  std::shared_ptr<const Dense> dense_;
+  std::shared_ptr<const void> owner_;
 };
 
 /// Whether so many entries miss enough of a matrix for passes that skip the zeros to pay.

@@ -38,18 +38,33 @@ double Concentration(const Prior& model, const SitesAsUnknowns& extended, const 
 
 }  // namespace
 
+Aggregates AggregatesWithSites(Resources& resources, const Prior& model,
+                               const SitesAsUnknowns& extended, Aggregates aggregates) {
+  const AggregateParts own(resources, model, aggregates,
+                           RowsOf(extended.survey.measurement, extended.prior));
+  aggregates.form =
+      AnyMatrix(SparseArray(own.matrix() * Selection(extended.kept, extended.prior.size())));
+  return aggregates;
+}
+
+void DropSites(const SitesAsUnknowns& extended, Answer& answer) {
+  const Indices& kept = extended.kept;
+  if (answer.mean.mean.size() > 0) answer.mean.mean = Vector(answer.mean.mean(kept));
+  if (answer.draws.size() > 0) answer.draws = Matrix(answer.draws(kept, Eigen::all));
+  if (answer.variance) {
+    PosteriorVariance variance = *answer.variance;
+    variance.variance = answer.variance->variance(kept);
+    answer.variance = Share(std::move(variance));
+  }
+}
+
 Answer ConditionWithSites(Resources& resources, const Prior& model, const Survey& survey,
                           const Data& data, const Wanted& wanted) {
   CheckSurvey(survey, data, model);
   SitesAsUnknowns extended(resources, model, survey, data);
-  const Indices& kept = extended.kept;
   Wanted asked = wanted;
-  if (wanted.aggregates) {
-    const AggregateParts own(resources, model, *wanted.aggregates,
-                             RowsOf(survey.measurement, model));
-    asked.aggregates->form =
-        AnyMatrix(SparseArray(own.matrix() * Selection(kept, extended.prior.size())));
-  }
+  if (wanted.aggregates)
+    asked.aggregates = AggregatesWithSites(resources, model, extended, *wanted.aggregates);
 
   const std::vector<std::string> warnings = resources.report().warnings;
   Answer answer;
@@ -69,13 +84,7 @@ Answer ConditionWithSites(Resources& resources, const Prior& model, const Survey
                                .most_attempts = 3,
                                .margin = 0.3},
                               attempt);
-  if (data.observations) answer.mean.mean = Vector(answer.mean.mean(kept));
-  if (answer.draws.size() > 0) answer.draws = Matrix(answer.draws(kept, Eigen::all));
-  if (answer.variance) {
-    PosteriorVariance variance = *answer.variance;
-    variance.variance = answer.variance->variance(kept);
-    answer.variance = Share(std::move(variance));
-  }
+  DropSites(extended, answer);
   // Only the last word on the tolerance counts.
   Report report = resources.report();
   if (report.error_estimate > extended.prior.tolerance) report.warnings.pop_back();

@@ -6,6 +6,14 @@
 
 namespace hcov {
 
+struct SitesAsUnknowns;
+
+/// The same aggregates of a checked prior, among the unknowns that the sites have joined.
+Aggregates AggregatesWithSites(Resources& resources, const Prior& model,
+                               const SitesAsUnknowns& extended, Aggregates aggregates);
+/// Leaves the original unknowns alone in its fields.
+void DropSites(const SitesAsUnknowns& extended, Answer& answer);
+
 /// Condition, for a checked prior and a Joint measurement that has Sites. Those become unknowns,
 /// which the answer then leaves out.
 Answer ConditionWithSites(Resources& resources, const Prior& model, const Survey& survey,

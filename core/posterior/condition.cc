@@ -11,12 +11,14 @@
 #include "core/plan/thresholds.h"
 #include "core/posterior/at_sites.h"
 #include "core/posterior/sharing.h"
+#include "core/posterior/targets/unknowns.h"
 
 namespace hcov {
 namespace {
 
 // It takes 80,000 draws.
 constexpr double kLeastSamplingError = 0.005;
+constexpr Index kSolvesOfSequel = 1000;
 
 bool NeedsVariance(const Wanted& wanted) {
   return wanted.variance || wanted.draws.count > 0 || wanted.aggregates.has_value() ||
@@ -44,12 +46,13 @@ struct Progress {
 class Conditioning {
  public:
   Conditioning(Resources& resources, const Survey& survey, const Observations& data,
-               const Wanted& wanted, const AggregateParts* aggregates)
+               const Wanted& wanted, const AggregateParts* aggregates, const Sequel& sequel)
       : resources_(resources),
         survey_(survey),
         data_(data),
         wanted_(wanted),
-        aggregates_(aggregates) {}
+        aggregates_(aggregates),
+        sequel_(sequel) {}
 
   Answer Run(const Prior& model) const {
     const Index totals = aggregates_ != nullptr ? aggregates_->matrix().rows() : 0;
@@ -102,14 +105,15 @@ class Conditioning {
     const NoiseModel& noise = survey_.noise;
     const bool has_noise = noise.array || noise.constant > 0 || noise.covariance;
     const auto has_factors = [](const Member& leaf) { return leaf.prior.factors() != nullptr; };
-    InversionShape shape = {.observations = RowsOf(survey_.measurement, model),
-                            .unknowns = model.size(),
-                            .has_cheap_noise = has_noise && !noise.is_matrix(),
-                            .is_space_time = std::ranges::any_of(LeavesOf(model), has_factors),
-                            .solves = 1 + totals + 2 * wanted_.draws.count,
-                            .variance = wanted_.variance,
-                            .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0,
-                            .log_likelihood = wanted_.log_likelihood};
+    InversionShape shape = {
+        .observations = RowsOf(survey_.measurement, model),
+        .unknowns = model.size(),
+        .has_cheap_noise = has_noise && !noise.is_matrix(),
+        .is_space_time = std::ranges::any_of(LeavesOf(model), has_factors),
+        .solves = sequel_ ? kSolvesOfSequel : 1 + totals + 2 * wanted_.draws.count,
+        .variance = wanted_.variance,
+        .sampling_error = HasPriorVariance(model) ? wanted_.sampling_error : 0,
+        .log_likelihood = wanted_.log_likelihood};
     if (shape.observations <= kLeastRowsReduced && !MayProjectDensely(model) &&
         !resources_.explains()) {
       return shape;
@@ -180,8 +184,11 @@ class Conditioning {
   }
 
   Answer On(Targets& targets) const {
-    if (NeedsVariance(wanted_)) targets.RequireVarianceIsDefined();
-    return ConditionTargets(resources_, targets, targets.Plan(), data_, wanted_, aggregates_);
+    if (NeedsVariance(wanted_) || sequel_) targets.RequireVarianceIsDefined();
+    Answer answer =
+        ConditionTargets(resources_, targets, targets.Plan(), data_, wanted_, aggregates_);
+    if (sequel_) sequel_(dynamic_cast<Unknowns&>(targets));
+    return answer;
   }
 
   Resources& resources_;
@@ -189,6 +196,7 @@ class Conditioning {
   const Observations& data_;
   const Wanted& wanted_;
   const AggregateParts* aggregates_;
+  const Sequel& sequel_;
 };
 
 // Kriging has faster ways than an inversion, for one kernel and noise that is independent or small.
@@ -299,7 +307,7 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
 
 // NOLINTNEXTLINE(misc-no-recursion): sites become unknowns only once.
 Answer Condition(Resources& resources, const Prior& prior, const Survey& survey, const Data& data,
-                 const Wanted& wanted, const SharedWork* shared) {
+                 const Wanted& wanted, const SharedWork* shared, const Sequel& sequel) {
   Prior model = Checked(prior, kInferenceTolerance);
   if (shared == nullptr && HasSites(survey.measurement)) {
     if (!SuitsKriging(model, survey, data)) {
@@ -316,7 +324,7 @@ Answer Condition(Resources& resources, const Prior& prior, const Survey& survey,
   if (wanted.aggregates) aggregates.emplace(resources, model, *wanted.aggregates, rows);
   const Observations observations(resources, data, rows, model.size());
   const Conditioning conditioning(resources, survey, observations, wanted,
-                                  aggregates ? &*aggregates : nullptr);
+                                  aggregates ? &*aggregates : nullptr, sequel);
   if (shared != nullptr) {
     CheckSharedWork(*shared, rows, model);
     if (auto answer = conditioning.TryWith(model, *shared)) return std::move(*answer);

@@ -36,7 +36,7 @@ Prior AsFactor(Prior factor, Index repeats) {
 }  // namespace
 
 SamplerParts::SamplerParts(Resources& resources, const Prior& model)
-    : resources_(resources),
+    : resources_(resources.ForPriors()),
       prior_(resources, WithoutScale(model), 0),
       factors_(
           Vector::Constant(model.size(), model.parts() ? 1 : std::sqrt(OverallVariance(model)))) {

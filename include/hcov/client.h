@@ -4,4 +4,5 @@
 
 #include "hcov/detail/abi.h"
 #include "hcov/detail/client/client.h"
+#include "hcov/detail/client/nonlinear.h"
 #include "hcov/detail/client/text.h"

@@ -9,5 +9,6 @@
 
 #include "hcov/detail/abi.h"
 #include "hcov/detail/jobs.h"
+#include "hcov/detail/nonlinear.h"
 #include "hcov/detail/posterior.h"
 #include "hcov/detail/rays.h"

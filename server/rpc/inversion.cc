@@ -4,84 +4,25 @@
 #include "hcov/v1/inversion.pb.h"
 #include "hcov/v1/kriging.pb.h"
 #include "server/rpc/decode.h"
+#include "server/rpc/estimate.h"
 #include "server/rpc/serve.h"
 
 namespace hcov::server {
 namespace {
-
-template <typename Response>
-void SendAggregates(const Answer& result, const Reply<Response>& reply) {
-  using Chunk = v1::AggregateChunk;
-  const auto send = [&](v1::ArrayChunk* (Chunk::*event)(), ConstMatrixRef values, bool as_vector) {
-    if (values.size() == 0) return;
-    Response response;
-    SendChunks(values, as_vector, *(response.mutable_aggregate()->*event)(),
-               [&] { reply.Send(response); });
-  };
-  send(&Chunk::mutable_mean, result.aggregate_means, true);
-  send(&Chunk::mutable_variance, result.aggregates->variance, true);
-  send(&Chunk::mutable_prior_variance, result.aggregates->prior_variance, true);
-  send(&Chunk::mutable_covariance, result.aggregates->covariance, false);
-  send(&Chunk::mutable_averaging_kernel, result.aggregates->averaging_kernel, false);
-}
-
-template <typename Response>
-void SendAnswer(const Answer& result, const v1::Diagnostics& asked, const Report& report,
-                const Reply<Response>& reply) {
-  reply.SendArray(&Response::mutable_mean, result.mean.mean);
-  reply.SendArray(&Response::mutable_drift, result.mean.drift);
-  if (result.variance) {
-    reply.SendArray(&Response::mutable_variance, result.variance->variance);
-  }
-  if (result.draws.cols() > 0) {
-    reply.SendArray(&Response::mutable_samples, result.draws,
-                    /*as_vector=*/false);
-  }
-  if (result.aggregates) SendAggregates(result, reply);
-  const Diagnostics& diagnostics = result.diagnostics;
-  if (asked.weights()) reply.SendArray(&Response::mutable_weights, diagnostics.weights);
-  if (asked.drift_covariance()) {
-    reply.SendArray(&Response::mutable_drift_covariance, diagnostics.drift_covariance,
-                    /*as_vector=*/false);
-  }
-  Response response;
-  v1::InversionSummary& summary = *response.mutable_summary();
-  for (const std::string& name : result.drift_names) summary.add_drift_names(name);
-  summary.set_rms_misfit(result.mean.rms_misfit);
-  summary.set_solver(result.direct ? v1::SOLVER_DIRECT : v1::SOLVER_ITERATIVE);
-  summary.set_iterations(result.mean.iterations);
-  if (const auto value = result.mean.reduced_chi_square) summary.set_reduced_chi_square(*value);
-  if (const auto value = result.signal_degrees_of_freedom) {
-    summary.set_signal_degrees_of_freedom(*value);
-  }
-  if (diagnostics.log_likelihood) summary.set_log_likelihood(*diagnostics.log_likelihood);
-  if (result.variance && result.variance->sampling_error > 0)
-    summary.set_sampling_error(result.variance->sampling_error);
-  reply.Send(response);
-  reply.SendReport(report);
-}
-
-template <typename Request>
-Data DecodeData(const ArrayDecoder& arrays, const Request& request) {
-  return {arrays.Dense("observations", request.observations()),
-          DecodePriorMean(arrays, request.prior_mean())};
-}
 
 template <typename Request>
 Data DecodeMissingRows(const Request& request) {
   return {.missing_rows = {request.missing_rows().begin(), request.missing_rows().end()}};
 }
 
-template <typename Request>
-Wanted DecodeWanted(const ArrayDecoder& arrays, const Request& request) {
-  Wanted wanted = {.variance = request.variance(),
-                   .draws = {request.draws().count(), request.draws().seed()},
-                   .solver = DecodeSolver(request.solver()),
-                   .log_likelihood = request.diagnostics().log_likelihood(),
-                   .weights = request.diagnostics().weights(),
-                   .drift_covariance = request.diagnostics().drift_covariance()};
-  if (request.has_aggregates()) wanted.aggregates = DecodeAggregates(arrays, request.aggregates());
-  return wanted;
+template <typename Response>
+void SendDiagnostics(const Diagnostics& diagnostics, const v1::Diagnostics& asked,
+                     const Reply<Response>& reply) {
+  if (asked.weights()) reply.SendArray(&Response::mutable_weights, diagnostics.weights);
+  if (asked.drift_covariance()) {
+    reply.SendArray(&Response::mutable_drift_covariance, diagnostics.drift_covariance,
+                    /*as_vector=*/false);
+  }
 }
 
 Sites DecodeSites(const ArrayDecoder& arrays, const v1::Sites& sites) {
@@ -108,7 +49,8 @@ void Serve(Call& call, const v1::InvertRequest& request, const Reply<v1::InvertR
         Condition(job, prior, DecodeSurvey(arrays, request.survey()), DecodeData(arrays, request),
                   wanted, request.has_shared() ? &shared : nullptr);
   });
-  SendAnswer(answer, request.diagnostics(), report, reply);
+  SendDiagnostics(answer.diagnostics, request.diagnostics(), reply);
+  SendAnswer(answer, report, reply);
 }
 
 void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeResponse>& reply) {
@@ -122,7 +64,8 @@ void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeRes
     answer =
         Condition(job, prior, survey, DecodeData(arrays, request), DecodeWanted(arrays, request));
   });
-  SendAnswer(answer, request.diagnostics(), report, reply);
+  SendDiagnostics(answer.diagnostics, request.diagnostics(), reply);
+  SendAnswer(answer, report, reply);
 }
 
 void Serve(Call& call, const v1::PosteriorVarianceRequest& request,

@@ -17,6 +17,9 @@ class SampleRequest;
 class SampleResponse;
 class InvertRequest;
 class InvertResponse;
+class NonlinearProblem;
+class InvertNonlinearRequest;
+class InvertNonlinearResponse;
 class InvertPartRequest;
 class InvertPartResponse;
 class KrigeRequest;
@@ -73,6 +76,11 @@ void Serve(Call& call, const v1::ReadFilterRequest& request,
            const Reply<v1::ReadFilterResponse>& reply);
 void Serve(Call& call, const v1::ListFiltersRequest& request,
            const Reply<v1::ListFiltersResponse>& reply);
+
+/// `read` gives the client's next message, and returns false if there is none.
+void Converse(Call& call, const v1::NonlinearProblem& problem,
+              const std::function<bool(v1::InvertNonlinearRequest&)>& read,
+              const Reply<v1::InvertNonlinearResponse>& reply);
 
 void DeleteFilter(Call& call, const std::string& name);
 

@@ -1,5 +1,6 @@
 #include "server/rpc/service.h"
 
+#include <mutex>
 #include <semaphore>
 #include <utility>
 
@@ -64,7 +65,32 @@ class Service final : public v1::HcovService::Service {
       };
       state_.uploads.Receive(call.user, header, next, call.context);
     });
-    if (!status.ok() && status.error_code() != grpc::UNAUTHENTICATED) SkipRest(*origin, *reader);
+    if (!status.ok()) SkipRest<v1::UploadRequest>(*origin, status, *reader);
+    return status;
+  }
+
+  grpc::Status InvertNonlinear(
+      grpc::ServerContext* origin,
+      grpc::ServerReaderWriter<v1::InvertNonlinearResponse, v1::InvertNonlinearRequest>* stream)
+      override {
+    using Request = v1::InvertNonlinearRequest;
+    using Response = v1::InvertNonlinearResponse;
+    grpc::Status status = Guard(state_, "InvertNonlinear", *origin, [&](Call& call) {
+      Request first;
+      RequireIn("problem", stream->Read(&first) && first.has_problem(),
+                "not given; it must be the first message");
+      const auto counted = CountMemoryOf(first, state_.cache);
+      std::mutex writing;  // Progress comes from another thread than the questions.
+      const Reply<Response> reply([&](const Response& response) {
+        const std::lock_guard lock(writing);
+        return stream->Write(response);
+      });
+      Converse(call, first.problem(), [&](Request& next) { return stream->Read(&next); }, reply);
+    });
+    Response last;
+    last.set_question(v1::QUESTION_NO_MORE);
+    if (status.error_code() != grpc::UNAUTHENTICATED) stream->Write(last);
+    SkipRest<Request>(*origin, status, *stream);
     return status;
   }
 
@@ -142,9 +168,13 @@ class Service final : public v1::HcovService::Service {
 
  private:
   // gRPC resets a stream that it answers before its end, and HAProxy 2.6 then drops the answer.
-  void SkipRest(const grpc::ServerContext& origin, grpc::ServerReader<v1::UploadRequest>& reader) {
-    if (!origin.client_metadata().contains("x-forwarded-for") || !skips_.try_acquire()) return;
-    v1::UploadRequest message;
+  template <typename Request>
+  void SkipRest(const grpc::ServerContext& origin, const grpc::Status& status,
+                grpc::internal::ReaderInterface<Request>& reader) {
+    if (status.error_code() == grpc::UNAUTHENTICATED ||
+        !origin.client_metadata().contains("x-forwarded-for") || !skips_.try_acquire())
+      return;
+    Request message;
     while (reader.Read(&message)) message.Clear();
     skips_.release();
   }

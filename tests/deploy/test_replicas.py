@@ -23,6 +23,7 @@ from tests.cli.dense_kalman import DenseFilter
 from tests.deploy.cluster import Cluster
 from tests.deploy.relay import Relay
 from tests.programs import wait_until
+from tests.promise.gauss_newton import Mixture
 
 USERS = ["ann", "bob", "cy"]
 NOISE = 0.1
@@ -46,9 +47,9 @@ def lost_calls(monkeypatch):
     """The RPCs that failed in the Python client, before any retry."""
     receive, lost = _transport._receive, []
 
-    def watch(call, request, collector):
+    def watch(call, request, *rest):
         try:
-            return receive(call, request, collector)
+            return receive(call, request, *rest)
         except grpc.RpcError:
             lost.append(_transport._rpc_of(request))
             raise
@@ -370,6 +371,23 @@ def test_refusals_reach_the_client(cluster):
     assert len(cluster.calls("Upload")) == 2
     with pytest.raises(hcov.UnauthenticatedError):
         large.in_python(cluster.client("eve"))
+
+
+def test_a_nonlinear_inversion_goes_on_from_its_last_step(cluster):
+    case, seen = Mixture(), []
+
+    def jacobian(z):
+        seen.append(z)
+        if len(seen) == 3:
+            cluster.busy_replica().kill()
+        return case.jacobian(z)
+
+    prior = case.prior(client=cluster.client("ann"))
+    got = case.invert(prior, jacobian=jacobian)
+    assert np.array_equal(seen[2], seen[3])
+    assert dense.relative_error(got.mean, case.mode().z) <= 1e-4
+    with pytest.raises(hcov.InvalidArgumentError, match="jacobian: nan"):
+        case.invert(prior, jacobian=lambda _: np.nan * case.h)
 
 
 def test_calls_without_a_route_stay_with_one_replica(cluster, monkeypatch):

@@ -46,6 +46,7 @@ def test_every_rpc_can_be_called(hcovd):
         q.sample()
         q.eigenmodes(1)
         hcov.invert(q, survey, y)
+        hcov.invert(q, survey, y, transform=(-9, 9))
         hcov.posterior_variance(q, survey)
         encoder = _encoder.Encoder()  # Only hcov.dask makes this call.
         part = inversion_pb2.InvertPartRequest(survey=encode_survey(encoder, survey), parts=1)
@@ -138,10 +139,10 @@ def test_a_request_that_keeps_killing_the_server_is_given_up(hcovd):
 def test_a_deletion_of_unknown_fate_is_not_repeated(hcovd, monkeypatch, method, attempts):
     server, receive, sent = hcovd("--listen unix:socket"), _transport._receive, []
 
-    def lose_the_server(call, request, collector):
+    def lose_the_server(call, request, *rest):
         sent.append(request)
         server.kill()
-        return receive(call, request, collector)
+        return receive(call, request, *rest)
 
     with hcov.connect("unix:socket", retry=0.3) as client:
         monkeypatch.setattr(_transport, "_receive", lose_the_server)

@@ -36,6 +36,8 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
           {"Solve", model + "rhs { values: [1, 0] }"},
           {"Krige", model + "sites { points { values: [0.5] } } observations { values: [1] }"},
           {"Invert", model + kSurvey + "observations { values: [1, 2] }"},
+          {"InvertNonlinear", "problem { transforms { kind: TRANSFORM_KIND_LOG } inversion { " +
+                                  model + kSurvey + "observations { values: [1, 2] } } }"},
           {"Fit", model + kSurvey + "observations { values: [1, 2] } " +
                       "fixed: ['variance', 'length', 'noise']"},
           {"PosteriorVariance", model + kSurvey},

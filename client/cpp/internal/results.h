@@ -26,6 +26,8 @@ class Assembler {
   void Add(const v1::ArrayChunk& chunk);
   /// Throws unless all of it has come.
   Result Take();
+  /// The same, but empty if none of it has.
+  Result TakeIfSent() { return started_ ? Take() : Result(); }
 
  private:
   Result result_;

@@ -97,6 +97,20 @@ void CallUnary(Link& link, const Invocation& invocation, Message& response) {
 
 void CallStreaming(Link& link, const Invocation& invocation, Message& event,
                    const std::function<void()>& on_start, const std::function<void()>& on_event) {
+  const auto converse = [&](const RpcMethod& method, Rpc& rpc) {
+    on_start();
+    const std::unique_ptr<grpc::ClientReaderWriter<Message, Message>> stream(
+        grpc::internal::ClientReaderWriterFactory<Message, Message>::Create(link.channel.get(),
+                                                                            method, rpc.context()));
+    // If a write fails, the status tells why.
+    *invocation.outbox = {[&](const Message& message) { stream->Write(message); },
+                          [&] { stream->WritesDone(); }};
+    stream->Write(invocation.message);
+    while (stream->Read(&event)) on_event();
+    return stream->Finish();
+  };
+  if (invocation.outbox != nullptr)
+    return RunWithUploads(link, invocation, RpcMethod::BIDI_STREAMING, converse);
   RunWithUploads(link, invocation, RpcMethod::SERVER_STREAMING,
                  [&](const RpcMethod& method, Rpc& rpc) {
                    on_start();

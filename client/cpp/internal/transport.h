@@ -25,6 +25,12 @@ using Message = google::protobuf::MessageLite;
 /// Whether a request may be sent again when the connection was lost and its fate is unknown.
 enum class Repeat : std::uint8_t { kSafe, kUnsafe };
 
+/// The client's side of an RPC that streams both ways.
+struct Outbox {
+  std::function<void(const Message&)> send;
+  std::function<void()> close;
+};
+
 /// One call to make. The uploads of `encoder` go first, wherever the server lacks them.
 struct Invocation {
   const char* rpc;
@@ -33,6 +39,8 @@ struct Invocation {
   const CallOptions& options = {};
   Repeat repeat = Repeat::kSafe;
   std::string filter = {};  ///< The name of the filter that it is about, if any.
+  /// For an RPC that streams both ways, of which `message` is the first. Each attempt fills it in.
+  Outbox* outbox = nullptr;
 };
 
 void CallUnary(Link& link, const Invocation& invocation, Message& response);

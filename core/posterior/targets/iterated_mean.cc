@@ -115,6 +115,7 @@ PosteriorMean IterateMean(const MatrixFreeSystem& system, ConstVectorRef observa
     result.error_estimate += kNoiseMargin * yardstick.Share(response.Field().col(0));
   }
   result.iterations = iterate.steps();
+  result.sources = MultiplyTransposed(h, iterate.weights());
   return result;
 }
 

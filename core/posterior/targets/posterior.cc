@@ -67,6 +67,7 @@ struct Posterior::Fields {
   Matrix weights;       // ξ, with a row per row of H.
   Matrix coefficients;  // β
   Matrix at_probes;     // Q Hᵀ ξ alone.
+  Vector sources = {};  // Hᵀ ξ, if there is one column.
 };
 
 Posterior::Posterior(std::shared_ptr<const Projection> projection, const Noise& noise, Drift drift,
@@ -145,7 +146,9 @@ Posterior::Fields Posterior::FieldsOf(ConstMatrixRef innovations, const Context&
   Fields fields = {
       {}, Matrix::Zero(h.rows(), innovations.cols()), std::move(solution.coefficients), {}};
   fields.weights(present_, Eigen::all) = solution.weights;
-  fields.values = projection_->prior().Apply(MultiplyTransposed(h, fields.weights), context);
+  const Matrix sources = MultiplyTransposed(h, fields.weights);
+  fields.values = projection_->prior().Apply(sources, context);
+  if (sources.cols() == 1) fields.sources = sources;
   if (errors_) fields.at_probes = fields.values(errors_->probes().unknowns(), Eigen::all);
   if (drift_.terms() > 0) fields.values.noalias() += drift_.basis() * fields.coefficients;
   return fields;
@@ -213,7 +216,7 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
                               const Context& context, double tolerance) const {
   const MeasurementMatrix& h = projection_->measurement();
   const Vector innovation = Innovation(h, present_, observations, prior_mean);
-  const Fields fields = FieldsOf(innovation, context);
+  Fields fields = FieldsOf(innovation, context);
   Vector mean = fields.values;
   if (prior_mean.size() > 0) mean += prior_mean;
   const Vector misfit = Vector(observations - Multiply(h, mean))(present_);
@@ -221,6 +224,7 @@ PosteriorMean Posterior::Mean(ConstVectorRef observations, ConstVectorRef prior_
       std::move(mean), innovation, {fields.weights, fields.coefficients}, drift_.to_user(), misfit);
   const Yardstick yardstick(EdgesOf(projection_->prior().exact()), result.mean, prior_mean);
   result.error_estimate = ErrorOf(fields, innovation, yardstick, tolerance, context);
+  result.sources = std::move(fields.sources);
   return result;
 }
 

@@ -13,6 +13,9 @@ class Unknowns : public Targets {
   Samples Draw(const Draws& draws, const Vector& mean) final;
   Diagnostics Diagnose(const Observations& data, const Wanted& wanted) final;
 
+  /// A Conditioner::Gain.
+  virtual Corrections Correct(ConstMatrixRef innovations, double tolerance,
+                              const Context& context) const = 0;
   /// Of the operator, since the last Prepare.
   double decade() const { return decade_; }
 
@@ -23,9 +26,6 @@ class Unknowns : public Targets {
   virtual PosteriorMean SolveMean(ConstVectorRef observations, ConstVectorRef prior_mean,
                                   double tolerance) const = 0;
   virtual SolvedSystem System(bool with_determinant) const = 0;
-  /// A Conditioner::Gain.
-  virtual Corrections Correct(ConstMatrixRef innovations, double tolerance,
-                              const Context& context) const = 0;
 
   double tolerance() const { return prior_.model().tolerance; }
   Index size() const { return prior_.model().size(); }

@@ -16,6 +16,7 @@ struct PosteriorMean {
   double rms_misfit = 0;  ///< Of H * mean against the observations.
   int iterations = 0;     ///< None for a direct solve.
   std::optional<double> reduced_chi_square = {};
+  Vector sources = {};  ///< Of an inversion: w = Hᵀ ξ, which makes the mean s₀ + X β + Q w.
 };
 
 struct PosteriorVariance {

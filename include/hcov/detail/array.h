@@ -17,6 +17,8 @@ struct Bytes {
   std::shared_ptr<const void> owner = nullptr;
   /// Their SHA-256, if it is known. It lives as long as they do.
   std::string_view digest = {};
+  /// They serve once, outside any cache, so they are neither hashed nor copied.
+  bool is_scratch = false;
 
   Index size() const { return std::ssize(bytes) / 8; }
   template <typename T>

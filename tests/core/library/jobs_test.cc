@@ -4,6 +4,8 @@
 
 #include <Eigen/LU>
 
+#include "hcov/detail/nonlinear.h"
+#include "hcov/detail/rays.h"
 #include "tests/core/models.h"
 
 namespace hcov {
@@ -41,6 +43,22 @@ class Jobs : public MethodTest {
 INSTANTIATE_TEST_SUITE_P(Methods, Jobs,
                          testing::Values(Method::kDense, Method::kH2, Method::kHodlr),
                          MethodTest::Name);
+
+TEST_P(Jobs, AForwardModelThatIsLinearGivesTheLinearAnswer) {
+  const InverseProblem problem = Crosswell();
+  const Grid grid = problem.points.grid().value();
+  const SparseMatrix h = TraceRays(grid, CrosswellRays(grid, 12, 24));
+  int runs = 0;
+  const auto run = [&](ConstMatrixRef fields) {
+    if (++runs == 2) throw std::runtime_error("a failed trial");
+    return Matrix(h * fields);
+  };
+  const auto [got, report] = InvertNonlinear(
+      PriorFor(problem, 1e-4), {run, [&](ConstVectorRef) { return Array(Matrix(h)); }},
+      {.noise = 1e-4}, {problem.observations}, {.variance = true});
+  EXPECT_TRUE(got.converged);
+  ExpectMatches(problem, {got.latent, report}, 1e-4);
+}
 
 TEST_P(Jobs, InversionKeepsItsToleranceWhereTheOperatorsIsNotEnough) {
   const InverseProblem problem = Crosswell();

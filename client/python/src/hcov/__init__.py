@@ -27,6 +27,7 @@ from hcov._explain import Plan, explain
 from hcov._filter import Filter, FilterState, run_filter
 from hcov._fit import CrossValidation, Fit, FittedParameter, fit
 from hcov._grid import Grid
+from hcov._inversion import invert
 from hcov._listings import (
     Block,
     CacheEntry,
@@ -36,7 +37,8 @@ from hcov._listings import (
     PublishedModel,
 )
 from hcov._measurements import Rays, Sites
-from hcov._posterior import Posterior, invert, krige, posterior_variance
+from hcov._nonlinear import NonlinearPosterior, invert_nonlinear
+from hcov._posterior import Posterior, krige, posterior_variance
 from hcov._reply import Report
 from hcov._survey import Survey
 from hcov.kernels import Kernel
@@ -67,6 +69,7 @@ __all__ = [
     "InvalidArgumentError",
     "Kernel",
     "LevelRanks",
+    "NonlinearPosterior",
     "NotFoundError",
     "NumericalError",
     "PermissionDeniedError",
@@ -85,6 +88,7 @@ __all__ = [
     "explain",
     "fit",
     "invert",
+    "invert_nonlinear",
     "kernels",
     "krige",
     "posterior_variance",

@@ -41,11 +41,14 @@ Label: TypeAlias = tuple[str | None, Any, Any]  # A part, a window and a region,
 class AggregatePosterior:
     mean: Floats
     variance: Floats
-    prior_variance: Floats | None  # Without the drift. None for a generalized covariance.
+    prior_variance: (
+        Floats | None
+    )  # Without the drift. None for a generalized kernel or a transform.
     covariance: Floats | None
     labels: tuple[Label, ...] = ()
     _kernel: Callable[[], Floats] | None = dataclasses.field(default=None, repr=False)
     _rows: Any = dataclasses.field(default=None, repr=False)
+    samples: Floats | None = None  # Under a transform: a column per draw behind the results.
 
     @property
     def std(self) -> Floats:
@@ -74,6 +77,7 @@ class AggregatePosterior:
             self.labels[rows],
             self._kernel,
             rows,
+            None if self.samples is None else self.samples[rows],
         )
 
 
@@ -101,7 +105,7 @@ def _ranks(
     used, ranks = np.unique(values[present], return_inverse=True)
     for label in used[~np.isfinite(used) | (used != np.floor(used))][:1]:
         raise InvalidArgumentError(
-            f"{name}: {label} is not a label; each must be a name or a whole number, or NaN for none"
+            f"{name}: {label} is not a label; each must be a name, a whole number, or NaN for none"
         )
     result = np.full(len(values), np.nan)
     result[present] = ranks
@@ -168,7 +172,7 @@ def encode_aggregates(
 
 
 def decode_aggregates(
-    reply: Reply, labels: list[Label], kernel: Callable[[], Floats]
+    reply: Reply, labels: list[Label], kernel: Callable[[], Floats] | None
 ) -> AggregatePosterior:
     return AggregatePosterior(
         reply["aggregate.mean"],
@@ -177,4 +181,5 @@ def decode_aggregates(
         reply.get("aggregate.covariance"),
         tuple(labels),
         kernel,
+        samples=reply.get("aggregate_samples"),
     )

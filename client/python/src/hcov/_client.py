@@ -6,6 +6,7 @@ import weakref
 from typing import Any, Protocol, Self, Unpack
 
 from hcov import _listings
+from hcov._conversation import Conversation
 from hcov._encoder import Encoder, checked_name
 from hcov._errors import warn
 from hcov._explain import Planned, explaining
@@ -83,8 +84,10 @@ class Client:
     def _ask(self, request: Any, encoder: Encoder | None = None) -> list[Any]:
         return send(self._link, request, encoder or Encoder(), list, self._progress)
 
-    def _compute(self, request: Any, encoder: Encoder) -> Reply:
-        reply = send(self._link, request, encoder, Reply, self._progress)
+    def _compute(
+        self, request: Any, encoder: Encoder, conversation: Conversation | None = None
+    ) -> Reply:
+        reply = send(self._link, request, encoder, Reply, self._progress, conversation)
         if explaining.get():
             raise Planned(reply.plan)
         for message in reply.report.warnings:

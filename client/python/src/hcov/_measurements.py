@@ -1,17 +1,21 @@
 """H: what the observations measure."""
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hcov._arrays import MatrixLike, places, table
+from hcov._arrays import Floats, MatrixLike, places, real_array, table
 from hcov._client import Client, chosen_or_default
 from hcov._encoder import Dense, Encoder, Sparse, checked_name, copy_matrix
-from hcov._errors import require
+from hcov._errors import InvalidArgumentError, require
 from hcov._grid import Grid, encode_grid
+from hcov._model import Model
+from hcov._parts import Part, chosen_parts
 from hcov.v1 import model_pb2, survey_pb2
 
 
@@ -58,12 +62,13 @@ class Sites:
         }
 
 
-Measurement: TypeAlias = "MatrixLike | Rays | Sites | Mapping[str, MatrixLike | Rays | Sites]"
-_Piece: TypeAlias = Rays | Sites | Dense | Sparse
+_Given: TypeAlias = "MatrixLike | LinearOperator[Any] | Rays | Sites"
+Measurement: TypeAlias = "_Given | Mapping[str, _Given]"
+_Piece: TypeAlias = "Rays | Sites | Dense | Sparse | LinearOperator[Any]"
 
 
 def _copy(name: str, given: object) -> _Piece:
-    return given if isinstance(given, Rays | Sites) else copy_matrix(name, given)
+    return given if isinstance(given, Rays | Sites | LinearOperator) else copy_matrix(name, given)
 
 
 def _fields(encoder: Encoder, piece: _Piece) -> dict[str, Any]:
@@ -71,6 +76,10 @@ def _fields(encoder: Encoder, piece: _Piece) -> dict[str, Any]:
         return {name: encoder.array(array) for name, array in piece._arrays.items()}
     if isinstance(piece, Rays):
         return {"rays": encoder.array(piece._endpoints)}
+    if isinstance(piece, LinearOperator):
+        raise InvalidArgumentError(
+            "measurement: a LinearOperator; only invert takes one, and in a survey of its own"
+        )
     return {"matrix": encoder.matrix(piece)}
 
 
@@ -93,6 +102,36 @@ class Measured:
         if isinstance(piece, Sites):
             return piece._arrays["sites"].shape[0]
         return int((piece._endpoints if isinstance(piece, Rays) else piece).shape[0])
+
+    @property
+    def is_matrix_free(self) -> bool:
+        return any(isinstance(piece, LinearOperator) for piece in self._pieces.values())
+
+    def as_operator(self, model: Model) -> Any:
+        """All of H, from the products of its pieces."""
+        parts = {"": Part(model, slice(None))}
+        if "" not in self._pieces:
+            parts = chosen_parts("measurement", model, self._pieces)
+        pieces: list[tuple[slice, Any]] = []
+        for name, part in parts.items():
+            piece, field = self._pieces[name], f"part {name!r}" if name else "measurement"
+            if isinstance(piece, Rays | Sites):
+                raise InvalidArgumentError(f"{field}: beside a LinearOperator it must be a matrix")
+            shape = (self.rows, part.model.unknowns)
+            require(piece.shape == shape, f"{field}: shape {piece.shape}; it must be {shape}")
+            own = piece if isinstance(piece, LinearOperator) else aslinearoperator(piece.values)
+            pieces.append((part.rows, own))
+
+        def transposed(data: Floats) -> Floats:
+            field = np.zeros(model.unknowns)
+            for rows, own in pieces:
+                field[rows] = real_array("operator", own.rmatvec(data))
+            return field
+
+        return SimpleNamespace(
+            matvec=lambda field: sum(own.matvec(field[rows]) for rows, own in pieces),
+            rmatvec=transposed,
+        )
 
     def encode(self, encoder: Encoder) -> survey_pb2.Survey:
         whole = self._pieces.get("")

@@ -1,9 +1,8 @@
-"""Inversion and kriging."""
+"""The posterior, and the calls for it that are always linear."""
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict, Unpack
+from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +23,7 @@ from hcov._enums import SOLVERS
 from hcov._errors import InvalidArgumentError, require
 from hcov._noise import Noise, NoiseLike
 from hcov._parts import chosen_parts
-from hcov._reply import Report, optional
+from hcov._reply import Reply, Report, optional
 from hcov._route import route_of
 from hcov._survey import (
     Drift,
@@ -32,7 +31,6 @@ from hcov._survey import (
     Surveys,
     encode_mean,
     encode_survey,
-    joined_observations,
     listed,
 )
 from hcov.v1 import inversion_pb2, kriging_pb2
@@ -63,7 +61,7 @@ class Posterior:
 
     __iter__ = None  # Else indexing would make it look like a sequence.
 
-    def __getitem__(self, name: str) -> "Posterior":
+    def __getitem__(self, name: str) -> Self:
         part = chosen_parts("posterior", self.prior._model, [name])[name]
         # A term without a part's name is shared by all.
         terms = [
@@ -75,18 +73,25 @@ class Posterior:
         ]
         return replace(
             self,
-            mean=self.mean[part.rows],
-            variance=None if self.variance is None else self.variance[part.rows],
-            samples=None if self.samples is None else self.samples[part.rows],
+            **{
+                name: None if values is None else values[part.rows]
+                for name, values in self._fields().items()
+            },
             aggregates=self.aggregates._of_part(name) if self.aggregates else None,
             drift={term.removeprefix(f"{name}."): self.drift[term] for _, term in terms},
             prior=with_model(part.model, self.prior._client),
             _drift_rows=tuple(row for row, _ in terms),
         )
 
+    def _fields(self) -> dict[str, Any]:
+        """Those with a row per unknown."""
+        return {"mean": self.mean, "variance": self.variance, "samples": self.samples}
+
     def _diagnostic(self, name: str) -> Any:
         if self._diagnostics is None:
-            raise InvalidArgumentError(f"{name}: this posterior did not come from a server")
+            raise InvalidArgumentError(
+                f"{name}: only a linear inversion with H as a matrix, or kriging, has it"
+            )
         return self._diagnostics[name]
 
     @property
@@ -148,13 +153,20 @@ def estimate(
     labels = complete(request, encoder, prior, observations, wanted)
     reply = prior._compute(request, encoder)
     later = Diagnostics(prior._client, request, encoder)
-    summary = reply.summary
-    return Posterior(
+    return Posterior(*decode_posterior(prior, request, reply, labels, later))
+
+
+def decode_posterior(
+    prior: Covariance, request: Any, reply: Reply, labels: list[Label], later: Diagnostics | None
+) -> tuple[Any, ...]:
+    """The fields of a `Posterior`, in order."""
+    summary, kernel = reply.summary, later.averaging_kernel if later else None
+    return (
         reply["mean"],
         reply["variance"] if request.variance else None,
         reply["samples"] if request.draws.count else None,
         request.draws.seed if request.draws.count else None,
-        decode_aggregates(reply, labels, later.averaging_kernel) if labels else None,
+        decode_aggregates(reply, labels, kernel) if labels else None,
         dict(zip(summary.drift_names, reply["drift"].tolist(), strict=True)),
         summary.rms_misfit,
         optional(summary, "reduced_chi_square"),
@@ -163,34 +175,6 @@ def estimate(
         prior,
         later,
     )
-
-
-def invert(
-    prior: Covariance,
-    survey: Surveys,
-    observations: ArrayLike | Sequence[ArrayLike],
-    *,
-    sampling_error: float = 0.0,
-    **wanted: Unpack[Wanted],
-) -> Posterior:
-    """The posterior of the unknowns. NaN or a mask marks a missing observation.
-
-    survey, observations: may be lists, for independent surveys that share a drift.
-    prior_mean: the known part of the mean; one number, or one per unknown.
-    variance: also compute the posterior variance.
-    sampling_error: let draws estimate the variance to this share, such as 0.05, if that is quicker.
-    draws, seed: also draw so many conditional realizations.
-    aggregates: also give the posterior of these; a matrix with a row each, or `Groups`.
-    aggregate_covariance: False leaves out their covariance, for when they are too many.
-    solver: "auto", "direct" or "iterative".
-
-    For `Blocks`, prior_mean and aggregates may be dicts by part.
-    """
-    encoder, values = Encoder(), joined_observations(survey, observations)
-    request = inversion_pb2.InvertRequest(
-        survey=encode_survey(encoder, survey, values), sampling_error=sampling_error
-    )
-    return estimate(prior, request, encoder, values, wanted)
 
 
 def krige(

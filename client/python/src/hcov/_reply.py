@@ -79,6 +79,12 @@ class Reply:
     def get(self, name: str) -> Floats | None:
         return self[name] if name in self._arrays else None
 
+    def pop(self, name: str) -> Floats:
+        """Makes room for the next result of this name."""
+        whole = self[name]
+        del self._arrays[name]
+        return whole
+
     def _message(self, name: str) -> Any:
         if name not in self._messages:
             raise InternalError(f"the server sent no {name}")
@@ -87,6 +93,10 @@ class Reply:
     @property
     def summary(self) -> Any:
         return self._message("summary")
+
+    @property
+    def outcome(self) -> Any:
+        return self._message("outcome")
 
     @property
     def plan(self) -> Plan:

@@ -13,7 +13,7 @@ from hcov._errors import require
 from hcov._measurements import Measured, Measurement
 from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
-from hcov._parts import chosen_parts
+from hcov._parts import chosen_parts, parts_of
 from hcov.v1 import survey_pb2
 
 DriftLike: TypeAlias = str | ArrayLike | Mapping[str, str | ArrayLike]
@@ -64,8 +64,9 @@ class Drift:
 class Survey:
     """H, R and X, copied and hashed once. Keep it to invert one data set after another.
 
-    measurement: a dense or sparse matrix with a row per observation, `Rays` or `Sites`. For
-        `Blocks` it may be a dict of those by part, and an observation is then their sum.
+    measurement: a dense or sparse matrix with a row per observation, `Rays`, `Sites`, or for
+        `invert` a `LinearOperator`. For `Blocks` it may be a dict of those by part, and an
+        observation is then their sum.
     noise: the variance of the errors: one number, one per observation, a dense or sparse matrix,
         or a `Covariance` over the observations.
     drift: "none", "constant", "linear", "quadratic", or a table with a column per term. For
@@ -176,6 +177,15 @@ def _mean_values(name: str, mean: Mean, model: Model) -> Floats:
         require(own.shape in ((), (size,)), f"{field}: {own.size} values, for {size} unknowns")
         whole[part.rows] = own
     return whole
+
+
+def per_unknown(name: str, given: Mean, model: Model) -> Floats:
+    """From one number, a field, or a dict of those with every part."""
+    if isinstance(given, Mapping):
+        missing = [part for part in parts_of(model) if part not in given]
+        require(not missing, f"{name}: the parts {missing} are missing; give every part")
+    values = _mean_values(name, given, model)
+    return np.full(model.unknowns, values) if values.ndim == 0 else values
 
 
 def encode_mean(encoder: Encoder, mean: Mean, model: Model) -> survey_pb2.PriorMean:

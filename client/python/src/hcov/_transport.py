@@ -7,6 +7,7 @@ import grpc
 from google.protobuf import message_factory
 
 from hcov._call import ROUTE_KEY, Call, finish, trailer
+from hcov._conversation import Conversation
 from hcov._encoder import Blob, Encoder
 from hcov._errors import ResourceExhaustedError
 from hcov._explain import explaining
@@ -33,6 +34,7 @@ def send(
     encoder: Encoder,
     collector: Callable[[], Collector],
     progress: bool | ProgressCallback | None,
+    conversation: Conversation | None = None,
 ) -> Collector:
     """Runs the RPC that takes `request`. Each attempt appends its replies to a new collector."""
     rpc = _rpc_of(request)
@@ -43,7 +45,7 @@ def send(
             for _ in range(_UPLOAD_ROUNDS):
                 try:
                     _upload_missing(call, encoder.uploads)
-                    return _receive(call, request, collector())
+                    return _receive(call, request, collector(), conversation)
                 except grpc.RpcError as failure:
                     if failure.code() != grpc.StatusCode.FAILED_PRECONDITION:
                         raise
@@ -65,24 +67,32 @@ def _rpc_of(request: Any) -> str:
     return str(request.DESCRIPTOR.name).removesuffix("Request")
 
 
-def _receive(call: Call, request: Any, collector: Collector) -> Collector:
+def _receive(
+    call: Call, request: Any, collector: Collector, conversation: Conversation | None = None
+) -> Collector:
     method = SERVICE.methods_by_name[_rpc_of(request)]
-    # On the wire, a single reply is a stream of one.
-    start: Any = call.link.channel.unary_stream(
-        f"/{SERVICE.full_name}/{method.name}",
-        type(request).SerializeToString,
-        message_factory.GetMessageClass(method.output_type).FromString,
-    )
+    path = f"/{SERVICE.full_name}/{method.name}"
+    decode = message_factory.GetMessageClass(method.output_type).FromString
+    channel: Any = call.link.channel
     has_progress = "progress" in method.output_type.fields_by_name
-    replies = start(request, **call.options())
+    if conversation is not None:
+        replies = channel.stream_stream(path, None, decode)(conversation.begin(), **call.options())
+    else:
+        # On the wire, a single reply is a stream of one.
+        start = channel.unary_stream(path, type(request).SerializeToString, decode)
+        replies = start(request, **call.options())
     try:
         for reply in replies:
             if has_progress and reply.HasField("progress"):
                 call.show(reply.progress.stage, reply.progress.fraction)
             else:
                 collector.append(reply)
+                if conversation is not None and isinstance(collector, Reply):
+                    conversation.hear(reply, collector)
     finally:
         replies.cancel()  # After Ctrl-C or any other exception, this stops the server's work.
+        if conversation is not None:
+            conversation.end()
     if route := trailer(replies, ROUTE_KEY):
         call.link.filter_routes[subject_of(request)] = route
     return collector

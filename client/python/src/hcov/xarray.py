@@ -74,7 +74,7 @@ def to_dataset(
     else:
         fields = {"mean": result.mean, "variance": result.variance}
         if isinstance(result, Posterior):
-            fields["samples"] = result.samples
+            fields = result._fields()
             on = result.prior if on is None else on
         if on is None:
             raise InvalidArgumentError("on: missing; give the filter's covariance, or its grid")

@@ -21,7 +21,10 @@ class Channel;
 
 namespace hcov::client {
 
+struct ForwardModel;
 struct Link;
+struct NonlinearOptions;
+struct NonlinearResult;
 
 /// The same model and seed give the same draws, and a larger count adds to them.
 struct Draws {
@@ -160,6 +163,14 @@ class Client {
   InvertResult Invert(const Model& model, const Survey& survey,
                       const Eigen::Ref<const Vector>& observations,
                       const InvertOptions& options = {}, const CallOptions& call = {}) const;
+
+  /// The posterior mode, by Gauss-Newton steps. With a forward model, the survey has no
+  /// measurement.
+  NonlinearResult InvertNonlinear(const Model& model, const ForwardModel& forward,
+                                  const Survey& survey,
+                                  const Eigen::Ref<const Vector>& observations,
+                                  const NonlinearOptions& options,
+                                  const CallOptions& call = {}) const;
 
   /// The variance needs no data, only which rows of H (from 0) have no observation.
   VarianceResult PosteriorVariance(const Model& model, const Survey& survey,
