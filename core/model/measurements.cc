@@ -1,12 +1,12 @@
 #include "core/model/measurements.h"
 
 #include <algorithm>
-#include <atomic>
 #include <cmath>
 #include <utility>
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/random.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
@@ -34,13 +34,23 @@ double CountCrossings(const Grid& grid, const Matrix& endpoints) {
   return crossings;
 }
 
-Index CountNonZeros(const Array& array) {
-  std::atomic<Index> count = 0;
-  ParallelPieces(array.raw.size(), Index{1} << 20, [&](Index first, Index size) {
-    count += std::ranges::count_if(std::span(array.raw.data<double>() + first, size),
-                                   [](double value) { return value != 0; });
-  });
-  return count;
+// That of a large array is from a sample, which is the same in either layout.
+double CountNonZeros(const Array& array) {
+  constexpr Index kSample = Index{1} << 16;
+  const std::span values(array.raw.data<double>(), array.raw.size());
+  if (std::ssize(values) <= 64 * kSample) {
+    return static_cast<double>(std::ssize(values) - std::ranges::count(values, 0.0));
+  }
+  Random random(3);
+  double found = 0;
+  for (Index k = 0; k < kSample; ++k) {
+    const Index row = random.Below(array.rows);
+    const Index column = random.Below(array.columns);
+    found += values[array.row_major ? row * array.columns + column : column * array.rows + row] != 0
+                 ? 1
+                 : 0;
+  }
+  return (found + 1) / (kSample + 1) * static_cast<double>(values.size());
 }
 
 Cached<SparseMatrix> HoldSparse(const std::shared_ptr<const SparseMatrix>& matrix) {
@@ -78,8 +88,7 @@ std::vector<Placed> PiecesOf(const Joint& joint, const Prior& model) {
 // NOLINTBEGIN(misc-no-recursion): a piece has no pieces.
 
 double EntriesOf(const Measurement& measurement, const Prior& model) {
-  if (const auto* array = std::get_if<Array>(&measurement))
-    return static_cast<double>(CountNonZeros(*array));
+  if (const auto* array = std::get_if<Array>(&measurement)) return CountNonZeros(*array);
   if (const auto* sparse = std::get_if<SparseArray>(&measurement))
     return static_cast<double>(sparse->entries());
   if (const auto* rays = std::get_if<Rays>(&measurement))

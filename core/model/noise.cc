@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
@@ -57,11 +58,26 @@ Cached<Noise> GetStructured(Resources& resources, const Prior& given, double tol
   return {Share(Noise::Structured(covariance.value, tolerance > 0)), 0, covariance.total_bytes()};
 }
 
+// JoinSurveys makes the noise of each survey a part, which the user never named.
+Error OfJoinedSurvey(const Error& error) {
+  constexpr std::string_view kPart = "part 'survey";
+  std::vector<std::string> path = error.path();
+  if (path.size() < 2 || !path[1].starts_with(kPart)) return error;
+  const std::string number = path[1].substr(kPart.size(), path[1].size() - kPart.size() - 1);
+  if (number.empty() || number.find_first_not_of("0123456789") != std::string::npos) return error;
+  path[1] = std::exchange(path[0], "survey " + number);
+  return {error.code(), error.detail(), std::move(path)};
+}
+
 }  // namespace
 
 Cached<Noise> GetNoise(Resources& resources, const NoiseModel& noise, double tolerance) {
   if (noise.covariance) {
-    return InNoise([&] { return GetStructured(resources, *noise.covariance, tolerance); });
+    try {
+      return InNoise([&] { return GetStructured(resources, *noise.covariance, tolerance); });
+    } catch (const Error& error) {
+      throw OfJoinedSurvey(error);
+    }
   }
   return resources.Derive<Noise>(MakeKey("noise", KeyOf(resources, noise)), [&] {
     const Array array = noise.array.value_or(Array());

@@ -14,8 +14,8 @@ namespace {
 constexpr Index kFirstComponents = 16;
 constexpr Index kMostComponents = 2048;
 constexpr Index kTailProbes = 4;
-// A difference moves the field by this share of the tolerance, in prior deviations.
-constexpr double kDifferenceShare = 0.1;
+constexpr double kMargin = 1.25;
+// A difference moves the field by the tolerance to the power 1.5, in prior deviations.
 constexpr double kLeastDifference = 1e-8;
 constexpr double kLargestDifference = 1e-3;
 
@@ -24,6 +24,7 @@ struct Subspace {
   Index limit;
   bool is_chosen;  // The limit is the user's.
   Index count;
+  double side = 1;  // It alternates, so that any bias of the differences shows in the steps.
 };
 
 // The Jacobian G along the drift and the first modes, B = [X V]. The field is m + B c.
@@ -35,7 +36,7 @@ class DifferenceLinearization final : public Linearization {
         predicted_(std::move(predicted)),
         space_(space),
         drift_(problem.orthonormal.basis()),
-        difference_(std::clamp(kDifferenceShare * problem.model.tolerance, kLeastDifference,
+        difference_(std::clamp(std::pow(problem.model.tolerance, 1.5), kLeastDifference,
                                kLargestDifference)),
         seen_(problem.rows(), 0),
         weighed_(problem.rows(), 0) {
@@ -52,15 +53,19 @@ class DifferenceLinearization final : public Linearization {
     if (problem.YardstickOf(z_).Share(outside) > 1e-9) departure_seen_ += Differences(outside);
   }
 
-  Solution Solve(const Vector& mean, double damping, double aim) override {
+  Solution Solve(const Request& request) override {
+    const auto& [mean, residual, aim, damping] = request;
     // A damped mean lies between the prior's and the iterate.
-    const Vector target = problem_.Residual(predicted_) + departure_seen_ / damping;
-    const bool is_final = aim <= problem_.model.tolerance;
-    if (is_final && space_.is_chosen) Extend(space_.limit);
+    const Vector target = residual + departure_seen_ / damping;
     while (true) {
       Solution solution = SolveWithin(mean, target, damping);
-      if (is_final && solution.error <= aim && !IsWhole()) {
+      // The search may end on an error within the tolerance.
+      if (solution.error <= problem_.model.tolerance && !IsWhole()) {
         solution.error = std::max(solution.error, UnseenShare());
+        if (space_.is_chosen && components() < space_.limit) {
+          Extend(space_.limit);
+          continue;
+        }
       }
       const bool can_grow = damping == 1 && !IsWhole() && components() < space_.limit;
       if (solution.error <= aim || !can_grow) return solution;
@@ -116,30 +121,11 @@ class DifferenceLinearization final : public Linearization {
     return c;
   }
 
-  // J times each column. A run that fails is tried in the other direction.
   Matrix Differences(ConstMatrixRef directions) const {
-    Matrix slopes(problem_.rows(), directions.cols());
-    const Vector& deviations = space_.basis.deviations();
-    for (Index first = 0; first < directions.cols(); first += problem_.BlockWidth()) {
-      const auto some =
-          directions.middleCols(first, std::min(problem_.BlockWidth(), directions.cols() - first));
-      Vector steps(some.cols());
-      for (Index j = 0; j < some.cols(); ++j) {
-        const double reach = some.col(j).cwiseQuotient(deviations).cwiseAbs().maxCoeff();
-        steps[j] = reach > 0 ? difference_ / reach : 1;
-      }
-      Matrix moved = problem_.Predict(Matrix((some * steps.asDiagonal()).colwise() + z_));
-      for (Index j = 0; j < some.cols(); ++j) {
-        if (moved.col(j).allFinite()) continue;
-        steps[j] = -steps[j];
-        moved.col(j) = problem_.Predict(Vector(z_ + steps[j] * some.col(j)));
-        RequireIn(
-            "forward", moved.col(j).allFinite(),
-            "it fails on both sides of a field for which it ran, so it has no derivative there");
-      }
-      slopes.middleCols(first, some.cols()) =
-          (moved.colwise() - predicted_) * steps.cwiseInverse().asDiagonal();
-    }
+    const Matrix slopes =
+        problem_.Differences(z_, predicted_, directions, space_.side * difference_);
+    RequireIn("forward", slopes.allFinite(),
+              "it fails on both sides of a field for which it ran, so it has no derivative there");
     return slopes;
   }
 
@@ -187,7 +173,7 @@ class DifferenceLinearization final : public Linearization {
       const double last = yardstick.Share(field - with_half);
       const double before = yardstick.Share(with_half - Combine(solve(components() / 4)));
       const double ratio = std::clamp(Relative(last, before), 0.4, 0.9);
-      left_out = std::min(last * ratio / std::sqrt(1 - ratio * ratio), 1.0);
+      left_out = std::min(kMargin * last * ratio / std::sqrt(1 - ratio * ratio), 1.0);
     }
     const Vector beta = problem_.orthonormal.to_user().lazyProduct(c.head(terms()));
     return {
@@ -235,6 +221,7 @@ Linearizer ByDifferences(NonlinearProblem& problem, Index components) {
       Subspace{ModeBasis(problem), components > 0 ? components : kMostComponents, components > 0,
                kFirstComponents});
   return [&problem, space](const Vector& z, const Vector& predicted) {
+    space->side = -space->side;
     return std::make_unique<DifferenceLinearization>(problem, z, predicted, *space);
   };
 }

@@ -49,12 +49,12 @@ class ProductLinearization final : public Linearization {
     row_sizes_ = image.cwiseAbs() / probe.norm();
   }
 
-  Solution Solve(const Vector& mean, double damping, double aim) override {
+  Solution Solve(const Request& request) override {
     std::optional<Solution> solution;
-    if (!experience_.forms) solution = Iterate(mean, damping, aim);
+    if (!experience_.forms) solution = Iterate(request);
     if (!solution) {
       experience_.forms = true;
-      solution = AsMatrix().Solve(mean, damping, aim);
+      solution = AsMatrix().Solve(request);
     }
     solution->error += mismatch_;
     return *std::move(solution);
@@ -77,7 +77,10 @@ class ProductLinearization final : public Linearization {
   }
 
   // Empty if forming the matrix proves the quicker way.
-  std::optional<Solution> Iterate(const Vector& mean, double damping, double aim) {
+  std::optional<Solution> Iterate(const Request& request) {
+    const Vector& mean = request.mean;
+    const double damping = request.damping;
+    const double aim = request.aim;
     const Index rows = problem_.rows();
     const double bytes = 24 * static_cast<double>(rows * problem_.size());
     const bool may_form = solver_ != Solver::kIterative && problem_.resources.Fits(bytes);
@@ -89,9 +92,9 @@ class ProductLinearization final : public Linearization {
                                    GmresBytes(rows, 1) + 64 * static_cast<double>(problem_.size()));
     const Context& context = problem_.resources.context();
     const Whitener& whitener = GetWhitener();
-    const Vector deviations = problem_.Deviations();
-    const Vector target = problem_.weights.Present(problem_.Residual(predicted_) +
-                                                   products_.apply(Vector(z_ - mean)));
+    const Vector& deviations = problem_.Deviations();
+    const Vector target =
+        problem_.weights.Present(request.residual + products_.apply(Vector(z_ - mean)));
     const Vector rhs = whitener.Whiten(target);
 
     Vector& x = experience_.solution;

@@ -3,12 +3,6 @@
 #include <algorithm>
 
 namespace hcov {
-namespace {
-
-// Every step asks for this share of the tolerance, so that one operator serves them all.
-constexpr double kStepShare = 0.5;
-
-}  // namespace
 
 MatrixLinearization::MatrixLinearization(NonlinearProblem& problem, Vector z, Vector predicted,
                                          const AnyMatrix& jacobian, Solver solver, LinearMap reduce)
@@ -22,28 +16,34 @@ MatrixLinearization::MatrixLinearization(NonlinearProblem& problem, Vector z, Ve
       own_(problem.resources, DescribeSystem(problem.rows(), problem.size()),
            OwnResources::OfSurvey()) {
   Blamed([&] { jacobian_ = MeasurementParts(own_, survey_.measurement, problem.model).Get(); });
-  observations_ = Array((reduce_ ? reduce_(problem.Residual(predicted_))
-                                 : Matrix(problem.observations.values() - predicted_)) +
-                        Multiply(*jacobian_.value, z_));
+  seen_ = Multiply(*jacobian_.value, z_);
+  if (!reduce_) seen_ += 0 * problem.observations.values();
 }
 
-Answer MatrixLinearization::Run(double tolerance, const Vector& mean, double damping,
-                                const Wanted& wanted, const Sequel& sequel) {
+Answer MatrixLinearization::Run(const Request& request, const Wanted& wanted,
+                                const Sequel& sequel) {
   Prior model = problem_.model;
-  model.tolerance = tolerance;
+  model.tolerance = request.aim;
+  const Survey survey = {survey_.measurement, Inflated(survey_.noise, request.damping),
+                         survey_.drift};
+  const Data data = {Array(Reduce(request.residual) + seen_), request.mean};
   Answer answer;
-  Blamed([&] {
-    answer = hcov::Condition(own_, model,
-                             {survey_.measurement, Inflated(survey_.noise, damping), survey_.drift},
-                             {observations_, mean}, wanted, nullptr, sequel);
-  });
+  Blamed([&] { answer = hcov::Condition(own_, model, survey, data, wanted, nullptr, sequel); });
   return answer;
 }
 
-Linearization::Solution MatrixLinearization::Solve(const Vector& mean, double damping, double aim) {
-  const PosteriorMean found = Run(std::min(aim, kStepShare * problem_.model.tolerance), mean,
-                                  damping, {.solver = solver_}, nullptr)
-                                  .mean;
+Linearization::Solution MatrixLinearization::Solve(const Request& request) {
+  // Every step asks for the same tolerance if it can, so that one operator serves them all.
+  const auto solve = [&] {
+    return Run({request.mean, request.residual, problem_.step_tolerance, request.damping},
+               {.solver = solver_}, nullptr)
+        .mean;
+  };
+  PosteriorMean found = solve();
+  if (report().error_estimate > request.aim && problem_.step_tolerance > request.aim) {
+    problem_.step_tolerance = request.aim;
+    found = solve();
+  }
   return {{found.mean, found.sources, found.drift},
           Multiply(*jacobian_.value, Vector(found.mean - z_)),
           report().error_estimate,
@@ -52,7 +52,8 @@ Linearization::Solution MatrixLinearization::Solve(const Vector& mean, double da
 
 Answer MatrixLinearization::Condition(Wanted wanted, const Sequel& sequel) {
   wanted.solver = solver_;
-  return Run(problem_.model.tolerance, problem_.prior_mean, 1, wanted, sequel);
+  return Run({problem_.prior_mean, problem_.Residual(predicted_), problem_.model.tolerance}, wanted,
+             sequel);
 }
 
 Matrix MatrixLinearization::Nonlinearity(ConstMatrixRef z) const {

@@ -13,7 +13,7 @@ class MatrixLinearization final : public Linearization {
   MatrixLinearization(NonlinearProblem& problem, Vector z, Vector predicted,
                       const AnyMatrix& jacobian, Solver solver, LinearMap reduce = nullptr);
 
-  Solution Solve(const Vector& mean, double damping, double aim) override;
+  Solution Solve(const Request& request) override;
   MatrixLinearization& AsMatrix() override { return *this; }
 
   /// The undamped posterior. `report` then tells of its error.
@@ -26,8 +26,7 @@ class MatrixLinearization final : public Linearization {
   Matrix Whitened(ConstMatrixRef changes) const;
 
  private:
-  Answer Run(double tolerance, const Vector& mean, double damping, const Wanted& wanted,
-             const Sequel& sequel);
+  Answer Run(const Request& request, const Wanted& wanted, const Sequel& sequel);
   Matrix Reduce(ConstMatrixRef data) const { return reduce_ ? reduce_(data) : Matrix(data); }
   template <typename Work>
   void Blamed(const Work& work) const {
@@ -42,7 +41,7 @@ class MatrixLinearization final : public Linearization {
   const Survey survey_;
   OwnResources own_;
   Cached<MeasurementMatrix> jacobian_;
-  Array observations_;  ///< y − h + J z, with NaN where missing.
+  Vector seen_;  ///< J z, with NaN where an observation is missing.
 };
 
 }  // namespace hcov

@@ -15,7 +15,8 @@ class FieldMap {
   Vector Slopes(const Vector& z) const;
   /// The inverse, for a start. Refuses a value that g cannot give.
   Vector Latent(Vector field) const;
-  /// The largest change of z where g is exponential, so that 1 is a large one.
+  /// The largest change of z where g is exponential, so that 1 is a large one. More values may
+  /// follow those of z.
   double Reach(ConstVectorRef change) const;
 
  private:

@@ -5,41 +5,18 @@
 
 #include "core/base/validate.h"
 #include "core/nonlinear/anderson.h"
-#include "core/posterior/mean.h"
+#include "core/nonlinear/line_search.h"
 
 namespace hcov {
 namespace {
 
 constexpr int kDefaultSteps = 100;
-// No trial multiplies a field by more than e to this power.
-constexpr double kLongestReach = 4;
-constexpr int kMostTrials = 10;
 // A step that had to be cut below this share is tried with damping.
 constexpr double kShortStep = 0.25;
-constexpr double kDampingFactor = 10;
-constexpr double kMostDamping = 1e8;
-// A step need only be accurate to this share of its length.
+// A step need only be accurate to this share of its length; to all of it, where that saves runs.
 constexpr double kStepAccuracy = 0.3;
-// The objective cannot show changes below this share of itself.
-constexpr double kRounding = 1e-13;
+// Steps too small for the objective to show.
 constexpr int kMostBlindSteps = 8;
-
-struct Iterate {
-  Point point;
-  Vector predicted = {};
-  double misfit = HUGE_VAL;
-  double of_prior = 0;
-  // A user's start comes without its w. It borrows that of each step's end, which gives a lower
-  // bound on the prior's part, until a whole step is taken.
-  bool knows_w = true;
-
-  double objective() const { return misfit + of_prior; }
-};
-
-struct Direction {
-  Point change;
-  double slope = 0;  // Of the objective.
-};
 
 class GaussNewton {
  public:
@@ -48,6 +25,7 @@ class GaussNewton {
 
   Mode Run(const Linearizer& linearize) {
     Mode mode = {.point = at_.point, .predicted = {}, .history = {at_.objective()}};
+    if (!options_.start && !problem_.is_linear()) FindLevel();
     const int steps = options_.max_steps > 0 ? options_.max_steps : kDefaultSteps;
     for (int step = 1; step <= steps && mode.outcome == Mode::Outcome::kOutOfSteps; ++step) {
       problem_.resources.context().Report(
@@ -93,69 +71,96 @@ class GaussNewton {
     return start;
   }
 
+  // A prior mean under a drift says nothing of the field's level, which a few runs find for less
+  // than a Jacobian costs.
+  void FindLevel() {
+    for (int round = 0; round < kDefaultSteps; ++round) {
+      Iterate best = at_;
+      search_.MoveDrift(best);
+      if (best.misfit == at_.misfit) return;
+      at_ = std::move(best);
+    }
+  }
+
   // Empty if the iterate stays. It records the error, and the outcome if there is to be no more.
   std::optional<Iterate> Step(Mode& mode) {
     Linearization& linear = *mode.linearization;
+    const double last_length = length_;
     const Linearization::Solution solution = SolveForStep(linear);
     mode.iterations += solution.iterations;
     if (!at_.knows_w) {
       Borrow(solution.point);
       if (mode.jacobians == 1) mode.history[0] = at_.misfit + std::max(at_.of_prior, 0.0);
     }
-    const Direction direction = Toward(solution.point, solution.change);
+    const Direction direction = search_.Toward(solution);
     if (problem_.is_linear()) {
-      mode.error = mode.error_of_solve = solution.error;
+      mode.error = solution.error;
       mode.outcome = Mode::Outcome::kConverged;
-      return Along(direction.change, 1);
+      return search_.At(direction.change.all);
     }
 
     const Yardstick yardstick = problem_.YardstickOf(solution.point.z());
     UpdateAmplification(yardstick, direction.change.z());
-    const double of_steps = std::min(amplification_ * length_, 1.0);
-    mode.error_of_solve = solution.error;
+    // The error is that before the step, where the variance is linearized. But too few modes limit
+    // the variance anyway, and then it is that after the step.
+    const bool is_truncated = problem_.needs_differences() && solution.error > 0.1 * tolerance_;
+    const double steps_left =
+        is_truncated ? std::max({amplification_ - 1, std::min(length_ / last_length, 1.0), 0.25})
+                     : amplification_;
+    const double of_steps = std::min(steps_left * length_, 1.0);
     mode.error = std::min(std::hypot(of_steps, solution.error), 1.0);
     if (mode.error <= tolerance_ ||
-        (aim_ <= Goal() && solution.error > Goal() && of_steps <= kStepAccuracy * solution.error)) {
+        (solution.error > aim_ && of_steps <= kStepAccuracy * solution.error)) {
       mode.outcome = Mode::Outcome::kConverged;
-      Iterate last = Along(direction.change, 1);
+      Iterate last = search_.At(direction.change.all);
       return last.objective() <= at_.objective() ? std::optional(std::move(last)) : std::nullopt;
     }
 
-    auto [best, share] = Search(direction);
-    if (share < kShortStep && !(best.objective() < at_.objective() / 2)) {
-      anderson_.Reset();
-      Damp(linear, best);
-    } else if (at_.knows_w) {
-      Accelerate(yardstick, solution.point, best);
-    }
-    const bool is_blind = -direction.slope <= kRounding * at_.objective();
+    Iterate best = Search(linear, direction, yardstick);
     if (best.objective() < at_.objective()) return best;
+    const bool is_blind = -direction.slope <= kObjectiveRounding * at_.objective();
     if (is_blind && ++blind_steps_ <= kMostBlindSteps && std::isfinite(best.misfit)) return best;
     mode.outcome = Mode::Outcome::kStalled;
     return std::nullopt;
   }
 
-  double Goal() const { return (problem_.is_linear() ? 1 : 0.8) * tolerance_; }
+  Iterate Search(Linearization& linear, const Direction& direction, const Yardstick& yardstick) {
+    const LineSearch::Found straight = search_.Along(direction);
+    Iterate best = straight.best;
+    best.knows_w = at_.knows_w || straight.share == 1;
+    const bool is_slow = !(best.objective() < at_.objective() / 2);
+    if (is_slow && straight.share > 0 && straight.share < 1)
+      search_.Bend(linear, aim_, direction, straight, best);
+    if (straight.met_failure) search_.MoveDrift(best);
+    if (straight.met_failure || (is_slow && straight.share < kShortStep))
+      search_.Damp(linear, aim_, best);
+    if (!at_.knows_w) return best;
 
+    // Large residuals make the plain steps creep or swing.
+    Vector step = direction.change.z();
+    if (yardstick.has_blocks()) step = step.cwiseQuotient(problem_.Deviations());
+    const Vector mixed = anderson_.Next(at_.point.all + direction.change.all, step) - at_.point.all;
+    if (!anderson_.has_history() || !search_.IsInReach(mixed)) return best;
+    Iterate trial = search_.At(mixed);
+    return trial.objective() <= (1 + kObjectiveRounding) * best.objective() ? trial : best;
+  }
+
+  double Aim() const {
+    if (problem_.is_linear()) return tolerance_;
+    return std::max(0.8 * tolerance_, (problem_.needs_differences() ? 1 : kStepAccuracy) * length_);
+  }
+
+  // It solves again if the step proves too short for the accuracy that it was given.
   Linearization::Solution SolveForStep(Linearization& linear) {
-    const auto wanted = [&] {
-      return problem_.is_linear() ? Goal() : std::max(Goal(), kStepAccuracy * length_);
-    };
     while (true) {
-      aim_ = wanted();
-      Linearization::Solution solution = linear.Solve(problem_.prior_mean, 1, aim_);
+      aim_ = Aim();
+      Linearization::Solution solution =
+          linear.Solve({problem_.prior_mean, problem_.Residual(at_.predicted), aim_});
+      length_ = problem_.YardstickOf(solution.point.z()).Share(solution.point.z() - at_.point.z());
       // An iterate that fits the data and the prior exactly has no variation to measure by.
-      const bool is_exact = at_.knows_w && at_.objective() <= kRounding * kRounding;
-      length_ =
-          is_exact
-              ? 0
-              : problem_.YardstickOf(solution.point.z()).Share(solution.point.z() - at_.point.z());
-      if (is_exact) solution.error = 0;
-      const bool must_repeat =
-          wanted() <= Goal()
-              ? aim_ > Goal() && (problem_.needs_differences() || solution.error > Goal())
-              : solution.error > wanted() && wanted() < 0.9 * aim_;
-      if (!must_repeat) return solution;
+      if (at_.knows_w && at_.objective() <= kObjectiveRounding * kObjectiveRounding)
+        length_ = solution.error = 0;
+      if (solution.error <= Aim() || Aim() > 0.9 * aim_) return solution;
     }
   }
 
@@ -167,6 +172,8 @@ class GaussNewton {
                yardstick.Norm(Vector(step - last_step_));
       latest = std::isfinite(latest) ? std::clamp(latest, 1.0, 1000.0) : 1;
     }
+    // Where some directions are slow, others may be slower than these steps show.
+    if (latest > 1.25) latest *= 2;
     amplification_ = std::max(latest, std::exchange(last_amplification_, latest));
     last_z_ = at_.point.z();
     last_step_ = step;
@@ -178,96 +185,11 @@ class GaussNewton {
                    end.w().dot(end.z() - problem_.prior_mean) / 2;
   }
 
-  Direction Toward(const Point& end, const Vector& change) const {
-    const Point step(end.all - at_.point.all, end.size);
-    const Vector pull = problem_.weights.Weigh(problem_.Residual(at_.predicted));
-    return {step, at_.point.w().dot(step.z()) - pull.dot(change)};
-  }
-
-  // The prior's part is updated and not recomputed, so that a tighter operator cannot disturb it.
-  Iterate Along(const Point& step, double share) const {
-    Iterate moved = {{at_.point.all + share * step.all, step.size}};
-    moved.predicted = problem_.Predict(moved.point.z());
-    moved.misfit = problem_.Misfit(moved.predicted);
-    moved.of_prior = at_.of_prior + share * at_.point.w().dot(step.z()) +
-                     share * share * std::max(step.w().dot(step.z()), 0.0) / 2;
-    moved.knows_w = at_.knows_w || share == 1;
-    return moved;
-  }
-
-  // The best iterate along a direction, and the share of it that was taken.
-  std::pair<Iterate, double> Search(const Direction& direction) const {
-    const double start = at_.objective();
-    const double slope = direction.slope;
-    const double longest = kLongestReach / problem_.map.Reach(direction.change.z());
-    double share = std::min(1.0, longest);
-    Iterate best = Along(direction.change, share);
-    if (-slope <= kRounding * start) return {best, share};
-
-    // This is ½ for a whole step of a linear problem, and it places the parabola's lowest point.
-    const auto gain = [&] { return (start - best.objective()) / (-slope * share); };
-    for (int trial = 1; trial < kMostTrials && !(gain() >= kShortStep); ++trial) {
-      const double shorter =
-          share * (std::isfinite(best.misfit) ? std::max(0.5 / (1 - gain()), 0.1) : 0.4);
-      Iterate other = Along(direction.change, shorter);
-      if (gain() > 0 && other.objective() >= best.objective()) break;
-      std::tie(best, share) = std::pair(std::move(other), shorter);
-    }
-    // From far above, a step in a logarithm is −1 however far there is to go.
-    const double promised = start + slope / 2;
-    if (share == 1 && at_.knows_w &&
-        (gain() > 0.75 || best.objective() > 4 * promised + 0.1 * start)) {
-      for (int trial = 1; trial < kMostTrials && 2 * share <= longest; ++trial, share *= 2) {
-        Iterate other = Along(direction.change, 2 * share);
-        if (other.objective() >= best.objective()) break;
-        best = std::move(other);
-      }
-    }
-    return {best, best.objective() < start ? share : 0};
-  }
-
-  // A penalty (μ − 1) on the step in the prior's norm is the same as R times μ, with the prior
-  // mean moved toward the iterate. So J Q Jᵀ serves again.
-  void Damp(Linearization& linear, Iterate& best) const {
-    const Vector none = Vector::Zero(at_.point.all.size() - problem_.size());
-    const Vector origin = Stack(problem_.prior_mean, none);
-    for (double damping = kDampingFactor; damping <= kMostDamping; damping *= kDampingFactor) {
-      const Point mean(origin + (1 - 1 / damping) * (at_.point.all - origin), problem_.size());
-      Linearization::Solution solution = linear.Solve(mean.z(), damping, aim_);
-      solution.point.all.tail(none.size()) += mean.all.tail(none.size());
-      const Direction direction = Toward(solution.point, solution.change);
-      Iterate trial =
-          Along(direction.change,
-                std::min(1.0, kLongestReach / problem_.map.Reach(direction.change.z())));
-      trial.knows_w = at_.knows_w;
-      const bool gains = trial.objective() < at_.objective();
-      if (trial.objective() < best.objective()) {
-        best = std::move(trial);
-      } else if (gains) {
-        return;
-      }
-    }
-  }
-
-  // Large residuals make the plain steps creep or swing.
-  void Accelerate(const Yardstick& yardstick, const Point& end, Iterate& best) {
-    Vector step = end.z() - at_.point.z();
-    if (yardstick.has_blocks()) {
-      const Vector& deviations =
-          deviations_.size() > 0 ? deviations_ : deviations_ = problem_.Deviations();
-      step = step.cwiseQuotient(deviations);
-    }
-    const Point change(anderson_.Next(end.all, step) - at_.point.all, end.size);
-    if (!anderson_.has_history() || problem_.map.Reach(change.z()) > kLongestReach) return;
-    Iterate mixed = Along(change, 1);
-    if (mixed.objective() <= best.objective() + kRounding * best.objective())
-      best = std::move(mixed);
-  }
-
   NonlinearProblem& problem_;
   const NonlinearOptions& options_;
   const double tolerance_;
   Iterate at_;
+  const LineSearch search_{problem_, at_};
   Anderson anderson_{4};
   double length_ = 1;  // Of the last step, in the sense of the tolerance.
   double aim_ = 1;     // Of the last solve.
@@ -275,7 +197,6 @@ class GaussNewton {
   double last_amplification_ = 1;
   Vector last_z_;
   Vector last_step_;
-  Vector deviations_;
   int blind_steps_ = 0;
 };
 

@@ -10,9 +10,8 @@ struct Mode {
   std::unique_ptr<Linearization> linearization = nullptr;  ///< The last one.
   std::vector<double> history = {};
   int jacobians = 0;
-  int iterations = 0;         ///< Of all the linear solves.
-  double error = 1;           ///< In the sense of the tolerance.
-  double error_of_solve = 0;  ///< The part that further steps would not lower.
+  int iterations = 0;  ///< Of all the linear solves.
+  double error = 1;    ///< In the sense of the tolerance.
   enum class Outcome : std::uint8_t { kConverged, kOutOfSteps, kStalled };
   Outcome outcome = Outcome::kOutOfSteps;
 };

@@ -35,9 +35,15 @@ class Linearization {
 
   virtual ~Linearization() = default;
 
-  /// The posterior mean, for this prior mean and for R times `damping`. It need be no more accurate
-  /// than `aim`.
-  virtual Solution Solve(const Vector& mean, double damping, double aim) = 0;
+  struct Request {
+    Vector mean;         ///< The prior's.
+    Vector residual;     ///< y − h, with zeros in the missing rows.
+    double aim;          ///< The answer need be no more accurate.
+    double damping = 1;  ///< A factor on R.
+  };
+
+  /// The posterior mean.
+  virtual Solution Solve(const Request& request) = 0;
   /// The same problem in the form that gives a variance, totals and draws.
   virtual MatrixLinearization& AsMatrix() = 0;
   /// Of its last linear inversion, if there was one.

@@ -16,7 +16,6 @@ class ModeBasis {
   bool is_whole() const { return is_whole_; }
   const Matrix& fields() const { return fields_; }
   const Matrix& duals() const { return duals_; }
-  const Vector& deviations() const { return deviations_; }
 
   /// To at least `count`, unless it becomes whole.
   void Grow(Index count);
@@ -25,7 +24,7 @@ class ModeBasis {
   void Add(Matrix duals);
 
   const NonlinearProblem& problem_;
-  const Vector deviations_;
+  const Vector& deviations_;
   Vector weights_;  ///< They give each block the same say, whatever its units.
   Cached<Covariance> prior_;
   Index modes_taken_ = 0;

@@ -107,6 +107,29 @@ double NonlinearProblem::Misfit(const Vector& predicted) const {
   return residual.dot(weights.Weigh(residual).col(0)) / 2;
 }
 
+Matrix NonlinearProblem::Differences(const Vector& z, const Vector& predicted,
+                                     ConstMatrixRef directions, double size) {
+  Matrix slopes(rows(), directions.cols());
+  for (Index first = 0; first < directions.cols(); first += BlockWidth()) {
+    const auto some =
+        directions.middleCols(first, std::min(BlockWidth(), directions.cols() - first));
+    Vector steps(some.cols());
+    for (Index j = 0; j < some.cols(); ++j) {
+      const double reach = some.col(j).cwiseQuotient(Deviations()).cwiseAbs().maxCoeff();
+      steps[j] = reach > 0 ? size / reach : 1;
+    }
+    Matrix moved = Predict(Matrix((some * steps.asDiagonal()).colwise() + z));
+    for (Index j = 0; j < some.cols(); ++j) {
+      if (moved.col(j).allFinite()) continue;
+      steps[j] = -steps[j];
+      moved.col(j) = Predict(Vector(z + steps[j] * some.col(j)));
+    }
+    slopes.middleCols(first, some.cols()) =
+        (moved.colwise() - predicted) * steps.cwiseInverse().asDiagonal();
+  }
+  return slopes;
+}
+
 AnyMatrix NonlinearProblem::ScaledCopy(const MeasurementMatrix& h, const Vector& slopes) const {
   const std::string what = DescribeJacobian(rows(), size());
   if (h.dense() != nullptr) {
@@ -195,14 +218,15 @@ Cached<Covariance> NonlinearProblem::GetOperator(double tolerance) const {
   return parts.GetCovariance(parts.ChooseDecade(tolerance));
 }
 
-Vector NonlinearProblem::Deviations() const {
-  Vector deviations = GetOperator(1e-2)->exact().Diagonal();
+const Vector& NonlinearProblem::Deviations() const {
+  if (deviations_.size() > 0) return deviations_;
+  deviations_ = GetOperator(1e-2)->exact().Diagonal();
   for (std::size_t block = 0; block + 1 < edges_.size(); ++block) {
-    auto own = deviations.segment(edges_[block], edges_[block + 1] - edges_[block]);
+    auto own = deviations_.segment(edges_[block], edges_[block + 1] - edges_[block]);
     const double variance = own.mean();
     own.setConstant(variance > 0 ? std::sqrt(variance) : 1);
   }
-  return deviations;
+  return deviations_;
 }
 
 }  // namespace hcov

@@ -32,6 +32,10 @@ class NonlinearProblem {
   Vector Residual(const Vector& predicted) const;
   /// ½ rᵀ R⁻¹ r; infinite for a run that failed.
   double Misfit(const Vector& predicted) const;
+  /// J times each column, by a run at `size` prior deviations from z. If that fails, it tries the
+  /// other side, and then gives NaN.
+  Matrix Differences(const Vector& z, const Vector& predicted, ConstMatrixRef directions,
+                     double size);
   /// That of h. A matrix comes as scratch.
   Jacobian JacobianAt(const Vector& z);
   /// The matrix behind the products that the last call of JacobianAt gave.
@@ -41,7 +45,7 @@ class NonlinearProblem {
   /// An operator of Q, at least this accurate.
   Cached<Covariance> GetOperator(double tolerance) const;
   /// For each unknown, the root mean square of the prior deviations in its block, or else 1.
-  Vector Deviations() const;
+  const Vector& Deviations() const;
 
   Resources& resources;
   const Prior& model;
@@ -53,6 +57,7 @@ class NonlinearProblem {
   const Drift drift;
   /// Its basis is orthonormal, and its `to_user` gives coefficients of the basis of `drift`.
   const Drift orthonormal;
+  double step_tolerance = model.tolerance;  ///< Of the linear inversions so far.
 
  private:
   AnyMatrix ScaledCopy(const MeasurementMatrix& h, const Vector& slopes) const;
@@ -62,6 +67,7 @@ class NonlinearProblem {
   std::shared_ptr<const MeasurementMatrix> fixed_;
   std::optional<Products> products_;
   Index runs_ = 0;
+  mutable Vector deviations_;
 };
 
 }  // namespace hcov

@@ -7,6 +7,7 @@
 #include "core/base/error.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/piecewise_sum.h"
 #include "core/base/small_products.h"
 #include "core/operator/structured_entries.h"
 
@@ -70,6 +71,19 @@ Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows,
   }
   const Support support = SupportOf(measurement);
   const Indices& touched = support.unknowns;
+  if (sparse == nullptr && !rows.empty()) {
+    return SumOverPieces(measurement.cols(), [&](Index begin, Index count) {
+      constexpr Index kDepth = 1024;
+      Matrix sum = Matrix::Zero(std::ssize(rows), measurement.rows());
+      for (Index first = begin; first < begin + count; first += kDepth) {
+        context.ThrowIfCancelled();
+        const Index depth = std::min(kDepth, begin + count - first);
+        sum.noalias() += exact.Block(rows, IndexSpan(touched).subspan(first, depth)) *
+                         measurement.dense()->middleCols(first, depth).transpose();
+      }
+      return sum;
+    });
+  }
   Matrix result = LargeMatrix(std::ssize(rows), measurement.rows());
   result.setZero();
   constexpr Index kGroup = 16;
@@ -82,11 +96,6 @@ Matrix ExactCrossCovariance(const Entries& exact, IndexSpan rows,
       entries.middleRows(first, size) =
           exact.Block(group, IndexSpan(touched).subspan(first, size)).transpose();
     });
-    if (sparse == nullptr) {
-      result.middleRows(begin, count).noalias() =
-          entries.leftCols(count).transpose() * measurement.dense()->transpose();
-      return;
-    }
     std::vector<std::int32_t> which;
     std::array<double, kGroup> sums = {};
     for (Index row = 0; row < measurement.rows(); ++row) {

@@ -4,6 +4,7 @@
 
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/piecewise_sum.h"
 #include "core/base/symmetric.h"
 #include "core/operator/footprint.h"
 
@@ -18,8 +19,13 @@ Matrix MultiplyFrom(const MeasurementMatrix& h, Index top, ConstMatrixRef x) {
   const Index rows = h.rows() - top;
   if (h.sparse() != nullptr)
     return Multiply(top > 0 ? *h.Rows(top, rows).sparse() : *h.sparse(), x);
+  // BLAS copies x for each piece of rows, so a wide H is cut the other way.
+  if (x.cols() > 1 && h.cols() > 16 * rows) {
+    return SumOverPieces(h.cols(), [&](Index first, Index count) -> Matrix {
+      return h.dense()->block(top, first, rows, count) * x.middleRows(first, count);
+    });
+  }
   Matrix y(rows, x.cols());
-  // BLAS copies x for each piece, so a block of vectors takes fewer of them.
   const Index piece = x.cols() > 8 ? std::min<Index>(rows / ThreadCount() + 1, 256) : PieceOf(rows);
   ParallelPieces(x.cols() > 0 ? rows : 0, piece, [&](Index first, Index count) {
     y.middleRows(first, count).noalias() = h.dense()->middleRows(top + first, count) * x;
@@ -109,7 +115,11 @@ Matrix MultiplyTransposed(const MeasurementMatrix& h, ConstMatrixRef x) {
 
 Vector AbsoluteRowSums(const MeasurementMatrix& h) {
   if (h.sparse() != nullptr) return AbsoluteRowSums(*h.sparse());
-  return h.dense()->cwiseAbs().rowwise().sum();
+  Vector sums(h.rows());
+  ParallelPieces(h.rows(), PieceOf(h.rows()), [&](Index first, Index count) {
+    for (Index row = first; row < first + count; ++row) sums[row] = h.dense()->row(row).lpNorm<1>();
+  });
+  return sums;
 }
 
 // The operand of fewer rows is the one to meet Q.
@@ -141,12 +151,17 @@ Matrix ProjectByBlocks(const Covariance& q, const MeasurementMatrix& left,
   for (Index first = 0; first < right.rows(); first += width) {
     context.Report("projecting", static_cast<double>(first) / static_cast<double>(right.rows()));
     const Index count = std::min(width, right.rows() - first);
-    Matrix columns = LargeMatrix(q.size(), count);
-    ParallelFor(count, [&](Index j) {
-      columns.col(j).setZero();
-      right.ForEachIn(first + j, [&](Index i, double value) { columns(i, j) = value; });
-    });
-    columns = q.ApplyUnchecked(columns, context);
+    Matrix columns;
+    if (right.dense() != nullptr) {
+      columns = q.ApplyUnchecked(right.dense()->middleRows(first, count).transpose(), context);
+    } else {
+      columns = LargeMatrix(q.size(), count);
+      ParallelFor(count, [&](Index j) {
+        columns.col(j).setZero();
+        right.ForEachIn(first + j, [&](Index i, double value) { columns(i, j) = value; });
+      });
+      columns = q.ApplyUnchecked(columns, context);
+    }
     const Index top = is_symmetric && transposed.rows() == 0 ? first : 0;
     product.block(top, first, left.rows() - top, count) =
         transposed.rows() > 0 ? MultiplyTransposed(transposed, columns)

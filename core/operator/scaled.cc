@@ -3,6 +3,8 @@
 #include <limits>
 
 #include "core/base/error.h"
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
 #include "core/base/validate.h"
 #include "core/operator/build.h"
 #include "core/operator/structured_entries.h"
@@ -81,8 +83,19 @@ class ScaledCovariance final : public Covariance {
 
  private:
   Matrix DoApply(ConstMatrixRef x, const Context& context) const override {
-    Matrix y = inner_.Apply(factors_.asDiagonal() * x, context);
-    y.array().colwise() *= factors_.array();
+    Matrix y;
+    // A variance alone needs no copy of x.
+    const bool is_uniform = (factors_.array() == factors_[0]).all();
+    if (is_uniform) {
+      y = inner_.ApplyUnchecked(x, context);
+    } else {
+      y = LargeMatrix(x.rows(), x.cols());
+      ParallelFor(x.cols(), [&](Index j) { y.col(j) = x.col(j).cwiseProduct(factors_); });
+      y = inner_.ApplyUnchecked(y, context);
+    }
+    ParallelFor(y.cols(), [&](Index j) {
+      y.col(j) = (is_uniform ? factors_[0] : 1) * y.col(j).cwiseProduct(factors_);
+    });
     return y;
   }
 

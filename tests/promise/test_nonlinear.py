@@ -27,6 +27,13 @@ def mode(case):
     return case.mode()
 
 
+@pytest.fixture(scope="module")
+def large():
+    """Enough for a far field."""
+    case = Mixture(size=900)
+    return case, case.mode()
+
+
 FORMS = {
     "rows": lambda j: j,
     "columns": np.asfortranarray,
@@ -37,7 +44,8 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_mode_variance_totals_and_draws(case, mode, form):
+def test_mode_variance_totals_and_draws(large, form):
+    case, mode = large
     totals = case.rng.random((3, len(case.q)))
     got = case.invert(
         case.prior(method="h2"),
@@ -156,7 +164,7 @@ def test_a_failed_trial_shortens_the_step(raises):
     case, failures = Mixture(seed=2), []
 
     def forward(z):
-        if z.max() > case.truth.max() + 1:
+        if z.max() > exact.z.max() + 0.5:
             failures.append(z)
             if raises:
                 raise RuntimeError("no convergence")
@@ -167,9 +175,9 @@ def test_a_failed_trial_shortens_the_step(raises):
         return case.h * np.exp(z)
 
     y = np.exp(case.y)
+    exact = Mode(case.q, lambda z: case.h @ np.exp(z), jacobian, y, case.noise)
     got = case.invert(forward=forward, observations=y, jacobian=jacobian, start=-2.0)
     assert failures
-    exact = Mode(case.q, lambda z: case.h @ np.exp(z), jacobian, y, case.noise)
     assert mean_error(got.mean, exact.z, TOLERANCE) <= 1
 
 

@@ -35,6 +35,12 @@ Reach::Reach(const Entries& exact, const MeasurementMatrix& h, const Indices& pr
   const Vector scales = exact.Scales();
   ParallelFor(std::ssize(present), [&](Index k) {
     const Index row = present[k];
+    if (h.dense() != nullptr) {
+      const auto scaled = h.dense()->row(row).transpose().cwiseProduct(scales);
+      sums[row] = scaled.lpNorm<1>();
+      norms[row] = SafeNorm(scaled);
+      return;
+    }
     double sum = 0;
     h.ForEachIn(row, [&](Index column, double value) { sum += std::abs(value) * scales[column]; });
     if (sum == 0) return;

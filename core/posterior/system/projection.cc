@@ -11,7 +11,8 @@ namespace hcov {
 namespace {
 
 Matrix SignalOf(const Covariance& prior, const MeasurementMatrix& h, const Context& context) {
-  ColumnWeights(h, prior.size());
+  // A dense one is checked as it is made.
+  if (h.dense() == nullptr) ColumnWeights(h, prior.size());
   return Project(prior, h, h, context);
 }
 
