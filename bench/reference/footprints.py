@@ -1,12 +1,11 @@
 """NumPy and SciPy for very many observations, under exponential priors and an unknown constant."""
 
-import bisect
 import time
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, optimize
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import linalg, optimize, sparse
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial.distance import cdist
 
 from bench.crosswell import Array, times
@@ -69,68 +68,92 @@ def maximum(function: Callable[[Array], float], start: Array, count: int) -> flo
 
 
 class SpaceTime:
-    """Conjugate gradients among the observations, for Q = in_time ⊗ in_space."""
+    """Exact answers for Q = in_time ⊗ in_space, by conjugate gradients among the unknowns."""
 
     def __init__(
         self, in_time: Array, in_space: Array, operator: Sparse, noise: "Sparse | None" = None
     ) -> None:
-        self._noise = noise
-        self._in_time, self._in_space, self._operator = in_time, in_space, operator
-        self._seen = times(operator, np.ones(operator.shape[1]))
+        self._operator, self._shape = operator, (len(in_time), len(in_space))
+        self._noise = None if noise is None else splu(noise.tocsc())
+        self._inverses = _inverse(in_time), _inverse(in_space)
+        self._sums = np.kron(*(inverse.sum(axis=1) for inverse in self._inverses))
+        # Hᵀ H is nearly a Kronecker product too, so one basis makes both terms diagonal.
+        normal = (operator.T @ operator).tocoo()
+        (row_time, row), (column_time, column) = (
+            np.divmod(i, len(in_space)) for i in normal.coords
+        )
+        of_time = sparse.coo_array((normal.data, (row_time, column_time))).toarray()
+        of_space = sparse.coo_array((normal.data, (row, column)), in_space.shape).toarray()
+        of_time = (of_time + 0.1 * np.diag(of_time.diagonal())) / of_time.sum() / NOISE
+        (gains, self._times), (spectrum, self._modes) = map(
+            linalg.eigh, (of_time, of_space), self._inverses
+        )
+        self._spectrum = 1 + np.outer(gains, spectrum)
 
-    def _prior(self, field: Array) -> Array:
-        return np.ravel(self._in_time @ field.reshape(len(self._in_time), -1) @ self._in_space)
+    def _weigh(self, data: Array) -> Array:
+        return times(
+            self._operator.T, data / NOISE if self._noise is None else self._noise.solve(data)
+        )
 
-    def _field(self, weights: Array) -> Array:
-        return self._prior(times(self._operator.T, weights))
+    def _precision(self, field: Array) -> Array:
+        of_prior = np.ravel(self._inverses[0] @ field.reshape(self._shape) @ self._inverses[1])
+        of_prior -= self._sums * (self._sums @ field) / self._sums.sum()
+        return of_prior + self._weigh(times(self._operator, field))
 
-    def _system(self, weights: Array) -> Array:
-        errors = NOISE * weights if self._noise is None else times(self._noise, weights)
-        return times(self._operator, self._field(weights)) + errors
+    def _nearly_inverse(self, field: Array) -> Array:
+        shares = self._times.T @ field.reshape(self._shape) @ self._modes / self._spectrum
+        return np.ravel(self._times @ shares @ self._modes.T)
 
-    def _level(self, values: Array) -> float:
-        return float(self._seen @ values / (self._seen @ self._seen))
-
-    def _solve(self, right: Array, residual: float, keep: Callable[[Array], None]) -> Array:
-        """On the weights that the drift does not see."""
-        count = len(right)
-
-        def project(values: Array) -> Array:
-            return np.asarray(values - self._level(values) * self._seen)
-
-        matrix = LinearOperator((count, count), lambda w: project(self._system(w)), dtype=float)
-        weights, failed = cg(matrix, project(right), rtol=residual, maxiter=20_000, callback=keep)
+    def _solve(self, right: Array) -> Array:
+        shape = (len(right), len(right))
+        system, pace = (
+            LinearOperator(shape, f, dtype=float) for f in (self._precision, self._nearly_inverse)
+        )
+        field, failed = cg(system, right, M=pace, rtol=1e-11, maxiter=5000)
         if failed:
             raise RunError("SciPy's conjugate gradients did not converge")
-        return np.asarray(weights)
+        return np.asarray(field)
 
-    def mean(self, data: Array) -> tuple[Array, float]:
-        """The mean, and the seconds until an iterate's was within the tolerance."""
-
-        def mean_of(weights: Array) -> Array:
-            return self._field(weights) + self._level(data - self._system(weights))
-
-        history: list[tuple[float, Array]] = []
-        start = time.perf_counter()
-
-        def keep(weights: Array) -> None:
-            if not history or time.perf_counter() - start > 1.02 * history[-1][0]:
-                history.append((time.perf_counter() - start, weights.copy()))
-
-        mean = mean_of(self._solve(data, 1e-9, keep))
-        first = bisect.bisect(
-            history,
-            False,
-            key=lambda step: (
-                np.sqrt(np.mean((mean_of(step[1]) - mean) ** 2)) <= TOLERANCE * mean.std()
-            ),
-        )
-        return mean, history[max(first - 1, 0)][0]
+    def mean(self, data: Array) -> Array:
+        return self._solve(self._weigh(data))
 
     def variance(self, total: Array) -> float:
         """Of the sum with these weights."""
-        cross = self._prior(total)
-        seen = times(self._operator, cross)
-        weights = self._seen * total.sum() / (self._seen @ self._seen)
-        weights = weights + self._solve(seen - self._system(weights), 1e-7, lambda _: None)
-        return float(total @ cross + weights @ (self._system(weights) - 2 * seen))
+        return float(total @ self._solve(total))
+
+
+def seconds_of_plain_iteration(
+    in_time: Array, in_space: Array, operator: Sparse, data: Array, exact: Array
+) -> float:
+    """Until conjugate gradients among the observations have the mean within the tolerance."""
+    seen = times(operator, np.ones(operator.shape[1]))
+
+    def field_of(weights: Array) -> Array:
+        return np.ravel(in_time @ times(operator.T, weights).reshape(len(in_time), -1) @ in_space)
+
+    def system(weights: Array) -> Array:
+        return times(operator, field_of(weights)) + NOISE * weights
+
+    def level(values: Array) -> float:
+        return float(seen @ values / (seen @ seen))
+
+    def project(values: Array) -> Array:
+        return np.asarray(values - level(values) * seen)
+
+    start, checked = time.perf_counter(), 0.0
+
+    def check(weights: Array) -> None:
+        nonlocal start, checked
+        if (elapsed := time.perf_counter() - start) < 1.02 * checked:
+            return
+        mean, checked = field_of(weights) + level(data - system(weights)), elapsed
+        if np.sqrt(np.mean((mean - exact) ** 2)) <= TOLERANCE * exact.std():
+            raise StopIteration
+        start = time.perf_counter() - elapsed
+
+    matrix = LinearOperator((len(data), len(data)), lambda w: project(system(w)), dtype=float)
+    try:
+        cg(matrix, project(data), rtol=1e-12, maxiter=20_000, callback=check)
+    except StopIteration:
+        return checked
+    raise RunError("SciPy's conjugate gradients did not reach the exact mean")

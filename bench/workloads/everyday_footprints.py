@@ -116,15 +116,12 @@ def run_space_time(setup: Setup) -> Iterator[Row]:
     reference = footprints.SpaceTime(*factors, problem.operator)
 
     def variances(totals: Array) -> Array:
-        return everyday.kept(
-            setup,
-            "totals",
-            [problem.data.round(10), totals],
-            lambda: np.array([reference.variance(total) for total in totals]),
-        )
+        return np.array([reference.variance(total) for total in totals])
 
-    mean, seconds = reference.mean(problem.data)
-    peer = Cost(seconds, 0)
+    mean = reference.mean(problem.data)
+    peer = Cost(
+        footprints.seconds_of_plain_iteration(*factors, problem.operator, problem.data, mean), 0
+    )
     yield Row("SciPy's CG, mean", peer)
     alone = problem.run()
     errors = dict(everyday.mean_error(result(setup, "mean"), mean))
@@ -139,12 +136,7 @@ def run_space_time(setup: Setup) -> Iterator[Row]:
         sparse.kron(sparse.identity(count // 10 + 1), block, "csr")[:count, :count]
     )
     cost = problem.run(noise=noise)
-    exact = everyday.kept(
-        setup,
-        "correlated",
-        [problem.data.round(10)],
-        lambda: footprints.SpaceTime(*factors, problem.operator, noise).mean(problem.data)[0],
-    )
+    exact = footprints.SpaceTime(*factors, problem.operator, noise).mean(problem.data)
     errors = dict(everyday.mean_error(result(setup, "mean"), exact))
     yield Row(
         "hcov, mean with noise in blocks", cost, None, errors, TOLERANCE, beside_mean(cost, 2)

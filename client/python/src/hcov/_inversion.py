@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from hcov._covariance import Covariance, model_of
 from hcov._encoder import Encoder
-from hcov._errors import InvalidArgumentError, require
+from hcov._errors import require
 from hcov._forward import Respondent
 from hcov._nonlinear import SEARCH_OPTIONS, Searching, search
 from hcov._posterior import Posterior, estimate
@@ -52,9 +52,7 @@ def invert(
     if respondent.kind or options.get("transform") is not None:
         return search(prior, request, encoder, values, respondent, options)
 
-    options.pop("transform", None)
     for name in SEARCH_OPTIONS & options.keys():
-        raise InvalidArgumentError(
-            f"{name}: it needs a transform; a linear inversion takes one step"
-        )
+        given = options.pop(name)  # type: ignore[misc]
+        require(given is None, f"{name}: it needs a transform; a linear inversion takes one step")
     return estimate(prior, request, encoder, values, options)
