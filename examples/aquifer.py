@@ -39,7 +39,7 @@ class Aquifer:
         self._fixed_heads = np.zeros(cells.size)
         self._fixed_heads[cells[:, 0]], self._fixed_heads[cells[:, -1]] = WEST_HEAD, EAST_HEAD
         # Each face lies between two cells.
-        identity = sparse.identity(cells.size, format="csr")
+        identity = sparse.eye_array(cells.size, format="csr")
         self._before: Any = identity[np.r_[cells[:, :-1].ravel(), cells[:-1].ravel()]]
         self._after: Any = identity[np.r_[cells[:, 1:].ravel(), cells[1:].ravel()]]
         self._across = self._after - self._before
@@ -49,7 +49,7 @@ class Aquifer:
         """Each face's conductance, and for each well all heads and their rise per unit of water."""
         resistivity = np.exp(-log_k)
         conductance = 2 / (self._before @ resistivity + self._after @ resistivity)
-        flow = (self._across.T @ sparse.diags_array(conductance) @ self._across).tocsr()
+        flow: Any = (self._across.T @ (self._across * conductance[:, None])).tocsr()
         sources = np.zeros((len(log_k), len(self.wells) + 1))
         sources[self.wells, np.arange(len(self.wells))] = 1
         sources[:, -1] = RECHARGE * CELL**2 - flow @ self._fixed_heads

@@ -1,5 +1,6 @@
 """N1 and N2: hcov's share of a Gauss-Newton step, on a grid and on a million scattered cells."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from statistics import median
@@ -12,9 +13,11 @@ import hcov
 from bench import everyday
 from bench.crosswell import Array
 from bench.everyday import TOLERANCE
-from bench.measure import CORES, Cost, Setup, serve
+from bench.measure import CORES, ROOT, Cost, Setup, serve
 from bench.report import Row
-from examples.aquifer import CELL, Aquifer
+
+sys.path.append(str(ROOT / "examples"))
+from aquifer import CELL, Aquifer
 
 AQUIFER_LENGTH, AQUIFER_NOISE = 200.0, 0.25
 SCATTERED_LENGTH, SCATTERED_NOISE, ROWS = 0.2, 1e-4, 300
@@ -67,7 +70,7 @@ def _scipy_steps(aquifer: Aquifer, heads: Array, watch: Stopwatch) -> Array:
         of_data, of_drift = linalg.cho_solve(factor, np.c_[data, seen]).T
         drift = seen @ of_data / (seen @ of_drift)
         field, before = drift + (of_data - drift * of_drift) @ cross, field
-        change = np.linalg.norm(field - before) / np.linalg.norm(field - field.mean())
+        change = float(np.std(field - before) / np.std(field))
         watch.lap()
     return field
 
@@ -117,7 +120,7 @@ def run_scattered(setup: Setup) -> Iterator[Row]:
 
     def jacobian(field: Array) -> Array:
         np.multiply(weights, np.exp(field), out=latest)
-        return np.divide(latest, latest.sum(axis=1, keepdims=True), out=latest)
+        return np.asarray(np.divide(latest, latest.sum(axis=1, keepdims=True), out=latest))
 
     data = everyday.noisy(
         forward(everyday.rough_field(points, SCATTERED_LENGTH) / 2), SCATTERED_NOISE

@@ -74,7 +74,7 @@ def _exact_means(problem: Problem, baseline: Sparse) -> dict[str, Array]:
     factor = linalg.cho_factor(near)
 
     def system(weights: Array) -> Array:
-        field = sum(own.apply(h.T @ weights) for own in priors.values())
+        field = np.sum([own.apply(h.T @ weights) for own in priors.values()], axis=0)
         return np.asarray(h @ field + baseline @ (baseline.T @ weights) + towers.NOISE * weights)
 
     exact = LinearOperator((count, count), system, dtype=float)
@@ -83,7 +83,7 @@ def _exact_means(problem: Problem, baseline: Sparse) -> dict[str, Array]:
     if failed:
         raise RunError("W9P: H Q Hᵀ is too far off to solve with")
     means = {name: own.apply(h.T @ weights) for name, own in priors.items()}
-    return means | {"baseline": baseline.T @ weights}
+    return means | {"baseline": np.asarray(baseline.T @ weights)}
 
 
 def run_sectors(setup: Setup) -> Iterator[Row]:
@@ -125,5 +125,6 @@ def run_fit(setup: Setup) -> Iterator[Row]:
         name: abs(values[names.index(name)] - true) / spreads[names.index(name)]
         for name, true in truth.items()
     }
-    note = f"errors in standard errors; {cost.seconds / alone.seconds:.0f} times the inversion; the bar is 40"
+    ratio = cost.seconds / alone.seconds
+    note = f"errors in standard errors; {ratio:.0f} times the inversion; the bar is 40"
     yield Row("hcov, fit of four parameters", cost, None, errors, 3, note)

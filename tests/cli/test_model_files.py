@@ -66,7 +66,8 @@ def exact():
     r = sparse.diags_array([0.01, 0.04, 0.01], offsets=[-1, 0, 1], shape=(20, 20)).tocsr()
     y = np.r_[5 + rng.standard_normal(61), rng.standard_normal(20)]
     arrays = {
-        "cells": places[:900], "sites": places[900:], "scale": scale[:900], "site_scale": 2 * scale[900:],
+        "cells": places[:900], "sites": places[900:], "scale": scale[:900],
+        "site_scale": 2 * scale[900:],
         "bias": np.eye(3) + 1, "ones": np.ones(3), "y": y[:61], "logs": y[61:], "hours": hours,
     }  # fmt: skip
     folder.mkdir()
@@ -163,7 +164,8 @@ def test_footprints_load_as_they_are_kept(hcov, timed):
     )
     Path("days.csv").write_text("day\n2020-02-28\n2020-02-29\n")
     run = hcov(
-        "invert --grid fp.nc --kernel nugget --operator fp.nc --obs obs.csv:ppb --obs-times obs.csv:when "
+        "invert --grid fp.nc --kernel nugget --operator fp.nc --obs obs.csv:ppb "
+        "--obs-times obs.csv:when "
         "--noise 0.1 --drift none" + " --times days.csv --time-kernel nugget" * timed
     )
     h = fp[::-1].reshape(20, 16).T

@@ -89,7 +89,7 @@ def draw_wanted(rng, prior, targets):
 
 
 def posterior_case(description, tolerance, ask, wanted, dense, data, covariance_of, blocks=()):
-    """`covariance_of(rows)` is the prior covariance of those targets. `blocks` are slices of them."""
+    """`covariance_of(rows)` is the prior covariance of those targets, and `blocks` slices them."""
     mean = dense.mean(data)
 
     def judge(got):

@@ -1,6 +1,7 @@
 """Sums and blocks of priors, structured noise and joint surveys."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -125,7 +126,7 @@ class Parts:
         ]
         self.names = [f"part{number}" for number in range(len(counts))]
         edges = np.cumsum([0, *(own.first.size for own in self.sums)])
-        self.blocks = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        self.blocks = [slice(a, b) for a, b in pairwise(edges)]
         self.size = edges[-1]
         units = [own.first.unit for own in self.sums]
         self.unit = np.vstack([np.pad(u, [(0, 0), (0, 3 - u.shape[1])]) for u in units])
@@ -198,7 +199,7 @@ def _draw_measurement(rng, prior, rows):
 
 
 def _with_sites(rng, prior, h, cross, psi):
-    """Adds values at places of the first part. Returns the measurement too, and what it sees of 1."""
+    """Adds values at places of the first part. Also returns the measurement, and its H 1."""
     own, rows = prior.sums[0], prior.blocks[0]
     places = own.first.space.place(
         rng.random((int(rng.integers(3, 60)), own.first.space.dimension))
@@ -232,7 +233,7 @@ def joint_inversion(rng, rows=None):
             np.r_[terms, psi.diagonal()[len(h) :]],
         )
     edges = np.cumsum([0, *counts])
-    noises = [_draw_noise(rng, psi[a:b, a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+    noises = [_draw_noise(rng, psi[a:b, a:b]) for a, b in pairwise(edges)]
     psi = psi + linalg.block_diag(*(matrix for _, matrix, _ in noises))
     system = precise.System(psi, seen, None if rows else terms)
     data, data_name = priors.draw_data(rng, psi, seen)

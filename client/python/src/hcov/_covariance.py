@@ -17,9 +17,9 @@ from hcov._enums import SOLVERS
 from hcov._errors import InvalidArgumentError, require
 from hcov._grid import Grid, Mask, decode_grid
 from hcov._model import Factors, Model, as_kernel, square
+from hcov._noise import Noise, NoiseLike
 from hcov._parts import MOST_TERMS, blocks_of, parts_of, scaled, sum_of, terms_of
 from hcov._reply import Reply, Report
-from hcov._noise import Noise, NoiseLike
 from hcov._survey import Mean, Survey, encode_mean, encode_survey
 from hcov.kernels import Kernel
 from hcov.v1 import eigenmodes_pb2, operator_pb2, published_pb2, sampling_pb2, solve_pb2

@@ -13,9 +13,9 @@ from hcov._encoder import Encoder, checked_name, copy_matrix
 from hcov._enums import ALGORITHMS
 from hcov._errors import ConflictError
 from hcov._listings import FilterSummary, decode_filter
-from hcov._reply import Reply, Report
 from hcov._measurements import Measured, Measurement
 from hcov._noise import Noise, NoiseLike
+from hcov._reply import Reply, Report
 from hcov._survey import Mean, encode_mean, encode_parts
 from hcov.v1 import filter_pb2
 

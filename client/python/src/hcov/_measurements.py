@@ -100,7 +100,7 @@ class Measured:
     def rows(self) -> int:
         piece = next(iter(self._pieces.values()))
         if isinstance(piece, Sites):
-            return piece._arrays["sites"].shape[0]
+            return int(piece._arrays["sites"].shape[0])
         return int((piece._endpoints if isinstance(piece, Rays) else piece).shape[0])
 
     @property

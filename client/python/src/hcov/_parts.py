@@ -54,7 +54,7 @@ def blocks_of(parts: Mapping[str, Model]) -> Model:
 
 
 def parts_of(model: Model) -> dict[str, Part]:
-    """The blocks of a model. Those of a sum are the sums of its terms' blocks, as far as these fit."""
+    """The blocks of a model. Those of a sum are the sums of its terms' blocks, where these fit."""
     if model.parts and not model.part_names:
         found: dict[str, Part] = {}
         for term in terms_of(model):

@@ -71,12 +71,12 @@ class Posterior:
             )
             if term.startswith(f"{name}.") or "." not in term
         ]
+        fields: dict[str, Any] = {
+            name: values[part.rows] for name, values in self._fields().items() if values is not None
+        }
         return replace(
             self,
-            **{
-                name: None if values is None else values[part.rows]
-                for name, values in self._fields().items()
-            },
+            **fields,
             aggregates=self.aggregates._of_part(name) if self.aggregates else None,
             drift={term.removeprefix(f"{name}."): self.drift[term] for _, term in terms},
             prior=with_model(part.model, self.prior._client),

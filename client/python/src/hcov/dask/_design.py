@@ -14,7 +14,7 @@ from hcov._errors import require
 from hcov._model import Model
 from hcov._reply import Report
 from hcov._survey import Survey
-from hcov.dask._cluster import Cluster, portable_model, on_own_server
+from hcov.dask._cluster import Cluster, on_own_server, portable_model
 
 # A server gives no more warnings than this in one call.
 _LARGEST_BATCH = 1000

@@ -19,7 +19,7 @@ from hcov._model import Model
 from hcov._posterior import Posterior, Wanted, complete, estimate
 from hcov._reply import Report
 from hcov._survey import Mean, Survey, encode_survey, require_survey
-from hcov.dask._cluster import MOST_VALUES, Cluster, portable_model, on_own_server
+from hcov.dask._cluster import MOST_VALUES, Cluster, on_own_server, portable_model
 from hcov.v1 import inversion_pb2
 
 

@@ -14,7 +14,7 @@ from hcov._encoder import Encoder, Sparse
 from hcov._errors import InvalidArgumentError, require
 from hcov._model import Model
 from hcov._reply import Report
-from hcov.dask._cluster import MOST_VALUES, Cluster, portable_model, on_own_server
+from hcov.dask._cluster import MOST_VALUES, Cluster, on_own_server, portable_model
 from hcov.v1 import array_pb2, operator_pb2
 
 # Each request names all the pieces after its own.
