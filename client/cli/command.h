@@ -34,6 +34,13 @@ class Arguments {
   const Values& values() const { return values_; }
   void Add(const std::string& name, std::string value) { values_.emplace(name, std::move(value)); }
 
+  /// The same, less one option.
+  Arguments Without(const std::string& name) const {
+    Arguments rest = *this;
+    rest.values_.erase(name);
+    return rest;
+  }
+
   /// Those of a model file of one kind: "part", "term", "survey" or "tables". Their keys have
   /// dashes before them, as options do.
   std::vector<const Arguments*> Sections(const std::string& kind) const;

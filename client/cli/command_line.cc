@@ -47,6 +47,11 @@ void AddCommand(CLI::App& app, const Command& command) {
   if (CLI::Option* explain = parser->get_option_no_throw("--explain")) {
     explain->each([parser](const std::string&) { parser->get_option("--out")->required(false); });
   }
+  if (CLI::Option* series = parser->get_option_no_throw("--series")) {
+    series->each([parser](const std::string&) {
+      if (CLI::Option* single = parser->get_option_no_throw("--obs")) single->required(false);
+    });
+  }
   if (CLI::Option* config = parser->get_option_no_throw("--config")) {
     config->each([parser](const std::string&) {
       for (CLI::Option* option : parser->get_options()) option->required(false);

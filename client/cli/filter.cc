@@ -3,6 +3,7 @@
 #include "client/cli/connection.h"
 #include "client/cli/display.h"
 #include "client/cli/filter_options.h"
+#include "client/cli/filter_results.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
@@ -28,7 +29,12 @@ Prior PriorOf(const client::FilterSummary& filter) {
   if (!axes.empty()) prior.geometry.grid.emplace(std::move(axes));
   prior.unknowns.size = filter.unknowns;
   prior.geometry.size = prior.geometry.grid ? prior.geometry.grid->size() : filter.unknowns;
-  if (filter.unknowns > prior.geometry.size) prior.times = filter.unknowns / prior.geometry.size;
+  prior.points = prior.geometry.size;
+  if (filter.unknowns > prior.points) prior.times = filter.unknowns / prior.points;
+  if (prior.geometry.grid && prior.times == 0) {
+    prior.unknowns = CellsOf(*prior.geometry.grid);
+    prior.unknowns.noun = "unknowns";
+  }
   return prior;
 }
 
@@ -41,7 +47,7 @@ void PrintState(const client::FilterResult& result, const Inputs& inputs) {
 
 void Create(const Arguments& arguments, const Connection& service) {
   Inputs inputs(arguments);
-  const Prior prior = ReadPrior(inputs, service);
+  const Prior prior = ReadProcess(inputs, service);
   client::FilterSetup setup;
   const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
   setup.noise = ReadNoise(inputs, observations, {});
@@ -54,44 +60,55 @@ void Create(const Arguments& arguments, const Connection& service) {
   PrintState(result, inputs);
 }
 
-/// Returns the series, and sets the H and R that were given for it.
-Matrix ReadSteps(Inputs& inputs, const client::FilterSummary& filter,
-                 client::StepOptions& options) {
+/// Returns the series, and sets what else was given for it.
+Steps ReadSteps(Inputs& inputs, const client::FilterSummary& filter, client::StepOptions& options) {
   const Arguments& arguments = inputs.arguments();
   Count observations = {filter.observations, "observations of the filter"};
   if (!arguments.AtMostOneOf({"--operator", "--rays"}).empty()) {
     observations = ReadMeasurement(inputs, PriorOf(filter), options.measurement.emplace());
   }
-  Matrix series =
+  Steps steps =
       arguments.OneOf({"--obs", "--series"}) == "--series"
           ? ReadSeries(inputs, observations)
-          : Matrix(inputs.Column("--obs", observations, /*allow_missing=*/true).transpose());
+          : Steps{inputs.Column("--obs", observations, /*allow_missing=*/true).transpose()};
   if (!arguments.AtMostOneOf({"--noise", "--noise-sd"}).empty() ||
       arguments.Has("--noise-kernel")) {
-    options.noise = ReadSeriesNoise(inputs, observations, series);
+    options.noise = ReadSeriesNoise(inputs, observations, steps.series);
   }
-  return series;
+  ReadSchedule(inputs, PriorOf(filter), steps);
+  if (arguments.AtMostOneOf({"--times", "--time"}) == "--time") {
+    const client::Moment time = ReadMoment(arguments, "--time");
+    steps.schedule.times = Vector::Constant(1, time.value);
+    steps.schedule.dated = time.is_date;
+  }
+  options.schedule = steps.schedule;
+  return steps;
 }
 
 void Step(const Arguments& arguments, const Connection& service) {
   std::optional<Outputs> outputs;
   if (arguments.Has("--out")) outputs.emplace(arguments);
-  for (const char* option : {"--variance", "--format", "--plot", "--plot-depth"}) {
+  for (const char* option : {"--variance", "--innovations", "--aggregate", "--regions", "--areas",
+                             "--area-factor", "--format", "--plot", "--plot-depth"}) {
     Require(outputs || !arguments.Has(option), "{} needs --out", option);
   }
   const std::optional<Index> number = arguments.Integer("--step", 1);
   Inputs inputs(arguments);
   const client::FilterSummary filter = service->FindFilter(arguments.Text(kName));
-  if (outputs) outputs->Locate(PriorOf(filter));
-  client::StepOptions options;
-  options.outputs = {.mean = outputs.has_value(), .variance = arguments.Has("--variance")};
-  const Matrix series = ReadSteps(inputs, filter, options);
+  client::StepOptions options = {.outputs = {.mean = false}};
+  std::optional<FilterResults> results;
+  if (outputs) {
+    outputs->Locate(PriorOf(filter));
+    options.outputs = results.emplace(inputs, PriorOf(filter), *outputs).wanted();
+  }
+  const Steps steps = ReadSteps(inputs, filter, options);
 
-  const client::FilterResult result = service->StepFilter(
-      filter.name, number.value_or(filter.step + 1), series, options, ProgressBar().CallOptions());
-  if (!outputs) return PrintState(result, inputs);
+  const client::FilterResult result =
+      service->StepFilter(filter.name, number.value_or(filter.step + 1), steps.series, options,
+                          ProgressBar().CallOptions());
+  if (!results) return PrintState(result, inputs);
   try {
-    FinishFilter(result, /*ahead=*/0, inputs, *outputs);
+    results->Finish(result, /*ahead=*/0, steps.dates);
   } catch (const std::exception&) {
     // Else the user would run it again, and count the same data twice.
     PrintWarnings({fmt::format("the filter did reach step {}; 'hcov filter read' gives its fields",
@@ -103,11 +120,13 @@ void Step(const Arguments& arguments, const Connection& service) {
 void Read(const Arguments& arguments, const Connection& service) {
   Outputs outputs(arguments);
   const Index ahead = arguments.Integer("--ahead", 0).value_or(0);
-  outputs.Locate(PriorOf(service->FindFilter(arguments.Text(kName))));
-  const client::FilterResult result =
-      service->ReadFilter(arguments.Text(kName), {.variance = arguments.Has("--variance")}, ahead,
-                          ProgressBar().CallOptions());
-  FinishFilter(result, ahead, Inputs(arguments), outputs);
+  const Prior prior = PriorOf(service->FindFilter(arguments.Text(kName)));
+  outputs.Locate(prior);
+  Inputs inputs(arguments);
+  FilterResults results(inputs, prior, outputs);
+  results.Finish(service->ReadFilter(arguments.Text(kName), results.wanted(), ahead,
+                                     ProgressBar().CallOptions()),
+                 ahead);
 }
 
 void List(const Arguments& arguments, const Connection& service) {
@@ -159,12 +178,11 @@ Command FilterCommand() {
        {"--obs", "T", "The observations of one step; NaN or an empty cell is a missing one"},
        SeriesOption(),
        {"--step", "N", "The first one's number (default: the next); with it a rerun counts once"},
-       FilterVarianceOption()}};
+       {"--time", "TIME", "The time or date of one step"}}};
   OptionGroup measurement = MeasurementOptions("the filter's own noise");
   measurement.title = "For these steps only, in place of the filter's own";
-  const OptionGroup read = {
-      "Fields",
-      {name, {"--ahead", "N", "Forecast this many steps without data"}, FilterVarianceOption()}};
+  const OptionGroup read = {"Fields",
+                            {name, {"--ahead", "N", "Forecast this many steps without data"}}};
   const OptionGroup list = {
       "Options",
       {{kName, "TEXT", "Only this filter"}, {"--json", "", "Print JSON rather than a table"}}};
@@ -178,9 +196,12 @@ Command FilterCommand() {
           "    --kernel 'exponential(length=5,variance=1e-4)' --rays rays.csv --noise-sd 0.01",
           Create),
       Subcommand("step", "Give a filter the data of one step or more",
-                 {step, measurement, OptionalFiles()}, " --step 1 --obs day1.csv:time", Step),
+                 {step, measurement, ScheduleOptions(), FilterResultOptions(/*takes_steps=*/true),
+                  OptionalFiles()},
+                 " --step 1 --obs day1.csv:time", Step),
       Subcommand("read", "Write a filter's mean and variance, or a forecast",
-                 {read, CommonOptions()}, " --ahead 5 --variance --out out", Read),
+                 {read, FilterResultOptions(/*takes_steps=*/false), CommonOptions()},
+                 " --ahead 5 --variance --out out", Read),
       Subcommand("list", "List your filters", {list}, " --json", List),
       Subcommand("delete", "Delete a filter", {{"Options", {name}}}, "", Delete)};
   return filter;

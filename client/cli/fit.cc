@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "client/cli/connection.h"
+#include "client/cli/filter_options.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
@@ -147,7 +148,8 @@ void WriteParameters(Outputs& outputs, const std::vector<client::FittedParameter
   outputs.Record("on_bound", std::move(on_bound));
 }
 
-void WriteValidation(Outputs& outputs, const client::CrossValidation& validation, Index present) {
+void WriteValidation(Outputs& outputs, const client::CrossValidation& validation, Index present,
+                     bool is_series) {
   outputs.Write("residuals", validation.residuals, {"residual", "standardized"});
   outputs.Record("cv_folds", validation.folds);
   outputs.Record("cv_rms_error", validation.rms_error);
@@ -161,8 +163,9 @@ void WriteValidation(Outputs& outputs, const client::CrossValidation& validation
     outputs.Summarize("validation", "none");
     return;
   }
-  const std::string scheme =
+  std::string scheme =
       validation.folds == present ? "leave-one-out" : fmt::format("{} folds", validation.folds);
+  if (is_series) scheme = "each step from those before";
   outputs.Summarize("validation", fmt::format("{}, on {} observations", scheme, validated));
   outputs.Summarize("", fmt::format("error: {:.6g} RMS, {:.6g} mean absolute", validation.rms_error,
                                     validation.mean_absolute_error));
@@ -172,19 +175,57 @@ void WriteValidation(Outputs& outputs, const client::CrossValidation& validation
                                     100 * validation.coverage));
 }
 
+OptionGroup SeriesOptions() {
+  OptionGroup group = DynamicsOptions();
+  group.title = "A series, to fit the process noise Q of a Kalman filter (--times are its steps')";
+  std::erase_if(group.options, [](const Option& option) {
+    return option.name == "--prior-mean" || option.name == "--algorithm";
+  });
+  group.options.insert(group.options.begin(), SeriesOption());
+  return group;
+}
+
+// A fit, and what its results say of the inputs.
+struct Fitted {
+  client::FitResult result;
+  Prior prior;
+  client::Noise noise;
+  Index present = 0;
+  bool at_points = false;
+};
+
+Fitted FitSeries(Inputs& inputs, const Connection& service) {
+  const Arguments& arguments = inputs.arguments();
+  for (const char* option : {"--obs", "--obs-times", "--sites", "--drift", "--folds"}) {
+    arguments.AtMostOneOf({"--series", option});
+  }
+  const auto [prior, setup, steps] = ReadFilterProblem(inputs, service);
+  return {service->FitFilter(prior.model, setup, steps.series, steps.schedule,
+                             arguments.List("--fix"), ProgressBar().CallOptions()),
+          prior, setup.noise, steps.series.array().isFinite().count()};
+}
+
+Fitted FitObservations(Inputs& inputs, const Connection& service) {
+  const Arguments& arguments = inputs.arguments();
+  for (const Option& option : SeriesOptions().options) {
+    Require(!arguments.Has(option.name), "{} needs --series", option.name);
+  }
+  client::FitOptions options = {.fixed = arguments.List("--fix"),
+                                .folds = arguments.Integer("--folds", 2).value_or(0)};
+  const Prior prior = ReadModel(inputs, service);
+  const Vector observations = ReadData(inputs, prior, options);
+  return {service->Fit(prior.model, observations, options, ProgressBar().CallOptions()), prior,
+          options.noise, observations.array().isFinite().count(), !options.measurement};
+}
+
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
-  client::FitOptions options = {.fixed = arguments.List("--fix"),
-                                .folds = arguments.Integer("--folds", 2).value_or(0)};
   const Connection service(arguments);
-  const Prior prior = ReadModel(inputs, service);
-  const Vector observations = ReadData(inputs, prior, options);
+  const bool is_series = arguments.Has("--series");
+  const auto [result, prior, noise, present, at_points] =
+      is_series ? FitSeries(inputs, service) : FitObservations(inputs, service);
 
-  const client::FitResult result =
-      service->Fit(prior.model, observations, options, ProgressBar().CallOptions());
-
-  const Index present = observations.array().isFinite().count();
   outputs.Summarize("fit", fmt::format("{} observations, {} evaluation{}", present,
                                        result.evaluations, result.evaluations == 1 ? "" : "s"));
   outputs.Record("kernel", result.kernel);
@@ -197,20 +238,23 @@ void Run(const Arguments& arguments) {
       !arguments.Sections("survey").empty()) {
     WriteTerms(outputs, "noise", result.noise_terms);
   } else {
-    WriteNoise(outputs, options.noise,
+    WriteNoise(outputs, noise,
                result.noise_terms.empty() ? result.noise : result.noise_terms[0].multiple);
   }
-  outputs.Summarize("likelihood", fmt::format("{:.4f} (log, restricted)", result.log_likelihood));
+  outputs.Summarize("likelihood", fmt::format("{:.4f} (log{})", result.log_likelihood,
+                                              is_series ? "" : ", restricted"));
   outputs.Record("log_likelihood", result.log_likelihood);
   outputs.Record("evaluations", std::int64_t{result.evaluations});
   WriteParameters(outputs, result.parameters);
-  outputs.WriteDrift(result.drift, result.report.drift_names);
-  outputs.Record("drift_names", result.report.drift_names);
-  outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
-  WriteValidation(outputs, result.validation, present);
+  if (!is_series) {
+    outputs.WriteDrift(result.drift, result.report.drift_names);
+    outputs.Record("drift_names", result.report.drift_names);
+    outputs.Summarize("drift", DescribeDrift(result.drift, result.report));
+  }
+  WriteValidation(outputs, result.validation, present, is_series);
   // A ray has no one place, so those residuals go by row.
   outputs.Plot("residuals", result.validation.residuals.col(1),
-               options.measurement ? Geometry() : prior.geometry, "Standardized residuals");
+               at_points ? prior.geometry : Geometry(), "Standardized residuals");
   outputs.Summarize(result.report);
   outputs.Finish(result.report, inputs);
 }
@@ -245,7 +289,7 @@ Command FitCommand() {
        {"--folds", "K", "Cross-validate in K folds (default: leave one out where it can)"}}};
   return {"fit",
           "Fit a kernel and the noise to data, by restricted maximum likelihood",
-          {KernelOptions(), DataOptions(), own, CommonOptions(), ServerOptions()},
+          {KernelOptions(), DataOptions(), own, SeriesOptions(), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

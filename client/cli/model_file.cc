@@ -204,7 +204,8 @@ Arguments WithModelFile(Arguments typed, const Command& command, const std::vect
   Arguments merged = reader.Read(std::move(typed));
   for (const OptionGroup& group : command.groups) {
     for (const Option& option : group.options) {
-      const bool is_excused = (option.name == "--obs" && !merged.Sections("survey").empty()) ||
+      const bool is_excused = (option.name == "--obs" &&
+                               (!merged.Sections("survey").empty() || merged.Has("--series"))) ||
                               (option.name == "--out" && merged.Has("--explain"));
       Require(!option.required || is_excused || merged.Has(option.name),
               "{} is required, here or in {}", option.name, merged.Text("--config"));

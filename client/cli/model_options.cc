@@ -129,20 +129,10 @@ Index ReadTimeFactor(Inputs& inputs, Prior& prior) {
   Require(!has_kernel || arguments.Has("--times"), "--time-kernel needs --times");
   Count count = {0, "times"};
   if (arguments.Has("--times")) {
-    Table table = inputs.Read("--times");
-    prior.geometry.dated = table.has_dates;
-    const Matrix times = ToDense(arguments.Text("--times"), std::move(table));
-    if (times.rows() != 1 && times.cols() != 1) {
-      inputs.RefuseShape("--times", times.rows(), times.cols(),
-                         "it must have one column: choose it with FILE:COLUMN");
-    }
-    time.times = prior.time_values = times.reshaped();
-    count.size = times.size();
-    if (prior.geometry.dated) prior.unknowns.dates = times.reshaped();
-    if (LookLikeDates(times)) {
-      inputs.Warn(
-          fmt::format("--times: {} was read as a number; write a date as 2020-01-31", times(0, 0)));
-    }
+    std::tie(prior.time_values, prior.geometry.dated) = ReadTimes(inputs);
+    time.times = prior.time_values;
+    count.size = prior.time_values.size();
+    if (prior.geometry.dated) prior.unknowns.dates = prior.time_values;
   }
   if (has_kernel) {
     time.kernel = arguments.Text("--time-kernel");
@@ -227,6 +217,21 @@ Prior ReadOwnPrior(Inputs& inputs) {
 }
 
 }  // namespace
+
+std::pair<Vector, bool> ReadTimes(Inputs& inputs) {
+  Table table = inputs.Read("--times");
+  const bool dated = table.has_dates;
+  const Matrix times = ToDense(inputs.arguments().Text("--times"), std::move(table));
+  if (times.rows() != 1 && times.cols() != 1) {
+    inputs.RefuseShape("--times", times.rows(), times.cols(),
+                       "it must have one column: choose it with FILE:COLUMN");
+  }
+  if (LookLikeDates(times)) {
+    inputs.Warn(
+        fmt::format("--times: {} was read as a number; write a date as 2020-01-31", times(0, 0)));
+  }
+  return {times.reshaped(), dated};
+}
 
 Option GridOption() {
   return {"--grid", "AXES",

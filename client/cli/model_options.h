@@ -66,6 +66,9 @@ bool HasMembers(const Arguments& arguments);
 /// For a prior without either.
 Prior ReadSinglePrior(Inputs& inputs, const Connection& service);
 
+/// The column of --times, and whether it holds dates. Those are in days since 1970-01-01.
+std::pair<Vector, bool> ReadTimes(Inputs& inputs);
+
 /// A value per point, from a table of those or, with a grid, from a map of all its cells.
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,
                     bool allow_missing, Names* names = nullptr);

@@ -157,6 +157,16 @@ void Outputs::ShowField(const std::string& name, const Field& field, plot::Palet
   }
 }
 
+// Parts, and unknowns that have times of their own, lie on no one map.
+HistoryFile Outputs::BeginHistory(const std::string& name) {
+  return {folder_, name,
+          files_.format() == ResultFiles::Format::kNpy || !parts_.empty() || time_.count > 0};
+}
+
+void Outputs::FinishHistory(HistoryFile& history, const std::string& title, const TimeAxis& times) {
+  history.Finish(files_, title, DomainOf(geometry_, times));
+}
+
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
                    const std::string& title, plot::Palette palette) {
   const Index times = CountTimes(geometry, values.size());

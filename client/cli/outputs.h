@@ -6,6 +6,7 @@
 
 #include "client/cli/model_options.h"
 #include "client/cli/report.h"
+#include "client/formats/history_file.h"
 #include "client/formats/plot/scale.h"
 #include "client/formats/result_files.h"
 
@@ -42,6 +43,9 @@ class Outputs {
   /// column.
   void ShowField(const std::string& name, const Field& field,
                  plot::Palette palette = plot::Palette::kViridis);
+  /// For a result with a field per step. Call FinishHistory once it has them all.
+  HistoryFile BeginHistory(const std::string& name);
+  void FinishHistory(HistoryFile& history, const std::string& title, const TimeAxis& times);
   /// Only draws, and only with --plot. Of a field at several times it draws the mean over time.
   void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);

@@ -13,7 +13,7 @@ namespace {
 
 constexpr const char* kTimes = "--obs-times";
 
-Vector ReadTimes(Inputs& inputs) {
+Vector ReadObservationTimes(Inputs& inputs) {
   const Matrix table = inputs.Dense(kTimes);
   if (table.cols() == 1) return table;
   if (table.cols() != 2) {
@@ -58,7 +58,7 @@ Vector Averaged(const Vector& values, const Vector& times, const Vector& starts)
 Vector ReadValues(Inputs& inputs, Measured& measured) {
   Require(inputs.arguments().Has("--obs"), "--obs is required");
   if (inputs.arguments().Has(kTimes)) {
-    const Vector times = ReadTimes(inputs);
+    const Vector times = ReadObservationTimes(inputs);
     if (measured.times.size() > 1) {
       const Vector values =
           inputs.Column("--obs", {times.size(), "rows of --obs-times"}, /*allow_missing=*/true);

@@ -1,5 +1,6 @@
 #include <algorithm>
 
+#include "client/cpp/internal/filter_messages.h"
 #include "client/cpp/internal/transport.h"
 #include "hcov/detail/client/client.h"
 #include "hcov/v1/fit.pb.h"
@@ -57,6 +58,25 @@ FitResult DecodeFit(const v1::FitSummary& summary) {
   return result;
 }
 
+template <typename Response>
+FitResult ComputeFit(Link& link, const Invocation& invocation) {
+  Assembler<Vector> drift;
+  Assembler<Matrix> residuals;
+  v1::FitSummary summary;
+  const auto collect = [&](const auto& event) {
+    if (event.has_drift()) drift.Add(event.drift());
+    if (event.has_residuals()) residuals.Add(event.residuals());
+    if (event.has_summary()) summary = event.summary();
+  };
+  Report report = Compute<Response>(link, invocation, collect, drift, residuals);
+  report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
+  FitResult result = DecodeFit(summary);
+  result.drift = drift.Take();
+  result.validation.residuals = residuals.Take();
+  result.report = std::move(report);
+  return result;
+}
+
 }  // namespace
 
 Model Refitted(Model model, const std::vector<FittedTerm>& terms) {
@@ -90,23 +110,20 @@ FitResult Client::Fit(const Model& model, const Eigen::Ref<const Vector>& observ
   EncodeOptions(options, encoder, request);
   const Eigen::Ref<const Matrix> column = observations;
   encoder.EncodeOperand(column, *request.mutable_observations());
+  return ComputeFit<v1::FitResponse>(*link_, {"Fit", request, encoder, call});
+}
 
-  Assembler<Vector> drift;
-  Assembler<Matrix> residuals;
-  v1::FitSummary summary;
-  const auto collect = [&](const auto& event) {
-    if (event.has_drift()) drift.Add(event.drift());
-    if (event.has_residuals()) residuals.Add(event.residuals());
-    if (event.has_summary()) summary = event.summary();
-  };
-  Report report =
-      Compute<v1::FitResponse>(*link_, {"Fit", request, encoder, call}, collect, drift, residuals);
-  report.drift_names.assign(summary.drift_names().begin(), summary.drift_names().end());
-  FitResult result = DecodeFit(summary);
-  result.drift = drift.Take();
-  result.validation.residuals = residuals.Take();
-  result.report = std::move(report);
-  return result;
+FitResult Client::FitFilter(const Model& model, const FilterSetup& setup,
+                            const Eigen::Ref<const Matrix>& series, const Schedule& schedule,
+                            const std::vector<std::string>& fixed, const CallOptions& call) const {
+  Encoder encoder;
+  v1::FitFilterRequest request;
+  encoder.Encode(model, *request.mutable_model());
+  Encode(setup, encoder, *request.mutable_setup());
+  Encode(schedule, encoder, *request.mutable_schedule());
+  encoder.EncodeOperand(series, *request.mutable_series());
+  for (const std::string& name : fixed) request.add_fixed(CheckedText("fixed", name));
+  return ComputeFit<v1::FitFilterResponse>(*link_, {"FitFilter", request, encoder, call});
 }
 
 }  // namespace hcov::client

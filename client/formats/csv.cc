@@ -69,15 +69,6 @@ std::vector<std::string> IsoDates(const Vector& days) {
   return dates;
 }
 
-std::vector<std::string> TimeCells(const TimeAxis& time) {
-  if (time.dated) return IsoDates(time.values);
-  std::vector<std::string> cells(time.count);
-  for (Index t = 0; t < time.count; ++t) {
-    AppendNumber(cells[t], time.values.size() > 0 ? time.values[t] : static_cast<double>(t + 1));
-  }
-  return cells;
-}
-
 void AppendCoordinates(std::string& line, const Domain& domain, Index point) {
   if (domain.grid != nullptr) {
     Index cell = domain.cells != nullptr ? (*domain.cells)[point] : point;
@@ -118,6 +109,15 @@ void WriteCsv(const std::string& path, const std::vector<std::string>& names, Co
   file.Close();
 }
 
+std::vector<std::string> TimeCells(const TimeAxis& time) {
+  if (time.dated) return IsoDates(time.values);
+  std::vector<std::string> cells(time.count);
+  for (Index t = 0; t < time.count; ++t) {
+    AppendNumber(cells[t], time.values.size() > 0 ? time.values[t] : static_cast<double>(t + 1));
+  }
+  return cells;
+}
+
 void WriteCsv(const std::string& path, const Field& field, const Domain& domain) {
   const TimeAxis& time = domain.time;
   std::vector<std::string> names = domain.AxisNames();
@@ -130,6 +130,7 @@ void WriteCsv(const std::string& path, const Field& field, const Domain& domain)
   const std::vector<std::string> times = TimeCells(time);
   std::string line;
   for (Index row = 0; row < field.values.rows(); ++row) {
+    if (field.on_layer && row % domain.size == 0) field.on_layer();
     AppendCoordinates(line, domain, row % domain.size);
     if (time.count > 0) (line += times[row / domain.size]) += ',';
     for (const double value : field.values.row(row)) AppendCell(line, value);

@@ -21,4 +21,7 @@ void WriteCsv(const std::string& path, const std::vector<std::string>& names, Co
 /// Each row has its coordinates and its time, as far as they are known, and then its values.
 void WriteCsv(const std::string& path, const Field& field, const Domain& domain);
 
+/// Each time as a table shows it.
+std::vector<std::string> TimeCells(const TimeAxis& time);
+
 }  // namespace hcov

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -38,6 +39,8 @@ struct Field {
   ConstMatrixRef values;
   /// What a column is, such as "draw". Empty if there can be only one.
   std::string column_noun = {};
+  /// If set, it is called as each time is read.
+  std::function<void()> on_layer = nullptr;
 };
 
 /// One column at one time. On a grid it has a value for every cell: `fill` for those left out.

@@ -47,6 +47,10 @@ InputFile::~InputFile() {
   if (!mapped_.empty()) munmap(const_cast<char*>(mapped_.data()), mapped_.size());
 }
 
+void InputFile::Release() const {
+  if (!mapped_.empty()) madvise(const_cast<char*>(mapped_.data()), mapped_.size(), MADV_DONTNEED);
+}
+
 OutputFile::OutputFile(std::string path)
     : path_(std::move(path)), file_(std::fopen(path_.c_str(), "wb")) {
   if (file_ == nullptr) ThrowLastError();
@@ -59,6 +63,10 @@ OutputFile::~OutputFile() {
 void OutputFile::Write(std::string_view bytes) {
   if (bytes.empty()) return;
   if (std::fwrite(bytes.data(), 1, bytes.size(), file_) != bytes.size()) ThrowLastError();
+}
+
+void OutputFile::Seek(std::size_t offset) {
+  if (fseeko(file_, static_cast<off_t>(offset), SEEK_SET) != 0) ThrowLastError();
 }
 
 void OutputFile::Close() {

@@ -15,6 +15,8 @@ class InputFile {
   InputFile(const InputFile&) = delete;
   InputFile& operator=(const InputFile&) = delete;
 
+  /// Gives back the memory of what has been read. It is read again when it is needed.
+  void Release() const;
   std::string_view bytes() const { return mapped_.empty() ? copied_ : mapped_; }
 
  private:
@@ -31,6 +33,8 @@ class OutputFile {
   OutputFile& operator=(const OutputFile&) = delete;
 
   void Write(std::string_view bytes);
+  /// The next Write goes there.
+  void Seek(std::size_t offset);
   void Close();
 
  private:

@@ -159,17 +159,21 @@ NpyArray ParseNpyArray(const std::string& path, std::string_view bytes) {
   return array;
 }
 
-void WriteNpy(const std::string& path, ConstMatrixRef values) {
-  const std::string shape = values.cols() == 1
-                                ? fmt::format("{},", values.rows())
-                                : fmt::format("{}, {}", values.rows(), values.cols());
+std::string NpyHeader(Index rows, std::optional<Index> columns) {
+  const std::string shape =
+      columns ? fmt::format("{}, {}", rows, *columns) : fmt::format("{},", rows);
   // 10 bytes of preamble and 118 of dictionary align the data to 64 bytes.
   constexpr char kDictionaryBytes = 118;
   const std::string dictionary =
       fmt::format("{{'descr': '<f8', 'fortran_order': False, 'shape': ({}), }}", shape);
+  return std::string(kMagic) + std::string{1, 0, kDictionaryBytes, 0} +
+         fmt::format("{:<{}}\n", dictionary, kDictionaryBytes - 1);
+}
+
+void WriteNpy(const std::string& path, ConstMatrixRef values) {
   OutputFile file(path);
-  file.Write(std::string(kMagic) + std::string{1, 0, kDictionaryBytes, 0});
-  file.Write(fmt::format("{:<{}}\n", dictionary, kDictionaryBytes - 1));
+  file.Write(
+      NpyHeader(values.rows(), values.cols() == 1 ? std::nullopt : std::optional(values.cols())));
   if (values.cols() == 1) {
     file.Write(BytesIn(values.data(), values.rows()));
   } else {

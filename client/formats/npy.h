@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -20,6 +21,9 @@ struct NpyArray {
 
 /// Reads an array of any shape, also an empty one.
 NpyArray ParseNpyArray(const std::string& path, std::string_view bytes);
+
+/// What comes before the float64 values of an array, row by row. A vector has no `columns`.
+std::string NpyHeader(Index rows, std::optional<Index> columns);
 
 /// Writes float64. One column becomes a 1-D array.
 void WriteNpy(const std::string& path, ConstMatrixRef values);

@@ -27,6 +27,7 @@ class ResultFiles {
   /// For what is no field. `columns` are for the formats that name them.
   void WriteArray(const std::string& name, ConstMatrixRef values,
                   const std::vector<std::string>& columns);
+  Format format() const { return format_; }
   /// Whether WriteArray writes CSV.
   bool has_text_arrays() const { return format_ != Format::kNpy && format_ != Format::kNetcdf; }
 

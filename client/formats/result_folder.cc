@@ -45,6 +45,11 @@ std::string ResultFolder::Stage(const std::string& name) {
   return staging_ / name;
 }
 
+std::string ResultFolder::Scratch(const std::string& name) {
+  if (staging_.empty()) MakeStaging();
+  return staging_ / name;
+}
+
 void ResultFolder::Commit() {
   for (const std::string& name : names_) fs::rename(staging_ / name, folder_ / name);
   created_.clear();

@@ -23,6 +23,9 @@ class ResultFolder {
   /// Where to write the file that Commit() will move into the folder as `name`.
   std::string Stage(const std::string& name);
 
+  /// Where to write a file that ends with the run.
+  std::string Scratch(const std::string& name);
+
   /// Moves the files in, in the order of their staging.
   void Commit();
 

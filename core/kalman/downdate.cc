@@ -37,19 +37,23 @@ Matrix MixedProduct(const Covariance& prior, const MeasurementMatrix& measuremen
 
 // The H and R of some steps, and what all those steps need of Q.
 struct Downdate::Survey {
-  Survey(const Covariance& prior, const MeasurementMatrix& h, const Noise& r,
-         const Context& context)
-      : measurement(h),
-        noise(r),
-        cross(MixedProduct(prior, h, Matrix::Identity(h.rows(), h.rows()), context)),
-        signal(Multiply(h, cross)),
-        reach(prior.exact(), h, AllIndices(h.rows())) {}
+  Survey(const WalkModel& model, const MeasurementMatrix& h, const Noise& r, const Context& context)
+      : measurement(h), noise(r), reach(model.basis->prior().exact(), h, AllIndices(h.rows())) {
+    const Matrix identity = Matrix::Identity(h.rows(), h.rows());
+    cross = MixedProduct(model.basis->prior(), h, identity, context);
+    signal = Multiply(h, cross);
+    if (!model.initial) return;
+    initial_cross = MixedProduct(model.initial->prior(), h, identity, context);
+    initial_signal = Multiply(h, initial_cross);
+  }
 
   MeasurementMatrix measurement;
   const Noise& noise;
-  Matrix cross;   // Q Hᵀ
-  Matrix signal;  // H Q Hᵀ
   Reach reach;
+  Matrix cross;          // Q Hᵀ
+  Matrix signal;         // H Q Hᵀ
+  Matrix initial_cross;  // The same for C, if there is one.
+  Matrix initial_signal;
 };
 
 Downdate::Downdate(std::shared_ptr<const WalkModel> model, double scale, Vector mean, Matrix factor,
@@ -112,39 +116,47 @@ std::shared_ptr<const Filter> Downdate::Advance(const FilterSteps& steps,
   const WalkBasis& basis = *model_->basis;
   CheckWalkSteps(basis, steps);
   if (steps.measurement != nullptr) ColumnWeights(*steps.measurement, mean_.size());
-  const Survey survey(basis.prior(),
+  const Survey survey(*model_,
                       steps.measurement != nullptr ? *steps.measurement : basis.measurement(),
                       steps.noise != nullptr ? *steps.noise : basis.noise(), context);
   const auto next = std::make_shared<Downdate>(*this);
   for (Index t = 0; t < steps.series.rows(); ++t) {
     context.Report("filtering", static_cast<double>(t) / static_cast<double>(steps.series.rows()));
-    const Vector data = steps.series.row(t);
-    const Indices present = PresentObservations(data);
-    next->scale_ += 1;
-    if (!present.empty()) next->Update(survey, data, present, context);
+    next->scale_ += steps.Interval(t);
+    next->Force(steps.Forcing(t, model_->forcing));
+    next->Update(survey, steps.Slice(t, 1, steps.log), context);
     if (next->rank() > RankToRecompress(next->compressed_rank_)) next->Recompress(context);
   }
   return next;
 }
 
+void Downdate::Force(const Vector& change) {
+  if (change.size() > 0) mean_ += change;
+}
+
 // With H P Hᵀ + R = L Lᵀ, U gains the columns P Hᵀ L⁻ᵀ, which are also the gain for L⁻¹ r.
-void Downdate::Update(const Survey& survey, const Vector& data, const Indices& present,
-                      const Context& context) {
+void Downdate::Update(const Survey& survey, const FilterSteps& step, const Context& context) {
+  const Indices present = ObservedAt(step.series, 0);
+  if (present.empty()) return;
   const Index count = std::ssize(present);
   const Matrix seen = Multiply(survey.measurement, factor_)(present, Eigen::all);
   Matrix predicted = scale_ * survey.signal(present, present);
+  if (model_->initial) predicted += survey.initial_signal(present, present);
   predicted.noalias() -= seen * seen.transpose();
   Matrix inverse = FactorInnovation(predicted, survey.noise, present, context);
+  const Vector residual =
+      Vector(step.series.row(0).transpose() - Multiply(survey.measurement, mean_))(present);
+  if (step.log != nullptr) step.log->Add(step.first_row, present, residual, inverse);
   InvertLower(inverse);
 
   Matrix gain = MultiplyDense(factor_, -seen.transpose(), context);
   gain += scale_ * survey.cross(Eigen::all, present);
+  if (model_->initial) gain += survey.initial_cross(Eigen::all, present);
   gain = MultiplyDense(gain, inverse.transpose(), context);
-  const Vector residual = data - Multiply(survey.measurement, mean_);
-  const Vector whitened = inverse * Vector(residual(present));
+  const Vector whitened = inverse * residual;
   mean_.noalias() += gain * whitened;
   CheckNoOverflow(mean_);
-  AddErrors(survey, present, inverse, gain, whitened, context);
+  if (!gain.isZero(0)) AddErrors(survey, present, inverse, gain, whitened, context);
   factor_.conservativeResize(Eigen::NoChange, factor_.cols() + count);
   factor_.rightCols(count) = gain;
   ++updates_;
@@ -156,6 +168,9 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Covariance& prior = model_->basis->prior();
   const MeasurementMatrix& h = survey.measurement;
   const Reach& reach = survey.reach;
+  // C counts as the multiple of Q that the data take it for.
+  const double of_initial = survey.initial_signal.trace() / survey.signal.trace();
+  const double scale = scale_ + (std::isnormal(of_initial) ? of_initial : 0);
   const auto seen = [&](const Matrix& fields) -> Matrix {
     return Multiply(h, fields)(present, Eigen::all);
   };
@@ -171,11 +186,16 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Probes probes(prior.exact(), h, reach, trial_weights, responses);
   const Vector priors = PriorVariance();
   const Vector left = priors - factor_.rowwise().squaredNorm() - gain.rowwise().squaredNorm();
-  const Vector exposures = scale_ * reach.entry / kTrials * responses.rowwise().squaredNorm();
+  const Vector exposures = scale * reach.entry / kTrials * responses.rowwise().squaredNorm();
   Indices unknowns = ChooseVariancesToCheck(left, priors, exposures, kCheckedVariances);
   unknowns.insert(unknowns.end(), probes.unknowns().begin(), probes.unknowns().end());
-  const Matrix all_errors = survey.cross(unknowns, Eigen::all) -
-                            ExactCrossCovariance(prior.exact(), unknowns, h, context);
+  Matrix all_errors = survey.cross(unknowns, Eigen::all) -
+                      ExactCrossCovariance(prior.exact(), unknowns, h, context);
+  if (model_->initial) {
+    all_errors = scale_ * all_errors + survey.initial_cross(unknowns, Eigen::all) -
+                 ExactCrossCovariance(model_->initial->prior().exact(), unknowns, h, context);
+    if (scale > 0) all_errors /= scale;
+  }
   const auto row_errors = all_errors.bottomRows(std::ssize(probes.unknowns()));
 
   const Vector weights = weights_of(whitened);
@@ -185,9 +205,8 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
                      .rowwise()
                      .stableNorm();
   const Vector emphasis = trial_weights.rowwise().stableNorm();
-  field_error_ = std::hypot(field_error_, scale_ * probes.InField(errors));
-  unit_error_ =
-      std::hypot(unit_error_, scale_ * probes.UnderRows(errors, weights, emphasis, reach));
+  field_error_ = std::hypot(field_error_, scale * probes.InField(errors));
+  unit_error_ = std::hypot(unit_error_, scale * probes.UnderRows(errors, weights, emphasis, reach));
   const Matrix seen_dropped = seen(dropped_);
   mean_errors_.colwise() +=
       Vector(dropped_ * (seen_dropped.transpose() * Vector(weights(present))));
@@ -206,9 +225,9 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
   const Eigen::ArrayXd after = left.array().max(kEpsilon * priors.array());
   variance_errors_.array() *= (after > 0).select(after / (after + taken.array()), 0).sqrt();
   const Vector scales = Scales();
-  variance_errors_ += scale_ * LargestOverSquare(of_rows, scales(unknowns)) * scales.cwiseAbs2();
+  variance_errors_ += scale * LargestOverSquare(of_rows, scales(unknowns)) * scales.cwiseAbs2();
   if (const double exposure = exposures(unknowns).sum(); exposure > 0) {
-    variance_errors_ += kVarianceMargin * scale_ * of_data.sum() / exposure * exposures;
+    variance_errors_ += kVarianceMargin * scale * of_data.sum() / exposure * exposures;
   }
   resolution_ =
       std::min(resolution_, 1 / (inverse * Vector(reach.sums(present)).asDiagonal()).squaredNorm());
@@ -218,15 +237,16 @@ void Downdate::AddErrors(const Survey& survey, const Indices& present, const Mat
 // variance gains more than a share of what its own tolerance, or the data, could notice.
 void Downdate::Recompress(const Context& context) {
   const Vector scales = Scales();
-  const Vector inverses = (scales.array() > 0).select(scales.cwiseInverse(), 0);
+  // Where Q has no variance, C may have some.
+  const Vector units = (scales.array() > 0).select(scales, 1);
   const Vector priors = PriorVariance();
   const Vector variances = priors - factor_.rowwise().squaredNorm();
-  factor_.array().colwise() *= inverses.array();
+  factor_.array().colwise() /= units.array();
   Matrix axes = Matrix::Zero(rank(), rank());
   axes.selfadjointView<Eigen::Lower>().rankUpdate(factor_.transpose());
   const Vector sizes = DecomposeSymmetric(axes);
   factor_ = MultiplyDense(factor_, axes, context);
-  factor_.array().colwise() *= scales.array();
+  factor_.array().colwise() *= units.array();
 
   const double tolerance = model_->tolerance;
   const double largest = variances.maxCoeff();
@@ -251,6 +271,7 @@ std::shared_ptr<const Filter> Downdate::Forecast(Index steps, const Context& /*c
   CheckForecast(steps);
   const auto next = std::make_shared<Downdate>(*this);
   next->scale_ += static_cast<double>(steps);
+  next->Force(static_cast<double>(steps) * model_->forcing);
   return next;
 }
 
@@ -264,8 +285,20 @@ FilterField Downdate::Variance(const Context& /*context*/) const {
   const Vector prior = PriorVariance();
   const Vector errors = variance_errors_ + kVarianceMargin * dropped_.rowwise().squaredNorm() +
                         kEpsilon * static_cast<double>(updates_) * prior;
-  return SubtractVariance(prior, factor_.rowwise().squaredNorm(), Vector::Zero(prior.size()),
-                          errors, model_->tolerance);
+  Vector variance = factor_.rowwise().squaredNorm();
+  const double error =
+      SubtractVariance(prior, variance, Vector::Zero(prior.size()), errors, model_->tolerance);
+  return {std::move(variance), error};
+}
+
+// A total is taken to err by the same share of its prior variance as the worst unknown.
+Moments Downdate::Totals(Totalling& totalling, bool checks, const Context& context) const {
+  const SparseMatrix& a = totalling.matrix();
+  const Vector prior = model_->PriorVariance(scale_, totalling, context);
+  const Vector errors = LargestOverSquare(variance_errors_, PriorVariance().cwiseSqrt()) * prior +
+                        kVarianceMargin * Multiply(a, dropped_).rowwise().squaredNorm();
+  return TotalsOf(*this, totalling, Multiply(a, mean_), prior,
+                  prior - Multiply(a, factor_).rowwise().squaredNorm(), errors, checks, context);
 }
 
 std::size_t Downdate::bytes() const {

@@ -8,8 +8,8 @@ namespace hcov {
 Matrix MixedProduct(const Covariance& prior, const MeasurementMatrix& measurement,
                     ConstMatrixRef mix, const Context& context);
 
-/// A random walk whose H may change: P = a Q − U Uᵀ. Columns of U that the tolerance can spare are
-/// dropped, which only ever adds to P.
+/// A random walk whose H may change: P = a Q + C − U Uᵀ. Columns of U that the tolerance can spare
+/// are dropped, which only ever adds to P.
 class Downdate final : public Filter {
  public:
   /// The errors are those that the state has already: the mean's root mean square, and those of
@@ -27,6 +27,7 @@ class Downdate final : public Filter {
   std::shared_ptr<const Filter> Forecast(Index steps, const Context& context) const override;
   FilterField Mean(const Context& context) const override;
   FilterField Variance(const Context& context) const override;
+  Moments Totals(Totalling& totalling, bool checks, const Context& context) const override;
   Index rank() const override { return factor_.cols(); }
   std::size_t bytes() const override;
   void Save(Writer& writer) const override;
@@ -34,13 +35,13 @@ class Downdate final : public Filter {
  private:
   struct Survey;
 
-  void Update(const Survey& survey, const Vector& data, const Indices& present,
-              const Context& context);
+  void Update(const Survey& survey, const FilterSteps& step, const Context& context);
+  void Force(const Vector& change);
   void AddErrors(const Survey& survey, const Indices& present, const Matrix& inverse,
                  const Matrix& gain, const Vector& whitened, const Context& context);
   Vector Scales() const { return model_->basis->prior().exact().Scales(); }
   void Recompress(const Context& context);
-  Vector PriorVariance() const { return scale_ * model_->basis->prior().exact().Diagonal(); }
+  Vector PriorVariance() const { return model_->PriorVariance(scale_); }
 
   std::shared_ptr<const WalkModel> model_;
   double scale_;  ///< a

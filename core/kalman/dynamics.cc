@@ -28,6 +28,11 @@ double WorstGap(const Matrix& weights, ConstMatrixRef difference, ConstMatrixRef
 
 }  // namespace
 
+std::vector<const Covariance*> Dynamics::Sources() const {
+  if (initial) return {process.get(), initial.get()};
+  return {process.get()};
+}
+
 // An unknown is as large as its own noise, or as what F brings it from another.
 Vector BalancingUnits(const Vector& scales, const SparseMatrix& transition) {
   Vector sizes = scales;

@@ -13,7 +13,8 @@ struct TransitionAims {
   double variance = 0.05;
 };
 
-/// s(t) = F s(t−1) + w with w ~ N(0, Q), y(t) = H s(t) + v with v ~ N(0, R), and P(0) = a Q.
+/// s(t) = F s(t−1) + f + w with w ~ N(0, Δt Q), y(t) = H s(t) + v with v ~ N(0, R), and
+/// P(0) = a Q + C.
 struct Dynamics {
   std::shared_ptr<const Covariance> process;
   std::shared_ptr<const SparseMatrix> transition;
@@ -23,8 +24,12 @@ struct Dynamics {
   TransitionAims aims = {};
   /// What 1 of each unknown above is in the user's units. Empty if they are the same.
   Vector units = {};
+  std::shared_ptr<const Covariance> initial = nullptr;  ///< C; null for none.
+  Vector forcing = {};                                  ///< Empty for none.
 
   Index size() const { return transition->rows(); }
+  /// Q, and then C if there is one.
+  std::vector<const Covariance*> Sources() const;
 };
 
 /// Powers of two that bring the unknowns to a like size, however their units were chosen. `scales`

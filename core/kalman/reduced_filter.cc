@@ -3,143 +3,23 @@
 #include <algorithm>
 #include <utility>
 
+#include "core/base/cached.h"
 #include "core/base/error.h"
+#include "core/base/linalg.h"
 #include "core/base/parallel.h"
-#include "core/kalman/reduced_probes.h"
+#include "core/operator/entries.h"
+#include "core/posterior/aggregates/uncertainty.h"
 
 namespace hcov {
 namespace {
 
-using Track = ReducedFilter::Track;
+using Track = ReducedTrack;
 
-// Version 1 had no aims and no units.
-constexpr std::int32_t kStateVersion = 2;
-constexpr Index kFreezeInterval = 16;
-
-// The gain is frozen once a step changes the covariance by less than this share.
-double FrozenDrift(const Dynamics& dynamics) { return std::min(1e-9, 1e-6 * dynamics.aims.mean); }
-
-// Takes one track through a run of steps.
-class Stepper {
- public:
-  Stepper(const Dynamics& dynamics, const ReducedSpace& space, const FilterSteps* data,
-          const Context& context, Track& track)
-      : dynamics_(dynamics), space_(space), data_(data), context_(context), track_(track) {
-    if (data == nullptr) return;
-    if (data->measurement != nullptr) measurement_ = data->measurement;
-    seen_ = space.Observe(*measurement_);
-    noise_ = (data->noise != nullptr ? *data->noise : *dynamics.noise)
-                 .Block(AllIndices(measurement_->rows()));
-    if (data->measurement != nullptr && !space.is_whole()) {
-      const Matrix unseen = ProjectOut(space.basis(), Matrix(*measurement_).transpose());
-      outside_cross_ = ProjectOut(space.basis(), dynamics.process->Apply(unseen, context));
-      outside_noise_ = unseen.transpose() * outside_cross_;
-    }
-  }
-
-  // `row` counts within the run, and `step` from the filter's start. Only the check corrects its
-  // mean outside the basis, so that what the other one omits shows in their difference.
-  void Step(Index row, Index step, bool is_check) {
-    moved_.noalias() = *dynamics_.transition * track_.mean;
-    track_.mean.swap(moved_);
-    const Indices present = data_ != nullptr ? ObservedAt(data_->series, row) : Indices();
-    if (present.empty()) {
-      Thaw();
-      space_.Predict(track_.covariance, context_);
-      return;
-    }
-    const Vector innovation = data_->series.row(row).transpose() - *measurement_ * track_.mean;
-    const bool regular = std::ssize(present) == seen_.rows() && data_->measurement == nullptr &&
-                         data_->noise == nullptr;
-    if (!regular) {
-      StepIrregularly(innovation(present), present, step, is_check);
-    } else if (track_.frozen_gain.size() == 0) {
-      StepRegularly(innovation, step);
-    } else {
-      StepFrozen(innovation, data_->series.rows() - row);
-    }
-  }
-
- private:
-  void Thaw() {
-    track_.frozen_gain.resize(0, 0);
-    full_gain_.resize(0, 0);
-  }
-
-  void Correct(const Matrix& gain, const Vector& innovation) {
-    const Vector change = gain * innovation;
-    track_.mean += space_.Expand(change);
-  }
-
-  void StepFrozen(const Vector& innovation, Index steps_left) {
-    if (full_gain_.size() == 0 && steps_left > innovation.size()) {
-      full_gain_ = space_.Expand(track_.frozen_gain);
-    }
-    if (full_gain_.size() == 0) {
-      Correct(track_.frozen_gain, innovation);
-    } else {
-      track_.mean.noalias() += full_gain_ * innovation;
-    }
-  }
-
-  void StepRegularly(const Vector& innovation, Index step) {
-    Matrix& covariance = track_.covariance;
-    Matrix change = step % kFreezeInterval == 0 ? covariance : Matrix();
-    space_.Predict(covariance, context_);
-    ReducedGain update = UpdateCovariance(covariance, seen_, noise_, context_);
-    Correct(update.gain, innovation);
-    if (change.size() == 0) return;
-    change -= covariance;
-    if (HasSettled(covariance, change)) track_.frozen_gain = std::move(update.gain);
-  }
-
-  // Each part is judged by its own size: a small one may still be moving when the large have ended.
-  bool HasSettled(const Matrix& covariance, const Matrix& change) const {
-    const double drift = FrozenDrift(dynamics_);
-    if (change.norm() > drift * covariance.norm()) return false;
-    if (space_.is_whole()) {
-      const Vector sizes = (covariance + space_.process()).diagonal().cwiseAbs().cwiseSqrt();
-      for (Index j = 0; j < sizes.size(); ++j) {
-        if ((change.col(j).array().abs() > drift * sizes[j] * sizes.array()).any()) return false;
-      }
-    }
-    // The gain rests on H P, which can be a tiny part of P.
-    const Vector cross =
-        (seen_ * covariance).rowwise().norm() + (seen_ * space_.process()).rowwise().norm();
-    return ((seen_ * change).rowwise().norm().array() <= drift * cross.array()).all();
-  }
-
-  void StepIrregularly(Vector innovation, const Indices& present, Index step, bool is_check) {
-    Thaw();
-    space_.Predict(track_.covariance, context_);
-    Matrix noise = noise_(present, present);
-    const bool sees_outside = outside_noise_.size() > 0;
-    const double weight = space_.outside().surviving.Accumulated(step, dynamics_.initial_scale);
-    if (sees_outside) noise += weight * outside_noise_(present, present);
-    const ReducedGain update =
-        UpdateCovariance(track_.covariance, seen_(present, Eigen::all), noise, context_);
-    Correct(update.gain, innovation);
-    if (!sees_outside || !is_check) return;
-    SolveInnovation(update.innovation, innovation);
-    for (Index i = 0; i < innovation.size(); ++i) {
-      track_.mean += weight * innovation(i) * outside_cross_.col(present[i]);
-    }
-  }
-
-  const Dynamics& dynamics_;
-  const ReducedSpace& space_;
-  const FilterSteps* data_;
-  const Context& context_;
-  Track& track_;
-  const SparseMatrix* measurement_ = dynamics_.measurement.get();
-  Matrix seen_;
-  Matrix noise_;
-  // Q⊥ Hᵀ and H Q⊥ Hᵀ. Empty for the filter's own H, whose rows lie in the basis.
-  Matrix outside_cross_;
-  Matrix outside_noise_;
-  Matrix full_gain_;
-  Vector moved_;
-};
+// Version 1 had no aims and no units, and version 2 no intervals.
+constexpr std::int32_t kStateVersion = 3;
+// What another F does outside the basis is not probed, and shows only in the two filters'
+// difference.
+constexpr double kOtherTransitionMargin = 3;
 
 void SaveTrack(const Track& track, Writer& writer) {
   writer.WriteMatrix(track.mean);
@@ -178,21 +58,25 @@ ReducedHeader ReadReducedHeader(Reader& reader, Index size) {
 }
 
 ReducedFilter::ReducedFilter(Dynamics dynamics, ReducedPlan plan, const Vector& mean)
-    : dynamics_(std::move(dynamics)),
+    : dynamics_(Share(std::move(dynamics))),
       plan_(std::move(plan)),
-      fine_{mean, dynamics_.initial_scale * plan_.fine->process()} {
-  if (dynamics_.units.size() > 0) fine_.mean.array() /= dynamics_.units.array();
-  if (plan_.coarse) coarse_ = {fine_.mean, dynamics_.initial_scale * plan_.coarse->process()};
+      fine_{mean, plan_.fine->Initial(dynamics_->initial_scale)} {
+  if (dynamics_->units.size() > 0) fine_.mean.array() /= dynamics_->units.array();
+  if (plan_.coarse) coarse_ = {fine_.mean, plan_.coarse->Initial(dynamics_->initial_scale)};
 }
 
 ReducedFilter::ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header,
                              const Context& context)
-    : dynamics_(std::move(dynamics)) {
-  step_ = reader.Read<Index>();
-  plan_ = LoadReducedPlan(dynamics_, reader, context);
-  RequireIntact(step_ >= 0 && (plan_.coarse || plan_.fine->is_whole()), "a filter's state");
-  fine_ = LoadTrack(dynamics_, plan_.fine->rank(), reader);
-  if (plan_.coarse) coarse_ = LoadTrack(dynamics_, plan_.coarse->rank(), reader);
+    : dynamics_(Share(std::move(dynamics))), step_(reader.Read<Index>()) {
+  if (header.version >= 3) {
+    intervals_ = reader.ReadValues<std::vector<double>>();
+    has_varied_ = reader.ReadFlag();
+  }
+  plan_ = LoadReducedPlan(*dynamics_, reader, context);
+  RequireIntact(step_ >= std::ssize(intervals_) && (plan_.coarse || plan_.fine->is_whole()),
+                "a filter's state");
+  fine_ = LoadTrack(*dynamics_, plan_.fine->rank(), reader);
+  if (plan_.coarse) coarse_ = LoadTrack(*dynamics_, plan_.coarse->rank(), reader);
   if (header.version > 1) return;
   // Such a gain may have frozen while a small part was still moving.
   for (Track* track : {&fine_, &coarse_}) track->frozen_gain.resize(0, 0);
@@ -200,27 +84,38 @@ ReducedFilter::ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHea
 
 void ReducedFilter::Save(Writer& writer) const {
   writer.Write(kStateVersion);
-  writer.Write(dynamics_.aims.mean);
-  writer.Write(dynamics_.aims.variance);
-  writer.WriteMatrix(dynamics_.units);
+  writer.Write(dynamics_->aims.mean);
+  writer.Write(dynamics_->aims.variance);
+  writer.WriteMatrix(dynamics_->units);
   writer.Write(step_);
+  writer.WriteValues(intervals_);
+  writer.WriteFlag(has_varied_);
   SaveReducedPlan(plan_, writer);
   SaveTrack(fine_, writer);
   if (plan_.coarse) SaveTrack(coarse_, writer);
 }
 
 std::size_t ReducedFilter::bytes() const {
-  return plan_.bytes() + TrackBytes(fine_) + TrackBytes(coarse_);
+  return plan_.bytes() + TrackBytes(fine_) + TrackBytes(coarse_) + BytesOf(intervals_);
 }
 
 std::shared_ptr<const Filter> ReducedFilter::Advance(const FilterSteps& steps,
                                                      const Context& context) const {
-  if (steps.measurement == nullptr || dynamics_.units.size() == 0) {
-    return Run(steps.series.rows(), &steps, context);
+  const Vector& units = dynamics_->units;
+  if (units.size() == 0) return Run(steps.size(), &steps, context);
+  FilterSteps in_units = steps.Slice(0, steps.size(), steps.log);
+  SparseMatrix measurement;
+  if (steps.measurement != nullptr) {
+    measurement = ScaleColumns(*steps.measurement, units);
+    in_units.measurement = &measurement;
   }
-  const SparseMatrix measurement = ScaleColumns(*steps.measurement, dynamics_.units);
-  const FilterSteps in_units = {steps.series, &measurement, steps.noise};
-  return Run(steps.series.rows(), &in_units, context);
+  std::vector<Vector> forcing;
+  for (const Vector& own : steps.forcing) forcing.emplace_back(own.cwiseQuotient(units));
+  std::vector<std::shared_ptr<const SparseMatrix>> transitions;
+  for (const auto& own : steps.transitions) transitions.push_back(Share(InUnits(*own, units)));
+  in_units.forcing = forcing;
+  in_units.transitions = transitions;
+  return Run(steps.size(), &in_units, context);
 }
 
 std::shared_ptr<const Filter> ReducedFilter::Forecast(Index steps, const Context& context) const {
@@ -230,16 +125,23 @@ std::shared_ptr<const Filter> ReducedFilter::Forecast(Index steps, const Context
 std::shared_ptr<const Filter> ReducedFilter::Run(Index count, const FilterSteps* data,
                                                  const Context& context) const {
   auto next = std::make_shared<ReducedFilter>(*this);
+  for (Index row = 0; data != nullptr && row < count; ++row) {
+    if (data->Interval(row) == 1) continue;
+    next->intervals_.resize(step_ + row, 1);
+    next->intervals_.push_back(data->Interval(row));
+  }
+  next->has_varied_ = has_varied_ || (data != nullptr && !data->transitions.empty());
   ParallelFor(plan_.coarse ? 2 : 1, [&](Index task) {
     const bool is_check = task == 1;
     Track& track = is_check ? next->coarse_ : next->fine_;
-    Stepper stepper(dynamics_, is_check ? *plan_.coarse : *plan_.fine, data, context, track);
+    Stepper stepper(*dynamics_, is_check ? *plan_.coarse : *plan_.fine, data, is_check, context,
+                    track);
     for (Index row = 0; row < count; ++row) {
       context.ThrowIfCancelled();
       if (!is_check) {
         context.Report("filtering", static_cast<double>(row) / static_cast<double>(count));
       }
-      stepper.Step(row, step_ + row + 1, is_check);
+      stepper.Step(row, {step_ + row + 1, dynamics_->initial_scale, next->intervals_});
     }
     if (!track.mean.allFinite() || !track.covariance.allFinite()) {
       FailIn("transition", ErrorCode::kNumerical,
@@ -250,33 +152,88 @@ std::shared_ptr<const Filter> ReducedFilter::Run(Index count, const FilterSteps*
   return next;
 }
 
-double ReducedFilter::LeastError() const {
-  const double frozen = FrozenDrift(dynamics_) * static_cast<double>(step_);
-  return frozen + (plan_.coarse ? dynamics_.process->accuracy().relative : 0);
+Filter::State ReducedFilter::Smoothed(const Hindsight& later, const Context& context) const {
+  auto next = std::make_shared<ReducedFilter>(*this);
+  const auto smooth = [&](const ReducedSpace& space, const Adjoint& adjoint, Track& track) {
+    if (adjoint.pull.size() > 0) track.mean += space.Expand(track.covariance * adjoint.pull);
+    if (adjoint.root.size() == 0) return;
+    const Matrix taken = MultiplyDense(track.covariance, adjoint.root.transpose(), context);
+    track.covariance -= MultiplyDense(taken, taken.transpose(), context);
+  };
+  smooth(*plan_.fine, later[0], next->fine_);
+  if (plan_.coarse) smooth(*plan_.coarse, later[1], next->coarse_);
+  return next;
+}
+
+double ReducedFilter::ErrorFrom(double gap) const {
+  double error = FrozenDrift(*dynamics_) * static_cast<double>(step_);
+  if (!plan_.coarse) return error;
+  for (const Covariance* source : dynamics_->Sources()) error += source->accuracy().relative;
+  return error + (has_varied_ ? kOtherTransitionMargin : 1) * gap;
 }
 
 Vector ReducedFilter::ToUser(const Vector& values) const {
-  return dynamics_.units.size() > 0 ? values.cwiseProduct(dynamics_.units) : values;
+  return dynamics_->units.size() > 0 ? values.cwiseProduct(dynamics_->units) : values;
 }
 
 FilterField ReducedFilter::Mean(const Context& /*context*/) const {
-  if (!plan_.coarse) return {ToUser(fine_.mean), LeastError()};
-  const double gap = gauge_.OfMeans(fine_.mean - coarse_.mean, fine_.mean);
-  return {ToUser(fine_.mean), LeastError() + std::max(gap, plan_.fine->outside().Escaped(step_))};
+  if (!plan_.coarse) return {ToUser(fine_.mean), ErrorFrom(0)};
+  const double gap = gauge_->OfMeans(fine_.mean - coarse_.mean, fine_.mean);
+  return {ToUser(fine_.mean), ErrorFrom(std::max(gap, plan_.fine->outside().Escaped(step_)))};
 }
 
 FilterField ReducedFilter::Variance(const Context& /*context*/) const {
-  const double scale = dynamics_.initial_scale;
-  FilterField field{plan_.fine->Variance(fine_.covariance, step_, scale), LeastError()};
-  if (!field.values.allFinite()) {
+  const Vector variance = plan_.fine->Variance(fine_.covariance, elapsed());
+  if (!variance.allFinite()) {
     FailIn("transition", ErrorCode::kNumerical, "the variance overflowed; F must not grow so fast");
   }
+  double gap = 0;
   if (plan_.coarse) {
-    const Vector check = plan_.coarse->Variance(coarse_.covariance, step_, scale);
-    field.error_estimate += plan_.VarianceError(gauge_, field.values, check, step_, scale);
+    const Vector check = plan_.coarse->Variance(coarse_.covariance, elapsed());
+    gap = plan_.VarianceError(*gauge_, variance, check, elapsed());
   }
-  field.values = ToUser(ToUser(field.values));
-  return field;
+  return {ToUser(ToUser(variance)), ErrorFrom(gap)};
+}
+
+Matrix ReducedFilter::VariancesOfTotals(const ReducedSpace& space, const Matrix& covariance,
+                                        const SparseMatrix& a, Totalling& totalling,
+                                        const Context& context) const {
+  const Matrix& seen = totalling.Once(&space.basis(), [&] { return space.Observe(a); });
+  const auto diagonal = [&](const Matrix& inner) -> Vector {
+    return (seen * inner).cwiseProduct(seen).rowwise().sum();
+  };
+  Matrix variances = Matrix::Zero(a.rows(), 2);
+  variances.col(0) = diagonal(covariance);
+  const std::vector<const Covariance*> sources = dynamics_->Sources();
+  for (std::size_t j = 0; j < sources.size() && !space.is_whole(); ++j) {
+    const Matrix& inside = space.portions()[j].inside;
+    const Matrix& left_out = totalling.Once(&inside, [&] {
+      return Matrix(PriorVariances(*sources[j], a, context) - diagonal(inside));
+    });
+    variances.col(0) += space.Weight(j, elapsed()) * left_out;
+    variances.col(1) += space.Weight(j, elapsed(), &Outside::reshaped) * left_out.cwiseAbs();
+  }
+  return variances.cwiseMax(0);
+}
+
+// A total may happen to cancel, so its error counts against its deviation if that is larger.
+Moments ReducedFilter::Totals(Totalling& totalling, bool /*checks*/, const Context& context) const {
+  const Vector& units = dynamics_->units;
+  const SparseMatrix scaled =
+      units.size() > 0 ? ScaleColumns(totalling.matrix(), units) : SparseMatrix();
+  const SparseMatrix& a = units.size() > 0 ? scaled : totalling.matrix();
+  const Matrix fine = VariancesOfTotals(*plan_.fine, fine_.covariance, a, totalling, context);
+  Moments totals = {Multiply(a, fine_.mean), fine.col(0)};
+  RequireIn("aggregates", totals.means.allFinite() && fine.allFinite(),
+            "they overflow; rescale them or the kernel");
+  if (!plan_.coarse) return totals;
+  const Vector means = Multiply(a, coarse_.mean);
+  const Matrix coarse = VariancesOfTotals(*plan_.coarse, coarse_.covariance, a, totalling, context);
+  const double size = std::max(totals.means.norm(), std::sqrt(fine.col(0).sum()));
+  const double gap = std::max((fine.col(0) - coarse.col(0)).norm(), fine.col(1).norm());
+  totals.errors = {ErrorFrom(RelativeGap((totals.means - means).norm(), size)),
+                   ErrorFrom(RelativeGap(gap, fine.col(0).norm()))};
+  return totals;
 }
 
 }  // namespace hcov

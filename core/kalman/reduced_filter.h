@@ -2,6 +2,7 @@
 
 #include "core/kalman/filter.h"
 #include "core/kalman/reduced_plan.h"
+#include "core/kalman/reduced_stepper.h"
 
 namespace hcov {
 
@@ -18,14 +19,6 @@ ReducedHeader ReadReducedHeader(Reader& reader, Index size);
 /// in and comes out is in the user's units.
 class ReducedFilter final : public Filter {
  public:
-  /// The state of one of the two.
-  struct Track {
-    Vector mean;
-    Matrix covariance;
-    /// In the basis. Empty unless the covariance has stopped changing.
-    Matrix frozen_gain = {};
-  };
-
   /// At step 0.
   ReducedFilter(Dynamics dynamics, ReducedPlan plan, const Vector& mean);
   ReducedFilter(Dynamics dynamics, Reader& reader, const ReducedHeader& header,
@@ -34,8 +27,10 @@ class ReducedFilter final : public Filter {
   std::shared_ptr<const Filter> Advance(const FilterSteps& steps,
                                         const Context& context) const override;
   std::shared_ptr<const Filter> Forecast(Index steps, const Context& context) const override;
+  State Smoothed(const Hindsight& later, const Context& context) const override;
   FilterField Mean(const Context& context) const override;
   FilterField Variance(const Context& context) const override;
+  Moments Totals(Totalling& totalling, bool checks, const Context& context) const override;
 
   Index rank() const override { return plan_.fine->rank(); }
   double truncation() const override { return plan_.fine->truncation(); }
@@ -47,15 +42,23 @@ class ReducedFilter final : public Filter {
   /// Without `data`, only predicts.
   std::shared_ptr<const Filter> Run(Index count, const FilterSteps* data,
                                     const Context& context) const;
-  double LeastError() const;
+  Elapsed elapsed() const { return {step_, dynamics_->initial_scale, intervals_}; }
+  /// From the difference between the two filters.
+  double ErrorFrom(double gap) const;
+  /// With a column each for the variances, and for what F has reshaped of them outside the basis.
+  Matrix VariancesOfTotals(const ReducedSpace& space, const Matrix& covariance,
+                           const SparseMatrix& a, Totalling& totalling,
+                           const Context& context) const;
   Vector ToUser(const Vector& values) const;
 
-  Dynamics dynamics_;
-  Gauge gauge_{dynamics_};
+  std::shared_ptr<const Dynamics> dynamics_;
+  std::shared_ptr<const Gauge> gauge_ = std::make_shared<const Gauge>(*dynamics_);
   ReducedPlan plan_;
   Index step_ = 0;
-  Track fine_;
-  Track coarse_;  ///< Empty in the whole space.
+  std::vector<double> intervals_;  ///< Up to the last that was not 1.
+  bool has_varied_ = false;        ///< Whether a step has had another F.
+  ReducedTrack fine_;
+  ReducedTrack coarse_;  ///< Empty in the whole space.
 };
 
 }  // namespace hcov

@@ -16,31 +16,13 @@ constexpr double kNotableEscape = 0.25 * TransitionAims().mean;
 constexpr Index kOldestModes = 256;
 constexpr Index kChainWidth = 8;
 
-// Appends what is new in these directions, and returns it.
-Matrix Extend(Matrix& basis, Matrix directions) {
-  for (Index j = 0; j < directions.cols(); ++j) directions.col(j).stableNormalize();
-  // The second pass restores the orthogonality that normalizing small remainders loses.
-  for (int pass = 0; pass < 2 && directions.cols() > 0; ++pass) {
-    directions = ProjectOut(basis, directions);
-    Matrix gram = directions.transpose() * directions;
-    const Vector values = DecomposeSymmetric(gram);
-    const Index kept = (values.array() > 1e-12 * std::max(1.0, values.maxCoeff())).count();
-    if (kept == 0) return Matrix::Zero(basis.rows(), 0);
-    const Matrix mix =
-        gram.rightCols(kept) * values.tail(kept).cwiseSqrt().cwiseInverse().asDiagonal();
-    directions = directions * mix;
-  }
-  basis.conservativeResize(Eigen::NoChange, basis.cols() + directions.cols());
-  basis.rightCols(directions.cols()) = directions;
-  return directions;
-}
-
 // Hᵀ makes the observations blind to the rest of the space; Q Hᵀ holds the first step's gain.
 Matrix SensorBasis(const Dynamics& dynamics, const Context& context) {
   const Matrix sensors = Matrix(*dynamics.measurement).transpose();
   Matrix basis(dynamics.size(), 0);
   Extend(basis, sensors);
-  Extend(basis, dynamics.process->Apply(sensors, context));
+  for (const Covariance* source : dynamics.Sources())
+    Extend(basis, source->Apply(sensors, context));
   if (basis.cols() == 0) Extend(basis, Matrix::Ones(dynamics.size(), 1));
   return basis;
 }
@@ -80,13 +62,10 @@ bool Escapes(const ReducedPlan* plan) {
 }  // namespace
 
 double ReducedPlan::VarianceError(const Gauge& gauge, const Vector& variance,
-                                  const Vector& coarse_variance, Index step,
-                                  double initial_scale) const {
-  const Outside& outside = fine->outside();
-  const Vector reshaped = outside.reshaped.Accumulated(step, initial_scale) * fine->left_out();
+                                  const Vector& coarse_variance, const Elapsed& elapsed) const {
   return std::max(gauge.OfVariances(variance - coarse_variance, variance),
-                  gauge.OfVariances(reshaped, variance)) +
-         outside.Escaped(step);
+                  gauge.OfVariances(fine->Remainder(elapsed, &Outside::reshaped), variance)) +
+         fine->outside().Escaped(elapsed.steps);
 }
 
 ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context) {
@@ -94,22 +73,30 @@ ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context) {
 }
 
 Index PlannedRank(const Dynamics& dynamics, const ReducedPlan* previous, Index modes) {
-  if (previous == nullptr) return 2 * dynamics.measurement->rows() + 3 * modes / 2;
-  return previous->fine->rank() + 3 * modes / 4 + (Escapes(previous) ? modes / 2 : 0);
+  const Index sources = std::ssize(dynamics.Sources());
+  if (previous == nullptr)
+    return (1 + sources) * dynamics.measurement->rows() + sources * 3 * modes / 2;
+  return previous->fine->rank() + sources * 3 * modes / 4 + (Escapes(previous) ? modes / 2 : 0);
 }
 
 ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previous,
-                             const Vector& values, const Matrix& modes, const Context& context) {
+                             std::span<const Eigenmodes* const> sources, const Context& context) {
   context.Report("sizing the basis", 0);
   Matrix basis = previous != nullptr ? previous->fine->basis() : SensorBasis(dynamics, context);
-  const Index first = previous != nullptr ? values.size() / 2 : 0;
-  const Index useful = (values.array() > kNegligibleMode * values(0)).count();
-  if (useful > first) Extend(basis, modes.middleCols(first, useful - first));
-  if (const Index aged = std::min(useful, values.size() / 2) - first / 2; aged > 0) {
-    Extend(basis, Aged(*dynamics.transition, modes.middleCols(first / 2, aged), context));
+  const Index count = sources.front()->values.size();
+  const Index first = previous != nullptr ? count / 2 : 0;
+  Index most_useful = 0;
+  for (const Eigenmodes* source : sources) {
+    const Matrix& modes = source->modes;
+    const Index useful = (source->values.array() > kNegligibleMode * source->values(0)).count();
+    if (useful > first) Extend(basis, modes.middleCols(first, useful - first));
+    if (const Index aged = std::min(useful, count / 2) - first / 2; aged > 0) {
+      Extend(basis, Aged(*dynamics.transition, modes.middleCols(first / 2, aged), context));
+    }
+    most_useful = std::max(most_useful, useful);
   }
   // Once Q has no more modes to give, only F can tell the two bases apart.
-  const Index chained = Escapes(previous) ? first : std::min(first, values.size() - useful);
+  const Index chained = Escapes(previous) ? first : std::min(first, count - most_useful);
   FollowTransition(dynamics, chained, context, basis);
 
   ReducedPlan plan{std::make_shared<const ReducedSpace>(dynamics, std::move(basis), context)};

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/eigenmodes/eigenmodes.h"
 #include "core/kalman/reduced_space.h"
 
 namespace hcov {
@@ -21,7 +22,7 @@ struct ReducedPlan {
 
   /// The error of `variance`, from the fine space, given the coarse space's.
   double VarianceError(const Gauge& gauge, const Vector& variance, const Vector& coarse_variance,
-                       Index step, double initial_scale) const;
+                       const Elapsed& elapsed) const;
 };
 
 ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context);
@@ -29,10 +30,10 @@ ReducedPlan PlanWholeSpace(const Dynamics& dynamics, const Context& context);
 /// The most directions that PlanReducedSpace gives for so many eigenmodes.
 Index PlannedRank(const Dynamics& dynamics, const ReducedPlan* previous, Index modes);
 
-/// Extends the basis of `previous`, or else that of Hᵀ and Q Hᵀ, by the leading eigenpairs of Q:
-/// twice as many as last time. Adds directions into which F carries them.
+/// Extends the basis of `previous`, or else that of Hᵀ and Q Hᵀ, by the leading eigenpairs of Q and
+/// of C: twice as many as last time. Adds directions into which F carries them.
 ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previous,
-                             const Vector& values, const Matrix& modes, const Context& context);
+                             std::span<const Eigenmodes* const> sources, const Context& context);
 
 void SaveReducedPlan(const ReducedPlan& plan, Writer& writer);
 ReducedPlan LoadReducedPlan(const Dynamics& dynamics, Reader& reader, const Context& context);

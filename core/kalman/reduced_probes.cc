@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "core/base/linalg.h"
 #include "core/base/parallel.h"
 
 namespace hcov {
@@ -32,11 +33,11 @@ double Concentration(const RowMatrix& draws) {
 }
 
 // For signs ξ outside V, (Fʲ Q⊥ ξ) · (Fʲ ξ) estimates the trace of Fʲ Q⊥ Fʲᵀ.
-void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context& context,
-                    Outside& outside) {
+void ProbeRemainder(const Dynamics& dynamics, const Covariance& source, const Matrix& basis,
+                    const Context& context, Outside& outside) {
   Random random(1);
   const Matrix signs = ProjectOut(basis, RandomSigns(dynamics.size(), kProbes, random));
-  const RowMatrix start = ProjectOut(basis, dynamics.process->Apply(signs, context));
+  const RowMatrix start = ProjectOut(basis, source.Apply(signs, context));
   const double energy = start.squaredNorm();
   if (energy == 0) return;
   RowMatrix left = start;
@@ -71,12 +72,26 @@ void ProbeRemainder(const Dynamics& dynamics, const Matrix& basis, const Context
 
 // Follows draws of the part of Q inside V, and compares their variance outside V with all of it.
 // Projecting is costly, so the ages at which it is done grow apart.
-Vector ProbeEscape(const Dynamics& dynamics, const Matrix& basis, const Matrix& root,
+Vector ProbeEscape(const Dynamics& dynamics, const Matrix& basis, const std::vector<Matrix>& roots,
                    const Context& context) {
+  constexpr Index kDraws = 2 * kProbes;
   Random random(2);
-  RowMatrix draws = basis * (root * RandomSigns(root.cols(), 2 * kProbes, random));
+  RowMatrix draws(basis.rows(), kDraws * std::ssize(roots));
+  for (Index j = 0; j < std::ssize(roots); ++j) {
+    draws.middleCols(j * kDraws, kDraws) =
+        basis * (roots[j] * RandomSigns(basis.cols(), kDraws, random));
+  }
+  // The draws of Q stand for a disturbance of every age, and those of C for one alone.
+  const auto of_process = [](const Matrix& some) -> Vector {
+    return some.leftCols(kDraws).rowwise().squaredNorm();
+  };
+  const auto of_start = [&](const Matrix& some) -> Vector {
+    return dynamics.initial_scale * of_process(some) +
+           some.rightCols(some.cols() - kDraws).rowwise().squaredNorm();
+  };
   const double energy = draws.squaredNorm();
-  Vector total = draws.rowwise().squaredNorm();
+  const double process_energy = of_process(draws).sum();
+  Vector total = of_process(draws);
   Vector lost = Vector::Zero(total.size());
   std::vector<double> escaped = {0};
   for (Index age = 0; age < kReducedHorizon;) {
@@ -87,14 +102,13 @@ Vector ProbeEscape(const Dynamics& dynamics, const Matrix& basis, const Matrix& 
     }
     const double moved = draws.squaredNorm();
     if (!(moved < kOverflowing * energy)) break;
-    const Vector all_now = draws.rowwise().squaredNorm();
-    const Vector lost_now = ProjectOut(basis, Matrix(draws)).rowwise().squaredNorm();
-    total += static_cast<double>(stride) * all_now;
-    lost += static_cast<double>(stride) * lost_now;
-    const double scale = dynamics.initial_scale;
+    const Matrix all = draws;
+    const Matrix out = ProjectOut(basis, all);
+    total += static_cast<double>(stride) * of_process(all);
+    lost += static_cast<double>(stride) * of_process(out);
     escaped.resize(age + 1,
-                   RelativeGap((lost + scale * lost_now).norm(), (total + scale * all_now).norm()));
-    if (moved < kFaded * energy) break;
+                   RelativeGap((lost + of_start(out)).norm(), (total + of_start(all)).norm()));
+    if (moved < kFaded * process_energy) break;
   }
   return ToVector(escaped);
 }
@@ -113,17 +127,36 @@ Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x) {
   return rest;
 }
 
-Outside ProbeOutside(const Dynamics& dynamics, const Matrix& basis, const Matrix& root,
-                     const Context& context) {
-  Outside outside;
-  ParallelFor(2, [&](Index task) {
-    if (task == 0) {
-      ProbeRemainder(dynamics, basis, context, outside);
+Matrix Extend(Matrix& basis, Matrix directions) {
+  for (Index j = 0; j < directions.cols(); ++j) directions.col(j).stableNormalize();
+  // The second pass restores the orthogonality that normalizing small remainders loses.
+  for (int pass = 0; pass < 2 && directions.cols() > 0; ++pass) {
+    directions = ProjectOut(basis, directions);
+    Matrix gram = directions.transpose() * directions;
+    const Vector values = DecomposeSymmetric(gram);
+    const Index kept = (values.array() > 1e-12 * std::max(1.0, values.maxCoeff())).count();
+    if (kept == 0) return Matrix::Zero(basis.rows(), 0);
+    const Matrix mix =
+        gram.rightCols(kept) * values.tail(kept).cwiseSqrt().cwiseInverse().asDiagonal();
+    directions = directions * mix;
+  }
+  basis.conservativeResize(Eigen::NoChange, basis.cols() + directions.cols());
+  basis.rightCols(directions.cols()) = directions;
+  return directions;
+}
+
+std::vector<Outside> ProbeOutside(const Dynamics& dynamics, const Matrix& basis,
+                                  const std::vector<Matrix>& roots, const Context& context) {
+  const std::vector<const Covariance*> sources = dynamics.Sources();
+  std::vector<Outside> outsides(sources.size());
+  ParallelFor(std::ssize(sources) + 1, [&](Index task) {
+    if (task < std::ssize(sources)) {
+      ProbeRemainder(dynamics, *sources[task], basis, context, outsides[task]);
     } else {
-      outside.escaped = ProbeEscape(dynamics, basis, root, context);
+      outsides[0].escaped = ProbeEscape(dynamics, basis, roots, context);
     }
   });
-  return outside;
+  return outsides;
 }
 
 }  // namespace hcov

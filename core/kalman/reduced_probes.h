@@ -11,8 +11,12 @@ Matrix RandomSigns(Index rows, Index columns, Random& random);
 /// (I − V Vᵀ) x.
 Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x);
 
-/// `root` times its transpose is Vᵀ Q V.
-Outside ProbeOutside(const Dynamics& dynamics, const Matrix& basis, const Matrix& root,
-                     const Context& context);
+/// Appends to an orthonormal basis what is new in these directions, and returns it.
+Matrix Extend(Matrix& basis, Matrix directions);
+
+/// For each of Dynamics::Sources(), given a square root of Vᵀ Q V for each. The first has all that
+/// escapes.
+std::vector<Outside> ProbeOutside(const Dynamics& dynamics, const Matrix& basis,
+                                  const std::vector<Matrix>& roots, const Context& context);
 
 }  // namespace hcov

@@ -22,7 +22,7 @@ class Leap {
   Leap(const ReducedSpace& space, const Matrix& seen, const Matrix& noise, const Context& context)
       : context_(context), c_(space.process()) {
     const ReducedGain update = UpdateCovariance(c_, seen, noise, context);
-    a_ = space.Carry(Matrix::Identity(space.rank(), space.rank()), context);
+    a_ = space.transition()->Carry(Matrix::Identity(space.rank(), space.rank()), context);
     Matrix seen_before = seen * a_;
     a_.noalias() -= update.gain * seen_before;
     SolveLower(update.innovation, Transpose::kNo, seen_before);
@@ -77,11 +77,11 @@ class Understudy {
   // Takes the gain and variance of the step after `steps`: 0, then 1, 2, 4 and so on. Returns false
   // if F has made the covariance too large for double precision.
   bool LeapTo(Index steps) {
-    Matrix covariance = scale_ * space_.process();
+    Matrix covariance = space_.Initial(scale_);
     if (steps > 1) leap_.Double();
     if (steps > 0) covariance = leap_.Apply(covariance);
     if (!(covariance.norm() <= kOverflowing * space_.process().norm())) return false;
-    space_.Predict(covariance, context_);
+    space_.transition()->Predict(covariance, space_.process(), 1, context_);
     try {
       update_ = UpdateCovariance(covariance, seen_, noise_, context_);
     } catch (const Error& error) {
@@ -89,13 +89,13 @@ class Understudy {
       if (error.code() != ErrorCode::kNumerical || steps == 0) throw;
       return false;
     }
-    variance_ = space_.Variance(covariance, steps + 1, scale_);
+    variance_ = space_.Variance(covariance, {steps + 1, scale_});
     return true;
   }
 
   // Predicts, and returns the observations that it expects.
   Matrix Expect() {
-    means_ = space_.Carry(means_, context_);
+    means_ = space_.transition()->Carry(means_, context_);
     return seen_ * means_;
   }
   Matrix DrawInnovations(Random& random) const {
@@ -153,8 +153,8 @@ void Rehearse(const Dynamics& dynamics, const Context& context, ReducedPlan& pla
     const Matrix means = fine.Means();
     Raise(plan.mean_error, gauge.OfMeans(means - coarse.Means(), means));
     Raise(plan.mean_error, plan.fine->outside().Escaped(step));
-    Raise(plan.variance_error, plan.VarianceError(gauge, fine.variance(), coarse.variance(), step,
-                                                  dynamics.initial_scale));
+    Raise(plan.variance_error, plan.VarianceError(gauge, fine.variance(), coarse.variance(),
+                                                  {step, dynamics.initial_scale}));
     if (leap >= 64 && gauge.OfVariances(fine.variance() - earlier, earlier) <= kSettled) break;
     earlier = fine.variance();
   }

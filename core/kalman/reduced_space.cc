@@ -3,6 +3,7 @@
 #include <cmath>
 #include <utility>
 
+#include "core/base/cached.h"
 #include "core/base/error.h"
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
@@ -39,6 +40,16 @@ AgeSeries LoadSeries(Reader& reader) {
   return series;
 }
 
+void SaveOutside(const Outside& outside, Writer& writer) {
+  SaveSeries(outside.surviving, writer);
+  SaveSeries(outside.reshaped, writer);
+  writer.WriteMatrix(outside.escaped);
+}
+
+Outside LoadOutside(Reader& reader) {
+  return {LoadSeries(reader), LoadSeries(reader), reader.ReadMatrix<Vector>()};
+}
+
 }  // namespace
 
 double AgeSeries::At(Index age) const {
@@ -47,74 +58,139 @@ double AgeSeries::At(Index age) const {
   return head(last) == 0 ? 0 : head(last) * std::pow(ratio, static_cast<double>(age - last));
 }
 
-double AgeSeries::Accumulated(Index steps, double scale) const {
-  double sum = head.head(std::min(steps, head.size())).sum();
-  if (const double next = At(head.size()); steps > head.size() && next != 0) {
-    const auto terms = static_cast<double>(steps - head.size());
+double AgeSeries::Accumulated(const Elapsed& elapsed) const {
+  const auto& [steps, scale, intervals] = elapsed;
+  const Index listed = std::min(steps, std::ssize(intervals));
+  const Index recent = steps - listed;
+  double sum = head.head(std::min(recent, head.size())).sum();
+  if (const double next = At(head.size()); recent > head.size() && next != 0) {
+    const auto terms = static_cast<double>(recent - head.size());
     sum += next * (ratio == 1 ? terms : std::expm1(terms * std::log(ratio)) / (ratio - 1));
+  }
+  double weight = 0;
+  for (Index age = recent; age < steps; ++age) {
+    weight = age < head.size() || age == recent ? At(age) : weight * ratio;
+    sum += intervals[steps - 1 - age] * weight;
   }
   return scale == 0 ? sum : sum + scale * At(steps);
 }
 
+Matrix ReducedTransition::Carry(ConstMatrixRef x, const Context& context) const {
+  if (whole) return Multiply(*whole, x);
+  if (diagonal.size() > 0) return diagonal.asDiagonal() * x;
+  return MultiplyDense(dense, x, context);
+}
+
+Matrix ReducedTransition::CarryBack(ConstMatrixRef x) const {
+  if (whole) return MultiplyTransposed(*whole, x);
+  if (diagonal.size() > 0) return diagonal.asDiagonal() * x;
+  return dense.transpose() * x;
+}
+
+void ReducedTransition::Predict(Matrix& covariance, const Matrix& process, double interval,
+                                const Context& context) const {
+  if (const Vector& a = diagonal; a.size() > 0) {
+    for (Index j = 0; j < a.size(); ++j) {
+      covariance.col(j) = (a(j) * a).cwiseProduct(covariance.col(j)) + interval * process.col(j);
+    }
+  } else if (whole) {
+    // Products from the right combine whole columns, which vectorizes.
+    Matrix half = covariance * whole->transpose();
+    half.transposeInPlace();
+    covariance = interval * process;
+    covariance.noalias() += half * whole->transpose();
+  } else {
+    const Matrix half = Carry(covariance, context).transpose();
+    covariance = Carry(half, context) + interval * process;
+  }
+  MirrorLower(covariance);
+}
+
 ReducedSpace::ReducedSpace(const Dynamics& dynamics, const Context& context)
-    : process_(dynamics.process->exact().Whole(context)), whole_transition_(dynamics.transition) {}
+    : transition_(Share(ReducedTransition{.whole = dynamics.transition})) {
+  for (const Covariance* source : dynamics.Sources())
+    portions_.push_back({source->exact().Whole(context)});
+}
 
 ReducedSpace::ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context& context)
     : basis_(std::move(basis)) {
-  Matrix carried = basis_.transpose() * Multiply(*dynamics.transition, basis_);
-  if ((carried - carried.transpose()).norm() <= 1e-13 * carried.norm()) {
-    diagonal_transition_ = DecomposeSymmetric(carried);
-    basis_ = MultiplyDense(basis_, carried, context);
-  } else {
-    dense_transition_ = std::move(carried);
+  ReducedTransition own = {.dense = basis_.transpose() * Multiply(*dynamics.transition, basis_)};
+  if ((own.dense - own.dense.transpose()).norm() <= 1e-13 * own.dense.norm()) {
+    own.diagonal = DecomposeSymmetric(own.dense);
+    basis_ = MultiplyDense(basis_, std::exchange(own.dense, {}), context);
   }
+  transition_ = Share(std::move(own));
 
-  // Compression can leave tiny negative eigenvalues, which thousands of steps would pile up.
-  Matrix root = basis_.transpose() * dynamics.process->Apply(basis_, context);
-  const Vector values = DecomposeSymmetric(root);
-  RequireIn("covariance", values(0) >= -1e-5 * values(values.size() - 1),
-            "has an eigenvalue below {:.3g}; a filter needs it positive semidefinite", values(0));
-  root *= values.cwiseMax(0).cwiseSqrt().asDiagonal();
-  process_ = root * root.transpose();
-
-  const Vector variances = dynamics.process->exact().Diagonal();
-  left_out_ = variances - ExpandedDiagonal(basis_, process_);
-  if (variances.sum() > 0) truncation_ = std::max(0.0, left_out_.sum() / variances.sum());
-  outside_ = ProbeOutside(dynamics, basis_, root, context);
+  std::vector<Matrix> roots;
+  for (const Covariance* source : dynamics.Sources()) {
+    // Compression can leave tiny negative eigenvalues, which thousands of steps would pile up.
+    Matrix& root = roots.emplace_back(basis_.transpose() * source->Apply(basis_, context));
+    const Vector values = DecomposeSymmetric(root);
+    RequireIn(portions_.empty() ? "covariance" : "initial_covariance",
+              values(0) >= -1e-5 * values(values.size() - 1),
+              "has an eigenvalue below {:.3g}; a filter needs it positive semidefinite", values(0));
+    root *= values.cwiseMax(0).cwiseSqrt().asDiagonal();
+    Portion& portion = portions_.emplace_back(Portion{root * root.transpose()});
+    portion.left_out = source->exact().Diagonal() - ExpandedDiagonal(basis_, portion.inside);
+  }
+  if (const double trace = dynamics.process->exact().Diagonal().sum(); trace > 0) {
+    truncation_ = std::max(0.0, portions_[0].left_out.sum() / trace);
+  }
+  std::vector<Outside> outsides = ProbeOutside(dynamics, basis_, roots, context);
+  for (std::size_t j = 0; j < portions_.size(); ++j) portions_[j].outside = std::move(outsides[j]);
 }
 
 ReducedSpace::ReducedSpace(const Dynamics& dynamics, Reader& reader)
-    : basis_(reader.ReadMatrix<Matrix>()),
-      process_(reader.ReadMatrix<Matrix>()),
-      diagonal_transition_(reader.ReadMatrix<Vector>()),
-      dense_transition_(reader.ReadMatrix<Matrix>()),
-      left_out_(reader.ReadMatrix<Vector>()),
-      truncation_(reader.Read<double>()),
-      outside_{LoadSeries(reader), LoadSeries(reader), reader.ReadMatrix<Vector>()} {
+    : basis_(reader.ReadMatrix<Matrix>()), portions_(dynamics.Sources().size()) {
+  portions_[0].inside = reader.ReadMatrix<Matrix>();
+  transition_ = Share(ReducedTransition{reader.ReadMatrix<Vector>(), reader.ReadMatrix<Matrix>()});
+  portions_[0].left_out = reader.ReadMatrix<Vector>();
+  truncation_ = reader.Read<double>();
+  portions_[0].outside = LoadOutside(reader);
+  if (dynamics.initial) {
+    portions_[1] = {reader.ReadMatrix<Matrix>(), reader.ReadMatrix<Vector>(), LoadOutside(reader)};
+  }
   const Index k = basis_.cols();
-  const bool diagonal = diagonal_transition_.size() > 0;
-  RequireIntact(
-      basis_.rows() == dynamics.size() && HasShape(process_, k, k) &&
-          (diagonal ? diagonal_transition_.size() == k : HasShape(dense_transition_, k, k)) &&
-          left_out_.size() == dynamics.size() && outside_.escaped.size() > 0,
-      "a filter's basis");
+  const Index diagonal = transition_->diagonal.size();
+  RequireIntact(basis_.rows() == dynamics.size() &&
+                    (diagonal > 0 ? diagonal == k : HasShape(transition_->dense, k, k)),
+                "a filter's basis");
+  for (const Portion& portion : portions_) {
+    RequireIntact(HasShape(portion.inside, k, k) && portion.left_out.size() == dynamics.size() &&
+                      portion.outside.escaped.size() > 0,
+                  "a filter's basis");
+  }
 }
 
 void ReducedSpace::Save(Writer& writer) const {
   writer.WriteMatrix(basis_);
-  writer.WriteMatrix(process_);
-  writer.WriteMatrix(diagonal_transition_);
-  writer.WriteMatrix(dense_transition_);
-  writer.WriteMatrix(left_out_);
+  writer.WriteMatrix(process());
+  writer.WriteMatrix(transition_->diagonal);
+  writer.WriteMatrix(transition_->dense);
+  writer.WriteMatrix(portions_[0].left_out);
   writer.Write(truncation_);
-  SaveSeries(outside_.surviving, writer);
-  SaveSeries(outside_.reshaped, writer);
-  writer.WriteMatrix(outside_.escaped);
+  SaveOutside(outside(), writer);
+  if (portions_.size() == 1) return;
+  writer.WriteMatrix(portions_[1].inside);
+  writer.WriteMatrix(portions_[1].left_out);
+  SaveOutside(portions_[1].outside, writer);
 }
 
 std::size_t ReducedSpace::bytes() const {
-  return BytesOf(basis_) + BytesOf(process_) + BytesOf(diagonal_transition_) +
-         BytesOf(dense_transition_) + BytesOf(left_out_) + 3 * BytesOf(outside_.escaped);
+  return BytesOf(basis_) + BytesOf(transition_->diagonal) + BytesOf(transition_->dense) +
+         portions_.size() *
+             (BytesOf(process()) + BytesOf(portions_[0].left_out) + 3 * BytesOf(outside().escaped));
+}
+
+Matrix ReducedSpace::Initial(double initial_scale) const {
+  Matrix covariance = initial_scale * process();
+  if (portions_.size() > 1) covariance += portions_[1].inside;
+  return covariance;
+}
+
+ReducedTransition ReducedSpace::Reduce(std::shared_ptr<const SparseMatrix> transition) const {
+  if (is_whole()) return {.whole = std::move(transition)};
+  return {.dense = basis_.transpose() * Multiply(*transition, basis_)};
 }
 
 Matrix ReducedSpace::Observe(const SparseMatrix& measurement) const {
@@ -127,34 +203,23 @@ Matrix ReducedSpace::Expand(ConstMatrixRef x) const {
   return basis_ * x;
 }
 
-Matrix ReducedSpace::Carry(ConstMatrixRef x, const Context& context) const {
-  if (is_whole()) return Multiply(*whole_transition_, x);
-  if (diagonal_transition_.size() > 0) return diagonal_transition_.asDiagonal() * x;
-  return MultiplyDense(dense_transition_, x, context);
+double ReducedSpace::Weight(std::size_t portion, const Elapsed& elapsed,
+                            AgeSeries Outside::* series) const {
+  const AgeSeries& by_age = portions_[portion].outside.*series;
+  return portion == 0 ? by_age.Accumulated(elapsed) : by_age.At(elapsed.steps);
 }
 
-void ReducedSpace::Predict(Matrix& covariance, const Context& context) const {
-  if (const Vector& a = diagonal_transition_; a.size() > 0) {
-    for (Index j = 0; j < rank(); ++j) {
-      covariance.col(j) = (a(j) * a).cwiseProduct(covariance.col(j)) + process_.col(j);
-    }
-  } else if (is_whole()) {
-    // Products from the right combine whole columns, which vectorizes.
-    Matrix half = covariance * whole_transition_->transpose();
-    half.transposeInPlace();
-    covariance = process_;
-    covariance.noalias() += half * whole_transition_->transpose();
-  } else {
-    const Matrix half = Carry(covariance, context).transpose();
-    covariance = Carry(half, context) + process_;
-  }
-  MirrorLower(covariance);
+Vector ReducedSpace::Remainder(const Elapsed& elapsed, AgeSeries Outside::* series) const {
+  Vector sum = Vector::Zero(basis_.rows());
+  for (std::size_t j = 0; j < portions_.size(); ++j)
+    sum += Weight(j, elapsed, series) * portions_[j].left_out;
+  return sum;
 }
 
-Vector ReducedSpace::Variance(const Matrix& covariance, Index step, double initial_scale) const {
+Vector ReducedSpace::Variance(const Matrix& covariance, const Elapsed& elapsed) const {
   if (is_whole()) return covariance.diagonal().cwiseMax(0);
-  const double weight = outside_.surviving.Accumulated(step, initial_scale);
-  return (ExpandedDiagonal(basis_, covariance) + weight * left_out_).cwiseMax(0);
+  return (ExpandedDiagonal(basis_, covariance) + Remainder(elapsed, &Outside::surviving))
+      .cwiseMax(0);
 }
 
 ReducedGain UpdateCovariance(Matrix& covariance, const Matrix& seen, const Matrix& noise,
@@ -188,15 +253,6 @@ ReducedGain UpdateCovariance(Matrix& covariance, const Matrix& seen, const Matri
 void SolveInnovation(const Matrix& factor, MatrixRef b) {
   SolveLower(factor, Transpose::kNo, b);
   SolveLower(factor, Transpose::kYes, b);
-}
-
-Indices ObservedAt(ConstMatrixRef series, Index row) {
-  Indices present;
-  present.reserve(series.cols());
-  for (Index i = 0; i < series.cols(); ++i) {
-    if (!std::isnan(series(row, i))) present.push_back(i);
-  }
-  return present;
 }
 
 }  // namespace hcov

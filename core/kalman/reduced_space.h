@@ -1,6 +1,8 @@
 #pragma once
 
 #include <memory>
+#include <optional>
+#include <span>
 
 #include "core/base/archive.h"
 #include "core/kalman/dynamics.h"
@@ -10,14 +12,21 @@ namespace hcov {
 /// What a basis is checked for: the errors of the first so many steps.
 inline constexpr Index kReducedHorizon = 4096;
 
+/// How far a filter has come.
+struct Elapsed {
+  Index steps = 0;
+  double initial_scale = 0;
+  std::span<const double> intervals = {};  ///< Of the first steps. The others took 1.
+};
+
 /// A sequence over the age j of a disturbance: listed at first, and geometric from then on.
 struct AgeSeries {
   Vector head = Vector::Zero(1);
   double ratio = 0;
 
   double At(Index age) const;
-  /// What the disturbances of so many steps add up to, with the initial one weighted by `scale`.
-  double Accumulated(Index steps, double scale) const;
+  /// What the disturbances of all steps add up to.
+  double Accumulated(const Elapsed& elapsed) const;
 };
 
 /// What F does outside a basis V, measured on random vectors in the full space.
@@ -32,10 +41,32 @@ struct Outside {
   double Escaped(Index steps) const { return escaped(std::min(steps, escaped.size() - 1)); }
 };
 
+/// A = Vᵀ F V. It has one of these three forms.
+struct ReducedTransition {
+  Vector diagonal = {};
+  Matrix dense = {};
+  std::shared_ptr<const SparseMatrix> whole = nullptr;
+
+  /// A x and Aᵀ x.
+  Matrix Carry(ConstMatrixRef x, const Context& context) const;
+  Matrix CarryBack(ConstMatrixRef x) const;
+  /// P = A P Aᵀ + interval × process.
+  void Predict(Matrix& covariance, const Matrix& process, double interval,
+               const Context& context) const;
+};
+
 /// Dynamics projected on an orthonormal basis V. A covariance is V P Vᵀ + g(t) (Q − V Vᵀ Q V Vᵀ),
-/// for a small P and a number g. That is exact if F is a multiple of I and V spans Hᵀ and Q Hᵀ.
+/// for a small P and a number g, and a like term for C. That is exact if F is a multiple of I and V
+/// spans Hᵀ, Q Hᵀ and C Hᵀ.
 class ReducedSpace {
  public:
+  /// What becomes of Q, or of C.
+  struct Portion {
+    Matrix inside = {};    ///< Vᵀ Q V
+    Vector left_out = {};  ///< The diagonal of Q − V Vᵀ Q V Vᵀ.
+    Outside outside = {};
+  };
+
   /// The whole space, in which nothing is approximated.
   ReducedSpace(const Dynamics& dynamics, const Context& context);
   ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context& context);
@@ -43,38 +74,38 @@ class ReducedSpace {
   /// Not for the whole space.
   void Save(Writer& writer) const;
 
-  bool is_whole() const { return whole_transition_ != nullptr; }
-  Index rank() const { return process_.rows(); }
+  bool is_whole() const { return transition_->whole != nullptr; }
+  Index rank() const { return process().rows(); }
   const Matrix& basis() const { return basis_; }
-  /// Vᵀ Q V.
-  const Matrix& process() const { return process_; }
-  const Outside& outside() const { return outside_; }
-  /// The diagonal of Q − V Vᵀ Q V Vᵀ.
-  const Vector& left_out() const { return left_out_; }
+  /// That of Q, and then that of C if there is one.
+  const std::vector<Portion>& portions() const { return portions_; }
+  const Matrix& process() const { return portions_[0].inside; }
+  const Outside& outside() const { return portions_[0].outside; }
   double truncation() const { return truncation_; }
   std::size_t bytes() const;
 
+  /// P at step 0.
+  Matrix Initial(double initial_scale) const;
+  /// The filter's own. The basis is turned to make it diagonal if F is symmetric.
+  const std::shared_ptr<const ReducedTransition>& transition() const { return transition_; }
+  ReducedTransition Reduce(std::shared_ptr<const SparseMatrix> transition) const;
   /// H V.
   Matrix Observe(const SparseMatrix& measurement) const;
   /// V x.
   Matrix Expand(ConstMatrixRef x) const;
-  /// A x, where A = Vᵀ F V.
-  Matrix Carry(ConstMatrixRef x, const Context& context) const;
-  /// P = A P Aᵀ + Vᵀ Q V.
-  void Predict(Matrix& covariance, const Context& context) const;
-  /// The variance of each unknown at this step, given its P.
-  Vector Variance(const Matrix& covariance, Index step, double initial_scale) const;
+  /// The factor by now on what lies outside the basis of a portion.
+  double Weight(std::size_t portion, const Elapsed& elapsed,
+                AgeSeries Outside::* series = &Outside::surviving) const;
+  /// The variance of each unknown outside the basis.
+  Vector Remainder(const Elapsed& elapsed, AgeSeries Outside::* series) const;
+  /// The variance of each unknown by now, given its P.
+  Vector Variance(const Matrix& covariance, const Elapsed& elapsed) const;
 
  private:
   Matrix basis_;
-  Matrix process_;
-  // One of these three is A. The basis is turned to make it diagonal if F is symmetric.
-  Vector diagonal_transition_;
-  Matrix dense_transition_;
-  std::shared_ptr<const SparseMatrix> whole_transition_;
-  Vector left_out_;
+  std::vector<Portion> portions_;
+  std::shared_ptr<const ReducedTransition> transition_;
   double truncation_ = 0;
-  Outside outside_;
 };
 
 /// What a measurement update leaves besides the covariance.
@@ -89,8 +120,5 @@ ReducedGain UpdateCovariance(Matrix& covariance, const Matrix& seen, const Matri
 
 /// b = S⁻¹ b, given the Cholesky factor of S.
 void SolveInnovation(const Matrix& factor, MatrixRef b);
-
-/// The rows of H that have an observation in this row of a series.
-Indices ObservedAt(ConstMatrixRef series, Index row);
 
 }  // namespace hcov

@@ -5,8 +5,8 @@
 
 #include "core/eigenmodes/eigenmodes.h"
 #include "core/kalman/cross_covariance.h"
+#include "core/kalman/follow.h"
 #include "core/kalman/reduced_filter.h"
-#include "core/kalman/run.h"
 #include "core/model/arrays.h"
 #include "core/model/keys.h"
 #include "core/model/survey_parts.h"
@@ -27,6 +27,13 @@ constexpr double kMostGainOfModes = 100;
 
 double DenseBytes(Index rows, Index columns) {
   return 8 * static_cast<double>(rows) * static_cast<double>(columns);
+}
+
+Prior PriorInUnits(const PriorSource& source, const Vector& units) {
+  Prior model = source.model();
+  const Vector scale = model.scale ? source.Scale() : Vector::Ones(model.size());
+  model.scale = scale.cwiseQuotient(units);
+  return model;
 }
 
 // The cache entries beneath a filter with a transition.
@@ -51,13 +58,14 @@ class TransitionParts {
     if (input.tolerance_is_given) dynamics_.aims = {tolerance, tolerance};
     decade_ = prior_->ChooseDecade(std::min(tolerance, kOperatorTolerance));
     dynamics_.process = prior_->GetCovariance(decade_).value;
+    dynamics_.forcing = input.Forcing();
+    UseInitial({});
   }
 
   // From here on the dynamics are those of the unknowns divided by `units`, if there are any.
   void UseUnits(Vector units) {
     if (units.size() == 0) return;
-    const Vector scale = model_.scale ? prior_->Scale() : Vector::Ones(size());
-    model_.scale = scale.cwiseQuotient(units);
+    model_ = PriorInUnits(*prior_, units);
     prior_.emplace(resources_, model_, 0);
     key_ = MakeKey("dynamics in units", key_, prior_->key());
     dynamics_.process = prior_->GetCovariance(decade_).value;
@@ -65,6 +73,8 @@ class TransitionParts {
         std::make_shared<const SparseMatrix>(ScaleColumns(*dynamics_.measurement, units));
     dynamics_.transition =
         std::make_shared<const SparseMatrix>(InUnits(*dynamics_.transition, units));
+    if (dynamics_.forcing.size() > 0) dynamics_.forcing.array() /= units.array();
+    UseInitial(units);
     dynamics_.units = std::move(units);
   }
 
@@ -87,7 +97,8 @@ class TransitionParts {
     return resources_.Get<Matrix>(key, prior_->Describe("filter sources", Detail(), decade_), [&] {
       const auto sources = resources_.LoadOrBuild<Matrix>(
           key, {.what = Describe(), .build_bytes = ProductBytes(3 * rows()), .build = [&] {
-                  return Share(CrossCovarianceSources(dynamics_, resources_.context()));
+                  return Share(
+                      CrossCovarianceSources(dynamics_, *dynamics_.process, resources_.context()));
                 }});
       return Cached<Matrix>{sources, BytesOf(*sources)};
     });
@@ -120,6 +131,18 @@ class TransitionParts {
   }
 
  private:
+  void UseInitial(const Vector& units) {
+    const std::optional<Prior>& given = input_.setup.initial_covariance;
+    if (!given) return;
+    InInitial([&] {
+      initial_model_ = initial_ ? PriorInUnits(*initial_, units) : *given;
+      initial_.emplace(resources_, initial_model_, 0);
+      const double decade = initial_->ChooseDecade(std::min(given->tolerance, kOperatorTolerance));
+      dynamics_.initial = initial_->GetCovariance(decade).value;
+      key_ = MakeKey("dynamics from a start", key_, initial_->key());
+    });
+  }
+
   Index size() const { return input_.model.size(); }
   Index rows() const { return input_.rows(); }
   std::string Detail() const { return fmt::format("{} observations", rows()); }
@@ -130,9 +153,9 @@ class TransitionParts {
   Cached<ReducedPlan> GetWholeSpace() const {
     const Key key = MakeKey("filter space", key_);
     return resources_.Get<ReducedPlan>(key, prior_->Describe("filter space", "whole", 0), [&] {
-      const auto room = resources_.Reserve(Describe(), DenseBytes(size(), 2 * size()));
-      return Cached<ReducedPlan>{Share(PlanWholeSpace(dynamics_, resources_.context())),
-                                 static_cast<std::size_t>(DenseBytes(size(), size()))};
+      const auto room =
+          resources_.Reserve(Describe(), DenseBytes(size(), (initial_ ? 3 : 2) * size()));
+      return Hold(Share(PlanWholeSpace(dynamics_, resources_.context())));
     });
   }
 
@@ -155,12 +178,16 @@ class TransitionParts {
               }};
       auto plan = resources_.LoadOrBuild(key, recipe);
       if (!plan) {
-        const Cached<Eigenmodes> modes =
-            GetEigenmodes(resources_, *prior_, {.count = modes_, .tolerance = kModeTolerance});
+        const auto modes_of = [&](const PriorParts& source) {
+          return GetEigenmodes(resources_, source, {.count = modes_, .tolerance = kModeTolerance});
+        };
+        const Cached<Eigenmodes> modes = modes_of(*prior_);
+        const auto initial_modes = initial_ ? modes_of(*initial_) : Cached<Eigenmodes>();
+        std::vector<const Eigenmodes*> sources = {modes.value.get()};
+        if (initial_modes) sources.push_back(initial_modes.value.get());
         recipe.load = nullptr;
         recipe.build = [&] {
-          return Share(PlanReducedSpace(dynamics_, previous, modes->values, modes->modes,
-                                        resources_.context()));
+          return Share(PlanReducedSpace(dynamics_, previous, sources, resources_.context()));
         };
         plan = resources_.LoadOrBuild(key, recipe);
       }
@@ -172,6 +199,8 @@ class TransitionParts {
   const FilterInput& input_;
   Prior model_;
   std::optional<PriorParts> prior_;
+  Prior initial_model_;
+  std::optional<PriorParts> initial_;
   Key key_;
   Dynamics dynamics_;
   double decade_ = 0;
@@ -179,127 +208,98 @@ class TransitionParts {
 };
 
 Vector InitialMean(const FilterInput& input) {
-  const auto& [constant, array] = input.setup.prior_mean;
-  return array ? Vector(array->AsVector()) : Vector::Constant(input.model.size(), constant);
-}
-
-struct Outcome {
-  FilterAnswer answer;
-  double mean_error = 0;
-  double variance_error = 0;
-
-  bool Meets(const TransitionAims& aims) const {
-    return mean_error <= aims.mean && variance_error <= aims.variance;
-  }
-};
-
-// The mean's error is always at hand, so a step that returns no field is still judged.
-Outcome Run(std::shared_ptr<const Filter> state, const FilterWork& work, const FilterSteps* steps,
-            const Context& context) {
-  if (steps != nullptr) state = state->Advance(*steps, context);
-  Outcome outcome = {{state}};
-  if (work.ahead != 0) state = state->Forecast(work.ahead, context);
-  FilterField mean = state->Mean(context);
-  outcome.mean_error = mean.error_estimate;
-  if (work.mean) outcome.answer.estimate.mean = std::move(mean.values);
-  if (work.variance) {
-    FilterField variance = state->Variance(context);
-    outcome.variance_error = variance.error_estimate;
-    outcome.answer.estimate.variance = std::move(variance.values);
-  }
-  return outcome;
+  const Vector mean = input.InitialMean();
+  return mean.size() > 0 ? mean : Vector::Zero(input.model.size());
 }
 
 // Besides the states: H and the gain in both spaces, and for another H its product with Q.
-double StepBytes(const TransitionParts& parts, const FilterSteps* steps, Index rank) {
-  const Index rows = steps != nullptr ? steps->series.cols() : 0;
-  const bool moves = steps != nullptr && steps->measurement != nullptr;
+double StepBytes(const TransitionParts& parts, const FilterSteps& steps, Index rank) {
+  const Index rows = steps.size() > 0 ? steps.series.cols() : 0;
+  const Index size = parts.dynamics().size();
   return DenseBytes(rank + rows, 8 * (rank + rows)) +
-         (moves ? 2 * parts.ProductBytes(rows)
-                : DenseBytes(parts.dynamics().size(), 2 * rows + 16));
+         DenseBytes(size, (steps.transitions.empty() ? 0 : 2 * rank) + std::ssize(steps.forcing)) +
+         (steps.measurement != nullptr ? 2 * parts.ProductBytes(rows)
+                                       : DenseBytes(size, 2 * rows + 16));
 }
 
-Outcome RunCrossCovariance(Resources& resources, const TransitionParts& parts,
-                           const FilterInput& input, const FilterWork& work,
-                           const FilterSteps* steps) {
+FilterOutcome RunCrossCovariance(Resources& resources, const TransitionParts& parts,
+                                 const FilterTask& task) {
   const Cached<Matrix> sources = parts.GetSources();
-  const Index rows = input.rows();
-  const auto room =
-      resources.Reserve(parts.Describe(), DenseBytes(input.model.size() + rows, 24 * rows + 16));
+  const Context& context = resources.context();
   const Dynamics& dynamics = parts.dynamics();
-  const auto state = work.saved != nullptr ? std::make_shared<const CrossCovarianceFilter>(
-                                                 dynamics, sources.value, *work.saved)
-                                           : std::make_shared<const CrossCovarianceFilter>(
-                                                 dynamics, sources.value, InitialMean(input));
+  const Index rows = task.input.rows();
+  const double bytes = DenseBytes(dynamics.size() + rows, 24 * rows + 16);
+  Filter::State state;
+  {
+    const auto room = resources.Reserve(parts.Describe(), bytes);
+    state = task.work.saved != nullptr
+                ? Share(CrossCovarianceFilter(dynamics, sources.value, *task.work.saved))
+                : Share(CrossCovarianceFilter(dynamics, sources.value, InitialMean(task.input),
+                                              context));
+  }
   // Refuses at once, rather than after the steps.
-  if (work.variance) state->Variance(resources.context());
-  return Run(state, work, steps, resources.context());
+  if (task.work.outputs.variance) state->Variance(context);
+  return Follow(resources, task, std::move(state), parts.Describe(), bytes);
 }
 
-Outcome ResumeReduced(Resources& resources, TransitionParts& parts, const FilterWork& work,
-                      const FilterSteps* steps) {
-  const ReducedHeader header = ReadReducedHeader(*work.saved, parts.dynamics().size());
+FilterOutcome ResumeReduced(Resources& resources, TransitionParts& parts, const FilterTask& task) {
+  Reader& reader = *task.work.saved;
+  const ReducedHeader header = ReadReducedHeader(reader, parts.dynamics().size());
   parts.UseAims(header.aims);
   parts.UseUnits(header.units);
   // The whole space adds Q to a state of the same size.
-  const auto saved = static_cast<double>(work.saved->remaining());
-  std::shared_ptr<const Filter> state;
+  const auto saved = static_cast<double>(reader.remaining());
+  Filter::State state;
   {
     const auto room = resources.Reserve(parts.Describe(), 3 * saved);
-    state = std::make_shared<const ReducedFilter>(parts.dynamics(), *work.saved, header,
-                                                  resources.context());
+    state = Share(ReducedFilter(parts.dynamics(), reader, header, resources.context()));
   }
-  const auto room =
-      resources.Reserve(parts.Describe(), saved + StepBytes(parts, steps, state->rank()));
-  return Run(state, work, steps, resources.context());
+  return Follow(resources, task, state, parts.Describe(),
+                saved + StepBytes(parts, task.steps, state->rank()));
 }
 
 // The plan is sized for any data. If these data prove harder, the series is run again.
-Outcome StartReduced(Resources& resources, TransitionParts& parts, const FilterInput& input,
-                     const FilterWork& work, const FilterSteps* steps) {
-  const Dynamics& given = parts.dynamics();
-  parts.UseUnits(BalancingUnits(given.process->exact().Scales(), *given.transition));
+FilterOutcome StartReduced(Resources& resources, TransitionParts& parts, const FilterTask& task) {
+  const Dynamics& dynamics = parts.dynamics();
+  parts.UseUnits(BalancingUnits(dynamics.process->exact().Scales(), *dynamics.transition));
+  const FilterErrors aims = {dynamics.aims.mean, dynamics.aims.variance};
   Cached<ReducedPlan> plan;
-  Outcome outcome;
+  const auto follow = [&](const std::optional<FilterErrors>& within) {
+    return Follow(resources, task,
+                  Share(ReducedFilter(dynamics, *plan.value, InitialMean(task.input))),
+                  parts.Describe(), StepBytes(parts, task.steps, plan->fine->rank()), within);
+  };
+  FilterOutcome outcome;
   while (parts.Enlarge(plan)) {
-    const auto room =
-        resources.Reserve(parts.Describe(), StepBytes(parts, steps, plan->fine->rank()));
-    outcome = Run(
-        std::make_shared<const ReducedFilter>(parts.dynamics(), *plan.value, InitialMean(input)),
-        work, steps, resources.context());
-    if (steps == nullptr) {
-      outcome.mean_error = plan->mean_error;
-      outcome.variance_error = plan->variance_error;
-    }
-    if (outcome.Meets(parts.dynamics().aims)) break;
+    outcome = follow(aims);
+    if (task.steps.size() == 0) outcome.errors = {plan->mean_error, plan->variance_error};
+    if (outcome.errors.AreWithin(aims)) break;
   }
-  return outcome;
+  return outcome.is_whole ? outcome : follow({});
 }
 
 }  // namespace
 
-FilterAnswer RunTransition(Resources& resources, const FilterInput& input, const FilterWork& work,
-                           const FilterSteps* steps) {
-  TransitionParts parts(resources, input);
-  Outcome outcome;
-  if (input.setup.algorithm == FilterAlgorithm::kCrossCovariance) {
-    outcome = RunCrossCovariance(resources, parts, input, work, steps);
+FilterAnswer RunTransition(Resources& resources, const FilterTask& task) {
+  TransitionParts parts(resources, task.input);
+  FilterOutcome outcome;
+  if (task.input.setup.algorithm == FilterAlgorithm::kCrossCovariance) {
+    outcome = RunCrossCovariance(resources, parts, task);
   } else {
-    outcome = work.saved != nullptr ? ResumeReduced(resources, parts, work, steps)
-                                    : StartReduced(resources, parts, input, work, steps);
+    outcome = task.work.saved != nullptr ? ResumeReduced(resources, parts, task)
+                                         : StartReduced(resources, parts, task);
   }
   const Filter& state = *outcome.answer.state;
   resources.Conclude(parts.prior().method(), parts.dynamics().process->bytes() + state.bytes(),
-                     std::max(outcome.mean_error, outcome.variance_error),
-                     std::numeric_limits<double>::infinity());
+                     outcome.errors.Larger(), std::numeric_limits<double>::infinity());
   const auto judge = [&](std::string_view field, double error, double tolerance) {
     if (error <= tolerance) return;
     resources.Warn(fmt::format(
         "transition: with a basis of {}, the estimated error of the {} is {:.3g}%, above {:g}%",
         state.rank(), field, 100 * error, 100 * tolerance));
   };
-  judge("mean", outcome.mean_error, parts.dynamics().aims.mean);
-  judge("variances", outcome.variance_error, parts.dynamics().aims.variance);
+  judge("mean", outcome.errors.mean, parts.dynamics().aims.mean);
+  judge("variances", outcome.errors.variance, parts.dynamics().aims.variance);
   return std::move(outcome.answer);
 }
 

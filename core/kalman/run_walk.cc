@@ -2,7 +2,7 @@
 #include <utility>
 
 #include "core/base/refine.h"
-#include "core/kalman/run.h"
+#include "core/kalman/follow.h"
 #include "core/kalman/walk.h"
 #include "core/model/arrays.h"
 #include "core/plan/routes.h"
@@ -21,10 +21,11 @@ constexpr double kTightestMargin = 1e-13;
 // The cache entries beneath a random walk. The projection is that of an inversion with the same H.
 class WalkParts {
  public:
-  WalkParts(Resources& resources, const FilterInput& input)
+  // `source` is Q, or the initial covariance.
+  WalkParts(Resources& resources, const FilterInput& input, const Prior& source)
       : resources_(resources),
         input_(input),
-        prior_(resources, input.model, CheckedRows(resources, input)),
+        prior_(resources, source, CheckedRows(resources, input)),
         survey_(resources, prior_, input.SurveyOf()),
         parts_(prior_, survey_) {}
 
@@ -74,7 +75,7 @@ class WalkParts {
  private:
   static double BasisBytes(const FilterInput& input) {
     const auto rows = static_cast<double>(input.rows());
-    return 8 * 7 * rows * rows;
+    return 8 * 8 * rows * rows;
   }
 
   static Index CheckedRows(const Resources& resources, const FilterInput& input) {
@@ -84,7 +85,7 @@ class WalkParts {
   }
 
   Key BasisKey(double decade) const {
-    return MakeKey("filter basis", parts_.key(), survey_.KeyWith({}), decade);
+    return MakeKey("filter modes", parts_.key(), survey_.KeyWith({}), decade);
   }
 
   Resources& resources_;
@@ -94,80 +95,117 @@ class WalkParts {
   const ProjectionParts parts_;
 };
 
-struct Outcome {
-  FilterAnswer answer;
-  double error = 0;
-  std::size_t bytes = 0;
-};
-
-// Memory is reserved anew for the steps, since what they need depends on the state.
-Outcome Run(Resources& resources, const FilterInput& input, const FilterWork& work,
-            const FilterSteps* steps, const Cached<WalkBasis>& basis, const WalkHeader& header) {
-  const Context& context = resources.context();
-  const std::string what = WalkParts::Describe(input);
-  const auto rows = static_cast<double>(input.rows());
-  const double workspace =
-      96 * static_cast<double>(input.model.size()) + (work.variance ? 24 * rows * rows : 0) +
-      basis->prior().WorkspaceBytes(work.variance ? input.rows() : 1, context.memory_limit);
-  const double saved = work.saved != nullptr ? static_cast<double>(work.saved->remaining()) : 0;
-
-  std::shared_ptr<const Filter> state;
-  {
-    const auto room = resources.Reserve(what, workspace + saved);
-    Vector storage;
-    WalkModel model = {basis.value, SpreadOut(input.setup.prior_mean, input.model.size(), storage),
-                       input.model.tolerance, header.operator_tolerance};
-    state = work.saved != nullptr ? LoadWalk(*work.saved, header, std::move(model))
-                                  : StartWalk(std::move(model), input.setup.initial_scale);
+// A random walk, with operators of any tolerance.
+class WalkRunner {
+ public:
+  WalkRunner(Resources& resources, const FilterTask& task)
+      : resources_(resources), task_(task), process_(resources, task.input, task.input.model) {
+    if (const std::optional<Prior>& initial = task.input.setup.initial_covariance) {
+      InInitial([&] { initial_.emplace(resources, task.input, *initial); });
+    }
+    if (task.work.saved != nullptr) header_ = ReadWalkHeader(*task.work.saved);
   }
-  const double advance =
-      steps != nullptr ? WalkAdvanceBytes(*basis.value, *state, *steps, context) : 0;
-  const auto room = resources.Reserve(what, workspace + saved + std::max(advance, saved));
-  if (steps != nullptr) state = state->Advance(*steps, context);
 
-  Outcome outcome = {{state}, 0, basis.total_bytes() + state->bytes()};
-  if (!work.mean && !work.variance) outcome.error = basis->prior().accuracy().relative;
-  const auto take = [&](FilterField field) {
-    if (!(field.error_estimate <= outcome.error)) outcome.error = field.error_estimate;
-    return std::move(field.values);
-  };
-  if (work.ahead != 0) state = state->Forecast(work.ahead, context);
-  if (work.mean) outcome.answer.estimate.mean = take(state->Mean(context));
-  if (work.variance) outcome.answer.estimate.variance = take(state->Variance(context));
-  return outcome;
-}
+  FilterAnswer Run() {
+    const double tolerance = task_.input.model.tolerance;
+    const bool is_exact =
+        process_.prior().is_exact() && (!initial_ || initial_->prior().is_exact());
+    if (task_.work.saved != nullptr) {
+      Try(header_.operator_tolerance, {});
+    } else {
+      const FilterErrors aims = {tolerance, tolerance};
+      Refine(OfOperator(tolerance, FirstTolerance(), is_exact),
+             [&](double aim) { return Try(aim, is_exact ? std::nullopt : std::optional(aims)); });
+      if (!last_.is_whole) Try(header_.operator_tolerance, {});
+    }
+    resources_.Conclude(process_.prior().method(), bytes_, last_.errors.Larger(), tolerance);
+    if (task_.work.saved != nullptr && last_.errors.Larger() > tolerance && !is_exact) {
+      resources_.Warn(
+          "tolerance: a filter keeps the operator that it began with; a new one with a tighter "
+          "tolerance may do better");
+    }
+    return std::move(last_.answer);
+  }
+
+ private:
+  double FirstTolerance() const {
+    double first = process_.survey().GuessTolerance(process_.prior());
+    if (initial_) first = std::min(first, initial_->survey().GuessTolerance(initial_->prior()));
+    if (task_.steps.size() > 0) return first;
+    const double margin = task_.input.model.size() > kMostUnknownsForTightest ? kLongLifeMargin : 0;
+    return std::clamp(kTightestMargin, first * margin, first);
+  }
+
+  Attempt Try(double operator_tolerance, const std::optional<FilterErrors>& aims) {
+    header_.operator_tolerance = operator_tolerance;
+    double decade = 0;
+    std::size_t bytes = 0;
+    const auto basis_of = [&](const WalkParts& parts) {
+      const double own = parts.ChooseDecade(operator_tolerance);
+      const Cached<WalkBasis> basis = parts.GetBasis(own);
+      decade = std::max(decade, own);
+      bytes += basis.total_bytes();
+      return basis.value;
+    };
+    const FilterInput& input = task_.input;
+    const bool smooths = task_.work.outputs.history == History::kSmoothed;
+    const WalkModel model = {basis_of(process_),
+                             input.InitialMean(),
+                             input.model.tolerance,
+                             operator_tolerance,
+                             initial_ ? InInitial([&] { return basis_of(*initial_); }) : nullptr,
+                             input.Forcing(),
+                             !task_.is_repeatable(),
+                             smooths && task_.steps.HasGaps()};
+    last_ = Walk(model, aims);
+    bytes_ = bytes + last_.answer.state->bytes();
+    const double accuracy = model.OperatorError() - kEpsilon;
+    const FilterOutputs& outputs = task_.work.outputs;
+    if (!outputs.mean && !outputs.variance) last_.errors.Raise({accuracy, 0});
+    return {last_.errors.Larger(), decade, accuracy, !last_.is_whole};
+  }
+
+  // Memory is reserved anew for the steps, since what they need depends on the state.
+  FilterOutcome Walk(const WalkModel& model, const std::optional<FilterErrors>& aims) const {
+    const auto& [input, work, steps, aggregates, history] = task_;
+    const Context& context = resources_.context();
+    const std::string what = WalkParts::Describe(input);
+    const auto rows = static_cast<double>(model.sources() * input.rows());
+    const bool has_factor = work.outputs.variance || aggregates != nullptr || model.initial;
+    double workspace =
+        96 * static_cast<double>(input.model.size()) + (has_factor ? 24 * rows * rows : 0);
+    for (Index j = 0; j < model.sources(); ++j) {
+      const Covariance& source = model.source(j).prior();
+      const Index columns = has_factor ? input.rows() : 1;
+      workspace += model.initial ? BlockwiseBytes(source, columns, context.memory_limit)
+                                 : source.WorkspaceBytes(columns, context.memory_limit);
+    }
+    const double saved = work.saved != nullptr ? static_cast<double>(work.saved->remaining()) : 0;
+    Filter::State state;
+    {
+      const auto room = resources_.Reserve(what, workspace + saved);
+      state = work.saved != nullptr ? LoadWalk(*work.saved, header_, model)
+                                    : StartWalk(model, input.setup.initial_scale);
+    }
+    const double advance =
+        steps.size() > 0 ? WalkAdvanceBytes(*model.basis, *state, steps, context) : 0;
+    return Follow(resources_, task_, std::move(state), what,
+                  workspace + saved + std::max(advance, saved), aims);
+  }
+
+  Resources& resources_;
+  const FilterTask& task_;
+  const WalkParts process_;
+  std::optional<WalkParts> initial_;
+  WalkHeader header_;
+  FilterOutcome last_;
+  std::size_t bytes_ = 0;
+};
 
 }  // namespace
 
-FilterAnswer RunWalk(Resources& resources, const FilterInput& input, const FilterWork& work,
-                     const FilterSteps* steps) {
-  const WalkParts parts(resources, input);
-  const double tolerance = input.model.tolerance;
-  Outcome last;
-  WalkHeader header;
-  const auto attempt = [&](double operator_tolerance) {
-    const double decade = parts.ChooseDecade(operator_tolerance);
-    header.operator_tolerance = operator_tolerance;
-    const Cached<WalkBasis> basis = parts.GetBasis(decade);
-    last = Run(resources, input, work, steps, basis, header);
-    return Attempt{last.error, decade, basis->prior().accuracy().relative};
-  };
-  if (work.saved != nullptr) {
-    header = ReadWalkHeader(*work.saved);
-    attempt(header.operator_tolerance);
-  } else {
-    double first = parts.survey().GuessTolerance(parts.prior());
-    const double margin = input.model.size() > kMostUnknownsForTightest ? kLongLifeMargin : 0;
-    if (steps == nullptr) first = std::clamp(kTightestMargin, first * margin, first);
-    Refine(OfOperator(tolerance, first, parts.prior().is_exact()), attempt);
-  }
-  resources.Conclude(parts.prior().method(), last.bytes, last.error, tolerance);
-  if (work.saved != nullptr && last.error > tolerance && !parts.prior().is_exact()) {
-    resources.Warn(
-        "tolerance: a filter keeps the operator that it began with; a new one with a tighter "
-        "tolerance may do better");
-  }
-  return std::move(last.answer);
+FilterAnswer RunWalk(Resources& resources, const FilterTask& task) {
+  return WalkRunner(resources, task).Run();
 }
 
 }  // namespace hcov

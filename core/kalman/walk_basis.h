@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "core/kalman/modes.h"
 #include "core/posterior/errors/error_model.h"
 #include "hcov/detail/noise.h"
 
@@ -30,9 +31,10 @@ class WalkBasis {
 
   /// H Q Hᵀ, less any negative part that compression or rounding gave it.
   const Matrix& signal() const { return signal_; }
-  const Matrix& vectors() const { return vectors_; }
-  const Vector& signal_values() const { return signal_values_; }  ///< λ
-  const Vector& noise_values() const { return noise_values_; }    ///< ρ
+  const Modes& modes() const { return modes_; }
+  const Matrix& vectors() const { return modes_.vectors; }
+  const Vector& signal_values() const { return modes_.signal_values; }  ///< λ, not negative.
+  const Vector& noise_values() const { return modes_.noise_values; }    ///< ρ
   /// V⁻ᵀ x.
   Matrix Dual(ConstMatrixRef x) const;
 
@@ -41,18 +43,14 @@ class WalkBasis {
 
  private:
   WalkBasis(std::shared_ptr<const Projection> projection, Noise noise);
-  void Diagonalize(const Context& context);
   void RemoveNegativePart();
   void ModelErrors(const Context& context);
 
   std::shared_ptr<const Projection> projection_;
   Noise noise_;
   std::shared_ptr<const ErrorModel> errors_;
-  double balance_ = 1;  ///< τ, where Vᵀ (H Q Hᵀ + τ R) V = I.
+  Modes modes_;
   Matrix signal_;
-  Matrix vectors_;
-  Vector signal_values_;
-  Vector noise_values_;
 };
 
 }  // namespace hcov

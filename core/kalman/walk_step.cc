@@ -5,16 +5,55 @@
 
 #include "core/base/error.h"
 #include "core/base/linalg.h"
+#include "core/base/validate.h"
+#include "core/posterior/aggregates/uncertainty.h"
 #include "core/posterior/mean.h"
 #include "core/posterior/system/identifiability.h"
 
 namespace hcov {
 namespace {
 
-// Version 1 recorded the error of past operators in another measure, and no error under H.
-constexpr std::uint32_t kWalkVersion = 2;
+// Version 1 recorded the error of past operators in another measure, and no error under H. Version
+// 2 had no forcing and no intervals.
+constexpr std::uint32_t kWalkVersion = 3;
+constexpr double kRounding = 8 * kEpsilon;
 
 }  // namespace
+
+Matrix WalkModel::Fields(ConstMatrixRef weights, const Context& context) const {
+  const auto of = [&](Index j) {
+    return source(j).prior().Apply(MultiplyTransposed(basis->measurement(), BlockOf(weights, j)),
+                                   context);
+  };
+  return initial ? Matrix(of(0) + of(1)) : of(0);
+}
+
+Matrix WalkModel::Seen(ConstMatrixRef weights) const {
+  Matrix seen = MultiplyDense(basis->signal(), BlockOf(weights, 0), {});
+  if (initial) seen += MultiplyDense(initial->signal(), BlockOf(weights, 1), {});
+  return seen;
+}
+
+Vector WalkModel::PriorVariance(double scale) const {
+  Vector variance = scale * basis->prior().exact().Diagonal();
+  if (initial) variance += initial->prior().exact().Diagonal();
+  return variance;
+}
+
+Vector WalkModel::PriorVariance(double scale, Totalling& totalling, const Context& context) const {
+  const auto of = [&](const Covariance& prior) {
+    return totalling.Once(
+        &prior, [&] { return Matrix(PriorVariances(prior, totalling.matrix(), context)); });
+  };
+  Vector variance = scale * of(basis->prior());
+  if (initial) variance += of(initial->prior());
+  return variance;
+}
+
+double WalkModel::OperatorError() const {
+  return kEpsilon + std::max(basis->prior().accuracy().relative,
+                             initial ? initial->prior().accuracy().relative : 0);
+}
 
 void WriteWalkHeader(const WalkModel& model, WalkForm form, Writer& writer) {
   writer.Write(kWalkVersion);
@@ -72,25 +111,53 @@ Matrix FactorInnovation(const Matrix& predicted, const Noise& noise, IndexSpan p
        "too small for double precision");
 }
 
-FilterField SubtractVariance(const Vector& prior, const Vector& explained, const Vector& least,
-                             const Vector& errors, double tolerance) {
-  constexpr double kRounding = 8 * kEpsilon;
-  Vector variance = prior - explained;
-  RequireIn("initial_scale", variance.allFinite(),
+double SubtractVariance(const Vector& prior, Eigen::Ref<Vector> explained, const Vector& least,
+                        const Vector& errors, double tolerance) {
+  auto& variance = explained;
+  variance = prior - explained;
+  RequireIn("initial_scale", AreFinite(variance),
             "the variance overflows; rescale it or the kernel");
+  const double largest_prior = prior.maxCoeff();
   VarianceError error;
-  double largest_error = 0;
+  error.Add(kRounding * largest_prior, largest_prior, 0);
+  double largest_error = kRounding * largest_prior;
   for (Index i = 0; i < prior.size(); ++i) {
-    if (prior[i] == 0) continue;
-    const double own = std::max(errors[i] + kRounding * prior[i], least[i] - variance[i]);
+    const double below = (least.size() > 0 ? least[i] : 0) - variance[i];
+    if (prior[i] == 0 || (errors[i] == 0 && below <= 0)) continue;
+    const double own = std::max(errors[i] + kRounding * prior[i], below);
     error.Add(variance[i] < 0 ? errors[i] + kRounding * prior[i] : own, prior[i], variance[i]);
     largest_error = std::max(largest_error, own);
   }
-  ClipVariances(variance, (prior.array() > 0).select(prior, prior.maxCoeff()), "unknown", error);
-  variance = ((variance - least).array() > kRounding * prior.array()).select(variance, least);
+  if (variance.minCoeff() < 0) {
+    Vector clipped = variance;
+    ClipVariances(clipped, (prior.array() > 0).select(prior, largest_prior), "unknown", error);
+    variance = clipped;
+  }
+  if (least.size() > 0) {
+    variance = ((variance - least).array() > kRounding * prior.array()).select(variance, least);
+  }
   // The prior variance grows with every step, so the largest posterior one is a measure too.
-  const double of_largest = Relative(largest_error, variance.maxCoeff());
-  return {std::move(variance), std::max(error.At(tolerance), of_largest)};
+  return std::max(error.At(tolerance), Relative(largest_error, variance.maxCoeff()));
+}
+
+Moments TotalsOf(const Filter& state, const Totalling& totalling, const Vector& means,
+                 const Vector& prior, Vector variances, const Vector& errors, bool checks,
+                 const Context& context) {
+  RequireIn("aggregates", means.allFinite() && variances.allFinite(),
+            "they overflow; rescale them or the kernel");
+  FilterErrors worst;
+  for (Index j = 0; j < prior.size(); ++j) {
+    const double error = std::max(errors[j] + kRounding * prior[j], -variances[j]);
+    variances[j] = std::max(variances[j], 0.0);
+    worst.Raise({0, Relative(error, SizeOfVariance(prior[j], variances[j]))});
+  }
+  if (checks) {
+    const FilterField field = state.Mean(context);
+    const double gain =
+        AggregateMeanGain(totalling.matrix(), field.values, variances, {0, field.values.size()});
+    worst.mean = std::min(gain * field.error_estimate, 1.0);
+  }
+  return {means, variances, worst};
 }
 
 }  // namespace hcov

@@ -30,9 +30,16 @@ void CheckNoOverflow(ConstMatrixRef mean);
 Matrix FactorInnovation(const Matrix& predicted, const Noise& noise, IndexSpan present,
                         const Context& context);
 
-/// prior − explained, with these errors and rounding besides. `least` is a bound from below that is
-/// free of cancellation. Throws kNumerical if an entry is negative beyond its error.
-FilterField SubtractVariance(const Vector& prior, const Vector& explained, const Vector& least,
-                             const Vector& errors, double tolerance);
+/// Turns what the data explain into prior − explained, and returns the error estimate: `errors`,
+/// and rounding besides. `least` is a bound from below that is free of cancellation, or empty.
+/// Throws kNumerical if an entry is negative beyond its error.
+double SubtractVariance(const Vector& prior, Eigen::Ref<Vector> explained, const Vector& least,
+                        const Vector& errors, double tolerance);
+
+/// The totals of a walk, from their means and from their variances before and after the data.
+/// `errors` are those of the latter.
+Moments TotalsOf(const Filter& state, const Totalling& totalling, const Vector& means,
+                 const Vector& prior, Vector variances, const Vector& errors, bool checks,
+                 const Context& context);
 
 }  // namespace hcov

@@ -2,6 +2,7 @@
 
 #include "core/algebra/algebra.h"
 #include "core/fit/fit.h"
+#include "core/kalman/fit.h"
 #include "core/kalman/run.h"
 #include "core/nonlinear/invert.h"
 #include "core/posterior/condition.h"
@@ -58,9 +59,21 @@ Reported<FitResult> Fit(const Prior& prior, const Survey& survey, const Data& da
 Reported<FilterEstimate> RunFilter(const Prior& prior, const FilterSetup& setup,
                                    const Array& series, bool with_variance,
                                    const Context& context) {
-  const FilterWork work = {.series = Series{series}, .mean = true, .variance = with_variance};
+  return RunFilter(prior, setup, Series{series}, {.variance = with_variance}, context);
+}
+
+Reported<FilterEstimate> RunFilter(const Prior& prior, const FilterSetup& setup,
+                                   const Series& series, const FilterOutputs& outputs,
+                                   const Context& context) {
+  const FilterWork work = {.series = series, .outputs = outputs};
   return OnItsOwn(context,
                   [&](Resources& own) { return RunFilter(own, prior, setup, work).estimate; });
+}
+
+Reported<FitResult> FitFilter(const Prior& prior, const FilterSetup& setup, const Series& series,
+                              const std::vector<std::string>& fixed, const Context& context) {
+  return OnItsOwn(context,
+                  [&](Resources& own) { return FitFilter(own, prior, setup, series, fixed); });
 }
 
 }  // namespace hcov

@@ -8,6 +8,7 @@
 #endif
 
 #include "hcov/detail/abi.h"
+#include "hcov/detail/filter.h"
 #include "hcov/detail/jobs.h"
 #include "hcov/detail/nonlinear.h"
 #include "hcov/detail/posterior.h"

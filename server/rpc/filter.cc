@@ -8,6 +8,7 @@
 #include "server/rpc/filter_messages.h"
 #include "server/rpc/serve.h"
 #include "server/rpc/state.h"
+#include "server/rpc/step_record.h"
 #include "server/store/bytes.h"
 
 namespace hcov::server {
@@ -18,12 +19,12 @@ struct Outcome {
   v1::FilterSummary summary;
 };
 
-FilterWork Asking(const v1::FilterOutputs& outputs, std::optional<Series> series = {}) {
-  return {.series = std::move(series), .mean = outputs.mean(), .variance = outputs.variance()};
-}
-
-v1::FilterSummary Summarize(const FilterInput& input, const Filter& state, Index step) {
+v1::FilterSummary Summarize(const FilterInput& input, const FilterAnswer& answer, Index step) {
+  const Filter& state = *answer.state;
   v1::FilterSummary summary;
+  summary.mutable_time()->set_value(answer.time.value);
+  summary.mutable_time()->set_is_date(answer.time.is_date);
+  if (step > 0) summary.set_log_likelihood(answer.estimate.log_likelihood);
   summary.set_step(step);
   summary.set_unknowns(input.model.size());
   summary.set_observations(input.rows());
@@ -48,6 +49,7 @@ Message ParseKept(const std::string& bytes, const FilterRecord& record) {
 v1::FilterSummary SummaryOf(const Call& call, const FilterRecord& record) {
   auto summary = ParseKept<v1::FilterSummary>(record.summary, record);
   summary.set_name(record.name);
+  if (!summary.has_time()) summary.mutable_time()->set_value(static_cast<double>(summary.step()));
   summary.set_bytes(record.bytes());
   summary.set_durable(call.state.filters.is_durable());
   return summary;
@@ -90,10 +92,13 @@ class OpenFilter {
 
   const FilterInput& input() const { return input_; }
 
-  FilterAnswer Compute(FilterWork work) const {
+  FilterAnswer Compute(FilterWork work, StepRecord* last_steps = nullptr) const {
     BytesReader reader(*saved_);
     work.saved = &reader;
-    return RunFilter(job_, prior_, input_.setup, work);
+    if (summary.step() > 0) work.now = {summary.time().value(), summary.time().is_date()};
+    FilterAnswer answer = RunFilter(job_, prior_, input_.setup, work);
+    if (last_steps != nullptr) *last_steps = StepRecord(reader);
+    return answer;
   }
 
   const FilterRecord record;
@@ -111,8 +116,12 @@ class OpenFilter {
 
 // Hands `commit` the bytes of a state, unless the client has gone.
 FilterRecord Commit(const Call& call, const Job& job, const Filter& state,
+                    const StepRecord& last_steps,
                     const std::function<FilterRecord(std::string)>& commit) {
-  const Store::Saver save = [&](Writer& writer) { state.Save(writer); };
+  const Store::Saver save = [&](Writer& writer) {
+    state.Save(writer);
+    last_steps.Save(writer);
+  };
   const std::uint64_t size = MeasureContent(save);
   const auto room =
       job.Reserve(fmt::format("filter: a state of {} bytes", size), static_cast<double>(size));
@@ -149,12 +158,40 @@ void SendSummary(const Reply<Response>& reply, const v1::FilterSummary& summary)
 
 template <typename Response>
 void SendOutcome(const Reply<Response>& reply, const v1::FilterOutputs& outputs,
-                 const Outcome& outcome, const Report& report) {
-  if (outputs.mean()) reply.SendArray(&Response::mutable_mean, outcome.answer.estimate.mean);
-  if (outputs.variance())
-    reply.SendArray(&Response::mutable_variance, outcome.answer.estimate.variance);
+                 const Outcome& outcome, const Report& report, bool has_history = false) {
+  const FilterEstimate& estimate = outcome.answer.estimate;
+  if (outputs.mean()) reply.SendArray(&Response::mutable_mean, estimate.mean);
+  if (outputs.variance()) reply.SendArray(&Response::mutable_variance, estimate.variance);
+  if (outputs.innovations() || outputs.has_aggregates() || has_history) {
+    reply.SendArray(&Response::mutable_times, estimate.times);
+  }
+  if (outputs.innovations()) {
+    reply.SendArray(&Response::mutable_innovations, estimate.innovations, /*as_vector=*/false);
+  }
+  if (outputs.has_aggregates()) {
+    reply.SendArray(&Response::mutable_totals, estimate.totals, /*as_vector=*/false);
+    reply.SendArray(&Response::mutable_total_variances, estimate.total_variances,
+                    /*as_vector=*/false);
+  }
   SendSummary(reply, outcome.summary);
   reply.SendReport(report);
+}
+
+void SendHistory(const Reply<v1::RunFilterResponse>& reply, Index first, ConstMatrixRef means,
+                 ConstMatrixRef variances) {
+  using Response = v1::RunFilterResponse;
+  const Index width = std::max<Index>(Index{wire::kChunkBytes} / (8 * means.rows()), 1);
+  for (Index done = 0; done < means.cols(); done += width) {
+    const Index count = std::min(width, means.cols() - done);
+    reply.SendArray(&Response::mutable_means, means.middleCols(done, count), /*as_vector=*/false);
+    if (variances.size() > 0) {
+      reply.SendArray(&Response::mutable_variances, variances.middleCols(done, count),
+                      /*as_vector=*/false);
+    }
+    Response response;
+    response.set_block_start(first + done);
+    reply.Send(response);
+  }
 }
 
 v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
@@ -167,8 +204,7 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
   const v1::CreateFilterRequest description = DescribeFilter(input, arrays);
   FilterRecord record = {request.name(), description.SerializeAsString()};
   record.route = call.route;
-  record.version =
-      std::max(VersionFor(description.model()), VersionFor(description.setup().survey()));
+  record.version = VersionFor(description);
   TellRoute(call, existing ? *existing : record);
   if (existing) {
     if (existing->description != record.description) {
@@ -183,8 +219,8 @@ v1::FilterSummary Create(Call& call, Job& job, const Inputs& inputs,
     return filter.summary;
   }
   const FilterAnswer answer = RunFilter(job, prior, input.setup, {});
-  record.summary = Summarize(input, *answer.state, 0).SerializeAsString();
-  return SummaryOf(call, Commit(call, job, *answer.state, [&](std::string state) {
+  record.summary = Summarize(input, answer, 0).SerializeAsString();
+  return SummaryOf(call, Commit(call, job, *answer.state, {}, [&](std::string state) {
                      return filters.Create(call.user, record, arrays, std::move(state),
                                            job.context());
                    }));
@@ -202,22 +238,29 @@ Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterReq
   FilterRegistry& filters = call.state.filters;
   const OpenFilter filter(call, job, filters.Get(call.user, request.name()));
   TellRoute(call, filter.record);
-  const Series series = DecodeSeries(inputs.arrays(), request.series(), request.survey());
+  const Series series =
+      DecodeSeries(inputs.arrays(), request.series(), request.survey(), request.schedule());
   const Index steps = filter.input().StepsOf(series).rows;
   RequireIn("series", steps > 0, "0 rows; it must have at least one step");
   const std::string digest = DigestOfSteps(job, filter.input(), series, request.step());
+  const FilterOutputs outputs = DecodeOutputs(inputs.arrays(), request.outputs());
+  const std::string aggregates = Sha256(request.outputs().aggregates().SerializeAsString());
   if (digest == filter.record.last_request) {
     filters.Sync();
-    return {filter.Compute(Asking(request.outputs())), filter.summary};
+    StepRecord last_steps;
+    Outcome outcome = {filter.Compute({.outputs = outputs}, &last_steps), filter.summary};
+    last_steps.Recall(steps, filter.input().StepsOf(series).columns, aggregates, outputs,
+                      outcome.answer.estimate, job);
+    return outcome;
   }
   RequireNext(request.step(), filter.summary.step());
 
-  FilterAnswer answer = filter.Compute(Asking(request.outputs(), series));
+  FilterAnswer answer = filter.Compute({.series = series, .outputs = outputs});
   FilterRecord next = filter.record;
   next.last_request = digest;
   next.summary =
-      Summarize(filter.input(), *answer.state, filter.summary.step() + steps).SerializeAsString();
-  next = Commit(call, job, *answer.state, [&](std::string state) {
+      Summarize(filter.input(), answer, filter.summary.step() + steps).SerializeAsString();
+  next = Commit(call, job, *answer.state, {answer.estimate, aggregates}, [&](std::string state) {
     return filters.Advance(call.user, next, std::move(state));
   });
   return {std::move(answer), SummaryOf(call, next)};
@@ -230,13 +273,21 @@ void Serve(Call& call, const v1::RunFilterRequest& request,
   Outcome outcome;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const Prior prior = inputs.Model();
-    const FilterInput input(prior, DecodeSetup(inputs.arrays(), request.setup()));
-    const Series series = DecodeSeries(inputs.arrays(), request.series(), {});
-    outcome.answer = RunFilter(job, prior, input.setup, Asking(request.outputs(), series));
-    outcome.summary = Summarize(input, *outcome.answer.state, input.StepsOf(series).rows);
+    const ArrayDecoder& arrays = inputs.arrays();
+    const FilterSetup setup = DecodeSetup(arrays, request.setup());
+    const Series series = DecodeSeries(arrays, request.series(), {}, request.schedule());
+    FilterOutputs outputs = DecodeOutputs(arrays, request.outputs());
+    if (request.has_history()) {
+      outputs.history = request.history().smooth() ? History::kSmoothed : History::kFiltered;
+      outputs.steps.assign(request.history().steps().begin(), request.history().steps().end());
+      outputs.on_history = std::bind_front(SendHistory, std::cref(reply));
+    }
+    const FilterInput input(prior, setup, &series);
+    outcome.answer = RunFilter(job, prior, setup, {.series = series, .outputs = outputs});
+    outcome.summary = Summarize(input, outcome.answer, input.StepsOf(series).rows);
     outcome.answer.state.reset();
   });
-  SendOutcome(reply, request.outputs(), outcome, report);
+  SendOutcome(reply, request.outputs(), outcome, report, request.has_history());
 }
 
 void Serve(Call& call, const v1::CreateFilterRequest& request,
@@ -266,14 +317,14 @@ void Serve(Call& call, const v1::ReadFilterRequest& request,
            const Reply<v1::ReadFilterResponse>& reply) {
   RequireIn("ahead", request.ahead() >= 0, "{}; it must be at least 0", request.ahead());
   Outcome outcome;
-  const Report report = ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs&) {
-    const OpenFilter filter(call, job, call.state.filters.Get(call.user, request.name()));
-    TellRoute(call, filter.record);
-    FilterWork work = Asking(request.outputs());
-    work.ahead = request.ahead();
-    outcome = {filter.Compute(work), filter.summary};
-    outcome.answer.state.reset();
-  });
+  const Report report =
+      ComputeOnFilter(call, request, {}, reply, [&](Job& job, const Inputs& inputs) {
+        const OpenFilter filter(call, job, call.state.filters.Get(call.user, request.name()));
+        TellRoute(call, filter.record);
+        const FilterOutputs outputs = DecodeOutputs(inputs.arrays(), request.outputs());
+        outcome = {filter.Compute({.ahead = request.ahead(), .outputs = outputs}), filter.summary};
+        outcome.answer.state.reset();
+      });
   SendOutcome(reply, request.outputs(), outcome, report);
 }
 

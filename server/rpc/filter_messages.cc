@@ -24,6 +24,13 @@ Survey DecodeWithoutDrift(const ArrayDecoder& arrays, const v1::Survey& survey) 
   return DecodeSurvey(arrays, survey);
 }
 
+void ReferToValues(std::string_view field, const Values& values, v1::PriorMean& message,
+                   HeldArrays& arrays) {
+  if (!values.array) return message.set_constant(values.constant);
+  RequireFinite(field, values.array->AsVector());
+  Refer(*values.array, *message.mutable_values(), arrays);
+}
+
 }  // namespace
 
 FilterSetup DecodeSetup(const ArrayDecoder& arrays, const v1::FilterSetup& setup) {
@@ -37,18 +44,44 @@ FilterSetup DecodeSetup(const ArrayDecoder& arrays, const v1::FilterSetup& setup
   if (setup.transition().storage_case() != v1::Matrix::STORAGE_NOT_SET) {
     transition = arrays.DenseOrSparse("transition", setup.transition());
   }
-  return {survey.measurement,
-          survey.noise,
-          DecodePriorMean(arrays, setup.prior_mean()),
-          setup.initial_scale(),
-          std::move(transition),
-          static_cast<FilterAlgorithm>(setup.algorithm())};
+  FilterSetup result = {survey.measurement,
+                        survey.noise,
+                        DecodePriorMean(arrays, setup.prior_mean()),
+                        setup.initial_scale(),
+                        std::move(transition),
+                        static_cast<FilterAlgorithm>(setup.algorithm())};
+  if (setup.has_initial_covariance()) {
+    result.initial_covariance =
+        InInitial([&] { return DecodeModel(arrays, setup.initial_covariance()); });
+  }
+  const v1::PriorMean& forcing = setup.forcing();
+  result.forcing = forcing.has_values() ? Values(arrays.Dense("forcing", forcing.values()))
+                                        : Values(forcing.constant());
+  if (setup.has_start()) result.start = {setup.start().value(), setup.start().is_date()};
+  return result;
 }
 
-Series DecodeSeries(const ArrayDecoder& arrays, const v1::Array& series,
-                    const v1::Survey& changes) {
+FilterOutputs DecodeOutputs(const ArrayDecoder& arrays, const v1::FilterOutputs& outputs) {
+  FilterOutputs result = {outputs.mean(), outputs.variance(), outputs.innovations()};
+  if (outputs.has_aggregates()) result.aggregates = DecodeAggregates(arrays, outputs.aggregates());
+  return result;
+}
+
+int VersionFor(const v1::CreateFilterRequest& description) {
+  const v1::FilterSetup& setup = description.setup();
+  if (setup.has_initial_covariance() || setup.has_forcing() || setup.has_start()) return 2;
+  return std::max(VersionFor(description.model()), VersionFor(setup.survey()));
+}
+
+Series DecodeSeries(const ArrayDecoder& arrays, const v1::Array& series, const v1::Survey& changes,
+                    const v1::Schedule& schedule) {
   const Survey survey = DecodeWithoutDrift(arrays, changes);
-  Series result = {arrays.Dense("series", series)};
+  Series result = {.values = arrays.Dense("series", series), .dated = schedule.dated()};
+  if (schedule.has_times()) result.times = arrays.Dense("times", schedule.times());
+  if (schedule.has_forcing()) result.forcing = arrays.Dense("forcing", schedule.forcing());
+  for (const v1::Matrix& transition : schedule.transitions()) {
+    result.transitions.push_back(arrays.DenseOrSparse("transition", transition));
+  }
   if (changes.measurement_case() != v1::Survey::MEASUREMENT_NOT_SET || changes.joint_size() > 0) {
     result.measurement = survey.measurement;
   }
@@ -68,17 +101,24 @@ v1::CreateFilterRequest DescribeFilter(const FilterInput& input, HeldArrays& arr
   model.set_tolerance(input.model.tolerance);
 
   v1::FilterSetup& setup = *description.mutable_setup();
-  const auto& [measurement, noise, prior_mean, initial_scale, transition, algorithm] = input.setup;
-  Refer(Survey{measurement, noise}, *setup.mutable_survey(), arrays);
-  if (prior_mean.array) {
-    RequireFinite("prior_mean", prior_mean.array->AsVector());
-    Refer(*prior_mean.array, *setup.mutable_prior_mean()->mutable_values(), arrays);
-  } else {
-    setup.mutable_prior_mean()->set_constant(prior_mean.constant);
+  const FilterSetup& given = input.setup;
+  Refer(Survey{given.measurement, given.noise}, *setup.mutable_survey(), arrays);
+  ReferToValues("prior_mean", given.prior_mean, *setup.mutable_prior_mean(), arrays);
+  setup.set_initial_scale(given.initial_scale);
+  if (given.transition) Refer(*given.transition, *setup.mutable_transition(), arrays);
+  setup.set_algorithm(static_cast<v1::FilterAlgorithm>(given.algorithm));
+  if (given.initial_covariance) {
+    v1::Model& initial = *setup.mutable_initial_covariance();
+    initial = ByDigest(*given.initial_covariance, /*with_methods=*/true, arrays);
+    initial.set_method(static_cast<v1::Method>(given.initial_covariance->method));
   }
-  setup.set_initial_scale(initial_scale);
-  if (transition) Refer(*transition, *setup.mutable_transition(), arrays);
-  setup.set_algorithm(static_cast<v1::FilterAlgorithm>(algorithm));
+  if (given.forcing.array || given.forcing.constant != 0) {
+    ReferToValues("forcing", given.forcing, *setup.mutable_forcing(), arrays);
+  }
+  if (given.start) {
+    setup.mutable_start()->set_value(given.start->value);
+    setup.mutable_start()->set_is_date(given.start->is_date);
+  }
   return description;
 }
 
@@ -89,8 +129,15 @@ std::string DigestOfSteps(Resources& resources, const FilterInput& input, const 
   v1::Survey survey;
   HeldArrays unused;
   Refer(input.SurveyOf(series), survey, unused);
-  return Sha256(fmt::format("{} {} {} {}", first_step, values.rows,
-                            ContentDigest(resources, values), survey.SerializeAsString()));
+  v1::Schedule schedule;
+  if (series.times) Refer(*series.times, *schedule.mutable_times(), unused);
+  schedule.set_dated(series.dated);
+  if (series.forcing) Refer(*series.forcing, *schedule.mutable_forcing(), unused);
+  for (const AnyMatrix& transition : series.transitions)
+    Refer(transition, *schedule.add_transitions(), unused);
+  return Sha256(fmt::format("{} {} {} {}{}", first_step, values.rows,
+                            ContentDigest(resources, values), survey.SerializeAsString(),
+                            schedule.SerializeAsString()));
 }
 
 }  // namespace hcov::server

@@ -1,7 +1,9 @@
 #include "core/fit/fit.h"
 
+#include "core/kalman/fit.h"
 #include "hcov/v1/fit.pb.h"
 #include "server/rpc/decode.h"
+#include "server/rpc/filter_messages.h"
 #include "server/rpc/serve.h"
 
 namespace hcov::server {
@@ -10,7 +12,8 @@ namespace {
 constexpr int kMostFixed = 256;
 constexpr std::size_t kLongestName = 256;
 
-std::vector<std::string> DecodeFixed(const v1::FitRequest& request) {
+template <typename Request>
+std::vector<std::string> DecodeFixed(const Request& request) {
   RequireIn("fixed", request.fixed_size() <= kMostFixed, "{} names; the limit is {}",
             request.fixed_size(), kMostFixed);
   for (const std::string& name : request.fixed()) {
@@ -53,10 +56,21 @@ void EncodeFit(const FitResult& result, v1::FitSummary& summary) {
   for (const FittedTerm& term : result.noise_terms) EncodeTerm(term, *summary.add_noise_terms());
 }
 
+template <typename Response>
+void SendFit(const Reply<Response>& reply, const FitResult& result, const Report& report) {
+  Matrix residuals(result.validation.residuals.size(), 2);
+  residuals << result.validation.residuals, result.validation.standardized;
+  reply.SendArray(&Response::mutable_drift, result.drift);
+  reply.SendArray(&Response::mutable_residuals, residuals, /*as_vector=*/false);
+  Response response;
+  EncodeFit(result, *response.mutable_summary());
+  reply.Send(response);
+  reply.SendReport(report);
+}
+
 }  // namespace
 
 void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitResponse>& reply) {
-  using Response = v1::FitResponse;
   std::optional<FitResult> fitted;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ArrayDecoder& arrays = inputs.arrays();
@@ -66,15 +80,19 @@ void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitRespons
                   DecodePriorMean(arrays, request.prior_mean())},
                  {DecodeFixed(request), request.folds()});
   });
-  const FitResult& result = fitted.value();
-  Matrix residuals(result.validation.residuals.size(), 2);
-  residuals << result.validation.residuals, result.validation.standardized;
-  reply.SendArray(&Response::mutable_drift, result.drift);
-  reply.SendArray(&Response::mutable_residuals, residuals, /*as_vector=*/false);
-  Response response;
-  EncodeFit(result, *response.mutable_summary());
-  reply.Send(response);
-  reply.SendReport(report);
+  SendFit(reply, fitted.value(), report);
+}
+
+void Serve(Call& call, const v1::FitFilterRequest& request,
+           const Reply<v1::FitFilterResponse>& reply) {
+  std::optional<FitResult> fitted;
+  const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
+    const ArrayDecoder& arrays = inputs.arrays();
+    fitted = FitFilter(job, inputs.Model(), DecodeSetup(arrays, request.setup()),
+                       DecodeSeries(arrays, request.series(), {}, request.schedule()),
+                       DecodeFixed(request));
+  });
+  SendFit(reply, fitted.value(), report);
 }
 
 }  // namespace hcov::server

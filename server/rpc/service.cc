@@ -80,11 +80,8 @@ class Service final : public v1::HcovService::Service {
       RequireIn("problem", stream->Read(&first) && first.has_problem(),
                 "not given; it must be the first message");
       const auto counted = CountMemoryOf(first, state_.cache);
-      std::mutex writing;  // Progress comes from another thread than the questions.
-      const Reply<Response> reply([&](const Response& response) {
-        const std::lock_guard lock(writing);
-        return stream->Write(response);
-      });
+      const Reply<Response> reply(
+          [&](const Response& response) { return stream->Write(response); });
       Converse(call, first.problem(), [&](Request& next) { return stream->Read(&next); }, reply);
     });
     Response last;
@@ -108,6 +105,7 @@ class Service final : public v1::HcovService::Service {
   HCOV_SERVE(ScoreSurveys)
   HCOV_SERVE(Sample)
   HCOV_SERVE(RunFilter)
+  HCOV_SERVE(FitFilter)
   HCOV_SERVE(CreateFilter)
   HCOV_SERVE(StepFilter)
   HCOV_SERVE(ReadFilter)

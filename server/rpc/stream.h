@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <mutex>
 #include <string>
 #include <utility>
 
@@ -21,11 +22,11 @@ class Reply {
     Response response;
     response.mutable_progress()->set_stage(stage);
     response.mutable_progress()->set_fraction(fraction);
-    write_(response);
+    Write(response);
   }
 
   void Send(const Response& response) const {
-    if (!write_(response)) Fail(ErrorCode::kCancelled, "cancelled");
+    if (!Write(response)) Fail(ErrorCode::kCancelled, "cancelled");
   }
 
   void SendArray(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
@@ -41,7 +42,13 @@ class Reply {
   }
 
  private:
+  bool Write(const Response& response) const {
+    const std::lock_guard lock(writing_);
+    return write_(response);
+  }
+
   std::function<bool(const Response&)> write_;
+  mutable std::mutex writing_;  ///< Progress comes from another thread than results.
 };
 
 /// Runs the work of a computing RPC on the request's model, and streams its progress.

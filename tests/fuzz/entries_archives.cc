@@ -55,7 +55,7 @@ struct Model {
   Dynamics dynamics = {prior, Picking(AllIndices(kSize), 0.999), h,
                        std::make_shared<const Noise>(noise)};
   std::shared_ptr<const Matrix> sources =
-      std::make_shared<const Matrix>(CrossCovarianceSources(dynamics, {}));
+      std::make_shared<const Matrix>(CrossCovarianceSources(dynamics, *dynamics.process, {}));
 };
 
 EntryKind Kind(void (*use)(const Model&, Reader&), Examples (*examples)(const Model&)) {
@@ -196,8 +196,8 @@ void UseCrossCovarianceFilter(const Model& model, Reader& reader) {
 }
 
 Examples CrossCovarianceFilters(const Model& model) {
-  return {
-      SavedAfter(CrossCovarianceFilter(model.dynamics, model.sources, model.x), {model.series})};
+  return {SavedAfter(CrossCovarianceFilter(model.dynamics, model.sources, model.x, {}),
+                     {model.series})};
 }
 
 }  // namespace

@@ -10,7 +10,7 @@ from tests.sweep.verdicts import EXPECTED, run
 ONCE_WRONG = [10372, 20975, 20434, 20531, 31391, 40179, 60728, 62042]
 
 
-@pytest.mark.parametrize("seed", [*range(40), *range(46, 110, 8), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(40), *range(46, 110, 8), *range(41, 105, 8), *ONCE_WRONG])
 def test_a_random_case_agrees_with_dense_algebra(seed):
     outcome = run(seed)
     assert outcome.verdict in EXPECTED, str(outcome)

@@ -12,7 +12,7 @@ from tests.sweep.layouts import Space, decades, pick
 MEAN_AIM, VARIANCE_AIM = 0.02, 0.05
 
 
-def _dynamics(rng, side):
+def draw_transition(rng, side):
     kind = pick(rng, {"diffusion": 3, "advection": 1, "decay": 1})
     if kind == "decay":
         return kind, sparse.diags_array(np.linspace(0.3, 1, side * side))
@@ -41,7 +41,7 @@ def transition(rng):
     quiet = pick(rng, {1: 2, decades(rng, -5, -1): 1})
     scale = np.where(right, quiet, 1.0)
     q = kernel.block(grid.points, grid.points).astype(float) * np.outer(scale, scale)
-    name, f = _dynamics(rng, side)
+    name, f = draw_transition(rng, side)
     h = np.eye(side * side)[rng.permutation(side * side)[: rng.integers(3, 16)]]
     noise = np.diag(h @ q @ h.T) * decades(rng, -3, 2)
     root, state, series = np.linalg.cholesky(q + 1e-9 * np.diag(np.diag(q))), np.zeros(len(q)), []

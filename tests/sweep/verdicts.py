@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hcov
-from tests.sweep import jobs, large_jobs, several
+from tests.sweep import jobs, large_jobs, monitoring, several
 from tests.sweep.layouts import pick
 from tests.sweep.precise import TooHardError
 from tests.sweep.transition import transition
@@ -23,8 +23,8 @@ JOBS = {
     transition: 1,
 }
 LARGE_EVERY = 16
-# Every eighth seed, from 6, has a model of several parts.
-SEVERAL_EVERY, SEVERAL_FROM = 8, 6
+# By the seed's remainder over 8.
+SPECIAL_JOBS = {1: monitoring.JOBS, 6: several.JOBS}
 # A warning is needless if the error is within this share of what is allowed.
 CLEARLY_WITHIN = 0.1
 # A refusal is needless if dense algebra in doubles still has about three digits to give.
@@ -59,7 +59,7 @@ class Outcome:
 def draw_case(seed):
     """Draws again until the case has a dense answer."""
     rng = np.random.default_rng(seed)
-    usual = several.JOBS if seed % SEVERAL_EVERY == SEVERAL_FROM else JOBS
+    usual = SPECIAL_JOBS.get(seed % 8, JOBS)
     job = pick(rng, large_jobs.JOBS if seed % LARGE_EVERY == 0 else usual)
     while True:
         try:

@@ -50,6 +50,8 @@ class Encoder {
   void Encode(const Array& array, v1::Array& message);
   void Encode(const SparseArray& array, v1::Matrix& message);
   void Encode(const Model& model, v1::Model& message);
+  /// Leaves the route alone.
+  void EncodeModel(const Model& model, v1::Model& message);
   void Encode(const Survey& survey, v1::Survey& message);
   void Encode(const MeasurementOperator& measurement, v1::Survey& message);
   /// Leaves the message empty for an array that holds nothing.
@@ -72,8 +74,6 @@ class Encoder {
   template <typename Message>
   void Attach(const Blob& blob, Message& message);
 
-  /// Leaves the route alone.
-  void EncodeModel(const Model& model, v1::Model& message);
   void EncodeOwnFields(const Model& model, v1::Model& message);
   void Encode(const PartMeasurement& piece, v1::Measurement& message);
   void EncodeOne(const std::variant<Trend, Array>& drift, v1::Drift& message);

@@ -1,62 +1,13 @@
 #include "core/fit/several/fit.h"
 
-#include <Eigen/Cholesky>
-#include <algorithm>
-#include <cmath>
-#include <exception>
-#include <map>
 #include <utility>
 
-#include "core/base/linalg.h"
-#include "core/fit/estimates.h"
 #include "core/fit/several/scoring.h"
-#include "core/fit/several/search.h"
+#include "core/fit/several/summit.h"
 #include "core/fit/validation.h"
-#include "core/model/checks.h"
-#include "core/model/prior_source.h"
-#include "core/operator/build.h"
 
 namespace hcov {
 namespace {
-
-constexpr double kEnough = 1e-5;
-// Keeps the information regular where the likelihood is flat.
-constexpr double kLeastInformation = 1e-6;
-
-SeenTerm See(Resources& resources, Member leaf, const MeasurementMatrix& all,
-             const Indices& present, bool is_noise) {
-  const MeasurementMatrix some = all.Columns(leaf.first, leaf.size());
-  Vector scale = leaf.Blamed([&] { return PriorSource(resources, leaf.prior).Scale(); });
-  if (scale.size() == 0) scale.setOnes(leaf.size());
-  leaf.Blamed([&] { CheckScale(scale, leaf.size()); });
-  leaf.prior.scale.reset();
-  if (some.dense() != nullptr) {
-    const RowMatrix rows = (*some.dense())(present, Eigen::all);
-    return {std::move(leaf), MeasurementMatrix(Share(RowMatrix(rows * scale.asDiagonal()))),
-            is_noise};
-  }
-  const auto seen = std::make_shared<const SparseMatrix>(ScaleColumns(
-      std::ssize(present) == all.rows() ? *some.sparse()
-                                        : Selection(present, all.rows()) * *some.sparse(),
-      scale));
-  bool picks = true;
-  for (Index row = 0; row < seen->rows(); ++row) picks = picks && seen->row(row).nonZeros() <= 1;
-  return {std::move(leaf), MeasurementMatrix(seen), is_noise, picks};
-}
-
-std::vector<SeenTerm> TermsOf(Resources& resources, const Prior& model, const MeasurementMatrix& h,
-                              const NoiseModel& noise, const Indices& present) {
-  std::vector<SeenTerm> terms;
-  for (Member& leaf : LeavesOf(model))
-    terms.push_back(See(resources, std::move(leaf), h, present, false));
-  const MeasurementMatrix identity(
-      std::make_shared<const SparseMatrix>(Selection(AllIndices(h.rows()), h.rows())));
-  for (Member& leaf : LeavesOf(Checked(AsPrior(noise, h.rows()), model.tolerance))) {
-    leaf.path.insert(leaf.path.begin(), "noise");
-    terms.push_back(See(resources, std::move(leaf), identity, present, true));
-  }
-  return terms;
-}
 
 Contrasts ContrastsOf(const MeasurementMatrix& h, const Drift& drift, const Vector& observations) {
   Contrasts data = {PresentForFit(observations, drift)};
@@ -65,149 +16,35 @@ Contrasts ContrastsOf(const MeasurementMatrix& h, const Drift& drift, const Vect
   return data;
 }
 
-Matrix Inverted(Matrix matrix) {
-  if (matrix.size() == 0) return matrix;
-  const Vector values = DecomposeSymmetric(matrix).cwiseMax(kLeastInformation);
-  return matrix * values.cwiseInverse().asDiagonal() * matrix.transpose();
-}
-
-// What is known of one kernel's coordinates while those of the others are free too.
-Summit MarginOf(const TermParameters::Group& group, const Summit& summit, const Box& box) {
-  const Indices inside = box.Inside(summit.x);
-  Matrix covariance = Matrix::Zero(summit.x.size(), summit.x.size());
-  covariance(inside, inside) = Inverted(summit.information(inside, inside));
-  Summit own = {summit.x.segment(group.first, group.size()),
-                Matrix::Identity(group.size(), group.size()), summit.shortfall, summit.blocked};
-  const Indices free = group.parameters->box().Inside(own.x);
-  const Matrix block = covariance.block(group.first, group.first, group.size(), group.size());
-  if (free.empty()) return own;
-  const Matrix kept = block(free, free);
-  const Matrix inverse = kept.ldlt().solve(Matrix::Identity(kept.rows(), kept.rows()));
-  own.information(free, free) = inverse;
-  return own;
-}
-
-class Fitter {
- public:
-  Fitter(Resources& resources, const Prior& model, const MeasurementMatrix& h,
-         const NoiseModel& noise, const Drift& drift, const Vector& observations,
-         const FitOptions& options)
-      : context_(resources.context()),
-        data_(ContrastsOf(h, drift, observations)),
-        terms_(TermsOf(resources, model, h, noise, data_.present)),
-        parameters_(resources, terms_, data_.values, options.fixed, warnings_),
-        // The search needs this much accuracy, whatever is asked of the result.
-        scoring_(resources, terms_, data_,
-                 std::min({model.tolerance, 1e-5, 0.05 / data_.degrees()})) {
-    CheckFolds(options.folds, data_.size());
-    RequireIn("observations", data_.degrees() > static_cast<double>(parameters_.size()),
-              "{} present, too few; there must be more than the drift's {} terms and the {} free "
-              "parameters together",
-              data_.size(), data_.terms(), parameters_.size());
-  }
-
-  FitResult Run(const Drift& drift, Index rows, Index folds) {
-    const Summit summit = Maximize();
-    FitResult result = {.kernel = Term{.family = Family::kNugget}};
-    Vector values(parameters_.size());
-    for (const TermParameters::Group& group : parameters_.groups()) {
-      if (group.size() == 0) continue;
-      Estimates own = Summarize(*group.parameters, MarginOf(group, summit, parameters_.box()),
-                                {1, [](const Vector& /*x*/) { return 1.0; }}, warnings_);
-      values.segment(group.first, group.size()) = own.values;
-      std::ranges::move(own.parameters, std::back_inserter(result.parameters));
-    }
-    const SolvedTrial& solved = scoring_.Evaluate(parameters_.ComponentsOf(values));
-    result.log_likelihood = solved.evaluation.Value(data_.degrees(), 1);
-    result.error_estimate = (solved.evaluation.Error(1) + scoring_.operator_error()) /
-                            static_cast<double>(data_.size());
-    result.drift =
-        drift.to_user().lazyProduct(data_.BasisCoefficients(solved.solution.coefficients.col(0)));
-    result.drift_names = drift.names();
-    result.evaluations = static_cast<int>(known_.size()) + forgotten_;
-    result.method = solved.method;
-    context_.Report("validating", 0.95);
-    result.validation =
-        Completed(ValidateWhole(solved, folds, context_.Quiet()), data_.present, rows, 1);
-    result.warnings = std::move(warnings_);
-    for (std::size_t i = 0; FittedTerm& term : parameters_.Fitted(values)) {
-      (terms_[i++].is_noise ? result.noise_terms : result.prior_terms).push_back(std::move(term));
-    }
-    const FittedTerm& first = result.prior_terms.front();
-    if (!first.kernel.empty()) result.kernel = Kernel::Parse(first.kernel);
-    const bool is_plain = result.noise_terms.size() == 1 && result.noise_terms[0].kernel.empty();
-    result.noise = is_plain ? result.noise_terms[0].multiple : std::nan("");
-    return result;
-  }
-
- private:
-  std::vector<Component> At(const Vector& x) const {
-    return parameters_.ComponentsOf(parameters_.Values(x));
-  }
-
-  const std::optional<Evaluation>& Evaluate(const Vector& x) {
-    const auto [entry, is_new] = known_.try_emplace(std::vector<double>(x.begin(), x.end()));
-    if (!is_new) return entry->second;
-    const auto done = static_cast<double>(known_.size());
-    context_.Report("searching", 0.9 * done / (done + 20 * static_cast<double>(x.size() + 1)));
-    try {
-      entry->second = scoring_.Evaluate(At(x)).evaluation;
-    } catch (const Error& error) {
-      if (error.code() != ErrorCode::kNumerical) throw;
-      failure_ = std::current_exception();
-    }
-    return entry->second;
-  }
-
-  Summit Maximize() {
-    const Scored likelihood = {
-        [&](const Vector& x) {
-          return Evaluate(x) ? Evaluate(x)->Value(data_.degrees(), 1) : -HUGE_VAL;
-        },
-        [&](const Vector& x) {
-          return Evaluate(x) ? Evaluate(x)->Error(1) + scoring_.operator_error() : 0;
-        },
-        [&](const Vector& x, const Indices& along) {
-          std::vector<std::vector<Component>> moved;
-          for (const Index i : along)
-            moved.push_back(At(x + scoring_.step() * Vector::Unit(x.size(), i)));
-          return scoring_.SlopeOf(At(x), moved);
-        }};
-    const std::optional<Vector> found = SearchTerms(parameters_, likelihood);
-    if (!found) std::rethrow_exception(failure_);
-    const Objective objective = likelihood.Along(AllIndices(found->size()), *found);
-    // The accuracy that the operators need is known only near the end.
-    scoring_.Settle(At(*found));
-    if (scoring_.operator_error() > 0) {
-      forgotten_ = static_cast<int>(known_.size());
-      known_.clear();
-    }
-    Summit summit = Climb(objective, parameters_.box(), {*found}, kEnough);
-    MeasureInformation(objective, parameters_.box(), summit);
-    if (summit.information.size() == 0)
-      summit.information.setIdentity(found->size(), found->size());
-    WarnIfUnfinished(summit, warnings_);
-    return summit;
-  }
-
-  const Context& context_;
-  std::vector<std::string> warnings_;
-  const Contrasts data_;
-  const std::vector<SeenTerm> terms_;
-  const TermParameters parameters_;
-  Scoring scoring_;
-  std::map<std::vector<double>, std::optional<Evaluation>> known_;
-  int forgotten_ = 0;
-  std::exception_ptr failure_;
-};
-
 }  // namespace
 
 FitResult FitTerms(Resources& resources, const Prior& model, const MeasurementMatrix& measurement,
                    const NoiseModel& noise, const Drift& drift, const Vector& observations,
                    const FitOptions& options) {
-  return Fitter(resources, model, measurement, noise, drift, observations, options)
-      .Run(drift, observations.size(), options.folds);
+  const Context& context = resources.context();
+  const Contrasts data = ContrastsOf(measurement, drift, observations);
+  std::vector<SeenTerm> terms = TermsOfPrior(resources, model, measurement, data.present);
+  AddTermsOfNoise(resources, noise, measurement.rows(), data.present, model.tolerance, terms);
+  std::vector<std::string> warnings;
+  const TermParameters parameters(resources, terms, data.values, options.fixed, warnings);
+  Scoring scoring(resources, terms, data, model.tolerance);
+  CheckFolds(options.folds, data.size());
+  RequireIn("observations", data.degrees() > static_cast<double>(parameters.size()),
+            "{} present, too few; there must be more than the drift's {} terms and the {} free "
+            "parameters together",
+            data.size(), data.terms(), parameters.size());
+
+  TermFit fit =
+      MaximizeTerms(terms, parameters, scoring, data.degrees(), std::move(warnings), context);
+  const SolvedTrial& solved = scoring.Solve(fit.components);
+  FitResult& result = fit.result;
+  result.drift =
+      drift.to_user().lazyProduct(data.BasisCoefficients(solved.solution.coefficients.col(0)));
+  result.drift_names = drift.names();
+  context.Report("validating", 0.95);
+  result.validation = Completed(ValidateWhole(solved, options.folds, context.Quiet()), data.present,
+                                observations.size(), 1);
+  return std::move(result);
 }
 
 }  // namespace hcov

@@ -161,9 +161,11 @@ Objective Scored::Along(const Indices& free, const Vector& x) const {
     all(free) = z;
     return all;
   };
-  return {[this, whole](const Vector& z) { return value(whole(z)); },
-          [this, whole](const Vector& z) { return error(whole(z)); },
-          [this, whole, free](const Vector& z) { return slope(whole(z), free); }};
+  Objective objective = {[this, whole](const Vector& z) { return value(whole(z)); },
+                         [this, whole](const Vector& z) { return error(whole(z)); }};
+  if (slope)
+    objective.slope = [this, whole, free](const Vector& z) { return slope(whole(z), free); };
+  return objective;
 }
 
 std::optional<Vector> SearchTerms(const TermParameters& parameters, const Scored& likelihood) {

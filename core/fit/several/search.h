@@ -9,7 +9,7 @@ namespace hcov {
 struct Scored {
   std::function<double(const Vector&)> value;
   std::function<double(const Vector&)> error;
-  std::function<Slope(const Vector&, const Indices& along)> slope;
+  std::function<Slope(const Vector&, const Indices& along)> slope = nullptr;
 
   /// With the coordinates other than `free` held at those of `x`.
   Objective Along(const Indices& free, const Vector& x) const;

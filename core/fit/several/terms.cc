@@ -32,7 +32,9 @@ const Field* KernelIn(const Prior& term, bool in_time) {
 // The form in space carries the multiple.
 KernelForm FormOf(const Prior& term, bool in_time) {
   const Field* field = KernelIn(term, in_time);
-  if (field == nullptr) return {Term{.family = Family::kNugget, .variance = term.multiple}, ""};
+  // No kernel has a variance of 0, which is the default noise.
+  const double variance = term.multiple != 0 ? term.multiple : 1;
+  if (field == nullptr) return {Term{.family = Family::kNugget, .variance = variance}, ""};
   if (in_time || term.multiple == 1) return {field->kernel, field->expression};
   const std::string text = Multiplied(field->kernel, field->expression, term.multiple);
   return {Kernel::Parse(text), text};
@@ -253,10 +255,17 @@ std::pair<std::optional<Trial>, std::optional<Trial>> TermParameters::TrialsOf(
   return trials;
 }
 
+bool TermParameters::IsHeldAtZero(Index term) const {
+  return terms_[term].leaf.prior.multiple == 0 &&
+         std::ranges::none_of(groups_,
+                              [&](const Group& own) { return own.term == term && own.size() > 0; });
+}
+
 // Each product is a component of its own, so that no variance needs a new projection.
 std::vector<Component> TermParameters::ComponentsOf(const Vector& values) const {
   std::vector<Component> components;
   for (Index term = 0; term < std::ssize(terms_); ++term) {
+    if (IsHeldAtZero(term)) continue;
     const Prior& prior = terms_[term].leaf.prior;
     const auto [space, time] = TrialsOf(term, values);
     const std::vector<Kernel> in_time =
@@ -290,7 +299,8 @@ std::vector<FittedTerm> TermParameters::Fitted(const Vector& values) const {
     if (KernelIn(terms_[term].leaf.prior, false) != nullptr) {
       fitted[term].kernel = space.value().kernel.ToString();
     } else {
-      fitted[term].multiple = VarianceOf(space.value().kernel.products().front());
+      fitted[term].multiple =
+          IsHeldAtZero(term) ? 0 : VarianceOf(space.value().kernel.products().front());
     }
   }
   return fitted;

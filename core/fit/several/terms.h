@@ -62,6 +62,7 @@ class TermParameters {
   std::vector<FittedTerm> Fitted(const Vector& values) const;
 
  private:
+  bool IsHeldAtZero(Index term) const;
   /// In space and in time; null where a term has no such kernel.
   std::pair<std::optional<Trial>, std::optional<Trial>> TrialsOf(Index term,
                                                                  const Vector& values) const;

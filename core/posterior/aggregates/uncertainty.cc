@@ -36,33 +36,6 @@ Matrix CrossCovarianceOf(const Covariance& prior, const MeasurementMatrix& h, co
   return Project(prior, a, h, context).transpose();
 }
 
-Vector PriorVariances(const Covariance& prior, const SparseMatrix& a, const Context& context) {
-  Vector variances(a.rows());
-  const Index* offsets = a.outerIndexPtr();
-  for (Index first = 0; first < a.rows(); first += kTile) {
-    context.ThrowIfCancelled();
-    const Index count = std::min(kTile, a.rows() - first);
-    Index longest = 0;
-    for (Index j = first; j < first + count; ++j) {
-      longest = std::max(longest, offsets[j + 1] - offsets[j]);
-    }
-    if (longest > kMostSummed) {
-      const SparseMatrix some = a.middleRows(first, count);
-      variances.segment(first, count) = prior.Project(some, some, context).diagonal();
-      continue;
-    }
-    ParallelFor(count, [&](Index i) {
-      const Index begin = offsets[first + i];
-      const Index size = offsets[first + i + 1] - begin;
-      const IndexSpan unknowns(a.innerIndexPtr() + begin, size);
-      const Eigen::Map<const Vector> weights(a.valuePtr() + begin, size);
-      variances[first + i] =
-          size == 0 ? 0 : weights.dot(prior.exact().Block(unknowns, unknowns) * weights);
-    });
-  }
-  return variances;
-}
-
 // Subtracts leftᵀ right from the variances, and from the lower triangle of a covariance.
 void Explain(ConstMatrixRef left, ConstMatrixRef right, Eigen::Ref<Vector> variances,
              Matrix& covariance, const Context& context) {
@@ -125,6 +98,33 @@ double AddAveragingKernel(const Matrix& prior, const Matrix& followed, const Vec
 }
 
 }  // namespace
+
+Vector PriorVariances(const Covariance& prior, const SparseMatrix& a, const Context& context) {
+  Vector variances(a.rows());
+  const Index* offsets = a.outerIndexPtr();
+  for (Index first = 0; first < a.rows(); first += kTile) {
+    context.ThrowIfCancelled();
+    const Index count = std::min(kTile, a.rows() - first);
+    Index longest = 0;
+    for (Index j = first; j < first + count; ++j) {
+      longest = std::max(longest, offsets[j + 1] - offsets[j]);
+    }
+    if (longest > kMostSummed) {
+      const SparseMatrix some = a.middleRows(first, count);
+      variances.segment(first, count) = prior.Project(some, some, context).diagonal();
+      continue;
+    }
+    ParallelFor(count, [&](Index i) {
+      const Index begin = offsets[first + i];
+      const Index size = offsets[first + i + 1] - begin;
+      const IndexSpan unknowns(a.innerIndexPtr() + begin, size);
+      const Eigen::Map<const Vector> weights(a.valuePtr() + begin, size);
+      variances[first + i] =
+          size == 0 ? 0 : weights.dot(prior.exact().Block(unknowns, unknowns) * weights);
+    });
+  }
+  return variances;
+}
 
 double SizeOfVariance(double prior, double variance) {
   return std::max({variance, std::min(prior, 100 * variance), 1e-3 * prior});

@@ -42,6 +42,9 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
                                                  const AggregateSolver& solve,
                                                  const Context& context);
 
+/// The diagonal of A Q Aᵀ.
+Vector PriorVariances(const Covariance& prior, const SparseMatrix& a, const Context& context);
+
 /// What the error of an aggregate's variance counts against.
 double SizeOfVariance(double prior, double variance);
 

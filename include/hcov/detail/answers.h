@@ -128,10 +128,4 @@ struct FitResult {
   std::vector<FittedTerm> noise_terms = {};
 };
 
-/// A filter's state after its last step.
-struct FilterEstimate {
-  Vector mean = {};
-  Vector variance = {};
-};
-
 }  // namespace hcov

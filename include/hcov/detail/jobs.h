@@ -39,9 +39,4 @@ Reported<FitResult> Fit(const Prior& prior, const Survey& survey, const Data& da
 /// The prior with the terms that a fit gave it.
 Prior Refitted(const Prior& prior, std::span<const FittedTerm> terms);
 
-/// A Kalman filter with the prior as its process noise. `series` has a row per step.
-Reported<FilterEstimate> RunFilter(const Prior& prior, const FilterSetup& setup,
-                                   const Array& series, bool with_variance = false,
-                                   const Context& context = {});
-
 }  // namespace hcov

@@ -211,22 +211,4 @@ struct FitOptions {
   std::string expression = {};
 };
 
-/// The numbers are those of the protocol, and part of a stored filter.
-enum class FilterAlgorithm : std::uint8_t {
-  kAuto = 0,
-  kRandomWalk = 1,
-  kReducedBasis = 2,
-  kCrossCovariance = 3,
-};
-
-/// s(t) = F s(t−1) + w with w ~ N(0, Q), and y(t) = H s(t) + v with v ~ N(0, R).
-struct FilterSetup {
-  Measurement measurement = {};
-  NoiseModel noise = {};
-  Values prior_mean = {};                    ///< At step 0.
-  double initial_scale = 0;                  ///< The covariance at step 0 is this times Q.
-  std::optional<AnyMatrix> transition = {};  ///< F; none for a random walk.
-  FilterAlgorithm algorithm = FilterAlgorithm::kAuto;
-};
-
 }  // namespace hcov

@@ -4,6 +4,7 @@
 
 #include <Eigen/LU>
 
+#include "hcov/detail/filter.h"
 #include "hcov/detail/nonlinear.h"
 #include "hcov/detail/rays.h"
 #include "tests/core/models.h"

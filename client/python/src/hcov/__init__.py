@@ -24,7 +24,7 @@ from hcov._errors import (
     UnavailableError,
 )
 from hcov._explain import Plan, explain
-from hcov._filter import Filter, FilterState, run_filter
+from hcov._filter import Filter, FilterState, fit_filter, run_filter
 from hcov._fit import CrossValidation, Fit, FittedParameter, fit
 from hcov._grid import Grid
 from hcov._inversion import invert
@@ -87,6 +87,7 @@ __all__ = [
     "connect",
     "explain",
     "fit",
+    "fit_filter",
     "invert",
     "invert_nonlinear",
     "kernels",

@@ -3,6 +3,7 @@
 import os
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Any, Protocol, Self, Unpack
 
 from hcov import _listings
@@ -85,9 +86,13 @@ class Client:
         return send(self._link, request, encoder or Encoder(), list, self._progress)
 
     def _compute(
-        self, request: Any, encoder: Encoder, conversation: Conversation | None = None
+        self,
+        request: Any,
+        encoder: Encoder,
+        conversation: Conversation | None = None,
+        collector: Callable[[], Reply] = Reply,
     ) -> Reply:
-        reply = send(self._link, request, encoder, Reply, self._progress, conversation)
+        reply = send(self._link, request, encoder, collector, self._progress, conversation)
         if explaining.get():
             raise Planned(reply.plan)
         for message in reply.report.warnings:

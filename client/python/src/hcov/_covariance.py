@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -186,10 +187,12 @@ class Covariance(_Operator):
         """What to reshape a field to, such as (points,), (ny, nx) or (times, ny, nx)."""
         return self._model.field_shape
 
-    def _compute(self, request: Any, encoder: Encoder) -> Reply:
+    def _compute(
+        self, request: Any, encoder: Encoder, collector: Callable[[], Reply] = Reply
+    ) -> Reply:
         """Runs a request, once it has this model."""
         request.model.CopyFrom(self._model.encode(encoder))
-        reply = chosen_or_default(self._client)._compute(request, encoder)
+        reply = chosen_or_default(self._client)._compute(request, encoder, None, collector)
         self.report = reply.report
         return reply
 

@@ -1,67 +1,110 @@
-"""Kalman filters: s(t) = F s(t−1) + w with w ~ N(0, Q), and y(t) = H s(t) + v with v ~ N(0, R)."""
+"""Kalman filters: s(t) = F s(t−1) + f + w with w ~ N(0, Δt Q), and y(t) = H s(t) + v."""
 
+import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self, TypedDict, Unpack
+from functools import partial
+from typing import Any, Self, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from hcov._arrays import Floats, MatrixLike, number, table, whole_number
+from hcov._aggregates import AggregatePosterior, Aggregates, Label, encode_aggregates
+from hcov._arrays import Floats, table, whole_number
 from hcov._client import Client, chosen_or_default
 from hcov._covariance import Covariance, model_of
-from hcov._encoder import Encoder, checked_name, copy_matrix
-from hcov._enums import ALGORITHMS
-from hcov._errors import ConflictError
+from hcov._encoder import Encoder, checked_name
+from hcov._errors import ConflictError, InternalError, require
+from hcov._fit import Fit, decode_fit
+from hcov._history import History, HistoryReply, OnStep
 from hcov._listings import FilterSummary, decode_filter
 from hcov._measurements import Measured, Measurement
+from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
-from hcov._reply import Reply, Report
-from hcov._survey import Mean, encode_mean, encode_parts
+from hcov._reply import Reply, Report, optional
+from hcov._series import (
+    Setup,
+    Times,
+    Transitions,
+    encode_schedule,
+    encode_setup,
+    encode_whole,
+    forcing_of_steps,
+    is_beyond_old_servers,
+    to_dates,
+)
+from hcov._survey import encode_parts
 from hcov.v1 import filter_pb2
 
 
 @dataclass(frozen=True, eq=False)
 class FilterState:
+    """The state after the last step. What was not asked for is None."""
+
     mean: Floats
-    variance: Floats | None  # If asked for.
+    variance: Floats | None
     summary: FilterSummary
     report: Report
+    log_likelihood: float | None = None  # Of the observations that were given with these steps.
+    times: "Times | None" = None  # This and the next two have a row for each of these steps.
+    innovations: Floats | None = None  # Each observation less its forecast, in standard deviations.
+    aggregates: AggregatePosterior | None = None
+    steps: NDArray[np.int64] | None = None  # The number of each row of the next two, from 1.
+    means: Floats | None = None
+    variances: Floats | None = None
+    process: Covariance | None = dataclasses.field(default=None, repr=False)  # If it is known.
 
     @property
     def std(self) -> Floats | None:
         return None if self.variance is None else np.sqrt(self.variance)
 
 
-class Setup(TypedDict, total=False):
-    noise: "NoiseLike"
-    prior_mean: Mean
-    initial_scale: float
-    transition: "MatrixLike | None"
-    algorithm: str
+def _outputs(
+    encoder: Encoder, variance: bool, aggregates: "Aggregates | None", model: Model | None
+) -> tuple[filter_pb2.FilterOutputs, list[Label]]:
+    outputs = filter_pb2.FilterOutputs(mean=True, variance=bool(variance), innovations=True)
+    if aggregates is None or model is None:
+        return outputs, []
+    message, labels = encode_aggregates(encoder, aggregates, model)
+    outputs.aggregates.CopyFrom(message)
+    return outputs, labels
 
 
-def _encode_setup(
-    encoder: Encoder, process: Covariance, measurement: Measurement, setup: Setup
-) -> filter_pb2.FilterSetup:
-    if unknown := setup.keys() - Setup.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    given = setup.get("transition")
-    return filter_pb2.FilterSetup(
-        survey=encode_parts(encoder, Measured(measurement), Noise(setup.get("noise", 0.0))),
-        prior_mean=encode_mean(encoder, setup.get("prior_mean", 0.0), model_of(process)),
-        initial_scale=number("initial_scale", setup.get("initial_scale", 0.0)),
-        transition=encoder.matrix(None if given is None else copy_matrix("transition", given)),
-        algorithm=ALGORITHMS.encode(setup.get("algorithm", "auto")),
+def _summary(request: Any, reply: Reply) -> FilterSummary:
+    if is_beyond_old_servers(request) and not reply.summary.HasField("time"):
+        raise InternalError(
+            "the server is too old for times, forcing, an initial covariance, totals or a history, "
+            "and has left them out"
+        )
+    return decode_filter(reply.summary)
+
+
+def _state(
+    request: Any, reply: Reply, labels: list[Label], process: Covariance | None
+) -> FilterState:
+    summary, times, totals = _summary(request, reply), reply.get("times"), None
+    if request.outputs.HasField("aggregates"):
+        totals = AggregatePosterior(
+            reply["totals"], reply["total_variances"], None, None, tuple(labels)
+        )
+    return FilterState(
+        reply["mean"],
+        reply.get("variance"),
+        summary,
+        reply.report,
+        optional(reply.summary, "log_likelihood") if request.outputs.innovations else None,
+        to_dates(times) if times is not None and reply.summary.time.is_date else times,
+        reply.get("innovations"),
+        totals,
+        process=process,
     )
 
 
-def _outputs(variance: bool) -> filter_pb2.FilterOutputs:
-    return filter_pb2.FilterOutputs(mean=True, variance=bool(variance))
-
-
-def _state(reply: Reply) -> FilterState:
-    summary = decode_filter(reply.summary)
-    return FilterState(reply["mean"], reply.get("variance"), summary, reply.report)
+def _count_steps(series: Floats, measurement: Any) -> int:
+    """A vector is one step, unless each step has one observation."""
+    if series.ndim == 2:
+        return len(series)
+    return len(series) if Measured(measurement).rows == 1 else 1
 
 
 def run_filter(
@@ -70,21 +113,85 @@ def run_filter(
     series: ArrayLike,
     *,
     variance: bool = False,
+    times: ArrayLike | None = None,
+    history: bool = False,
+    smooth: bool = False,
+    steps: Iterable[int] | None = None,
+    on_step: OnStep | None = None,
+    aggregates: "Aggregates | None" = None,
     **setup: Unpack[Setup],
 ) -> FilterState:
-    """The state after a whole series, with a row per step. NaN or a mask marks a missing value.
+    """Filters a whole series, with a row per step. NaN or a mask marks a missing value.
 
+    times, start: of each step, and of step 0. A step's change has the covariance Δt × Q. By default
+        the start is 0 and a step takes 1. Dates count in days, and by default start as long before
+        the first as the second is after it.
+    history, smooth: also the fields of each step, given the data up to it, or all of them.
+    steps: only these steps of the history, ascending from 1.
+    on_step: gets each step's number, mean and variance, which are then not kept. A step may come
+        again, more accurate.
+    aggregates: totals at every step, as in `invert`. They are smoothed if the history is.
     noise: R, as in `Survey`.
     prior_mean, initial_scale: at step 0, the mean, and the covariance as a multiple of Q; both 0.
-    transition: F; by default the identity.
+    initial_covariance: any covariance on the same unknowns, which adds to that.
+    forcing: a known change in each step: a number, a field, or a row per step.
+    transition: F, or a list with one for each step; by default the identity.
     algorithm: "auto", "random-walk", "reduced-basis" or "cross-covariance".
     """
-    encoder = Encoder()
+    encoder, model, values = Encoder(), model_of(process), table("series", series)
+    count = _count_steps(values, measurement)
+    outputs, labels = _outputs(encoder, variance, aggregates, model)
     request = filter_pb2.RunFilterRequest(
-        setup=_encode_setup(encoder, process, measurement, setup), outputs=_outputs(variance)
+        outputs=outputs, **encode_whole(encoder, process, measurement, count, times, setup)
     )
-    encoder.operand(table("series", series), request.series)
-    return _state(process._compute(request, encoder))
+    encoder.operand(values, request.series)
+    if not (history or smooth or steps is not None or on_step):
+        return _state(request, process._compute(request, encoder), labels, process)
+    chosen = [] if steps is None else [whole_number("steps", step, least=1) for step in steps]
+    require(chosen or steps is None, "steps: none; give at least one, or leave them out")
+    request.history.CopyFrom(filter_pb2.History(smooth=bool(smooth), steps=chosen))
+    kept = History(chosen, count, on_step)
+    kept.make_room(model.unknowns, bool(variance))
+    reply = process._compute(request, encoder, partial(HistoryReply, kept))
+    return dataclasses.replace(
+        _state(request, reply, labels, process),
+        steps=np.array(chosen or range(1, count + 1), np.int64),
+        means=kept.fields.get("means"),
+        variances=kept.fields.get("variances"),
+    )
+
+
+def fit_filter(
+    process: Covariance,
+    measurement: Measurement,
+    series: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    fixed: str | Iterable[str] = (),
+    **setup: Unpack[Setup],
+) -> Fit:
+    """The process covariance (`prior`) and the `noise` that make a series most likely.
+
+    It takes the setup of `run_filter`, where the search begins, and `fixed` as in `fit`. The
+    residuals are those of each step's forecast, with a row per step.
+    """
+    encoder, values = Encoder(), table("series", series)
+    count = _count_steps(values, measurement)
+    request = filter_pb2.FitFilterRequest(
+        fixed=[
+            checked_name(name, "fixed") for name in ([fixed] if isinstance(fixed, str) else fixed)
+        ],
+        **encode_whole(encoder, process, measurement, count, times, setup),
+    )
+    encoder.operand(values, request.series)
+    found = decode_fit(
+        process._compute(request, encoder), process, [Noise(setup.get("noise", 0.0))]
+    )
+    return dataclasses.replace(
+        found,
+        residuals=found.residuals.reshape(count, -1),
+        standardized_residuals=found.standardized_residuals.reshape(count, -1),
+    )
 
 
 class Filter:
@@ -98,6 +205,7 @@ class Filter:
         self._name = checked_name(name)
         self._client = chosen_or_default(client)
         self._step = self.summary().step
+        self._process: Covariance | None = None
 
     @classmethod
     def create(
@@ -115,15 +223,17 @@ class Filter:
         """
         encoder = Encoder()
         request = filter_pb2.CreateFilterRequest(
-            name=checked_name(name), setup=_encode_setup(encoder, process, measurement, setup)
+            name=checked_name(name), setup=encode_setup(encoder, process, measurement, setup)
         )
-        step = process._compute(request, encoder).summary.step
+        step = _summary(request, process._compute(request, encoder)).step
         if step and not exist_ok:  # A script that is run again would count its data twice.
             raise ConflictError(
                 f"name: the filter {name!r} exists, at step {step}; delete it, or give "
                 "exist_ok=True to go on from there"
             )
-        return cls(name, client=process._client)
+        created = cls(name, client=process._client)
+        created._process = process
+        return created
 
     def __repr__(self) -> str:
         return f"Filter({self._name!r})"
@@ -145,6 +255,14 @@ class Filter:
         encoder.route = routes.get(self._name, "")
         return encoder
 
+    def _model(self) -> Model:
+        """As much of it as is known here."""
+        if self._process is not None:
+            return model_of(self._process)
+        summary = self.summary()
+        grid = summary.grid if summary.grid and summary.grid.size == summary.unknowns else None
+        return Model(grid.shape if grid else (summary.unknowns,), "auto", None, grid=grid)
+
     def step(
         self,
         series: ArrayLike,
@@ -153,13 +271,22 @@ class Filter:
         noise: "NoiseLike | None" = None,
         variance: bool = False,
         number: int | None = None,
+        times: ArrayLike | None = None,
+        forcing: ArrayLike | None = None,
+        transition: "Transitions | None" = None,
+        aggregates: "Aggregates | None" = None,
     ) -> FilterState:
         """Takes one step for a vector, or a step per row: all of them or none.
 
-        measurement, noise: H and R for these steps only.
+        measurement, noise, forcing, transition: for these steps only.
+        times, aggregates: as in `run_filter`.
         number: of the first of these steps, from 1; by default this object's next.
         """
-        encoder = self._encoder()
+        encoder, change = self._encoder(), None
+        model = None if aggregates is None and forcing is None else self._model()
+        outputs, labels = _outputs(encoder, variance, aggregates, model)
+        if forcing is not None and model is not None:
+            change = forcing_of_steps(forcing, model, len(table("series", series)))
         request = filter_pb2.StepFilterRequest(
             name=self._name,
             step=self._step + 1 if number is None else whole_number("number", number, least=1),
@@ -168,19 +295,26 @@ class Filter:
                 None if measurement is None else Measured(measurement),
                 None if noise is None else Noise(noise),
             ),
-            outputs=_outputs(variance),
+            outputs=outputs,
+            schedule=encode_schedule(encoder, times, change, transition),
         )
         encoder.operand(table("series", series), request.series)
-        state = _state(self._client._compute(request, encoder))
+        state = _state(request, self._client._compute(request, encoder), labels, self._process)
         self._step = state.summary.step
         return state
 
-    def read(self, *, ahead: int = 0, variance: bool = False) -> FilterState:
+    def read(
+        self, *, ahead: int = 0, variance: bool = False, aggregates: "Aggregates | None" = None
+    ) -> FilterState:
         """The state now, or its forecast so many steps ahead. The filter stays where it is."""
+        encoder = self._encoder()
+        model = None if aggregates is None else self._model()
+        outputs, labels = _outputs(encoder, variance, aggregates, model)
+        outputs.innovations = False
         request = filter_pb2.ReadFilterRequest(
-            name=self._name, ahead=whole_number("ahead", ahead), outputs=_outputs(variance)
+            name=self._name, ahead=whole_number("ahead", ahead), outputs=outputs
         )
-        return _state(self._client._compute(request, self._encoder()))
+        return _state(request, self._client._compute(request, encoder), labels, self._process)
 
     def delete(self) -> None:
         self._client._link.filter_routes.pop(self._name, None)

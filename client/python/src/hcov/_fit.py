@@ -16,7 +16,7 @@ from hcov._measurements import Measurement, Rays, Sites
 from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
 from hcov._parts import refitted
-from hcov._reply import Report
+from hcov._reply import Reply, Report
 from hcov._survey import (
     CONSTANT,
     Drift,
@@ -127,7 +127,10 @@ def fit(
         folds=whole_number("folds", folds),
     )
     encoder.operand(values, request.observations)
-    reply = prior._compute(request, encoder)
+    return decode_fit(prior._compute(request, encoder), prior, noises, is_list)
+
+
+def decode_fit(reply: Reply, prior: Covariance, noises: list[Noise], is_list: bool = False) -> Fit:
     summary, residuals = reply.summary, reply["residuals"]
     terms = iter(summary.noise_terms)
     fitted = [start.fitted(terms) for start in noises]
@@ -143,5 +146,5 @@ def fit(
         residuals[:, 1],
         summary.evaluations,
         reply.report,
-        with_model(refitted(model, iter(summary.prior_terms)), prior._client),
+        with_model(refitted(model_of(prior), iter(summary.prior_terms)), prior._client),
     )

@@ -188,8 +188,10 @@ def per_unknown(name: str, given: Mean, model: Model) -> Floats:
     return np.full(model.unknowns, values) if values.ndim == 0 else values
 
 
-def encode_mean(encoder: Encoder, mean: Mean, model: Model) -> survey_pb2.PriorMean:
-    values = _mean_values("prior_mean", mean, model)
+def encode_mean(
+    encoder: Encoder, mean: Mean, model: Model, name: str = "prior_mean"
+) -> survey_pb2.PriorMean:
+    values = _mean_values(name, mean, model)
     if values.ndim == 0:
         return survey_pb2.PriorMean(constant=float(values))
     return survey_pb2.PriorMean(values=encoder.array(values))

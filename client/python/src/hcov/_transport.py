@@ -39,7 +39,7 @@ def send(
     """Runs the RPC that takes `request`. Each attempt appends its replies to a new collector."""
     rpc = _rpc_of(request)
     with display(progress, f"{rpc} {subject_of(request)}".strip()) as show:
-        call = Call(link, show, encoder.route, collector is Reply and explaining.get())
+        call = Call(link, show, encoder.route, collector is not list and explaining.get())
 
         def attempt() -> Collector:
             for _ in range(_UPLOAD_ROUNDS):

@@ -1,6 +1,6 @@
 """Fields to and from xarray. Needs the extra hcov[xarray]."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,38 @@ def to_dataarray(
     )
 
 
+def _of_fields(
+    fields: Mapping[str, Floats | None], on: Covariance | Grid | None, columns: str = "draw"
+) -> xr.Dataset:
+    if on is None:
+        raise InvalidArgumentError("on: missing; give the filter's covariance, or its grid")
+    present = {name: field for name, field in fields.items() if field is not None}
+    return xr.Dataset(
+        {name: to_dataarray(field, on, columns=columns) for name, field in present.items()}
+    )
+
+
+def _of_filter(state: FilterState, on: Covariance | Grid | None) -> xr.Dataset:
+    if state.means is None or state.steps is None or state.times is None:
+        return _of_fields({"mean": state.mean, "variance": state.variance}, on)
+    variances = None if state.variances is None else state.variances.T
+    along = "step" if on is not None and Layout.of(on).has_time else "time"
+    dataset = _of_fields({"mean": state.means.T, "variance": variances}, on, along)
+    rows = state.steps - 1
+    dataset.coords[along] = state.times[rows]
+    if state.aggregates is not None:
+        dataset["aggregate_mean"] = (along, "aggregate"), state.aggregates.mean[rows]
+        dataset["aggregate_variance"] = (along, "aggregate"), state.aggregates.variance[rows]
+    return dataset
+
+
 def to_dataset(
     result: Posterior | FilterState | Eigenmodes, on: Covariance | Grid | None = None
 ) -> xr.Dataset:
     """The fields of a result: `mean`, `variance` and `samples`, or `modes` and `eigenvalues`.
 
-    A filter's state needs `on`, its process covariance. Other results know their own.
+    A filter's history gives `mean` and `variance` a dimension `time`. The state of a filter that
+    was opened by its name needs `on`, its process covariance. Other results know their own.
     """
     require(
         isinstance(result, Posterior | FilterState | Eigenmodes),
@@ -71,16 +97,10 @@ def to_dataset(
     if isinstance(result, Eigenmodes):
         modes = to_dataarray(result.modes, result.covariance if on is None else on, columns="mode")
         dataset = xr.Dataset({"modes": modes, "eigenvalues": ("mode", result.eigenvalues)})
+    elif isinstance(result, FilterState):
+        dataset = _of_filter(result, result.process if on is None else on)
     else:
-        fields = {"mean": result.mean, "variance": result.variance}
-        if isinstance(result, Posterior):
-            fields = result._fields()
-            on = result.prior if on is None else on
-        if on is None:
-            raise InvalidArgumentError("on: missing; give the filter's covariance, or its grid")
-        dataset = xr.Dataset(
-            {name: to_dataarray(field, on) for name, field in fields.items() if field is not None}
-        )
+        dataset = _of_fields(result._fields(), result.prior if on is None else on)
     dataset.attrs["method"] = result.report.method
     dataset.attrs["error_estimate"] = result.report.error_estimate
     if result.report.warnings:

@@ -201,6 +201,15 @@ class Client {
   FilterResult RunFilter(const Model& model, const FilterSetup& setup,
                          const Eigen::Ref<const Matrix>& series, const FilterOutputs& outputs = {},
                          const CallOptions& call = {}) const;
+  FilterResult RunFilter(const Model& model, const FilterSetup& setup,
+                         const Eigen::Ref<const Matrix>& series, const Schedule& schedule,
+                         const FilterOutputs& outputs, const CallOptions& call) const;
+  /// Fits the process covariance and the noise to a series. `fixed` is as in FitOptions. The
+  /// residuals are those of each step's forecast, with the observations numbered step by step.
+  FitResult FitFilter(const Model& model, const FilterSetup& setup,
+                      const Eigen::Ref<const Matrix>& series, const Schedule& schedule = {},
+                      const std::vector<std::string>& fixed = {},
+                      const CallOptions& call = {}) const;
 
   /// Makes a filter that lives on the server, and that only this user can see.
   FilterResult CreateFilter(const std::string& name, const Model& model, const FilterSetup& setup,
