@@ -1,138 +1,115 @@
-"""Tracks a growing CO₂ plume through time-lapse crosswell surveys, with a long-lived filter.
+"""Tracks a growing CO₂ plume through crosswell surveys at uneven times.
 
     python examples/plume.py --out plume.png
 
-It starts an hcovd of its own, and needs NumPy and Matplotlib. The state is the change in slowness
-since the baseline survey (ms/m); the data are the delays of the rays (ms).
+It needs hcov's Python package and Matplotlib. The state is the change in slowness since the
+baseline survey (ms/m); the data are the delays of the rays (ms).
 """
 
 import argparse
-import contextlib
-import os
-import subprocess
-import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+import hcov
+
 Field = NDArray[np.float64]
 
 WIDTH, DEPTH = 30.0, 24.0  # Of the section between the wells, in metres.
-SOURCES, RECEIVERS = 12, 24
-NOISE_SD = 0.005
-# What the filter expects of the change from one survey to the next: small, and layered.
-KERNEL = "matern(nu=1.5,length=[10,3],variance=4e-6)"
-SHOWN_STEPS = 4
+SOURCES, RECEIVERS = 8, 12
+NOISE_SD = 0.05
+DAYS = 120.0
+# The gas in a metre of the section's thickness, in kg, for each m² × ms/m.
+GAS_PER_SLOWNESS = 900.0
 
 
-@dataclass
-class Snapshot:
-    step: int
-    truth: Field
-    mean: Field
-    deviation: Field
+class Site:
+    """A made-up plume and its surveys, which are more frequent at first."""
+
+    def __init__(self, cells: int = 100, surveys: int = 20) -> None:
+        self.grid = hcov.Grid((0, WIDTH, cells), (0, DEPTH, round(cells * DEPTH / WIDTH)))
+        self.days = DAYS * (np.arange(1, surveys + 1) / surveys) ** 1.4
+        left, right = ((np.arange(n) + 0.5) * DEPTH / n for n in (SOURCES, RECEIVERS))
+        self.rays = hcov.Rays([(0, start, WIDTH, end) for start in left for end in right])
+        self.truth = np.array([self._plume(day / DAYS) for day in self.days])
+        delays = (self.rays.matrix(self.grid) @ self.truth.T).T
+        self.delays = np.random.default_rng(1).normal(delays, NOISE_SD)
+        self.mass = np.full(self.grid.size, GAS_PER_SLOWNESS * WIDTH * DEPTH / self.grid.size)
+
+    def _plume(self, age: float) -> Field:
+        """Gas that spreads up a dipping layer from the left well, and later leaks upward."""
+        x, z = self.grid.points.T
+        along, across = (x - 3 - 6 * age) / (3 + 10 * age), (z - 17 + 0.15 * x) / (1 + age)
+        leak = np.exp(-(((x - 17) / 5) ** 2) - ((z - 7) / 1.6) ** 2)
+        body = np.sqrt(age) * np.exp(-(along**2) - across**2)
+        return np.asarray(0.05 * (body + max(age - 0.4, 0) * leak))
 
 
-def plume(x: Field, z: Field, time: float) -> Field:
-    """Gas that spreads up a dipping layer from the left well, and leaks upward from time 0.4."""
-    layer = 17 - 0.15 * x
-    body = np.exp(-(((x - 3 - 6 * time) / (3 + 10 * time)) ** 2) - ((z - layer) / (1 + time)) ** 2)
-    leak = np.exp(-(((x - 17) / 5) ** 2) - ((z - 7) / 1.6) ** 2)
-    return np.asarray(0.05 * (np.sqrt(time) * body + max(time - 0.4, 0) * leak))
-
-
-@contextlib.contextmanager
-def server(programs: Path) -> Iterator[str]:
-    """Runs an hcovd on a free port, and gives its address."""
-    command = [str(programs / "hcovd"), "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=own_settings()
-    ) as hcovd:
-        try:
-            assert hcovd.stdout is not None
-            ready = hcovd.stdout.readline()
-            if not ready:
-                raise SystemExit(f"{command[0]} did not start")
-            yield ready.split()[-1]
-        finally:
-            hcovd.terminate()
-
-
-def own_settings() -> dict[str, str]:
-    """The environment, less any settings for another server."""
-    return {name: value for name, value in os.environ.items() if not name.startswith("HCOV")}
-
-
-def track(programs: Path, address: str, folder: Path, cells: int, steps: int) -> Iterator[Snapshot]:
-    def hcov(line: str) -> None:
-        command = [str(programs / "hcov"), *line.split(), "--server", address]
-        subprocess.run(command, cwd=folder, env=own_settings(), check=True, stdout=subprocess.PIPE)
-
-    rows = round(cells * DEPTH / WIDTH)
-    x, z = np.meshgrid(
-        (np.arange(cells) + 0.5) * WIDTH / cells, (np.arange(rows) + 0.5) * DEPTH / rows
-    )
-    grid = f"--grid 0:{WIDTH}:{cells},0:{DEPTH}:{rows}"
-    survey = f"rays {grid} --crosswell {SOURCES},{RECEIVERS} --out survey"
-
-    hcov(survey)
-    hcov(
-        f"filter create plume {grid} --kernel {KERNEL} --rays survey/rays.npy --noise-sd {NOISE_SD}"
-    )
-    for step in range(1, steps + 1):
-        truth = plume(x, z, step / steps)
-        np.save(folder / "truth.npy", truth.ravel())
-        hcov(f"{survey} --field truth.npy --noise-sd {NOISE_SD} --seed {step}")
-        hcov(f"filter step plume --step {step} --obs survey/times.npy --variance --out now")
-        mean = np.load(folder / "now/mean.npy").reshape(truth.shape)
-        variance = np.load(folder / "now/variance.npy").reshape(truth.shape)
-        error = np.linalg.norm(mean - truth) / np.linalg.norm(truth)
-        print(f"survey {step}: error of the mean {error:.0%}")
-        yield Snapshot(step, truth, mean, np.sqrt(variance))
-    hcov("filter delete plume")
-
-
-def draw(snapshots: list[Snapshot], path: Path) -> None:
-    rows = [
-        ("Truth", "viridis", [shot.truth for shot in snapshots]),
-        ("Mean", "viridis", [shot.mean for shot in snapshots]),
-        ("Standard deviation", "magma", [shot.deviation for shot in snapshots]),
-    ]
-    figure = Figure(figsize=(2.2 * len(snapshots) + 1.4, 5.8), layout="constrained")
-    panels = figure.subplots(3, len(snapshots), sharex=True, sharey=True, squeeze=False)
-    for row, (name, palette, fields) in zip(panels, rows, strict=True):
-        top = np.max(fields if palette == "magma" else snapshots[-1].truth)
-        for panel, field in zip(row, fields, strict=True):
-            image = panel.imshow(field, cmap=palette, vmin=0, vmax=top, extent=(0, WIDTH, DEPTH, 0))
+def draw(site: Site, filtered: hcov.FilterState, smoothed: hcov.FilterState, path: Path) -> None:
+    assert filtered.means is not None and smoothed.means is not None
+    shown = np.unique(np.linspace(0.2 * len(site.days), 0.85 * len(site.days), 3).astype(int))
+    figure = Figure(figsize=(11.5, 5.6), layout="constrained")
+    images, curve = figure.subfigures(1, 2, width_ratios=(1.7, 1))
+    panels = images.subplots(3, len(shown), sharex=True, sharey=True, squeeze=False)
+    rows = {"Truth": site.truth, "Filtered": filtered.means, "Smoothed": smoothed.means}
+    for row, (name, fields) in zip(panels, rows.items(), strict=True):
+        for panel, step in zip(row, shown, strict=True):
+            image = panel.imshow(
+                fields[step].reshape(site.grid.shape),
+                vmin=0,
+                vmax=0.035,
+                extent=(0, WIDTH, DEPTH, 0),
+            )
         row[0].set_ylabel(f"{name}\ndepth (m)")
-        figure.colorbar(image, ax=row, label="ms/m", shrink=0.9)
-    for column, shot in zip(panels.T, snapshots, strict=True):
-        column[0].set_title(f"Survey {shot.step}")
+    for column, step in zip(panels.T, shown, strict=True):
+        column[0].set_title(f"Day {site.days[step]:.0f}")
         column[-1].set_xlabel("x (m)")
+    images.colorbar(image, ax=panels, label="change in slowness (ms/m)", shrink=0.7)
+
+    axes = curve.subplots()
+    axes.plot(site.days, site.truth @ site.mass, "k-", linewidth=1, label="truth")
+    for shift, name, state in ((-0.6, "filtered", filtered), (0.6, "smoothed", smoothed)):
+        assert state.aggregates is not None
+        mass, deviation = state.aggregates.mean[:, 0], state.aggregates.std[:, 0]
+        axes.errorbar(site.days + shift, mass, 2 * deviation, fmt=".", label=f"{name}, ± 2 sd")
+    axes.set(xlabel="day", ylabel="gas (kg per metre of section)")
+    axes.legend()
     figure.savefig(path, dpi=85)
 
 
 def main() -> None:
-    built = Path(__file__).resolve().parents[1] / "build/release/bin"
-    parser = argparse.ArgumentParser(description="Track a plume with a Kalman filter.")
-    parser.add_argument("--bin", type=Path, default=built, help="the folder of hcov and hcovd")
-    parser.add_argument("--cells", type=int, default=150, help="cells from well to well")
+    parser = argparse.ArgumentParser(description="Track a plume with a Kalman smoother.")
+    parser.add_argument("--cells", type=int, default=100, help="cells from well to well")
     parser.add_argument("--steps", type=int, default=20, help="the number of surveys")
     parser.add_argument("--out", type=Path, default=Path("plume.png"), help="the picture")
     options = parser.parse_args()
-    if options.cells < 1 or options.steps < 1:
-        parser.error("--cells and --steps must be 1 or more")
+    if options.cells < 2 or options.steps < 2:
+        parser.error("--cells and --steps must be 2 or more")
 
-    programs = options.bin.resolve()
-    shown = np.linspace(options.steps / 10, options.steps, SHOWN_STEPS).round().clip(1)
-    with server(programs) as address, tempfile.TemporaryDirectory() as folder:
-        history = track(programs, address, Path(folder), options.cells, options.steps)
-        snapshots = [shot for shot in history if shot.step in shown]
-    draw(snapshots, options.out)
+    site = Site(options.cells, options.steps)
+    guess = hcov.Covariance(site.grid, "matern(nu=1.5,length=[10,3],variance=1e-6)")
+    fit = hcov.fit_filter(guess, site.rays, site.delays, times=site.days, fixed="nu")
+    assert fit.prior is not None
+    print(f"fitted: {fit.kernel} a day, and a noise of {np.sqrt(fit.noise):.3f} ms")
+    states = [
+        hcov.run_filter(
+            fit.prior,
+            site.rays,
+            site.delays,
+            times=site.days,
+            noise=fit.noise,
+            history=True,
+            smooth=smooth,
+            aggregates=site.mass,
+        )
+        for smooth in (False, True)
+    ]
+    for name, state in zip(("filtered", "smoothed"), states, strict=True):
+        error = np.linalg.norm(state.means - site.truth) / np.linalg.norm(site.truth)
+        print(f"{name}: error of the images {error:.0%}")
+    draw(site, states[0], states[1], options.out)
     print(f"wrote {options.out}")
 
 

@@ -61,6 +61,56 @@ double EstimateCondition(Index order, double norm, const Estimate& estimate) {
   return failed || std::isnan(reciprocal) ? 0 : reciprocal;
 }
 
+void RequireDecomposed(int status) {
+  if (status == 0) return;
+  Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");
+}
+
+// The three stages of dsyevd, whose last is shared among the threads.
+Vector DecomposeInThreads(MatrixRef a) {
+  const Index n = a.rows();
+  Matrix reflections = LargeMatrix(n, n);
+  reflections = a.triangularView<Eigen::Lower>();
+  const double largest = reflections.cwiseAbs().maxCoeff();
+  const double unit = std::isnormal(largest) ? std::exp2(std::ilogb(largest)) : 1;
+  reflections /= unit;
+  Vector values(n);
+  Vector beside(n);
+  Vector scales(n);
+  Matrix work = LargeMatrix(n + 70, n);
+  std::vector<int> indices(3 + 5 * n);
+  RequireDecomposed(LAPACKE_dsytrd_work(LAPACK_COL_MAJOR, 'L', Int(n), reflections.data(), Int(n),
+                                        values.data(), beside.data(), scales.data(), work.data(),
+                                        Int(work.size())));
+  RequireDecomposed(LAPACKE_dstedc_work(LAPACK_COL_MAJOR, 'I', Int(n), values.data(), beside.data(),
+                                        a.data(), Stride(a), work.data(), Int(work.size()),
+                                        indices.data(), Int(std::ssize(indices))));
+  // Wide blocks of reflections, I − Y T Yᵀ, are applied from the last to the first.
+  constexpr Index kWidth = kTile / 2;
+  const Index blocks = (n - 2) / kWidth + 1;
+  std::vector<Matrix> triangles(blocks);
+  const auto block_at = [&](Index k) {
+    const Index first = k * kWidth;
+    return reflections.block(first + 1, first, n - first - 1, std::min(kWidth, n - first - 1));
+  };
+  ParallelFor(blocks, [&](Index k) {
+    auto y = block_at(k);
+    y.topRows(y.cols()).triangularView<Eigen::StrictlyUpper>().setZero();
+    y.diagonal().setOnes();
+    triangles[k].setZero(y.cols(), y.cols());
+    LAPACKE_dlarft_work(LAPACK_COL_MAJOR, 'F', 'C', Int(y.rows()), Int(y.cols()), y.data(), Int(n),
+                        &scales[k * kWidth], triangles[k].data(), Int(y.cols()));
+  });
+  ParallelPieces(n, n / (2 * ThreadCount()) + 1, [&](Index first, Index count) {
+    for (Index k = blocks - 1; k >= 0; --k) {
+      const auto y = block_at(k);
+      auto own = a.block(n - y.rows(), first, y.rows(), count);
+      own.noalias() -= y * Matrix(triangles[k] * Matrix(y.transpose() * own));
+    }
+  });
+  return unit * values;
+}
+
 }  // namespace
 
 Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context) {
@@ -139,13 +189,13 @@ Vector DecomposeSymmetric(MatrixRef a) {
   for (Index j = 0; j < n; ++j) RequireDecomposable(AreFinite(a.col(j).tail(n - j)));
   // dsyevd's own query overflows from an order of 32,767. Small orders gain from room for blocks.
   const auto order = static_cast<double>(n);
-  Vector work = Workspace(1 + 70 * order + 2 * order * order + 65 * 64, n);
+  const double room = 1 + 70 * order + 2 * order * order + 65 * 64;
+  if (n > 2 * kTile && room <= std::numeric_limits<int>::max()) return DecomposeInThreads(a);
+  Vector work = Workspace(room, n);
   std::vector<int> indices(3 + 5 * n);
-  if (LAPACKE_dsyevd_work(LAPACK_COL_MAJOR, 'V', 'L', Int(n), a.data(), Stride(a), values.data(),
-                          work.data(), Int(work.size()), indices.data(),
-                          Int(std::ssize(indices))) != 0) {
-    Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");
-  }
+  RequireDecomposed(LAPACKE_dsyevd_work(LAPACK_COL_MAJOR, 'V', 'L', Int(n), a.data(), Stride(a),
+                                        values.data(), work.data(), Int(work.size()),
+                                        indices.data(), Int(std::ssize(indices))));
   return values;
 }
 

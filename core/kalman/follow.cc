@@ -14,6 +14,7 @@ namespace {
 // The numbers of a history that are held at once, if memory allows.
 constexpr Index kBatchValues = Index{1} << 26;
 constexpr Index kMostInBatch = 4096;
+constexpr std::size_t kFewInBatch = 4;
 
 Indices OneTo(Index count) {
   Indices steps(count);
@@ -112,6 +113,11 @@ class Follower {
     const bool is_walk = task_.input.setup.algorithm == FilterAlgorithm::kRandomWalk;
     // With a transition the mean costs nothing, so a step that returns no field is still judged.
     if (is_walk && !outputs_.mean && !outputs_.variance && shown_.empty()) return true;
+    if (aims_ && is_walk && batch_.size() > kFewInBatch) {
+      // One mean often tells, for far less than the whole batch costs.
+      outcome_.errors.Raise({batch_.back()->Mean(context).error_estimate, 0});
+      if (!outcome_.errors.AreWithin(*aims_)) return false;
+    }
     const Moments fields = batch_.front()->FieldsOf(batch_, outputs_.variance, context);
     batch_.clear();
     outcome_.errors.Raise(fields.errors);

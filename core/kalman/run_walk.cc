@@ -81,7 +81,7 @@ class WalkParts {
   static Index CheckedRows(const Resources& resources, const FilterInput& input) {
     resources.RequireFits(Describe(input),
                           BasisBytes(input) + 256 * static_cast<double>(input.model.size()));
-    return input.rows();
+    return SparseRowsOf(input.setup.measurement, input.model);
   }
 
   Key BasisKey(double decade) const {
@@ -131,7 +131,11 @@ class WalkRunner {
   double FirstTolerance() const {
     double first = process_.survey().GuessTolerance(process_.prior());
     if (initial_) first = std::min(first, initial_->survey().GuessTolerance(initial_->prior()));
-    if (task_.steps.size() > 0) return first;
+    // Each step repeats the operator's error, and a history is costly to make twice.
+    const auto steps = static_cast<double>(task_.steps.size());
+    if (task_.work.outputs.history != History::kNone)
+      return std::max(first / steps, kTightestTolerance);
+    if (steps > 0) return first;
     const double margin = task_.input.model.size() > kMostUnknownsForTightest ? kLongLifeMargin : 0;
     return std::clamp(kTightestMargin, first * margin, first);
   }

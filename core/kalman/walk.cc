@@ -82,6 +82,7 @@ Filter::State Walk::Forecast(Index steps, const Context& /*context*/) const {
 Filter::State Walk::Smoothed(const Hindsight& later, const Context& /*context*/) const {
   const auto next = std::make_shared<Walk>(*this);
   if (later[0].pull.size() == 0) return next;
+  next->is_smoothed_ = true;
   next->weights_ +=
       std::visit([&](auto& form) { return form.Smooth(basis(), later[0]); }, next->covariance_);
   return next;
@@ -167,7 +168,9 @@ void Walk::TakeSteps(const FilterSteps& steps, const Context& context) {
       Predict(1, some.Interval(0));
       continue;
     }
-    Matrix residuals = offsets - model_->Seen(weights_);
+    // C would take up an error that never changes, whereas that of Q Hᵀ ξ changes with ξ.
+    const bool flips = model_->initial && Couple().updates() == 0;
+    Matrix residuals = (flips ? -1 : 1) * offsets - model_->Seen(weights_);
     if (is_plain) {
       weights_ += std::get<DiagonalCovariance>(covariance_)
                       .Update(basis(), some, data.colwise() + residuals.col(0),

@@ -1,6 +1,8 @@
 #include "core/kalman/walk_covariance.h"
 
+#include <algorithm>
 #include <cmath>
+#include <iterator>
 
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
@@ -236,7 +238,14 @@ Matrix CoupledCovariance::Update(const WalkModel& model, const Noise& noise,
       update.Undo(whitened, with_root, adjoint, later);
     };
   }
-  cross_ -= MultiplyDense(gain.transpose(), predicted, context);
+  Indices absent;
+  std::ranges::set_difference(AllIndices(cross_.cols()), present, std::back_inserter(absent));
+  cross_(Eigen::all, absent) -=
+      MultiplyDense(gain.transpose(), Matrix(predicted(Eigen::all, absent)), context);
+  // Where there are data, G becomes G S⁻¹ R, which is free of that cancellation.
+  Matrix kept = noise.Block(present);
+  SolveLower(lower, Transpose::kNo, kept, context);
+  cross_(Eigen::all, present) = MultiplyDense(gain.transpose(), kept, context);
   root_ = Stacked(root_, gain);
   ++updates_;
   return gain.transpose() * whitened;

@@ -70,7 +70,13 @@ double Walk::MeanError(ConstMatrixRef deviations, double allowed, const Context&
     const Reach& reach = source.errors().reach();
     const Vector errors = deviations(probes.unknowns(), j) - source.errors().exact() * weights;
     const double in_field = probes.ErrorInField(errors, weights, reach);
-    const Vector fitted = source.signal() * weights;
+    // A filter's steps make up for the rounding of the modes, and a smoother takes them as they
+    // are.
+    const Matrix& dual = source.modes().dual;
+    const Vector fitted =
+        is_smoothed_ && is_diagonal()
+            ? Vector(dual * source.signal_values().cwiseProduct(dual.transpose() * weights))
+            : Vector(source.signal() * weights);
     const auto through_data = [&](const Vector& predicted) {
       return amplification * unit.UnitError(predicted - fitted, emphasis);
     };

@@ -67,6 +67,7 @@ class Walk final : public Filter {
   /// ξ, and then what it would be if the data were each of the trial errors.
   Matrix weights_;
   double worst_error_;
+  bool is_smoothed_ = false;
   std::shared_ptr<const Vector> forced_;
 };
 

@@ -153,9 +153,13 @@ Moments TotalsOf(const Filter& state, const Totalling& totalling, const Vector& 
   }
   if (checks) {
     const FilterField field = state.Mean(context);
-    const double gain =
-        AggregateMeanGain(totalling.matrix(), field.values, variances, {0, field.values.size()});
-    worst.mean = std::min(gain * field.error_estimate, 1.0);
+    const Vector reaches =
+        AggregateReaches(totalling.matrix(), field.values, {0, field.values.size()});
+    for (Index j = 0; j < means.size(); ++j) {
+      // A total may happen to cancel; its error then counts against its uncertainty.
+      const double size = std::max(std::abs(means[j]), std::sqrt(variances[j]));
+      worst.Raise({Relative(reaches[j] * field.error_estimate, size), 0});
+    }
   }
   return {means, variances, worst};
 }

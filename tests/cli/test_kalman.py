@@ -1,17 +1,13 @@
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse
 from filterpy.kalman import KalmanFilter
-from PIL import Image
 
 from tests.cli import dense
 from tests.cli.dense_kalman import DenseFilter
-from tests.programs import BIN, ROOT, environment
 
 STEPS, RAYS = 8, 15
 
@@ -372,18 +368,6 @@ def test_bad_steps_change_nothing(live, problem):
     refused = live.hcov("filter step f --obs y.npy --variance", out=None, status=2)
     assert "--variance needs --out" in refused.stderr
     exact.check(live.hcov("filter read f --variance"))
-
-
-def test_the_plume_example():
-    options = ["--bin", BIN, "--cells", "30", "--steps", "6", "--out", "plume.png"]
-    printed = subprocess.check_output(
-        [sys.executable, ROOT / "examples/plume.py", *options], text=True, env=environment(None)
-    )
-    errors = [float(line.split()[-1].rstrip("%")) for line in printed.splitlines() if "%" in line]
-    assert len(errors) == 6
-    assert errors[-1] < 40
-    with Image.open("plume.png") as picture:
-        assert len(picture.convert("RGB").getcolors(1 << 20)) > 100
 
 
 def test_a_row_of_dashes_under_the_header_is_a_step_with_a_warning(hcov):

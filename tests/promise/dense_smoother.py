@@ -1,4 +1,4 @@
-"""The textbook Kalman filter and the smoother of Rauch, Tung and Striebel, without hcov's code."""
+"""The textbook Kalman filter, and a smoother that updates every earlier step."""
 
 import numpy as np
 
@@ -28,40 +28,32 @@ class DenseSmoother:
             series.append(self.h @ state + noise @ rng.standard_normal(len(self.h)))
         return np.array(series)
 
-    def run(self, series):
-        (mean, covariance), predicted = self.start, []
-        self.filtered, self.log_likelihood = [], 0.0
+    def run(self, series, smooth=True):
+        mean, covariance = self.start
+        self.filtered, self.smoothed, self.log_likelihood = [], [], 0.0
         self.innovations = np.full(series.shape, np.nan)
+        links = []  # The covariance of the present state with each earlier one.
         for t, data in enumerate(series):
             mean = self._move(t, mean) + self.forcing[t]
             covariance = self._move(t, self._move(t, covariance).T) + self.intervals[t] * self.q
-            predicted.append((mean, covariance))
             kept = ~np.isnan(data)
-            cross, residual = covariance @ self.h[kept].T, (data - self.h @ mean)[kept]
-            spread = self.h[kept] @ cross + self.r[np.ix_(kept, kept)]
+            h, residual = self.h[kept], (data - self.h @ mean)[kept]
+            spread = h @ covariance @ h.T + self.r[np.ix_(kept, kept)]
+            inverse = np.linalg.inv(spread)
             self.innovations[t, kept] = residual / np.sqrt(np.diag(spread))
-            self.log_likelihood -= residual @ np.linalg.solve(spread, residual) / 2
+            self.log_likelihood -= residual @ inverse @ residual / 2
             self.log_likelihood -= np.linalg.slogdet(2 * np.pi * spread)[1] / 2
-            gain = np.linalg.solve(spread, cross.T).T
-            mean, covariance = mean + gain @ residual, covariance - gain @ cross.T
-            self.filtered.append((mean, (covariance + covariance.T) / 2))
-            covariance = self.filtered[-1][1]
-        self._predicted = predicted
+            gain = np.linalg.solve(spread, h @ covariance).T
+            for j, (earlier, own) in enumerate(self.smoothed):
+                link = self._move(t, links[j])
+                seen = h @ link
+                back = np.linalg.solve(spread, seen).T
+                self.smoothed[j] = earlier + back @ residual, own - back @ seen
+                links[j] = link - gain @ seen
+            mean, covariance = mean + gain @ residual, covariance - gain @ (h @ covariance)
+            covariance = (covariance + covariance.T) / 2
+            self.filtered.append((mean, covariance))
+            if smooth:
+                self.smoothed.append((mean, covariance))
+                links.append(covariance)
         return self
-
-    @property
-    def smoothed(self):
-        states = [self.filtered[-1]]
-        for t in reversed(range(len(self.filtered) - 1)):
-            (mean, covariance), (ahead, spread) = self.filtered[t], self._predicted[t + 1]
-            # A smooth kernel is singular to rounding.
-            regular = spread + 1e-13 * np.diag(np.diag(spread))
-            gain = np.linalg.solve(regular, self._move(t + 1, covariance)).T
-            later, later_covariance = states[-1]
-            states.append(
-                (
-                    mean + gain @ (later - ahead),
-                    covariance + gain @ (later_covariance - spread) @ gain.T,
-                )
-            )
-        return states[::-1]

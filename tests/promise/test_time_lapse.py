@@ -329,11 +329,11 @@ def test_a_fit_recovers_the_truth_and_finds_the_dense_maximum(kind):
     found = np.array([fit.parameters[name].value for name in truth])
     for name, value in truth.items():
         assert abs(fit.parameters[name].value - value) <= 3 * fit.parameters[name].standard_error
-    at_fit = dense_of(*found).run(series)
+    at_fit = dense_of(*found).run(series, False)
     assert fit.log_likelihood == pytest.approx(at_fit.log_likelihood, abs=TOLERANCE * series.size)
     np.testing.assert_allclose(fit.standardized_residuals, at_fit.innovations, atol=0.01)
     slope = optimize.approx_fprime(
-        np.log(found), lambda x: dense_of(*np.exp(x)).run(series).log_likelihood, 1e-5
+        np.log(found), lambda x: dense_of(*np.exp(x)).run(series, False).log_likelihood, 1e-5
     )
     errors = np.array([fit.parameters[name].standard_error for name in truth]) / found
     assert np.abs(slope * errors).max() < 0.2

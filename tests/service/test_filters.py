@@ -14,6 +14,7 @@ import pytest
 from tests.cli import dense
 from tests.cli.dense_kalman import DenseFilter
 from tests.programs import ROOT, wait_until
+from tests.promise.dense_smoother import DenseSmoother
 from tests.service.team import Metrics, as_user, listed, logged, write_tokens
 from tests.service.test_store import (
     STORE,
@@ -399,4 +400,46 @@ def test_advances_a_stored_filter(hcovd, version, kind, algorithm):
     site.check(server, [0] * 3)
     run(server, site.step(4, 2))
     site.check(server, [0] * 5)
+    assert "store: " not in server.log
+
+
+TIMED = (
+    "--grid 0:6:6,0:1:1 --kernel exponential(length=2) --operator h.npy --noise 0.125 "
+    "--forcing 0.25"
+)
+TIMED_SETUPS = {
+    "even": "--start 2024-01-01",
+    "walk": "--start 2024-01-01 --initial-kernel exponential(length=4)",
+    "transition": "--start 2024-01-01 --initial-kernel exponential(length=4) --transition f.npy",
+}
+
+
+def write_timed_inputs():
+    h, f = np.eye(6)[[0, 2, 5]], 0.75 * np.eye(6) + 0.125 * np.eye(6, k=1)
+    series = np.arange(12.0).reshape(4, 3) % 5
+    for name, values in {"h": h, "f": f, "early": series[:3], "late": series[3]}.items():
+        np.save(f"{name}.npy", values)
+    Path("dates.csv").write_text("date\n2024-01-03\n2024-01-04\n2024-01-08\n")
+    return h, f, series
+
+
+@pytest.mark.parametrize("name", TIMED_SETUPS)
+def test_advances_a_stored_filter_with_dates(hcovd, name):
+    """Each has taken 3 steps. Every release must open these files, so never make them again."""
+    shutil.copytree(ROOT / "tests/data/filters-v3", "store")
+    server, (h, f, series) = hcovd(STORE), write_timed_inputs()
+    q = dense.exponential(np.arange(6.0)[:, None], 2, 1)
+    transitions = [f] * 4 if name == "transition" else None
+    exact = DenseSmoother(
+        q, h, 0.125, [2, 3, 7, 9], np.sqrt(q) * (name != "even"), transitions, 0.25
+    )
+    exact.run(series)
+    run(server, f"filter create {name} {TIMED} {TIMED_SETUPS[name]}")
+    again = server.hcov(
+        f"filter step {name} --step 1 --series early.npy --times dates.csv --innovations"
+    )
+    np.testing.assert_allclose(again["innovations"], exact.innovations[:3], atol=1e-9)
+    last = server.hcov(f"filter step {name} --step 4 --obs late.npy --time 2024-01-10 --variance")
+    np.testing.assert_allclose(last["mean"], exact.filtered[-1][0], atol=1e-9)
+    np.testing.assert_allclose(last["variance"], np.diag(exact.filtered[-1][1]), atol=1e-9)
     assert "store: " not in server.log

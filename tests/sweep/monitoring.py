@@ -107,14 +107,15 @@ def walk_history(rng):
                 for row, (mean, *exact) in zip(shown if every else range(3), fields, strict=False)
             ]
         )
-        allowed = tolerance * max(count, quadratic)
+        # The likelihood has no estimate that could warn of what rounding leaves.
+        allowed = max(tolerance, 1e-16 * whole.condition) * max(count, quadratic)
         errors["likelihood"] = float(abs(got.log_likelihood - likelihood) / allowed)
         for t, (mean, variance, before) in zip(shown, totals, strict=False):
-            least = 1e-3 * measures.rms(np.sqrt(np.abs(variance)))
+            sizes = np.maximum(np.abs(mean), np.sqrt(np.abs(variance)))
             found = got.aggregates
             errors["totals"] = max(
                 errors.get("totals", 0),
-                measures.mean_error(found.mean[t], mean, tolerance, max(least, measures.rms(mean))),
+                float(np.max(np.abs(found.mean[t] - mean) / sizes)) / tolerance,
                 measures.total_variance_error(found.variance[t], variance, before, tolerance),
             )
         return errors
@@ -147,8 +148,8 @@ def transition_history(rng):
     series = dense.simulate(rng)
     series[rng.random(series.shape) < pick(rng, {0: 1, 0.2: 1})] = np.nan
     series[0, 0] = np.sqrt(noise)
-    dense.run(series)
     smooth, given = rng.random() < 0.7, pick(rng, {None: 3, 1e-3: 1})
+    dense.run(series, smooth)
     aims = (given or MEAN_AIM, given or VARIANCE_AIM)
     a = np.array([np.ones(len(q)), grid.points[:, 0] > 0.5], float)
 

@@ -218,15 +218,19 @@ double AggregateBytes(Index aggregates, Index observations, Index unknowns, bool
               8 * static_cast<double>(aggregates) + 12 * static_cast<double>(unknowns));
 }
 
-double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean, const Vector& variance,
-                         const Indices& edges) {
+Vector AggregateReaches(const SparseMatrix& aggregates, const Vector& mean, const Indices& edges) {
   // The field errs most where it stands out, as under a local survey.
   Vector sizes(mean.size());
   for (std::size_t block = 0; block + 1 < edges.size(); ++block) {
     const auto own = mean.segment(edges[block], edges[block + 1] - edges[block]);
     sizes.segment(edges[block], own.size()) = (own.array() - own.mean()).abs().max(Variation(own));
   }
-  const Vector reaches = aggregates.cwiseAbs() * sizes;
+  return kLocalToTypical * (aggregates.cwiseAbs() * sizes);
+}
+
+double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean, const Vector& variance,
+                         const Indices& edges) {
+  const Vector reaches = AggregateReaches(aggregates, mean, edges);
   const Vector totals = Multiply(aggregates, mean);
   std::map<Index, Indices> rows_by_block;
   for (Index row = 0; row < aggregates.rows(); ++row) {
@@ -240,7 +244,7 @@ double AggregateMeanGain(const SparseMatrix& aggregates, const Vector& mean, con
                                  1e-3 * RootMeanSquare(Vector(variance(rows)).cwiseSqrt()));
     if (size > 0) gain = std::max(gain, RootMeanSquare(Vector(reaches(rows))) / size);
   }
-  return kLocalToTypical * gain;
+  return gain;
 }
 
 }  // namespace hcov

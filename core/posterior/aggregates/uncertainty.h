@@ -51,6 +51,9 @@ double SizeOfVariance(double prior, double variance);
 /// What that takes at its peak, besides copies of A and H and the operator's workspace.
 double AggregateBytes(Index aggregates, Index observations, Index unknowns, bool with_covariance);
 
+/// The error of each aggregate for an error estimate of 1 in the mean, if that never changed sign.
+Vector AggregateReaches(const SparseMatrix& aggregates, const Vector& mean, const Indices& edges);
+
 /// Turns the error estimate of a posterior mean into that of A times it, as if the error never
 /// changed sign within an aggregate. `variance` is the aggregates' own, and `edges` are those of
 /// the prior's blocks, whose aggregates each count on their own.

@@ -176,6 +176,13 @@ TEST_P(Jobs, AFilterEndsWhereAnInversionOfAllStepsDoes) {
   EXPECT_LE(RelativeError(estimate.mean, exact.mean.tail(300)), kTolerance);
   EXPECT_LE(LargestError(estimate.variance, exact.variance.tail(300)), 2 * kTolerance);
   EXPECT_TRUE(report.warnings.empty());
+
+  const FilterOutputs whole = {.variance = true, .history = History::kSmoothed};
+  const FilterEstimate smoothed =
+      RunFilter(PriorFor(problem), {Array(problem.measurement), 0.01}, Series{series}, whole)
+          .result;
+  EXPECT_LE(RelativeError(Vector(smoothed.means.reshaped()), exact.mean), kTolerance);
+  EXPECT_LE(LargestError(Vector(smoothed.variances.reshaped()), exact.variance), 2 * kTolerance);
 }
 
 TEST_P(Jobs, AFitHasTheLikelihoodOfItsKernel) {
