@@ -30,31 +30,41 @@ def _seconds_to_write(setup: Setup, *arrays: Array) -> float:
     return time.perf_counter() - start
 
 
-def run_crosswell(setup: Setup) -> Iterator[Row]:
-    """100 steps of W7, beside one inversion of the same model."""
+def _smooth_crosswell(setup: Setup, noise: float) -> Iterator[Row]:
     survey = crosswell.Survey.scaled(setup.fraction / 4)
-    series = survey.travel_times(survey.centres(), 100).T * np.linspace(0.5, 1, 100)[:, None]
+    operator = survey.operator()
+    delays = crosswell.times(operator, crosswell.slowness(survey.centres()))
+    series = np.random.default_rng(2).normal(np.outer(np.linspace(0.5, 1, 100), delays), noise**0.5)
     model: dict[str, everyday.Option] = {
         "grid": survey.grid_option.partition("=")[2],
         "kernel": f"gaussian(length={crosswell.LENGTH:g})",
         "rays": crosswell.rays(),
-        "noise": crosswell.NOISE,
+        "noise": noise,
         "variance": True,
     }
     inversion = everyday.run_hcov(setup, "invert", obs=series[0], **model)
-    yield Row("one inversion with variance", inversion)
+    yield Row(f"one inversion, noise {noise:g}", inversion)
     cost = everyday.run_hcov(setup, "kalman", series=series, smooth=True, **model)
-    operator = survey.operator()
     cross = cross_covariance(survey, operator).T
-    exact = numpy_smoother.smooth(cross, np.asarray(operator @ cross), series, crosswell.NOISE)
+    exact = numpy_smoother.smooth(cross, np.asarray(operator @ cross), series, noise)
     writing = _seconds_to_write(setup, *exact)
     note = (
         f"{(cost.seconds - writing) / inversion.seconds:.1f} times the inversion, beside the "
         f"{writing:.2f} s that NumPy takes to write the results; the bar at full size is 3"
     )
+    promised = everyday.TOLERANCE
+    if everyday.reported(setup, "warnings"):
+        promised = everyday.reported(setup, "error_estimate")
+        note += f"; hcov warns that rounding stops its error at {promised:.0e}"
     yield Row(
-        "hcov, 100 smoothed steps", cost, None, _errors(setup, *exact), everyday.TOLERANCE, note
+        f"hcov, 100 steps, noise {noise:g}", cost, None, _errors(setup, *exact), promised, note
     )
+
+
+def run_crosswell(setup: Setup) -> Iterator[Row]:
+    """100 steps of W7, beside one inversion. W7's own noise is too small for double precision."""
+    for noise in (crosswell.NOISE, 0.01):
+        yield from _smooth_crosswell(setup, noise)
 
 
 def run_dense(setup: Setup) -> Iterator[Row]:

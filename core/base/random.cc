@@ -20,7 +20,16 @@ Indices WeightedSample(const Vector& weights, Index count, Random& random) {
   Indices sample;
   double next = step * random.Uniform();
   double reached = 0;
+  constexpr Index kRun = 64;
   for (Index i = 0; i < weights.size(); ++i) {
+    if (i % kRun == 0 && i + kRun <= weights.size()) {
+      // Most runs hold no sample, and their sums vectorize.
+      if (const double end = reached + weights.segment<kRun>(i).sum(); end <= next) {
+        reached = end;
+        i += kRun - 1;
+        continue;
+      }
+    }
     reached += weights[i];
     while (next < reached && std::ssize(sample) < count) {
       sample.push_back(i);

@@ -22,10 +22,14 @@ Matrix RowsOf(const Matrix& points, IndexSpan rows) {
 }  // namespace
 
 Vector Entries::Scales() const {
-  Vector scales = Diagonal().cwiseAbs().cwiseSqrt();
-  const double largest = scales.maxCoeff();
-  if (largest > 0) return scales / largest;
-  return scales.setOnes();
+  Vector scales = Diagonal();
+  if ((scales.array() == scales[0]).all()) {
+    scales.setOnes();
+  } else {
+    scales = scales.cwiseAbs().cwiseSqrt();
+    scales /= scales.maxCoeff();
+  }
+  return scales;
 }
 
 Matrix Entries::MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const {

@@ -37,7 +37,7 @@ TEST(FilterHistory, BlocksGoToTheCallerAndAreNotKept) {
   Matrix received;
   const client::History history = {
       .steps = {2},
-      .on_block = [&](Index /*first*/, const Matrix& means, const Matrix& /*variances*/) {
+      .on_block = [&](client::Index /*first*/, const Matrix& means, const Matrix& /*variances*/) {
         received = means;
       }};
   const auto result =
