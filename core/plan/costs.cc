@@ -193,7 +193,9 @@ VarianceFlops FlopsOfVariance(const Layout& layout, double targets, double toler
   const double sharing = 1 + std::min(0.5 * n / targets, 20.0);
   // The smoother the kernel, the less do near sites screen the others.
   const double screening = std::pow(std::clamp(layout.smoothness, 1.0, 5.0), 2);
-  return {.local = (in_volume ? 6e6 : 5e5) * sharing * screening * std::pow(1e-4 / tolerance, 0.6),
+  // In the plane, a tight tolerance soon asks more of a gap than any neighbourhood can give.
+  const double tightness = std::pow(1e-4 / tolerance, !in_volume && tolerance < 1e-4 ? 1 : 0.6);
+  return {.local = (in_volume ? 6e6 : 5e5) * sharing * screening * tightness,
           .dense = std::min(whole, n * n * (0.8 * n / targets + std::pow(1.5 * layout.reach, 2)) +
                                        n * layout.entry_flops),
           .compressed = layout.is_creased
