@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from plume import own_settings, server
+from serving import own_settings, server
 
 Points = NDArray[np.complex128]  # x + iy.
 

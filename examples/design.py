@@ -18,7 +18,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from plume import Field, own_settings, server
+from numpy.typing import NDArray
+from serving import own_settings, server
+
+Field = NDArray[np.float64]
 
 WIDTH, TOP, BOTTOM = 30.0, 1620.0, 1680.0  # Of the section between the wells, in metres.
 SOURCES, RECEIVERS = 6, 48

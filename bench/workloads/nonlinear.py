@@ -76,7 +76,8 @@ def _scipy_steps(aquifer: Aquifer, heads: Array, watch: Stopwatch) -> Array:
 
 
 def run_aquifer(setup: Setup) -> Iterator[Row]:
-    columns, rows = everyday.scaled_shape(setup, 100, 75)
+    # Fewer cells would hold no wells.
+    columns, rows = (max(cells, 18) for cells in everyday.scaled_shape(setup, 100, 75))
     aquifer = Aquifer(columns, rows, 16 if setup.fraction == 1 else 6)
     truth = 2.5 + everyday.rough_field(everyday.centres((columns, rows)), 0.2)
     heads = everyday.noisy(aquifer.heads(truth), AQUIFER_NOISE)

@@ -97,12 +97,12 @@ void Outputs::Locate(const Prior& prior) {
   if (parts_.empty()) files_.CheckFits(DomainOf(geometry_, time_));
 }
 
-void Outputs::WriteNamed(const std::string& name, const Field& field) {
+void Outputs::WriteNamed(const std::string& name, const ResultField& field) {
   if (parts_.empty()) return files_.WriteField(name, field, DomainOf(geometry_, time_));
   Write(name, field.values);
   for (const Part& part : parts_) {
-    const Field own = {field.name, field.title, field.values.middleRows(part.first, part.size),
-                       field.column_noun};
+    const ResultField own = {field.name, field.title,
+                             field.values.middleRows(part.first, part.size), field.column_noun};
     const Domain domain = DomainOf(part.geometry, part.time);
     const std::string file = fmt::format("{}_{}", name, part.name);
     Fits(files_, domain) ? files_.WriteField(file, own, domain) : Write(file, own.values);
@@ -130,15 +130,15 @@ void Outputs::WriteDrift(const Vector& drift, const std::vector<std::string>& te
   WriteTable("drift", table, {"term", "drift"}, {{0, terms}});
 }
 
-void Outputs::WriteField(const Field& field) { WriteNamed(field.name, field); }
+void Outputs::WriteField(const ResultField& field) { WriteNamed(field.name, field); }
 
-void Outputs::WriteByWindow(const Field& field, const Vector& windows) {
+void Outputs::WriteByWindow(const ResultField& field, const Vector& windows) {
   TimeAxis axis;
   if (windows.size() > 1) axis = {"window", windows.size(), windows};
   files_.WriteField(field.name, field, DomainOf(geometry_, axis));
 }
 
-void Outputs::ShowField(const std::string& name, const Field& field, plot::Palette palette) {
+void Outputs::ShowField(const std::string& name, const ResultField& field, plot::Palette palette) {
   const ConstMatrixRef& values = field.values;
   WriteNamed(name, field);
   const std::string title = values.cols() > 1 ? field.title + ", first column" : field.title;

@@ -36,12 +36,12 @@ class Outputs {
   void WriteDrift(const Vector& drift, const std::vector<std::string>& terms);
 
   /// Writes a result with a row per unknown.
-  void WriteField(const Field& field);
+  void WriteField(const ResultField& field);
   /// The same for one with a row per window and point. `windows` are their labels.
-  void WriteByWindow(const Field& field, const Vector& windows);
+  void WriteByWindow(const ResultField& field, const Vector& windows);
   /// Writes `field` as `name`, adds its range to the summary and, with --plot, draws its first
   /// column.
-  void ShowField(const std::string& name, const Field& field,
+  void ShowField(const std::string& name, const ResultField& field,
                  plot::Palette palette = plot::Palette::kViridis);
   /// For a result with a field per step. Call FinishHistory once it has them all.
   HistoryFile BeginHistory(const std::string& name);
@@ -75,7 +75,7 @@ class Outputs {
   };
 
   /// With parts, the whole has no places: it is an array, and each part a field of its own.
-  void WriteNamed(const std::string& name, const Field& field);
+  void WriteNamed(const std::string& name, const ResultField& field);
 
   const Arguments& arguments_;
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();

@@ -55,7 +55,7 @@ void CheckFitsAsc(const Domain& domain) {
           x.spacing(), y.spacing());
 }
 
-void WriteAsc(ResultFolder& folder, const std::string& stem, const Field& field,
+void WriteAsc(ResultFolder& folder, const std::string& stem, const ResultField& field,
               const Domain& domain) {
   const double mark = NoDataMark(field.values);
   const Index columns = field.values.cols();

@@ -9,7 +9,7 @@ namespace hcov {
 void CheckFitsAsc(const Domain& domain);
 
 /// An ESRI ASCII grid for each column and time: STEM[_COLUMN][_tTIME].asc, with a .prj for lon/lat.
-void WriteAsc(ResultFolder& folder, const std::string& stem, const Field& field,
+void WriteAsc(ResultFolder& folder, const std::string& stem, const ResultField& field,
               const Domain& domain);
 
 }  // namespace hcov

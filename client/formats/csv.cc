@@ -118,7 +118,7 @@ std::vector<std::string> TimeCells(const TimeAxis& time) {
   return cells;
 }
 
-void WriteCsv(const std::string& path, const Field& field, const Domain& domain) {
+void WriteCsv(const std::string& path, const ResultField& field, const Domain& domain) {
   const TimeAxis& time = domain.time;
   std::vector<std::string> names = domain.AxisNames();
   if (time.count > 0) names.push_back(time.values.size() > 0 ? time.name : time.name + "_number");

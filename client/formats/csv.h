@@ -19,7 +19,7 @@ void WriteCsv(const std::string& path, const std::vector<std::string>& names, Co
               const ColumnLabels& labels = {});
 
 /// Each row has its coordinates and its time, as far as they are known, and then its values.
-void WriteCsv(const std::string& path, const Field& field, const Domain& domain);
+void WriteCsv(const std::string& path, const ResultField& field, const Domain& domain);
 
 /// Each time as a table shows it.
 std::vector<std::string> TimeCells(const TimeAxis& time);

@@ -13,7 +13,8 @@ std::vector<std::string> Domain::AxisNames() const {
   return names;
 }
 
-Vector Layer(const Field& field, const Domain& domain, Index column, Index time, double fill) {
+Vector Layer(const ResultField& field, const Domain& domain, Index column, Index time,
+             double fill) {
   if (field.on_layer) field.on_layer();
   const auto values = field.values.col(column).segment(time * domain.size, domain.size);
   if (domain.cells == nullptr) return values;

@@ -33,7 +33,7 @@ struct Domain {
 };
 
 /// A row per time and point: row = time * points + point.
-struct Field {
+struct ResultField {
   std::string name;
   std::string title;
   ConstMatrixRef values;
@@ -44,7 +44,7 @@ struct Field {
 };
 
 /// One column at one time. On a grid it has a value for every cell: `fill` for those left out.
-Vector Layer(const Field& field, const Domain& domain, Index column, Index time, double fill);
+Vector Layer(const ResultField& field, const Domain& domain, Index column, Index time, double fill);
 
 /// "y", or "y1", "y2" and so on.
 std::vector<std::string> NumberedNames(const std::string& name, Index count);

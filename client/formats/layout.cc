@@ -24,7 +24,7 @@ bool HasNumber(const Record& record) {
 }
 
 /// The first records: enough of them to get past any titles and far into the data.
-Records Sample(const Layout& layout, char delimiter) {
+Records Sample(const TextLayout& layout, char delimiter) {
   constexpr Index kRowsWithNumbers = 200;
   constexpr std::ptrdiff_t kMaxBytes = 1 << 20;
   Records sample;
@@ -58,7 +58,7 @@ bool IsBadlySplit(std::string_view cell) {
          std::ranges::all_of(words.cells, IsNumber);
 }
 
-bool SplitsWell(const Layout& layout, char delimiter) {
+bool SplitsWell(const TextLayout& layout, char delimiter) {
   const Records sample = Sample(layout, delimiter);
   const Records rows = TypicalRows(sample);
   if (rows.empty() || rows[0].width() == 1) return false;
@@ -78,7 +78,7 @@ bool SplitsWell(const Layout& layout, char delimiter) {
       rows, [](const Record& row) { return std::ranges::none_of(row.cells, IsBadlySplit); });
 }
 
-char DetectDelimiter(const Layout& layout) {
+char DetectDelimiter(const TextLayout& layout) {
   // The comma comes last, as it may be a decimal mark or part of a remark.
   for (const char delimiter : {';', '\t', '|', ','}) {
     if (SplitsWell(layout, delimiter)) return delimiter;
@@ -99,7 +99,7 @@ std::string_view Unquoted(std::string_view text) {
 }
 
 /// Geo-EAS: a title, the number of columns, then a line naming each.
-bool ReadGeoEasHeader(const std::string& path, Layout& layout) {
+bool ReadGeoEasHeader(const std::string& path, TextLayout& layout) {
   std::string_view rest = layout.body;
   if (IsNumber(Trim(TakeLine(rest)))) return false;
   Record counts;
@@ -126,7 +126,7 @@ bool ReadGeoEasHeader(const std::string& path, Layout& layout) {
 }
 
 /// Excel's "sep=;" line.
-std::optional<char> ReadDeclaredDelimiter(Layout& layout) {
+std::optional<char> ReadDeclaredDelimiter(TextLayout& layout) {
   std::string_view rest = layout.body;
   const std::string_view line = TakeLine(rest);
   if (!line.starts_with("sep=") || line.size() < 5 || !Trim(line.substr(5)).empty()) return {};
@@ -199,7 +199,7 @@ class RowJudge {
   std::vector<bool> dated_;
 };
 
-void AddNames(const Record& heading, const Record& data, Layout& layout) {
+void AddNames(const Record& heading, const Record& data, TextLayout& layout) {
   std::vector<std::string> names(heading.cells.begin(), heading.cells.end());
   const Index missing = layout.width - heading.width();
   if (missing == 1 && data.text.starts_with('"') && heading.text.starts_with('"')) {
@@ -213,7 +213,7 @@ void AddNames(const Record& heading, const Record& data, Layout& layout) {
 }
 
 /// "1,5" is two columns or one number. Two it is, unless the file shows otherwise.
-void RefuseSplitDecimals(const std::string& path, const Layout& layout, const Records& typical,
+void RefuseSplitDecimals(const std::string& path, const TextLayout& layout, const Records& typical,
                          bool has_heading) {
   if (layout.delimiter != ',' || layout.width != 2 || !layout.names.empty()) return;
   bool leading_zero = false;
@@ -227,7 +227,7 @@ void RefuseSplitDecimals(const std::string& path, const Layout& layout, const Re
 }
 
 /// Moves the body past titles and headers, and takes names from them.
-void ReadHeadings(const std::string& path, Layout& layout) {
+void ReadHeadings(const std::string& path, TextLayout& layout) {
   const Records sample = Sample(layout, layout.delimiter);
   const Records typical = TypicalRows(sample);
   Require(!typical.empty(), "{}: no numbers found; a table needs at least one row of them", path);
@@ -260,8 +260,8 @@ void ReadHeadings(const std::string& path, Layout& layout) {
 
 }  // namespace
 
-Layout DetectLayout(const std::string& path, std::string_view text) {
-  Layout layout;
+TextLayout DetectLayout(const std::string& path, std::string_view text) {
+  TextLayout layout;
   layout.body = text;
   const std::optional<char> declared = ReadDeclaredDelimiter(layout);
   const bool is_geo_eas = !Lowercase(path).ends_with(".csv") && ReadGeoEasHeader(path, layout);

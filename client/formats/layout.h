@@ -10,7 +10,7 @@
 namespace hcov {
 
 /// How a text table is laid out.
-struct Layout {
+struct TextLayout {
   char delimiter = kWhitespace;
   Index width = 0;
   NameRows names;
@@ -20,6 +20,6 @@ struct Layout {
 };
 
 /// Works out the layout of a delimited, whitespace or Geo-EAS table from its first lines.
-Layout DetectLayout(const std::string& path, std::string_view text);
+TextLayout DetectLayout(const std::string& path, std::string_view text);
 
 }  // namespace hcov

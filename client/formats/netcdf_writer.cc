@@ -138,7 +138,7 @@ void AddPoints(Dataset& dataset, const Domain& domain, Shape& shape) {
 
 void RequireNetcdf() { Netcdf(); }
 
-void WriteNetcdf(const std::string& path, const Field& field, const Domain& domain) {
+void WriteNetcdf(const std::string& path, const ResultField& field, const Domain& domain) {
   Dataset dataset(path);
   Shape shape;
   const Index columns = field.values.cols();

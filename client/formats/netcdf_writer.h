@@ -8,7 +8,7 @@ namespace hcov {
 void RequireNetcdf();
 
 /// One CF variable over (column, time, z, y, x) or (column, time, point), less those it lacks.
-void WriteNetcdf(const std::string& path, const Field& field, const Domain& domain);
+void WriteNetcdf(const std::string& path, const ResultField& field, const Domain& domain);
 
 /// A variable over `row` for each of `columns`. Without those it is one variable, `name`, over
 /// `row` or (`row`, `column`).

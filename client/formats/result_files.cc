@@ -50,7 +50,8 @@ void ResultFiles::CheckFits(const Domain& domain) const {
   if (format_ == Format::kVtk) CheckFitsVtk(domain);
 }
 
-void ResultFiles::WriteField(const std::string& name, const Field& field, const Domain& domain) {
+void ResultFiles::WriteField(const std::string& name, const ResultField& field,
+                             const Domain& domain) {
   if (field.values.rows() != domain.size * domain.slices()) {
     throw std::logic_error(name + " does not have a row for each unknown");
   }

@@ -22,7 +22,7 @@ class ResultFiles {
 
   /// Refuses a domain that the format cannot hold.
   void CheckFits(const Domain& domain) const;
-  void WriteField(const std::string& name, const Field& field, const Domain& domain);
+  void WriteField(const std::string& name, const ResultField& field, const Domain& domain);
 
   /// For what is no field. `columns` are for the formats that name them.
   void WriteArray(const std::string& name, ConstMatrixRef values,

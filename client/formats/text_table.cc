@@ -42,7 +42,7 @@ void Note(Sighting& first, const Record& row, Index column) {
 }
 
 /// Whether a column has no name and nothing in it, as after a trailing delimiter.
-bool IsPadding(const Layout& layout, Index column) {
+bool IsPadding(const TextLayout& layout, Index column) {
   if (!layout.names.empty() && !layout.names.back()[column].empty()) return false;
   RecordReader reader(layout.body, layout.delimiter);
   for (Record row; reader.Next(row);) {
@@ -272,7 +272,7 @@ class TextTableParser {
 
   const TableSource& source_;
   const TableOptions& options_;
-  Layout layout_;
+  TextLayout layout_;
   Indices columns_;
   std::vector<double> values_;
   Index rows_ = 0;

@@ -86,7 +86,7 @@ void CheckFitsVtk(const Domain& domain) {
   Require(axes <= 3, "--format: vtk holds at most 3 coordinates, not {}; use netcdf or csv", axes);
 }
 
-void WriteVtk(ResultFolder& folder, const std::string& stem, const Field& field,
+void WriteVtk(ResultFolder& folder, const std::string& stem, const ResultField& field,
               const Domain& domain) {
   const std::vector<std::string> names = NumberedNames(field.name, field.values.cols());
   for (Index time = 0; time < domain.slices(); ++time) {

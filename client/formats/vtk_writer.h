@@ -9,7 +9,7 @@ namespace hcov {
 void CheckFitsVtk(const Domain& domain);
 
 /// A binary legacy VTK file for each time, STEM[_tTIME].vtk, with an array for each column.
-void WriteVtk(ResultFolder& folder, const std::string& stem, const Field& field,
+void WriteVtk(ResultFolder& folder, const std::string& stem, const ResultField& field,
               const Domain& domain);
 
 }  // namespace hcov

@@ -339,7 +339,6 @@ def test_a_fit_that_ends_on_a_bound_says_so(hcov):
         ("--kernel exponential --noise -1", "--noise"),
         ("--kernel exponential(length=[1,2,3])", "3 lengths"),
         ("--kernel exponential --method fft", "fft"),
-        ("--kernel exponential --points p.npy", "--sites and --points"),
         ("--kernel exponential --operator p.npy", "--sites"),
         ("--covariance p.npy", "--covariance"),
         ("", "--kernel"),

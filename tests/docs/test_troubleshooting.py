@@ -40,6 +40,7 @@ MISTAKES = [
     "solve --points line.npy --kernel gaussian --rhs line.npy",
     "solve --points line.npy --kernel gaussian --rhs line.npy --noise 1e-11 --tol 1e-13",
     "fit --sites line.npy --obs line.npy --kernel exponential",
+    f"kalman {MODEL} --rays ray.csv --series wells.csv:head --times wells.csv:x --noise 1",
     "kle --grid 0:1:3000,0:1:3000 --kernel exponential --modes 100000",
 ]
 

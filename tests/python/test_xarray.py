@@ -1,5 +1,6 @@
 """Labels on results, and the alignment of labelled input."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -63,8 +64,9 @@ def test_modes_and_filters_on_points():
     assert dense @ from_dataarray(found["modes"], prior) == pytest.approx(scaled, abs=1e-5)
     state = hcov.run_filter(prior, np.eye(12)[:1], [[2.0]], noise=1.0)
     assert to_dataset(state, prior)["mean"].values == pytest.approx(dense[0])
+    assert to_dataset(state).equals(to_dataset(state, prior))
     with pytest.raises(hcov.InvalidArgumentError, match="on: missing"):
-        to_dataset(state)
+        to_dataset(dataclasses.replace(state, process=None))
     with pytest.raises(hcov.InvalidArgumentError, match="coordinate 'x'"):
         from_dataarray(found["modes"].isel(point=slice(None, None, -1)), prior)
 

@@ -51,7 +51,8 @@ TEST(AutomaticSolver, IteratesWhenTheDenseSystemWouldNotFit) {
   scenario.observations = Vector(scenario.observations.replicate(kCopies, 1));
   scenario.survey.noise = 0.01 * kCopies;
   scenario.model.tolerance = 1e-6;
-  EXPECT_THAT(ErrorOf([&] { scenario.Run(client); }).what(), HasSubstr("only a variance needs"));
+  EXPECT_THAT(ErrorOf([&] { scenario.Run(client); }).what(),
+              HasSubstr("only a variance or a likelihood needs"));
 
   scenario.options.variance = false;
   EXPECT_EQ(client.Prepare(scenario.model, scenario.survey).cache, "built");

@@ -10,6 +10,7 @@ from hcov.v1 import service_pb2_grpc
 PROBLEM = {
     "problem": {
         "client_model": wire.CLIENT_MODEL_JACOBIAN,
+        "start": {"values": [0, 0]},
         "inversion": {
             "model": {"geometry": {"points": {"values": [0, 1]}}, "kernel": "exponential"},
             "survey": {"noise": {"variance": 1}},

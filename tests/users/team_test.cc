@@ -49,6 +49,8 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
            "digest: '" +
                kDigest + "' }"},
           {"RunFilter", model + "setup { " + kSurvey + "} " + kSeries},
+          {"FitFilter", model + "setup { " + kSurvey + "} " + kSeries +
+                            "fixed: ['variance', 'length', 'noise']"},
           {"CreateFilter", model + "setup { " + kSurvey + "} " + kFilter},
           {"PublishModel", model + "name: 'copy'"}};
 }

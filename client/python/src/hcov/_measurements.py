@@ -68,6 +68,8 @@ _Piece: TypeAlias = "Rays | Sites | Dense | Sparse | LinearOperator[Any]"
 
 
 def _copy(name: str, given: object) -> _Piece:
+    # A Covariance is a LinearOperator too, but as H it is far more likely a slip.
+    require(not hasattr(given, "_model"), f"{name}: a Covariance; it must be H, such as a matrix")
     return given if isinstance(given, Rays | Sites | LinearOperator) else copy_matrix(name, given)
 
 
