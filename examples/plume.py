@@ -51,7 +51,7 @@ def draw(site: Site, filtered: hcov.FilterState, smoothed: hcov.FilterState, pat
     assert filtered.means is not None and smoothed.means is not None
     shown = np.unique(np.linspace(0.2 * len(site.days), 0.85 * len(site.days), 3).astype(int))
     figure = Figure(figsize=(11.5, 5.6), layout="constrained")
-    images, curve = figure.subfigures(1, 2, width_ratios=(1.7, 1))
+    images, curve = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.7, 1))[0]
     panels = images.subplots(3, len(shown), sharex=True, sharey=True, squeeze=False)
     rows = {"Truth": site.truth, "Filtered": filtered.means, "Smoothed": smoothed.means}
     for row, (name, fields) in zip(panels, rows.items(), strict=True):
@@ -107,6 +107,7 @@ def main() -> None:
         for smooth in (False, True)
     ]
     for name, state in zip(("filtered", "smoothed"), states, strict=True):
+        assert state.means is not None
         error = np.linalg.norm(state.means - site.truth) / np.linalg.norm(site.truth)
         print(f"{name}: error of the images {error:.0%}")
     draw(site, states[0], states[1], options.out)

@@ -86,6 +86,7 @@ Command SolveCommand();
 Command InvertCommand();
 Command KrigeCommand();
 Command FitCommand();
+Command VariogramCommand();
 Command DesignCommand();
 Command KalmanCommand();
 Command FilterCommand();

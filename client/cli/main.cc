@@ -34,9 +34,9 @@ int main(int argc, char** argv) {
   try {
     cli::RunCommandLine(
         {cli::MatvecCommand(), cli::ProjectCommand(), cli::SolveCommand(), cli::InvertCommand(),
-         cli::KrigeCommand(), cli::FitCommand(), cli::DesignCommand(), cli::KalmanCommand(),
-         cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(), cli::RaysCommand(),
-         cli::CacheCommand()},
+         cli::KrigeCommand(), cli::FitCommand(), cli::VariogramCommand(), cli::DesignCommand(),
+         cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(),
+         cli::RaysCommand(), cli::CacheCommand()},
         argc, argv);
     return 0;
   } catch (const cli::Explained&) {

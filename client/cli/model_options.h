@@ -58,6 +58,7 @@ Count CellsOf(const Grid& grid, bool lonlat = false);
 Prior ReadPrior(Inputs& inputs, const Connection& service);
 /// The block of this name, or with an empty name the whole.
 const Prior& FindPart(const std::string& option, const Prior& prior, const std::string& name);
+const Prior& FindPart(const std::string& option, Prior&& prior, const std::string& name) = delete;
 /// Visits the blocks whose sections give any of `options`, which the whole may then not have.
 void ForPartsWith(const std::vector<std::string>& options, Inputs& inputs, const Prior& prior,
                   const std::function<void(Inputs&, const Prior&)>& visit);

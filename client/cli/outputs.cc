@@ -174,7 +174,11 @@ void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometr
                              geometry.lonlat, arguments_.Has("--plot-depth"), geometry.sites};
   if (!arguments_.Has("--plot") && !style.depth) return;
   const Eigen::Map<const Matrix> by_time(values.data(), values.size() / times, times);
-  WriteFile(folder_.Stage(name + ".png"), Draw(geometry, by_time.rowwise().mean(), style));
+  WritePicture(name, Draw(geometry, by_time.rowwise().mean(), style));
+}
+
+void Outputs::WritePicture(const std::string& name, std::string_view png) {
+  WriteFile(folder_.Stage(name + ".png"), png);
 }
 
 void Outputs::Summarize(const std::string& label, const std::string& text) {

@@ -50,6 +50,8 @@ class Outputs {
   void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);
 
+  void WritePicture(const std::string& name, std::string_view png);
+
   /// Warns if the folder holds a result of this name, which this run does not replace.
   void WarnIfStale(const std::string& name) { files_.Omit(name); }
 

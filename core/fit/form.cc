@@ -77,7 +77,7 @@ std::string Multiplied(const Kernel& kernel, const std::string& expression, doub
     const auto leads = [&](const std::vector<int>& product) { return product.front() == t; };
     if (std::ranges::any_of(form.products, leads)) {
       term.variance *= multiple;
-      result.append(copied, written.data()).append(Kernel(term).ToString());
+      result.append(copied, written.data() - copied).append(Kernel(term).ToString());
       copied = written.data() + written.size();
     }
     ++t;

@@ -9,8 +9,8 @@ namespace hcov {
 namespace {
 
 template <typename T>
-const T& OfStep(std::span<const T> values, Index row, const T& otherwise) {
-  return values.empty() ? otherwise : values[values.size() == 1 ? 0 : row];
+const T& OfStep(std::span<const T> values, Index row) {
+  return values[values.size() == 1 ? 0 : row];
 }
 
 template <typename T>
@@ -24,14 +24,16 @@ double Worse(double a, double b) {
 
 }  // namespace
 
-double FilterSteps::Interval(Index row) const { return OfStep(intervals, row, 1.0); }
+double FilterSteps::Interval(Index row) const {
+  return intervals.empty() ? 1 : OfStep(intervals, row);
+}
 
 const Vector& FilterSteps::Forcing(Index row, const Vector& own) const {
-  return OfStep(forcing, row, own);
+  return forcing.empty() ? own : OfStep(forcing, row);
 }
 
 std::shared_ptr<const SparseMatrix> FilterSteps::Transition(Index row) const {
-  return OfStep(transitions, row, {});
+  return transitions.empty() ? nullptr : OfStep(transitions, row);
 }
 
 FilterSteps FilterSteps::Slice(Index first, Index count, FilterLog* slice_log) const {

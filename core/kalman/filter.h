@@ -32,6 +32,7 @@ struct FilterSteps {
   double Interval(Index row) const;
   /// `own` is the filter's. An empty forcing stands for zero.
   const Vector& Forcing(Index row, const Vector& own) const;
+  const Vector& Forcing(Index row, Vector&& own) const = delete;
   /// Null for the filter's own.
   std::shared_ptr<const SparseMatrix> Transition(Index row) const;
   FilterSteps Slice(Index first, Index count, FilterLog* slice_log) const;

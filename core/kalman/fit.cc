@@ -61,9 +61,10 @@ class SeriesFitter {
     for (SeenTerm& term : terms_) {
       if (term.is_noise) continue;
       const double root = std::sqrt(interval);
-      term.seen = term.seen.dense() != nullptr
-                      ? MeasurementMatrix(Share(RowMatrix(root * *term.seen.dense())))
-                      : MeasurementMatrix(Share(SparseMatrix(root * *term.seen.sparse())));
+      term.seen =
+          term.seen.dense() != nullptr
+              ? MeasurementMatrix(Share(RowMatrix(root * *term.seen.dense())))
+              : MeasurementMatrix(std::make_shared<const SparseMatrix>(root * *term.seen.sparse()));
     }
     parameters_ = std::make_unique<TermParameters>(resources, terms_, TypicalChanges(steps.series),
                                                    fixed, warnings_);

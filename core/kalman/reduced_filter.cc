@@ -112,7 +112,9 @@ std::shared_ptr<const Filter> ReducedFilter::Advance(const FilterSteps& steps,
   std::vector<Vector> forcing;
   for (const Vector& own : steps.forcing) forcing.emplace_back(own.cwiseQuotient(units));
   std::vector<std::shared_ptr<const SparseMatrix>> transitions;
-  for (const auto& own : steps.transitions) transitions.push_back(Share(InUnits(*own, units)));
+  for (const auto& own : steps.transitions) {
+    transitions.push_back(std::make_shared<const SparseMatrix>(InUnits(*own, units)));
+  }
   in_units.forcing = forcing;
   in_units.transitions = transitions;
   return Run(steps.size(), &in_units, context);

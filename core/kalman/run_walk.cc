@@ -153,6 +153,8 @@ class WalkRunner {
     };
     const FilterInput& input = task_.input;
     const bool smooths = task_.work.outputs.history == History::kSmoothed;
+    const bool has_variance = task_.work.outputs.variance || task_.aggregates != nullptr ||
+                              !task_.is_repeatable() || task_.steps.measurement != nullptr;
     const WalkModel model = {basis_of(process_),
                              input.InitialMean(),
                              input.model.tolerance,
@@ -160,7 +162,8 @@ class WalkRunner {
                              initial_ ? InInitial([&] { return basis_of(*initial_); }) : nullptr,
                              input.Forcing(),
                              !task_.is_repeatable(),
-                             smooths && task_.steps.HasGaps()};
+                             smooths && task_.steps.HasGaps(),
+                             has_variance};
     last_ = Walk(model, aims);
     bytes_ = bytes + last_.answer.state->bytes();
     const double accuracy = model.OperatorError() - kEpsilon;

@@ -23,7 +23,9 @@ SeriesView ViewThrough(const SparseMatrix& measurement,
                        Index steps, Index rank, const Context& context) {
   const Index size = measurement.cols();
   if (size <= rank) {
-    SeriesView view = {MeasurementMatrix(Share(Selection(AllIndices(size), size))), measurement};
+    SeriesView view = {
+        MeasurementMatrix(std::make_shared<const SparseMatrix>(Selection(AllIndices(size), size))),
+        measurement};
     for (const auto& transition : transitions) view.transitions.push_back({.whole = transition});
     return view;
   }

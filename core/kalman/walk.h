@@ -23,6 +23,7 @@ struct WalkModel {
   bool is_kept = true;  ///< Whether its states may be saved.
   /// It never takes the diagonal form. A smoother needs one form throughout.
   bool is_coupled = false;
+  bool has_variance = true;  ///< If not, the coupled form is spared half of its work.
 
   /// Q is source 0, and C source 1. Weights have a block of rows for each.
   Index sources() const { return initial ? 2 : 1; }

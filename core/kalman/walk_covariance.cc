@@ -246,7 +246,9 @@ Matrix CoupledCovariance::Update(const WalkModel& model, const Noise& noise,
   Matrix kept = noise.Block(present);
   SolveLower(lower, Transpose::kNo, kept, context);
   cross_(Eigen::all, present) = MultiplyDense(gain.transpose(), kept, context);
-  root_ = Stacked(root_, gain);
+  // The states of a smoother's first run serve only its log.
+  if (model.has_variance && (step.log == nullptr || !step.log->smooths()))
+    root_ = Stacked(root_, gain);
   ++updates_;
   return gain.transpose() * whitened;
 }

@@ -32,6 +32,8 @@ class ScoreSurveysRequest;
 class ScoreSurveysResponse;
 class FitRequest;
 class FitResponse;
+class VariogramRequest;
+class VariogramResponse;
 class FitFilterRequest;
 class FitFilterResponse;
 class RunFilterRequest;
@@ -68,6 +70,8 @@ void Serve(Call& call, const v1::TraceRaysRequest& request,
 void Serve(Call& call, const v1::ScoreSurveysRequest& request,
            const Reply<v1::ScoreSurveysResponse>& reply);
 void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitResponse>& reply);
+void Serve(Call& call, const v1::VariogramRequest& request,
+           const Reply<v1::VariogramResponse>& reply);
 void Serve(Call& call, const v1::FitFilterRequest& request,
            const Reply<v1::FitFilterResponse>& reply);
 void Serve(Call& call, const v1::RunFilterRequest& request,

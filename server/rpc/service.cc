@@ -99,6 +99,7 @@ class Service final : public v1::HcovService::Service {
   HCOV_SERVE(Invert)
   HCOV_SERVE(InvertPart)
   HCOV_SERVE(Fit)
+  HCOV_SERVE(Variogram)
   HCOV_SERVE(Eigenmodes)
   HCOV_SERVE(PosteriorVariance)
   HCOV_SERVE(TraceRays)

@@ -54,6 +54,7 @@ def test_every_rpc_can_be_called(hcovd):
         hcov.score_surveys(q, [survey])
         hcov.krige(q, points, y)
         hcov.fit(q, y, noise=0.1)
+        hcov.variogram(q, y)
         hcov.run_filter(q, h, [y], noise=0.1)
         hcov.fit_filter(q, h, [y], noise=0.1, fixed="length")
         hcov.Rays([[0, 0.5, 1, 0.5]]).matrix(hcov.Grid((0, 1, 2), (0, 1, 2)))

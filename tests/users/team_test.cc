@@ -40,6 +40,7 @@ std::map<std::string, std::string> RequestsWith(const std::string& model) {
                                   model + kSurvey + "observations { values: [1, 2] } } }"},
           {"Fit", model + kSurvey + "observations { values: [1, 2] } " +
                       "fixed: ['variance', 'length', 'noise']"},
+          {"Variogram", model + "observations { values: [1, 2] } max_lag: 20"},
           {"PosteriorVariance", model + kSurvey},
           {"InvertPart", model + kSurvey + "parts: 1"},
           {"ScoreSurveys", model + "candidates" + kSurvey.substr(kSurvey.find(' '))},

@@ -84,13 +84,15 @@ void Panel::DrawPoints(Canvas& canvas, const Matrix& points, const ColourScale& 
   }
 }
 
-void Panel::DrawCurve(Canvas& canvas, ConstVectorRef xs, ConstVectorRef ys) const {
-  constexpr Colour kLine = {44, 98, 160};
-  constexpr Index kMostMarkers = 60;
+void Panel::DrawRules(Canvas& canvas) const {
   for (const Tick& tick : VerticalTicks(y.range, box.height)) {
     const int at = static_cast<int>(std::ceil(PixelY(tick.value) - 0.5));
     canvas.Fill({box.left, at, box.width, 1}, {226, 228, 232});
   }
+}
+
+void Panel::DrawCurve(Canvas& canvas, ConstVectorRef xs, ConstVectorRef ys, Colour colour) const {
+  constexpr Index kMostMarkers = 60;
   Indices order = AllIndices(xs.size());
   std::ranges::sort(order, [&](Index a, Index b) { return xs[a] < xs[b]; });
   Eigen::Vector2d last(PixelX(xs[order[0]]), PixelY(ys[order[0]]));
@@ -109,9 +111,9 @@ void Panel::DrawCurve(Canvas& canvas, ConstVectorRef xs, ConstVectorRef ys) cons
     const int steps = 1 + static_cast<int>((next - last).norm() * 1.5);
     for (int step = 1; step <= steps; ++step) {
       const Eigen::Vector2d at = last + (next - last) * step / steps;
-      canvas.Disc(at.x(), at.y(), 1, kLine);
+      canvas.Disc(at.x(), at.y(), 1, colour);
     }
-    if (xs.size() <= kMostMarkers) canvas.Disc(next.x(), next.y(), 3.5, kLine);
+    if (xs.size() <= kMostMarkers) canvas.Disc(next.x(), next.y(), 3.5, colour);
     last = next;
   }
 }

@@ -39,7 +39,9 @@ struct Panel {
   void DrawCells(Canvas& canvas, const Matrix& cells, const ColourScale& colours) const;
   /// `points` has the columns x, y and value.
   void DrawPoints(Canvas& canvas, const Matrix& points, const ColourScale& colours) const;
-  void DrawCurve(Canvas& canvas, ConstVectorRef xs, ConstVectorRef ys) const;
+  /// Faint lines at the ticks of y.
+  void DrawRules(Canvas& canvas) const;
+  void DrawCurve(Canvas& canvas, ConstVectorRef xs, ConstVectorRef ys, Colour colour) const;
 };
 
 /// Pixels needed to the right of a colour bar of this height.

@@ -18,6 +18,9 @@ constexpr int kCaptionHeight = 30;
 constexpr int kBottomMargin = 66;
 constexpr int kGap = 28;
 constexpr int kSlices = 3;
+/// These stay apart under colour blindness.
+constexpr std::array<Colour, 6> kLines = {
+    {{44, 98, 160}, {213, 94, 0}, {0, 158, 115}, {204, 121, 167}, {230, 159, 0}, {86, 180, 233}}};
 
 /// The axes across, up and normal to each row of slices.
 constexpr std::array<std::array<int, 3>, 3> kViews = {{{0, 1, 2}, {0, 2, 1}, {1, 2, 0}}};
@@ -138,7 +141,8 @@ std::string DrawCurve(const Axis& x, ConstVectorRef xs, ConstVectorRef ys, const
   panel.box.left = panel.LeftMargin();
   Canvas canvas = TitledCanvas(style.title, panel.box, panel.box.right() + 2 * kGap,
                                panel.box.bottom() + kBottomMargin);
-  panel.DrawCurve(canvas, xs, ys);
+  panel.DrawRules(canvas);
+  panel.DrawCurve(canvas, xs, ys, kLines[0]);
   panel.DrawAxes(canvas);
   return canvas.EncodePng();
 }
@@ -238,6 +242,38 @@ std::string PlotPoints(ConstMatrixRef points, ConstVectorRef values, const Style
   shown.leftCols(2) = points;
   shown.col(2) = values;
   return DrawMaps({{PointMap(MakePanel(axes, 0, 1), "", std::move(shown))}}, values, style);
+}
+
+std::string PlotVariogram(const Matrix& lags, const Matrix& semivariances, const Matrix& curves,
+                          const std::vector<std::string>& names, const std::string& title) {
+  const auto from_zero = [](double upper) { return Range{0, upper > 0 ? 1.05 * upper : 1}; };
+  const double top = std::max(Range::Of(semivariances.reshaped()).upper,
+                              curves.size() > 0 ? curves.rightCols(lags.cols()).maxCoeff() : 0);
+  const double reach =
+      curves.size() > 0 ? curves.col(0).maxCoeff() : Range::Of(lags.reshaped()).upper;
+  Panel panel = {{0, kTitleHeight, 720, 440},
+                 {"distance", from_zero(reach)},
+                 {"semivariance", from_zero(top)}};
+  panel.box.left = panel.LeftMargin();
+  constexpr int kLegendWidth = 120;
+  Canvas canvas = TitledCanvas(title, panel.box,
+                               panel.box.right() + 2 * kGap + (names.empty() ? 0 : kLegendWidth),
+                               panel.box.bottom() + kBottomMargin);
+  panel.DrawRules(canvas);
+  for (Index d = 0; d < lags.cols(); ++d) {
+    const Colour colour = kLines.at(d % kLines.size());
+    if (curves.size() > 0) panel.DrawCurve(canvas, curves.col(0), curves.col(1 + d), colour);
+    for (Index bin = 0; bin < lags.rows(); ++bin) {
+      if (std::isnan(lags(bin, d))) continue;
+      canvas.Disc(panel.PixelX(lags(bin, d)), panel.PixelY(semivariances(bin, d)), 4.5, colour);
+    }
+    if (names.empty()) continue;
+    const int y = panel.box.top + 14 + kGap * static_cast<int>(d);
+    canvas.Disc(panel.box.right() + kGap, y, 4.5, colour);
+    canvas.Text(panel.box.right() + kGap + 12, y, names[d], kLabelSize, Anchor::kLeft);
+  }
+  panel.DrawAxes(canvas);
+  return canvas.EncodePng();
 }
 
 std::string PlotRows(ConstVectorRef values, const Style& style) {

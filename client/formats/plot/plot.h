@@ -1,6 +1,7 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "client/formats/plot/scale.h"
 #include "hcov/detail/grid.h"
@@ -20,5 +21,10 @@ struct Style {
 std::string PlotGrid(const Grid& grid, ConstVectorRef values, const Style& style);
 std::string PlotPoints(ConstMatrixRef points, ConstVectorRef values, const Style& style);
 std::string PlotRows(ConstVectorRef values, const Style& style);
+
+/// Dots with a column per direction, which `names` label if there are any. `curves` is empty, or
+/// has lags and then a model's values for each direction.
+std::string PlotVariogram(const Matrix& lags, const Matrix& semivariances, const Matrix& curves,
+                          const std::vector<std::string>& names, const std::string& title);
 
 }  // namespace hcov::plot

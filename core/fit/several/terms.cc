@@ -21,6 +21,7 @@ namespace {
 // Of the square of a standard normal variable.
 constexpr double kMedianSquare = 0.455;
 
+const Prior& SpaceOf(Prior&&) = delete;
 const Prior& SpaceOf(const Prior& term) { return term.factors() ? *term.factors()->space : term; }
 
 // Null for none.

@@ -41,6 +41,7 @@ from hcov._nonlinear import NonlinearPosterior, invert_nonlinear
 from hcov._posterior import Posterior, krige, posterior_variance
 from hcov._reply import Report
 from hcov._survey import Survey
+from hcov._variogram import Variogram, variogram
 from hcov.kernels import Kernel
 
 __version__ = "0.1.0"
@@ -84,6 +85,7 @@ __all__ = [
     "Survey",
     "UnauthenticatedError",
     "UnavailableError",
+    "Variogram",
     "connect",
     "explain",
     "fit",
@@ -95,4 +97,5 @@ __all__ = [
     "posterior_variance",
     "run_filter",
     "score_surveys",
+    "variogram",
 ]

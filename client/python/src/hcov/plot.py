@@ -15,6 +15,7 @@ from hcov._extras import needs_extra
 from hcov._fit import Fit
 from hcov._grid import Grid
 from hcov._layout import Layout
+from hcov._variogram import Variogram
 
 with needs_extra("plot", "Matplotlib"):
     from matplotlib import pyplot
@@ -22,7 +23,7 @@ with needs_extra("plot", "Matplotlib"):
     from matplotlib.cm import ScalarMappable
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["cross_validation", "field", "spectrum"]
+__all__ = ["cross_validation", "field", "spectrum", "variogram"]
 
 _LABELS = {"lon": "longitude (°)", "lat": "latitude (°)"}
 # A map at true scale would be a sliver beyond this ratio of its sides.
@@ -111,6 +112,21 @@ def spectrum(modes: Eigenmodes, *, ax: Axes | None = None, **style: Any) -> Axes
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = f"{count} modes hold {modes.captured:.1%} of the variance"
     ax.set(xlabel="mode", ylabel="eigenvalue", title=title)
+    return ax
+
+
+def variogram(found: Variogram, *, ax: Axes | None = None) -> Axes:
+    """Draws the semivariances as dots and any model as a curve, in a colour for each direction."""
+    ax = _given_or_new(ax)
+    names = [angle if isinstance(angle, str) else f"{angle:g}°" for angle in found.angles] or [""]
+    rows = zip(names, np.atleast_2d(found.lags), np.atleast_2d(found.semivariances), strict=True)
+    for row, (name, lags, values) in enumerate(rows):
+        (dots,) = ax.plot(lags, values, "o", markersize=4, label=name)
+        if found.curves is not None:
+            ax.plot(found.curves[0], found.curves[1 + row], color=dots.get_color(), linewidth=1)
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    if found.angles:
+        ax.legend()
     return ax
 
 

@@ -186,6 +186,11 @@ class Client {
   FitResult Fit(const Model& model, const Eigen::Ref<const Vector>& observations,
                 const FitOptions& options = {}, const CallOptions& call = {}) const;
 
+  /// Of values at the model's points, with NaN where they are missing.
+  VariogramResult Variogram(const Model& model, const Eigen::Ref<const Vector>& observations,
+                            const VariogramOptions& options = {},
+                            const CallOptions& call = {}) const;
+
   ScoreResult ScoreSurveys(const Model& model, const std::vector<Survey>& candidates,
                            const ScoreOptions& options = {}, const CallOptions& call = {}) const;
 

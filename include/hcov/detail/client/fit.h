@@ -53,6 +53,28 @@ struct FitResult {
   std::vector<FittedTerm> noise_terms = {};
 };
 
+/// A number that is 0 stands for its default.
+struct VariogramOptions {
+  Index bins = 0;         ///< 15
+  double max_lag = 0;     ///< A third of the diagonal of the box around the sites.
+  Array directions = {};  ///< A vector per row. By default all directions count as one.
+  /// In degrees. In the plane 90 over the number of directions, and otherwise 22.5.
+  double angle_tolerance = 0;
+  Drift drift = Trend::kConstant;  ///< The values are taken less their least-squares fit by it.
+  /// If set, the model's kernel with this much noise is compared.
+  std::optional<double> model_noise = {};
+};
+
+/// The first four have a row per bin and a column per direction. A bin without pairs has NaN.
+struct VariogramResult {
+  Matrix pairs;
+  Matrix lags;  ///< Their mean distance.
+  Matrix semivariances;
+  Matrix model;   ///< At those lags; empty unless asked for.
+  Matrix curves;  ///< The same at even lags, which are its first column.
+  Report report;
+};
+
 /// The model with such terms in place of its own. A published model that has parts must be the
 /// only published one in it.
 Model Refitted(Model model, const std::vector<FittedTerm>& terms);
