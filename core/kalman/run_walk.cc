@@ -124,6 +124,12 @@ class WalkRunner {
           "tolerance: a filter keeps the operator that it began with; a new one with a tighter "
           "tolerance may do better");
     }
+    if (likelihood_rounding_ > tolerance) {
+      resources_.Warn(
+          fmt::format("tolerance: rounding may leave an error of {:.1e} for each observation in "
+                      "the log-likelihood; more noise would lessen it",
+                      likelihood_rounding_));
+    }
     return std::move(last_.answer);
   }
 
@@ -165,11 +171,20 @@ class WalkRunner {
                              smooths && task_.steps.HasGaps(),
                              has_variance};
     last_ = Walk(model, aims);
+    likelihood_rounding_ = LikelihoodRounding(model);
     bytes_ = bytes + last_.answer.state->bytes();
     const double accuracy = model.OperatorError() - kEpsilon;
     const FilterOutputs& outputs = task_.work.outputs;
     if (!outputs.mean && !outputs.variance) last_.errors.Raise({accuracy, 0});
     return {last_.errors.Larger(), decade, accuracy, !last_.is_whole};
+  }
+
+  double LikelihoodRounding(const WalkModel& model) const {
+    if (task_.steps.size() == 0) return 0;
+    double scale = task_.input.setup.initial_scale;
+    for (Index t = 0; t < task_.steps.size(); ++t) scale += task_.steps.Interval(t);
+    return model.basis->LikelihoodRounding(scale) +
+           (model.initial ? model.initial->LikelihoodRounding(1) : 0);
   }
 
   // Memory is reserved anew for the steps, since what they need depends on the state.
@@ -206,6 +221,7 @@ class WalkRunner {
   std::optional<WalkParts> initial_;
   WalkHeader header_;
   FilterOutcome last_;
+  double likelihood_rounding_ = 0;
   std::size_t bytes_ = 0;
 };
 

@@ -99,6 +99,17 @@ std::shared_ptr<const WalkBasis> WalkBasis::Load(Reader& reader,
   return std::make_shared<const WalkBasis>(std::move(basis));
 }
 
+// Entries that err by ε √(sᵢᵢ sⱼⱼ) move the λ of a mode v by about ε Σ sᵢᵢ vᵢ².
+double WalkBasis::LikelihoodRounding(double scale) const {
+  const Vector diagonal = signal_.diagonal().cwiseAbs();
+  double sum = 0;
+  for (Index k = 0; k < size(); ++k) {
+    sum += diagonal.dot(vectors().col(k).cwiseAbs2()) /
+           (signal_values()[k] + noise_values()[k] / scale);
+  }
+  return kEpsilon * sum / static_cast<double>(size());
+}
+
 std::size_t WalkBasis::bytes() const {
   return 3 * BytesOf(signal_) + BytesOf(noise_.full()) + 2 * BytesOf(signal_values()) +
          errors_->bytes();

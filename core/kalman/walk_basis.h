@@ -38,6 +38,10 @@ class WalkBasis {
   /// V⁻ᵀ x.
   Matrix Dual(ConstMatrixRef x) const;
 
+  /// The error that the rounding of H Q Hᵀ may leave in a log-likelihood, for each observation,
+  /// while the state's covariance is at most `scale` times Q.
+  double LikelihoodRounding(double scale) const;
+
   /// Memory held, less that of the projection.
   std::size_t bytes() const;
 

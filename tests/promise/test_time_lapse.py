@@ -357,3 +357,13 @@ def test_a_fit_is_the_same_in_any_unit_of_time_and_holds_what_is_fixed():
     assert list(held.parameters) == ["variance"]
     assert held.noise == 0.1
     assert hcov.fit_filter(site.process, site.h, series, fixed=["noise", "length"]).noise == 0
+
+
+def test_a_likelihood_that_rounding_may_spoil_comes_with_a_warning():
+    site = Site(size=300, sensors=6)
+    twice = np.vstack([site.h, site.h])
+    series = np.tile(site.rng.standard_normal((4, 6)), 2)
+    hcov.run_filter(site.process, twice, series, noise=1e-3)
+    with pytest.warns(hcov.ServerWarning) as caught:
+        hcov.run_filter(site.process, twice, series, noise=1e-13)
+    assert any("log-likelihood" in str(warning.message) for warning in caught)

@@ -107,8 +107,7 @@ def walk_history(rng):
                 for row, (mean, *exact) in zip(shown if every else range(3), fields, strict=False)
             ]
         )
-        # The likelihood has no estimate that could warn of what rounding leaves.
-        allowed = max(tolerance, 1e-16 * whole.condition) * max(count, quadratic)
+        allowed = tolerance * max(count, quadratic)
         errors["likelihood"] = float(abs(got.log_likelihood - likelihood) / allowed)
         for t, (mean, variance, before) in zip(shown, totals, strict=False):
             sizes = np.maximum(np.abs(mean), np.sqrt(np.abs(variance)))
