@@ -1,6 +1,7 @@
 """The plume example, and the page that tells its story."""
 
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,12 +16,18 @@ pytestmark = [
 ]
 
 
-def test_smoothing_improves_the_images(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["plume.py", "--cells", "30", "--steps", "10"])
-    plume.main()
+@pytest.mark.parametrize("steps", [6, 10])
+def test_smoothing_improves_the_images(monkeypatch, capsys, steps):
+    monkeypatch.setattr(sys, "argv", ["plume.py", "--cells", "30", "--steps", str(steps)])
+    with mock.patch.object(plume, "draw", wraps=plume.draw) as draw:
+        plume.main()
+    site, state, *_ = draw.call_args.args
+    errors = np.linalg.norm(state.means - site.truth, axis=1) / np.linalg.norm(site.truth, axis=1)
+    assert len(errors) == steps
+    assert errors[-1] < 0.4
     lines = capsys.readouterr().out.splitlines()
     filtered, smoothed = (float(line.split()[-1].rstrip("%")) for line in lines if "%" in line)
-    assert smoothed < filtered < 50
+    assert smoothed < filtered < 40
     with Image.open("plume.png") as picture:
         assert len(picture.convert("RGB").getcolors(1 << 20)) > 100
 
