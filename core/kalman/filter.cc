@@ -28,6 +28,12 @@ double FilterSteps::Interval(Index row) const {
   return intervals.empty() ? 1 : OfStep(intervals, row);
 }
 
+double FilterSteps::Duration() const {
+  double sum = 0;
+  for (Index t = 0; t < size(); ++t) sum += Interval(t);
+  return sum;
+}
+
 const Vector& FilterSteps::Forcing(Index row, const Vector& own) const {
   return forcing.empty() ? own : OfStep(forcing, row);
 }

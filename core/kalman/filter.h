@@ -30,6 +30,7 @@ struct FilterSteps {
 
   Index size() const { return series.rows(); }
   double Interval(Index row) const;
+  double Duration() const;
   /// `own` is the filter's. An empty forcing stands for zero.
   const Vector& Forcing(Index row, const Vector& own) const;
   const Vector& Forcing(Index row, Vector&& own) const = delete;

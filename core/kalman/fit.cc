@@ -55,8 +55,7 @@ class SeriesFitter {
                const MeasurementMatrix& h, const std::vector<std::string>& fixed)
       : resources_(resources), input_(input), steps_(steps), terms_(TermsSeenBy(h)) {
     // The search starts from variances that suit the data, in whatever unit the times are.
-    double span = 0;
-    for (Index t = 0; t < steps.size(); ++t) span += steps.Interval(t);
+    const double span = steps.Duration();
     const double interval = span > 0 ? span / static_cast<double>(steps.size()) : 1;
     for (SeenTerm& term : terms_) {
       if (term.is_noise) continue;

@@ -181,8 +181,7 @@ class WalkRunner {
 
   double LikelihoodRounding(const WalkModel& model) const {
     if (task_.steps.size() == 0) return 0;
-    double scale = task_.input.setup.initial_scale;
-    for (Index t = 0; t < task_.steps.size(); ++t) scale += task_.steps.Interval(t);
+    const double scale = task_.input.setup.initial_scale + task_.steps.Duration();
     return model.basis->LikelihoodRounding(scale) +
            (model.initial ? model.initial->LikelihoodRounding(1) : 0);
   }
