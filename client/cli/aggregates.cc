@@ -88,6 +88,14 @@ void ReadWindows(Inputs& inputs, const Prior& prior, client::Groups& groups,
     Require(prior.times > 0 || !arguments.Has(option), "{} needs a prior with times", option);
   }
   if (prior.times == 0) return;
+  if (!prior.variables.empty()) {
+    Require(!arguments.Has("--windows") && !arguments.Has("--durations"),
+            "--windows and --durations need a prior with times; each variable is a window");
+    request.windows = OneTo(prior.times).array() - 1;
+    request.window_names = prior.variables;
+    request.description += ", for each variable";
+    return;
+  }
   const Count times = {prior.times, "times"};
   if (arguments.Has("--durations")) groups.durations = inputs.Column("--durations", times, true);
   if (arguments.Has("--windows")) {

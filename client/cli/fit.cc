@@ -1,9 +1,11 @@
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <cmath>
 
 #include "client/cli/connection.h"
 #include "client/cli/filter_options.h"
+#include "client/cli/geology_options.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
@@ -40,16 +42,34 @@ Prior ReadSites(Inputs& inputs) {
   return prior;
 }
 
+bool HasGeology(const Arguments& arguments) {
+  return arguments.Has("--site-times") ||
+         std::ranges::any_of(GeologyOptions(),
+                             [&](const Option& option) { return arguments.Has(option.name); });
+}
+
 /// Whether --sites stand in place of the prior's points, and not beside them.
 bool SitesArePoints(const Arguments& arguments) {
-  return arguments.Has("--sites") && !HasMembers(arguments) &&
+  return arguments.Has("--sites") && (!HasMembers(arguments) || HasGeology(arguments)) &&
          arguments.AtMostOneOf({"--points", "--grid", "--model"}).empty();
+}
+
+/// The prior lies at the sites, and at their times if they have any.
+Prior ReadGeologyAtSites(Inputs& inputs, const Connection& service) {
+  Arguments arguments = inputs.arguments();
+  arguments.Add("--points", arguments.Text("--sites"));
+  if (arguments.Has("--site-times") && !arguments.Has("--times"))
+    arguments.Add("--times", arguments.Text("--site-times"));
+  Inputs own = inputs.Within(arguments);
+  return ReadPrior(own, service);
 }
 
 Prior ReadModel(Inputs& inputs, const Connection& service) {
   const Arguments& arguments = inputs.arguments();
-  if (!HasMembers(arguments) && arguments.OneOf({"--kernel", "--model"}) == "--kernel" &&
-      !arguments.Has("--sites")) {
+  if (SitesArePoints(arguments) && HasGeology(arguments))
+    return ReadGeologyAtSites(inputs, service);
+  if (!HasMembers(arguments) && !arguments.Has("--zone-kernel") &&
+      arguments.OneOf({"--kernel", "--model"}) == "--kernel" && !arguments.Has("--sites")) {
     arguments.OneOf({"--sites", "--points", "--grid"});
   }
   return SitesArePoints(arguments) ? ReadSites(inputs) : ReadPrior(inputs, service);
@@ -58,7 +78,7 @@ Prior ReadModel(Inputs& inputs, const Connection& service) {
 /// Returns the observations, and puts what is known of them in `options`.
 Vector ReadData(Inputs& inputs, const Prior& prior, client::FitOptions& options) {
   const Arguments& arguments = inputs.arguments();
-  if (!SitesArePoints(arguments) &&
+  if ((!SitesArePoints(arguments) || arguments.Has("--site-times")) &&
       (HasMeasurement(arguments) || !arguments.Sections("survey").empty())) {
     const Observations data = ReadObservations(inputs, prior);
     options.measurement = data.survey.measurement;
@@ -85,11 +105,16 @@ void WriteTerms(Outputs& outputs, const std::string& kind,
   std::vector<std::string> kernels;
   std::vector<std::string> time_kernels;
   std::vector<double> multiples;
+  std::vector<std::string> matrices;
   for (const client::FittedTerm& term : terms) {
     std::vector<std::string> keys;
     if (!term.kernel.empty()) keys.push_back(fmt::format("kernel = \"{}\"", term.kernel));
     if (!term.time_kernel.empty())
       keys.push_back(fmt::format("time-kernel = \"{}\"", term.time_kernel));
+    if (term.coregionalization) {
+      matrices.push_back(CoregionalizationText(term.coregionalization.values()));
+      keys.push_back(fmt::format("coregionalization = \"{}\"", matrices.back()));
+    }
     if (term.multiple != 1 || keys.empty())
       keys.push_back(fmt::format("multiple = {}", term.multiple));
     outputs.Summarize(kernels.empty() ? kind : "",
@@ -101,6 +126,7 @@ void WriteTerms(Outputs& outputs, const std::string& kind,
   outputs.Record(kind + "_kernels", std::move(kernels));
   outputs.Record(kind + "_time_kernels", std::move(time_kernels));
   outputs.Record(kind + "_multiples", std::move(multiples));
+  if (!matrices.empty()) outputs.Record(kind + "_coregionalizations", std::move(matrices));
 }
 
 // Noise that varies is written out times its factor, since only a file can give it to --noise.
@@ -121,6 +147,24 @@ void WriteNoise(Outputs& outputs, const client::Noise& given, double fitted) {
     if (scaled.rows() <= kLargestDenseNoise) outputs.Write("noise", Matrix(scaled));
   }
   outputs.Summarize("noise", fmt::format("{:.6g} times the variances given", fitted));
+}
+
+// As --noise takes it: a number for each variable, or else a table with a column for each.
+void WriteNoiseOfVariables(Outputs& outputs, const client::DiagonalNoise* given,
+                           const std::vector<client::FittedTerm>& terms) {
+  const Index count = std::ssize(terms);
+  Matrix table = given != nullptr
+                     ? Matrix(given->variances.values().reshaped(Eigen::AutoSize, count))
+                     : Matrix::Ones(1, count);
+  for (Index v = 0; v < count; ++v) table.col(v) *= terms[v].multiple;
+  if (table.colwise().minCoeff() != table.colwise().maxCoeff()) {
+    outputs.Write("noise", table);
+    return outputs.Summarize("noise", "the variances given, times a factor for each variable");
+  }
+  const std::vector<double> each(table.row(0).begin(), table.row(0).end());
+  outputs.Summarize("noise", fmt::format("{}", fmt::join(each, ",")));
+  outputs.Record("noise_of_variables", each);
+  outputs.WarnIfStale("noise");
 }
 
 void WriteParameters(Outputs& outputs, const std::vector<client::FittedParameter>& parameters) {
@@ -234,8 +278,12 @@ void Run(const Arguments& arguments) {
   } else {
     outputs.Summarize("kernel", result.kernel);
   }
-  if (result.noise_terms.size() > 1 || arguments.Has("--noise-kernel") ||
-      !arguments.Sections("survey").empty()) {
+  const auto* variances = std::get_if<client::DiagonalNoise>(&noise);
+  if (result.noise_terms.size() > 1 && !prior.variables.empty() &&
+      (variances != nullptr || std::holds_alternative<double>(noise))) {
+    WriteNoiseOfVariables(outputs, variances, result.noise_terms);
+  } else if (result.noise_terms.size() > 1 || arguments.Has("--noise-kernel") ||
+             !arguments.Sections("survey").empty()) {
     WriteTerms(outputs, "noise", result.noise_terms);
   } else {
     WriteNoise(outputs, noise,
@@ -254,7 +302,8 @@ void Run(const Arguments& arguments) {
   WriteValidation(outputs, result.validation, present, is_series);
   // A ray has no one place, so those residuals go by row.
   outputs.Plot("residuals", result.validation.residuals.col(1),
-               at_points ? prior.geometry : Geometry(), "Standardized residuals");
+               at_points && prior.variables.empty() ? prior.geometry : Geometry(),
+               "Standardized residuals");
   outputs.Summarize(result.report);
   outputs.Finish(result.report, inputs);
 }
@@ -285,7 +334,7 @@ Command FitCommand() {
   const OptionGroup own = {
       "Fit",
       {{"--fix", "NAMES",
-        "Hold these: noise, variance, length, angle, nu, alpha, PART or PART.NAME"},
+        "Hold these: noise, variance, length, angle, nu, alpha, correlation, PART or PART.NAME"},
        {"--folds", "K", "Cross-validate in K folds (default: leave one out where it can)"}}};
   return {"fit",
           "Fit a kernel and the noise to data, by restricted maximum likelihood",

@@ -162,7 +162,7 @@ Table Inputs::ReadRows(const std::string& option, const Count& count, bool allow
                        bool allow_names) {
   return ReadFor(option, arguments_.Text(option), count,
                  {.allow_missing = allow_missing,
-                  .expected_rows = count.size,
+                  .expected_rows = count.size / std::max<Index>(count.variables, 1),
                   .allow_names = allow_names})
       .first;
 }
@@ -180,6 +180,7 @@ Matrix Inputs::Fitted(const std::string& option, const Count& count, Table table
   Matrix values = ToDense(source, std::move(table));
   if (values.rows() == 1 && values.cols() == count.size) values.resize(count.size, 1);
   if (values.rows() == count.size) return values;
+  if (values.cols() == count.variables && values.size() == count.size) return values.reshaped();
   if (count.repeats && values.cols() == 1 && values.rows() * count.times == count.size) {
     return values.replicate(count.times, 1);
   }
@@ -195,6 +196,10 @@ Matrix Inputs::Fitted(const std::string& option, const Count& count, Table table
   }
   std::string rule =
       fmt::format("it must have a row for each of the {} {}", count.size, count.noun);
+  if (count.variables > 0) {
+    rule += fmt::format(", or be {} by {} with a column per variable", count.size / count.variables,
+                        count.variables);
+  }
   if (count.matrix_rows > 0) {
     rule += fmt::format(", or be {} by {} with a row per {}", count.matrix_rows,
                         count.size / count.matrix_rows, count.matrix_row_noun);

@@ -36,6 +36,7 @@ struct Count {
   bool repeats = false;                       ///< The values of one time may stand for all.
   /// A raster with several times gives a column for each, and a row per point.
   bool footprints = false;
+  Index variables = 0;  ///< If not 0, a table with a column for each may stand for one column.
 };
 
 bool AreFootprints(const Table& table, const Count& count);

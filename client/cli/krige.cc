@@ -9,6 +9,7 @@
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/progress.h"
+#include "client/cli/sites.h"
 #include "client/cli/survey_options.h"
 #include "core/base/error.h"
 
@@ -39,53 +40,33 @@ OptionGroup TargetOptions() {
   return group;
 }
 
-Matrix ReadCoordinates(Inputs& inputs, const Geometry& targets) {
-  Matrix points = inputs.Dense("--sites");
-  if (!targets.grid && !targets.points) return points;  // The server checks a published model.
-  const Index axes = targets.grid ? targets.grid->dimension() : targets.points.values().cols();
-  if (points.cols() != axes) {
-    inputs.RefuseShape("--sites", points.rows(), points.cols(),
-                       fmt::format("it must have a column for each of the targets' {} "
-                                   "coordinates: choose them with FILE:COLUMNS",
-                                   axes));
-  }
-  return points;
-}
-
-/// Whether --site-NAME is given, as it must be if and only if --NAME is a table.
-bool HasSiteTable(const Arguments& arguments, const std::string& name, bool targets_have_table) {
-  const bool given = arguments.Has("--site-" + name);
+/// --site-NAME must be given if, and only if, --NAME is a table.
+void CheckSiteTable(const std::string& name, bool given, bool targets_have_table) {
   Require(given || !targets_have_table,
           "--site-{0} is required: --{0} is a table for the targets, and the sites need theirs",
           name);
   Require(!given || targets_have_table,
           "--site-{0} was given, but --{0} is not a table; give both as tables, or neither", name);
-  return given;
 }
 
-void ReadSiteTables(Inputs& inputs, const Count& count, const client::Model& model,
-                    const client::PriorMean& prior_mean, client::Sites& sites) {
-  const Arguments& arguments = inputs.arguments();
-  const auto* drift = std::get_if<client::Array>(&sites.drift);
-  if (HasSiteTable(arguments, "drift", drift != nullptr) && drift != nullptr) {
-    sites.site_drift = inputs.Rows("--site-drift", count);
-    const Index terms = sites.site_drift.values().cols();
-    if (terms != drift->values().cols()) {
-      inputs.RefuseShape("--site-drift", count.size, terms,
-                         fmt::format("it must have as many columns as --drift, which has {}",
-                                     drift->values().cols()));
-    }
+void CheckSiteTables(const Inputs& inputs, const client::Model& model,
+                     const client::PriorMean& prior_mean, const client::Sites& sites) {
+  const auto* parts = std::get_if<std::vector<client::PartDrift>>(&sites.drift);
+  const auto* drift = parts != nullptr ? std::get_if<client::Array>(&parts->front().drift)
+                                       : std::get_if<client::Array>(&sites.drift);
+  CheckSiteTable("drift", static_cast<bool>(sites.site_drift), drift != nullptr);
+  if (const Matrix& own = sites.site_drift.values();
+      drift != nullptr && own.cols() != drift->values().cols()) {
+    inputs.RefuseShape("--site-drift", own.rows(), own.cols(),
+                       fmt::format("it must have as many columns as --drift, which has {}",
+                                   drift->values().cols()));
   }
   // Only the server knows which terms of a published model or a sum have a scale.
-  if (model.name.empty() && model.parts.empty()
-          ? HasSiteTable(arguments, "scale", arguments.Has("--scale"))
-          : arguments.Has("--site-scale")) {
-    sites.site_scale = model.parts.empty() ? Matrix(inputs.Column("--site-scale", count))
-                                           : inputs.Rows("--site-scale", count);
+  if (model.name.empty() && model.parts.empty()) {
+    CheckSiteTable("scale", static_cast<bool>(sites.site_scale), static_cast<bool>(model.scale));
   }
-  if (HasSiteTable(arguments, "prior-mean", std::holds_alternative<client::Array>(prior_mean))) {
-    sites.site_prior_mean = inputs.Column("--site-prior-mean", count);
-  }
+  CheckSiteTable("prior-mean", static_cast<bool>(sites.site_prior_mean),
+                 std::holds_alternative<client::Array>(prior_mean));
 }
 
 Matrix ObservedSites(const Matrix& points, const Vector& values) {
@@ -101,7 +82,8 @@ void Run(const Arguments& arguments) {
   Require(!arguments.Has("--covariance"),
           "--covariance: a matrix for the targets gives no covariances with the sites; give a "
           "--kernel, or use 'hcov invert' with an --operator that picks the sites");
-  Require(arguments.Has("--kernel") || arguments.Has("--model") || HasMembers(arguments),
+  Require(arguments.Has("--kernel") || arguments.Has("--zone-kernel") || arguments.Has("--model") ||
+              HasMembers(arguments),
           "--kernel or --model is required");
   Outputs outputs(arguments);
   Inputs inputs(arguments);
@@ -110,18 +92,26 @@ void Run(const Arguments& arguments) {
   Prior prior = ReadPrior(inputs, service);
   prior.unknowns.noun = "targets";
 
-  client::Sites sites = {.points = ReadCoordinates(inputs, prior.geometry)};
-  const Count count = {sites.points.values().rows(), "sites"};
+  const auto [places, at_sites, count] = ReadSiteRows(inputs, "--sites", prior);
   const Vector values = inputs.Column("--obs", count, /*allow_missing=*/true);
-  sites.noise = ReadNoise(
-      inputs, count,
-      {.observations = &values, .places = sites.points.values(), .lonlat = prior.geometry.lonlat});
-  sites.drift = ReadDrift(inputs, prior);
+  const client::Sites sites = {
+      at_sites.points,
+      ReadNoise(inputs, count,
+                {.observations = &values, .places = places, .lonlat = prior.geometry.lonlat}),
+      ReadDrift(inputs, prior),
+      at_sites.scale,
+      at_sites.drift,
+      at_sites.prior_mean,
+      at_sites.zones,
+      at_sites.lengths,
+      at_sites.angles};
   options.prior_mean = ReadPriorMean(inputs, prior);
-  ReadSiteTables(inputs, count, prior.model, options.prior_mean, sites);
+  options.variance_of = arguments.List("--variance-of");
+  options.variance = options.variance || !options.variance_of.empty();
+  CheckSiteTables(inputs, prior.model, options.prior_mean, sites);
   const AggregateRequest aggregates = ReadAggregates(inputs, prior);
   SetAggregates(arguments, aggregates, options);
-  prior.geometry.sites = ObservedSites(sites.points.values(), values);
+  prior.geometry.sites = ObservedSites(places, values);
   outputs.Locate(prior);
 
   const client::InvertResult result = service->Krige(
@@ -137,9 +127,12 @@ void Run(const Arguments& arguments) {
 }  // namespace
 
 Command KrigeCommand() {
+  OptionGroup estimate = EstimateOptions();
+  estimate.options.insert(estimate.options.begin() + 1,
+                          {"--variance-of", "NAMES", "The same for only some of the --variables"});
   return {"krige",
           "Estimate a field from its values at scattered sites",
-          {SiteOptions(), TargetOptions(), EstimateOptions(), AggregateOptions(), ExplainOptions(),
+          {SiteOptions(), TargetOptions(), estimate, AggregateOptions(), ExplainOptions(),
            CommonOptions(), ServerOptions()},
           kExamples,
           Run};

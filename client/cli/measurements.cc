@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "client/cli/sites.h"
+#include "client/cli/survey_options.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
 #include "hcov/detail/rays.h"
@@ -70,15 +72,12 @@ Count ReadRayPiece(Inputs& inputs, const std::string& option, const Prior& prior
   return {rays.rows(), "rays"};
 }
 
-Count ReadSitePiece(Inputs& inputs, const std::string& option, Measured& measured, Piece& piece) {
-  measured.sites = inputs.Dense(option);
-  Count count = {measured.sites.rows(), "sites"};
-  const auto table = [&](const char* name) {
-    return inputs.arguments().Has(name) ? client::Array(inputs.Rows(name, count)) : client::Array();
-  };
-  piece = client::PointValues{measured.sites, table("--site-scale"), table("--site-drift"),
-                              table("--site-prior-mean")};
-  return count;
+Count ReadSitePiece(Inputs& inputs, const std::string& option, const Prior& prior,
+                    Measured& measured, Piece& piece) {
+  SiteRows rows = ReadSiteRows(inputs, option, prior);
+  measured.sites = std::move(rows.places);
+  piece = std::move(rows.values);
+  return rows.count;
 }
 
 Count ReadMatrixPiece(Inputs& inputs, const std::string& option, const Prior& prior,
@@ -126,7 +125,7 @@ Measured ReadMeasured(Inputs& inputs, const Prior& prior) {
       Piece piece;
       const Count rows = kind == "--rays" ? ReadRayPiece(inputs, option, part, piece)
                          : kind == "--sites"
-                             ? ReadSitePiece(inputs, option, measured, piece)
+                             ? ReadSitePiece(inputs, option, part, measured, piece)
                              : ReadMatrixPiece(inputs, option, part, measured, piece);
       Require(measured.pieces.empty() || rows.size == measured.rows.size,
               "{}: {} {}; it must have the {} of the other parts", option, rows.size, rows.noun,
@@ -135,8 +134,8 @@ Measured ReadMeasured(Inputs& inputs, const Prior& prior) {
       measured.pieces.push_back({std::move(piece), name});
     }
   }
-  for (const char* name : {"--site-scale", "--site-drift", "--site-prior-mean"}) {
-    Require(measured.sites.size() > 0 || !arguments.Has(name), "{} needs --sites", name);
+  for (const Option& own : SiteTableOptions()) {
+    Require(measured.sites.size() > 0 || !arguments.Has(own.name), "{} needs --sites", own.name);
   }
   return measured;
 }

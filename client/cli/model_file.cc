@@ -31,13 +31,16 @@ void AddKeys(const Command& command, Keys& keys) {
 std::vector<std::string_view> KeysOf(const std::string& kind) {
   if (kind == "tables") return {"file", "crop", "fill", "minus", "least", "factor"};
   if (kind == "survey") {
-    return {"operator",        "rays",         "sites",       "site-scale", "site-drift",
-            "site-prior-mean", "baseline",     "obs",         "obs-times",  "noise",
-            "noise-sd",        "noise-kernel", "noise-points"};
+    return {"operator",        "rays",         "sites",        "site-scale", "site-drift",
+            "site-prior-mean", "baseline",     "obs",          "obs-times",  "noise",
+            "noise-sd",        "noise-kernel", "noise-points", "site-times", "site-zones",
+            "site-lengths",    "site-angles"};
   }
   std::vector<std::string_view> keys = {
-      "grid",        "points",          "mask",  "lonlat", "kernel", "covariance", "times",
-      "time-kernel", "time-covariance", "scale", "model",  "method", "multiple"};
+      "grid",       "points",      "mask",        "lonlat",           "kernel",
+      "covariance", "times",       "time-kernel", "time-covariance",  "scale",
+      "model",      "method",      "multiple",    "lengths",          "angles",
+      "zones",      "zone-kernel", "variables",   "coregionalization"};
   if (kind == "part") {
     keys.insert(keys.end(), {"name", "term", "drift", "prior-mean", "aggregate", "regions", "areas",
                              "area-factor", "windows", "durations", "transform"});
@@ -187,7 +190,8 @@ class Reader {
     if (option.value == "DIR") return true;
     return std::ranges::any_of(Split(option.value, '|'),
                                [](auto form) { return files.contains(form); }) &&
-           !words.contains(text) && !tables_.contains(text) && !ParseNumber(Split(text, ':')[0]);
+           !words.contains(text) && !tables_.contains(text) &&
+           !ParseNumber(Split(Split(text, ':')[0], ',')[0]);
   }
 
   std::string path_;

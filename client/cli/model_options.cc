@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/cli/geology_options.h"
 #include "client/formats/date.h"
 #include "client/formats/file.h"
 #include "client/formats/mesh_file.h"
@@ -149,10 +150,13 @@ void CountUnknowns(Index times, Index points, Prior& prior) {
   unknowns.cells = CellsOfPoints(prior.geometry);
   if (times == 0) return;
   unknowns.size = times * points;
-  unknowns.noun = fmt::format(
-      "unknowns ({} times and {} points; unknown number = time * points + point)", times, points);
+  const std::string level = prior.variables.empty() ? "time" : "variable";
+  unknowns.noun =
+      fmt::format("unknowns ({0} {1}s and {2} points; unknown number = {1} * points + point)",
+                  times, level, points);
+  unknowns.variables = std::ssize(prior.variables);
   unknowns.times = unknowns.matrix_rows = times;
-  unknowns.matrix_row_noun = "time";
+  unknowns.matrix_row_noun = level;
 }
 
 void DescribeKernel(const Arguments& arguments, Prior& prior) {
@@ -170,6 +174,7 @@ void DescribeKernel(const Arguments& arguments, Prior& prior) {
 Prior Described(const client::PublishedModel& published) {
   Prior prior;
   prior.geometry.lonlat = published.lonlat;
+  prior.variables = published.variables;
   std::vector<GridAxis> axes;
   for (const client::GridAxis& axis : published.grid) {
     axes.push_back({axis.lower, axis.upper, axis.cells});
@@ -199,7 +204,9 @@ Prior FindPublished(const Arguments& arguments, const Connection& service) {
 Prior ReadOwnPrior(Inputs& inputs) {
   const Arguments& arguments = inputs.arguments();
   Prior prior;
-  const bool has_kernel = arguments.OneOf({"--kernel", "--covariance"}) == "--kernel";
+  const bool has_kernel =
+      arguments.AtMostOneOf({"--kernel", "--zone-kernel", "--covariance"}) == "--zone-kernel" ||
+      arguments.OneOf({"--kernel", "--covariance"}) == "--kernel";
   ReadGeometry(inputs, prior);
   if (has_kernel) {
     DescribeKernel(arguments, prior);
@@ -209,26 +216,27 @@ Prior ReadOwnPrior(Inputs& inputs) {
     prior.unknowns.size = prior.model.covariance.values().rows();
   }
   const Index times = ReadTimeFactor(inputs, prior);
-  CountUnknowns(times, prior.unknowns.size, prior);
+  CountUnknowns(times + ReadVariables(arguments, prior), prior.unknowns.size, prior);
   Count scales = prior.unknowns;
   scales.repeats = true;
   if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", scales);
+  ReadGeology(inputs, prior);
   return prior;
 }
 
 }  // namespace
 
-std::pair<Vector, bool> ReadTimes(Inputs& inputs) {
-  Table table = inputs.Read("--times");
+std::pair<Vector, bool> ReadTimes(Inputs& inputs, const std::string& option) {
+  Table table = inputs.Read(option);
   const bool dated = table.has_dates;
-  const Matrix times = ToDense(inputs.arguments().Text("--times"), std::move(table));
+  const Matrix times = ToDense(inputs.arguments().Text(option), std::move(table));
   if (times.rows() != 1 && times.cols() != 1) {
-    inputs.RefuseShape("--times", times.rows(), times.cols(),
+    inputs.RefuseShape(option, times.rows(), times.cols(),
                        "it must have one column: choose it with FILE:COLUMN");
   }
   if (LookLikeDates(times)) {
-    inputs.Warn(
-        fmt::format("--times: {} was read as a number; write a date as 2020-01-31", times(0, 0)));
+    inputs.Warn(fmt::format("{}: {} was read as a number; write a date as 2020-01-31", option,
+                            times(0, 0)));
   }
   return {times.reshaped(), dated};
 }
@@ -239,7 +247,7 @@ Option GridOption() {
 }
 
 OptionGroup OwnPriorOptions() {
-  return {
+  OptionGroup group = {
       "Prior covariance",
       {
           {"--config", "FILE", "A TOML model file: options, and priors of several parts"},
@@ -254,6 +262,8 @@ OptionGroup OwnPriorOptions() {
           {"--time-covariance", "M", "D, as an explicit matrix"},
           {"--scale", "T", "A standard-deviation factor per unknown, or per point for all times"},
       }};
+  for (const Option& option : GeologyOptions()) group.options.push_back(option);
+  return group;
 }
 
 OptionGroup ModelOptions() {

@@ -46,6 +46,8 @@ struct Prior {
   std::vector<Prior> parts = {};
   Index first = 0;                     ///< Of a block: its first unknown among all.
   const Arguments* section = nullptr;  ///< Of a block: its own, if the model file has one.
+  Names variables = {};                ///< They stand in the place of times.
+  Names zones = {};                    ///< Those that have a kernel, if they are known.
 };
 
 /// Reads --grid: x0:x1:nx[,y0:y1:ny[,z0:z1:nz]], or a raster.
@@ -68,7 +70,7 @@ bool HasMembers(const Arguments& arguments);
 Prior ReadSinglePrior(Inputs& inputs, const Connection& service);
 
 /// The column of --times, and whether it holds dates. Those are in days since 1970-01-01.
-std::pair<Vector, bool> ReadTimes(Inputs& inputs);
+std::pair<Vector, bool> ReadTimes(Inputs& inputs, const std::string& option = "--times");
 
 /// A value per point, from a table of those or, with a grid, from a map of all its cells.
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,

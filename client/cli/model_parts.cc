@@ -21,6 +21,7 @@ Arguments Inheriting(Arguments member, const Arguments& whole) {
   }
   if (member.Has("--time-kernel") || member.Has("--time-covariance") || HasMembers(member))
     inherit("--times");
+  if (member.Has("--coregionalization") || HasMembers(member)) inherit("--variables");
   return member;
 }
 
@@ -73,7 +74,8 @@ Prior ReadMember(Inputs& inputs, const Connection& service) {
   Require(!has_parts || arguments.Sections("term").empty(),
           "[[part]] and [[term]] were both given; the terms of a part are [[part.term]]");
   for (const char* name :
-       {"--kernel", "--covariance", "--model", "--scale", "--time-kernel", "--time-covariance"}) {
+       {"--kernel", "--covariance", "--model", "--scale", "--time-kernel", "--time-covariance",
+        "--lengths", "--angles", "--zones", "--zone-kernel", "--coregionalization"}) {
     Require(!HasMembers(arguments) || !arguments.Has(name),
             "{} was given beside parts or terms; give it in each of those", name);
   }

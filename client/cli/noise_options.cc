@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "client/cli/geology_options.h"
 #include "core/base/error.h"
 
 namespace hcov::cli {
@@ -19,6 +20,11 @@ client::Noise ReadNumbers(Inputs& inputs, const Count& count, const NoiseRules& 
     return is_deviation ? value * value : value;
   };
   if (arguments.IsNumber(option)) return to_variance(arguments.Number(option).value_or(0), "");
+  if (std::optional<Vector> each = ReadPerVariable(arguments, option, count.variables)) {
+    for (double& value : *each) value = to_variance(value, "");
+    return client::DiagonalNoise{
+        Matrix(each->transpose().replicate(count.size / count.variables, 1).reshaped())};
+  }
 
   Table table = inputs.ReadRows(option, count, /*allow_missing=*/rules.observations != nullptr);
   if (table.is_sparse && !is_deviation && count.size > 1 && table.rows() == count.size &&

@@ -4,6 +4,7 @@
 
 #include <cstdio>
 #include <limits>
+#include <utility>
 
 #include "client/cli/display.h"
 #include "client/cli/report.h"
@@ -94,6 +95,10 @@ void Outputs::Locate(const Prior& prior) {
     parts_.push_back({client::Printable(part.model.part), part.first, part.unknowns.size,
                       part.geometry, TimesOf(part)});
   }
+  for (Index first = 0; const std::string& name : prior.variables) {
+    parts_.push_back({client::Printable(name), first, prior.points, prior.geometry, {}});
+    first += prior.points;
+  }
   if (parts_.empty()) files_.CheckFits(DomainOf(geometry_, time_));
 }
 
@@ -101,6 +106,10 @@ void Outputs::WriteNamed(const std::string& name, const ResultField& field) {
   if (parts_.empty()) return files_.WriteField(name, field, DomainOf(geometry_, time_));
   Write(name, field.values);
   for (const Part& part : parts_) {
+    if (field.values.middleRows(part.first, part.size).array().isNaN().all()) {
+      WarnIfStale(fmt::format("{}_{}", name, part.name));
+      continue;
+    }
     const ResultField own = {field.name, field.title,
                              field.values.middleRows(part.first, part.size), field.column_noun};
     const Domain domain = DomainOf(part.geometry, part.time);
@@ -149,9 +158,10 @@ void Outputs::ShowField(const std::string& name, const ResultField& field, plot:
     Summarize(name, range(values));
     Plot(name, values.col(0), geometry_, title, palette);
   }
-  for (const Part& part : parts_) {
+  for (std::string label = name; const Part& part : parts_) {
     const auto own = values.middleRows(part.first, part.size);
-    Summarize(part.first == 0 ? name : "", fmt::format("{}: {}", part.name, range(own)));
+    if (own.array().isNaN().all()) continue;  // A variance that was not asked for.
+    Summarize(std::exchange(label, ""), fmt::format("{}: {}", part.name, range(own)));
     Plot(fmt::format("{}_{}", name, part.name), own.col(0), part.geometry,
          fmt::format("{}: {}", title, part.name), palette);
   }

@@ -1,5 +1,6 @@
 #include "client/cli/survey_options.h"
 
+#include "client/cli/geology_options.h"
 #include "client/cli/timing.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -30,8 +31,8 @@ OneSurvey ReadSurvey(Inputs& inputs, const Prior& prior, bool lonlat) {
   return {std::move(measured), std::move(values), std::move(noise)};
 }
 
-std::variant<client::Trend, client::Array> ReadOneDrift(Inputs& inputs, const Count& unknowns) {
-  const std::string text = inputs.arguments().Text("--drift", "constant");
+std::variant<client::Trend, client::Array> ReadOneDrift(Inputs& inputs, const Count& unknowns,
+                                                        const std::string& text) {
   if (text == "none") return client::Trend::kNone;
   if (text == "constant") return client::Trend::kConstant;
   if (text == "linear") return client::Trend::kLinear;
@@ -45,6 +46,11 @@ client::PriorMean ReadOneMean(Inputs& inputs, Count unknowns) {
   const Arguments& arguments = inputs.arguments();
   if (!arguments.Has("--prior-mean") || arguments.IsNumber("--prior-mean")) {
     return arguments.Number("--prior-mean").value_or(0);
+  }
+  if (const std::optional<Vector> each =
+          ReadPerVariable(arguments, "--prior-mean", unknowns.variables)) {
+    return client::Array(
+        each->transpose().replicate(unknowns.size / unknowns.variables, 1).reshaped());
   }
   unknowns.repeats = true;
   return client::Array(inputs.Column("--prior-mean", unknowns));
@@ -88,7 +94,11 @@ OptionGroup SurveyOptions() {
 std::vector<Option> SiteTableOptions() {
   return {{"--site-drift", "T", "The columns of a --drift table, at the sites"},
           {"--site-scale", "T", "The factors of --scale, at the sites"},
-          {"--site-prior-mean", "T", "The values of a --prior-mean table, at the sites"}};
+          {"--site-prior-mean", "T", "The values of a --prior-mean table, at the sites"},
+          {"--site-times", "T", "The time or date of each, under a prior with times"},
+          {"--site-zones", "T", "Their zones (default: that of the nearest of the prior's points)"},
+          {"--site-lengths", "T", "Their --lengths, with the same default"},
+          {"--site-angles", "T", "Their --angles, with the same default"}};
 }
 
 OptionGroup JointSurveyOptions() {
@@ -137,11 +147,27 @@ Observations ReadObservations(Inputs& inputs, const Prior& prior) {
 client::Drift ReadDrift(Inputs& inputs, const Prior& prior) {
   std::vector<client::PartDrift> parts;
   ForPartsWith({"--drift"}, inputs, prior, [&](Inputs& own, const Prior& part) {
-    parts.push_back({part.model.part, ReadOneDrift(own, part.unknowns)});
+    parts.push_back(
+        {part.model.part, ReadOneDrift(own, part.unknowns, own.arguments().Text("--drift"))});
   });
+  const std::string text = inputs.arguments().Text("--drift", "constant");
+  if (!prior.variables.empty()) {
+    const Names each =
+        inputs.Exists(text) ? Names{text} : Names(inputs.arguments().List("--drift"));
+    Require(each.size() <= 1 || each.size() == prior.variables.size(),
+            "--drift: {} names; give one, or one for each of the {} variables", each.size(),
+            prior.variables.size());
+    const Count points = {.size = prior.points, .noun = "points", .cells = prior.unknowns.cells};
+    for (const std::string& name : prior.variables) {
+      const bool is_same = each.size() <= 1 && !parts.empty();
+      parts.push_back({name, is_same ? parts[0].drift
+                                     : ReadOneDrift(inputs, points,
+                                                    each.size() > 1 ? each[parts.size()] : text)});
+    }
+  }
   if (!parts.empty()) return parts;
   return std::visit([](const auto& drift) { return client::Drift(drift); },
-                    ReadOneDrift(inputs, prior.unknowns));
+                    ReadOneDrift(inputs, prior.unknowns, text));
 }
 
 client::PriorMean ReadPriorMean(Inputs& inputs, const Prior& prior) {

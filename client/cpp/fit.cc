@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cmath>
 
 #include "client/cpp/internal/filter_messages.h"
 #include "client/cpp/internal/transport.h"
@@ -24,6 +25,10 @@ std::vector<FittedTerm> DecodeTerms(const Terms& messages) {
   std::vector<FittedTerm> terms;
   for (const v1::FittedTerm& term : messages) {
     terms.push_back({term.kernel(), term.time_kernel(), term.multiple()});
+    const auto order = static_cast<Index>(std::sqrt(term.coregionalization_size()));
+    if (order > 0)
+      terms.back().coregionalization =
+          Matrix(Eigen::Map<const Matrix>(term.coregionalization().data(), order, order));
   }
   return terms;
 }
@@ -97,6 +102,7 @@ Model Refitted(Model model, const std::vector<FittedTerm>& terms) {
     }
     leaf->kernel = next->kernel;
     if (leaf->time) leaf->time->kernel = next->time_kernel;
+    if (leaf->time && next->coregionalization) leaf->time->covariance = next->coregionalization;
     leaf->multiple = (next++)->multiple;
   }
   return model;

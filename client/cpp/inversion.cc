@@ -46,6 +46,11 @@ InvertResult Client::Krige(const Model& model, const Sites& sites,
   if (sites.site_scale) encoder.Encode(sites.site_scale, *message.mutable_scale());
   if (sites.site_drift) encoder.Encode(sites.site_drift, *message.mutable_drift());
   if (sites.site_prior_mean) encoder.Encode(sites.site_prior_mean, *message.mutable_prior_mean());
+  if (sites.site_zones) encoder.Encode(sites.site_zones, *message.mutable_zones());
+  if (sites.site_lengths) encoder.Encode(sites.site_lengths, *message.mutable_lengths());
+  if (sites.site_angles) encoder.Encode(sites.site_angles, *message.mutable_angles());
+  for (const std::string& name : options.variance_of)
+    request.add_variance_of(CheckedText("variance_of", name));
   encoder.Encode(sites.noise, *request.mutable_noise());
   encoder.Encode(sites.drift, *request.mutable_drift());
   return Estimate<v1::KrigeResponse>(*link_, "Krige", request, encoder, observations, options,

@@ -6,8 +6,10 @@
 #include "core/model/checks.h"
 #include "core/model/dense_fallback.h"
 #include "core/model/noise.h"
+#include "core/model/one_kernel.h"
 #include "core/model/parts.h"
 #include "core/model/prior_costs.h"
+#include "core/model/variables.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
 
@@ -127,7 +129,11 @@ Solution Solve(Resources& resources, const Prior& prior, const LinearSystem& sys
   if (checked.parts() && !checked.parts()->is_sum() && !plain.noise.is_matrix()) {
     return SolveBlocks(resources, checked, plain);
   }
-  return SolveWhole(resources, AsOneKernel(checked).value_or(checked), plain);
+  // One term of several variables has the quicker solvers of a product.
+  const bool pairs = checked.parts() && !VariablesOf(checked).empty();
+  return SolveWhole(resources,
+                    AsOneKernel(pairs ? Paired(resources, checked) : checked).value_or(checked),
+                    plain);
 }
 
 // NOLINTEND(misc-no-recursion)

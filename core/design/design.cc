@@ -107,7 +107,7 @@ class Scorer {
         RequireIn("truth", data.observations->AsVector().allFinite(),
                   "the data H truth overflow; rescale it");
       }
-      const Observations observations(own, data, survey.rows(), prior_.model().size());
+      const Observations observations(own, data, survey.rows(), prior_.model());
       Factored unknowns(prior_, survey, observations.present(), nullptr);
       const Answer answer = ConditionTargets(own, unknowns, refinement, observations,
                                              {.variance = !design_.truth}, nullptr);

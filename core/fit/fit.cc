@@ -10,6 +10,7 @@
 #include "core/fit/maximize.h"
 #include "core/fit/several/fit.h"
 #include "core/model/observations.h"
+#include "core/model/one_kernel.h"
 #include "core/model/parts.h"
 #include "core/model/site_unknowns.h"
 #include "core/model/survey_parts.h"
@@ -34,6 +35,11 @@ std::optional<Prior> AsWrittenKernel(const Prior& model, const Survey& survey,
   const bool at_points = std::holds_alternative<std::monostate>(survey.measurement);
   // Through an H, the terms of a sum each keep their own projection.
   if (survey.noise.covariance || (model.parts() && !at_points)) return std::nullopt;
+  const auto is_stationary = [](const Member& leaf) {
+    const Field* field = leaf.prior.field();
+    return field != nullptr && !field->zone && !field->varies();
+  };
+  if (!std::ranges::all_of(LeavesOf(model), is_stationary)) return std::nullopt;
   std::optional<Prior> one = AsOneKernel(model);
   if (!one) return std::nullopt;
   auto& field = std::get<Field>(one->source);
@@ -106,10 +112,11 @@ FitResult FitKernel(Resources& resources, const Prior& model, const Survey& surv
 
 FitResult FitAnyModel(Resources& resources, const Prior& model, Survey survey,
                       const Observations& observations, const FitOptions& options) {
-  if (std::holds_alternative<std::monostate>(survey.measurement)) {
+  const bool at_points = std::holds_alternative<std::monostate>(survey.measurement);
+  if (at_points) {
     survey.measurement = SparseArray(Selection(AllIndices(model.size()), model.size()));
   }
-  const PriorSource source(resources, model);
+  const PriorSource source(resources, Lowered(model));
   const SurveyParts parts(resources, source, survey);
   parts.RequireVarianceIsDefined();
   parts.GetNoise();
@@ -119,7 +126,7 @@ FitResult FitAnyModel(Resources& resources, const Prior& model, Survey survey,
       fmt::format("observations: a fit to {} of them", observations.present().size()),
       static_cast<double>((LeavesOf(model).size() + 2) * h->bytes()));
   return FitTerms(resources, model, *h.value, survey.noise, drift,
-                  Unexplained(observations, h.value.get()), options);
+                  Unexplained(observations, h.value.get()), options, at_points);
 }
 
 }  // namespace
@@ -139,16 +146,16 @@ FitResult Fit(Resources& resources, const Prior& prior, const Survey& given, con
     const Survey joint = {AsJoint(given.measurement), given.noise, given.drift};
     CheckSurvey(joint, data, model);
     if (std::holds_alternative<Sites>(given.measurement)) {
-      MoveToSites(model, survey, data);
+      MoveToSites(resources, model, survey, data);
     } else {
       SitesAsUnknowns extended(resources, model, joint, data);
-      model = std::move(extended.prior);
+      model = std::move(extended.paired);
       survey = std::move(extended.survey);
       data = std::move(extended.data);
     }
   }
-  CheckSurvey(survey, data, model);
-  const Observations observations(resources, data, RowsOf(survey.measurement, model), model.size());
+  CheckSurvey(survey, data, Lowered(model));
+  const Observations observations(resources, data, RowsOf(survey.measurement, model), model);
 
   const std::optional<Prior> one = AsWrittenKernel(model, survey, options);
   FitResult result = one ? FitKernel(resources, *one, survey, observations, options)

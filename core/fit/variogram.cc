@@ -9,6 +9,7 @@
 #include "core/fit/lag_sums.h"
 #include "core/kernel/evaluator.h"
 #include "core/model/observations.h"
+#include "core/model/one_kernel.h"
 #include "core/model/survey_parts.h"
 
 namespace hcov {
@@ -109,7 +110,7 @@ void AddModel(const KernelEvaluator& kernel, double noise, const LagClasses& cla
 Variogram EstimateVariogram(Resources& resources, const Prior& prior, const Array& values,
                             const VariogramOptions& options) {
   const std::optional<Prior> model = AsOneKernel(Checked(prior, kInferenceTolerance));
-  if (!model || model->scale) {
+  if (!model || model->scale || model->field()->varies()) {
     FailIn("model", ErrorCode::kInvalidArgument,
            "a variogram needs one stationary kernel on points, without a scale or times");
   }
@@ -125,7 +126,7 @@ Variogram EstimateVariogram(Resources& resources, const Prior& prior, const Arra
                         2 * source.PointsBytes() + 256 * static_cast<double>(model->size()));
   const Cached<Points> points = source.GetPoints();
   const KernelEvaluator kernel(model->field()->kernel, *points.value);
-  const Observations observations(resources, data, model->size(), model->size());
+  const Observations observations(resources, data, model->size(), *model);
   const Indices& present = observations.present();
   RequireIn("observations", present.size() >= 2, "{} present; a variogram needs at least 2",
             present.size());

@@ -29,27 +29,29 @@ Index Partition(RowMatrix& records, const Node& node, int axis, double middle) {
   return below;
 }
 
-bool SamePoint(const RowMatrix& records, Index a, Index b) {
-  return std::equal(&records(a, 0), &records(a, records.cols() - 1), &records(b, 0));
+bool AgreeIn(Index columns, const RowMatrix& records, Index a, Index b) {
+  return std::equal(&records(a, 0), &records(a, columns), &records(b, 0));
 }
 
-bool AllCoincide(const RowMatrix& records, const Node& node) {
+bool AllCoincide(int axes, const RowMatrix& records, const Node& node) {
   for (Index i = 1; i < node.size; ++i) {
-    if (!SamePoint(records, node.begin, node.begin + i)) return false;
+    if (!AgreeIn(axes, records, node.begin, node.begin + i)) return false;
   }
   return true;
 }
 
 }  // namespace
 
-ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& context)
-    : leaf_size_(leaf_size),
+ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& context, int axes)
+    : axes_(axes > 0 ? axes : static_cast<int>(points.cols())),
+      leaf_size_(leaf_size),
       nodes_{Node{.size = points.rows()}},
       level_begin_{0, 1},
-      cells_(points.cols(), 0),
-      halvings_(points.cols(), 0),
-      sides_(points.colwise().maxCoeff() - points.colwise().minCoeff()),
-      lower_(points.colwise().minCoeff()),
+      cells_(axes_, 0),
+      halvings_(axes_, 0),
+      sides_(points.leftCols(axes_).colwise().maxCoeff() -
+             points.leftCols(axes_).colwise().minCoeff()),
+      lower_(points.leftCols(axes_).colwise().minCoeff()),
       points_(0, points.cols()) {
   auto records = LargeMatrix<RowMatrix>(points.rows(), points.cols() + 1);
   ParallelPieces(points.rows(), 1 << 15, [&](Index begin, Index count) {
@@ -60,7 +62,7 @@ ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& c
   });
   // In cells any smaller, rounding would put points outside their own.
   const double resolution =
-      64 * std::numeric_limits<double>::epsilon() * points.cwiseAbs().maxCoeff();
+      64 * std::numeric_limits<double>::epsilon() * points.leftCols(axes_).cwiseAbs().maxCoeff();
   while (SplitLevel(records, resolution)) context.ThrowIfCancelled();
   MergeCopies(records, context);
 }
@@ -71,12 +73,12 @@ bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
   if (sides_.row(level).maxCoeff(&axis) <= resolution) return false;
 
   const auto partition =
-      dimension() == 2 ? Partition<3> : (dimension() == 3 ? Partition<4> : Partition<0>);
+      records.cols() == 3 ? Partition<3> : (records.cols() == 4 ? Partition<4> : Partition<0>);
   constexpr Index kStaysLeaf = -1;
   Indices below(level_size(level), kStaysLeaf);
   ParallelFor(level_size(level), [&](Index i) {
     const int id = level_begin(level) + static_cast<int>(i);
-    if (nodes_[id].size <= leaf_size_ || AllCoincide(records, nodes_[id])) return;
+    if (nodes_[id].size <= leaf_size_ || AllCoincide(axes_, records, nodes_[id])) return;
     below[i] = partition(records, nodes_[id], axis, centre(id, axis));
   });
 
@@ -108,6 +110,7 @@ bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
 
 void ClusterTree::MergeCopies(const RowMatrix& records, const Context& context) {
   const Index count = records.rows();
+  const Index columns = points_.cols();
   // Copies share a leaf, so sorting each leaf brings them together.
   Indices sorted = AllIndices(count);
   ParallelFor(node_count(), [&](Index id) {
@@ -124,19 +127,19 @@ void ClusterTree::MergeCopies(const RowMatrix& records, const Context& context) 
 
   first_copy_.reserve(count + 1);
   for (Index i = 0; i < count; ++i) {
-    if (i == 0 || !SamePoint(records, sorted[i - 1], sorted[i])) first_copy_.push_back(i);
+    if (i == 0 || !AgreeIn(columns, records, sorted[i - 1], sorted[i])) first_copy_.push_back(i);
   }
   originals_.resize(count);
   positions_.resize(count);
-  points_ = LargeMatrix(std::ssize(first_copy_), dimension());
+  points_ = LargeMatrix(std::ssize(first_copy_), columns);
   first_copy_.push_back(count);
   ParallelPieces(points_.rows(), 1 << 14, [&](Index begin, Index size) {
     for (Index point = begin; point < begin + size; ++point) {
       for (Index i = first_copy_[point]; i < first_copy_[point + 1]; ++i) {
-        originals_[i] = static_cast<Index>(records(sorted[i], dimension()));
+        originals_[i] = static_cast<Index>(records(sorted[i], columns));
         positions_[originals_[i]] = point;
       }
-      for (int a = 0; a < dimension(); ++a)
+      for (Index a = 0; a < columns; ++a)
         points_(point, a) = records(sorted[first_copy_[point]], a);
     }
   });
@@ -167,8 +170,8 @@ std::pair<RowMatrix, RowMatrix> ClusterTree::Boxes() const {
   for (int id = node_count() - 1; id >= 0; --id) {
     const Node& own = node(id);
     if (own.is_leaf()) {
-      lower.row(id) = points_.middleRows(own.begin, own.size).colwise().minCoeff();
-      upper.row(id) = points_.middleRows(own.begin, own.size).colwise().maxCoeff();
+      lower.row(id) = points_.block(own.begin, 0, own.size, axes_).colwise().minCoeff();
+      upper.row(id) = points_.block(own.begin, 0, own.size, axes_).colwise().maxCoeff();
     } else {
       lower.row(id) = lower.middleRows(own.first_child, own.children).colwise().minCoeff();
       upper.row(id) = upper.middleRows(own.first_child, own.children).colwise().maxCoeff();

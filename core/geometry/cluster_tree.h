@@ -27,13 +27,14 @@ class ClusterTree {
     bool is_leaf() const { return children == 0; }
   };
 
-  /// `points` has a row per point.
-  ClusterTree(const Matrix& points, Index leaf_size, const Context& context = {});
+  /// `points` has a row per point. The columns after the first `axes` are marks, which only tell
+  /// points at one place apart; 0 means that there are none.
+  ClusterTree(const Matrix& points, Index leaf_size, const Context& context = {}, int axes = 0);
   /// Reads what Save wrote of a tree on these points.
-  ClusterTree(const Matrix& points, Reader& reader);
+  ClusterTree(const Matrix& points, Reader& reader, int axes = 0);
   void Save(Writer& writer) const;
 
-  int dimension() const { return static_cast<int>(points_.cols()); }
+  int dimension() const { return axes_; }
   Index leaf_size() const { return leaf_size_; }
   int levels() const { return static_cast<int>(level_begin_.size()) - 1; }
   int node_count() const { return static_cast<int>(nodes_.size()); }
@@ -56,7 +57,7 @@ class ClusterTree {
   /// The lower and upper corners of the box around each node's points, a row per node.
   std::pair<RowMatrix, RowMatrix> Boxes() const;
 
-  /// The distinct points, in tree order.
+  /// The distinct points, in tree order, with their marks.
   const Matrix& points() const { return points_; }
   /// The caller's indices of the distinct points [begin, begin + count), copies included.
   IndexSpan Originals(Index begin, Index count) const {
@@ -79,6 +80,7 @@ class ClusterTree {
   void CheckNodes() const;
   void PlacePoints(const Matrix& points);
 
+  int axes_;
   Index leaf_size_;
   std::vector<Node> nodes_;
   std::vector<int> level_begin_;

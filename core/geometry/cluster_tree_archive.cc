@@ -19,8 +19,9 @@ void ClusterTree::Save(Writer& writer) const {
   writer.WriteValues(first_copy_);
 }
 
-ClusterTree::ClusterTree(const Matrix& points, Reader& reader)
-    : leaf_size_(reader.Read<Index>()),
+ClusterTree::ClusterTree(const Matrix& points, Reader& reader, int axes)
+    : axes_(axes > 0 ? axes : static_cast<int>(points.cols())),
+      leaf_size_(reader.Read<Index>()),
       nodes_(reader.ReadValues<std::vector<Node>>()),
       level_begin_(reader.ReadValues<std::vector<int>>()),
       cells_(reader.ReadValues<std::vector<std::int64_t>>()),

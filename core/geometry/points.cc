@@ -50,4 +50,31 @@ Points::Points(const Grid& grid, CoordinateSystem system) : Points(grid.Centres(
   grid_ = grid;
 }
 
+Points::Points(Points places, Marks marks) : Points(std::move(places)) {
+  marks_ = std::move(marks);
+}
+
+Points Points::Some(IndexSpan rows) const {
+  const auto some = [&]<typename Table>(const Table& table) {
+    return table.size() > 0 ? Table(table(rows, Eigen::all)) : table;
+  };
+  return {Points(some(coordinates_), system_),
+          {some(marks_.times), some(marks_.classes), some(marks_.ellipsoids)}};
+}
+
+Points Points::Join(const Points& first, const Points& second) {
+  const Marks& a = first.marks_;
+  const Marks& b = second.marks_;
+  Marks marks;
+  if (a.times.size() > 0) marks.times = Stack(a.times, b.times);
+  if (a.classes.size() > 0) marks.classes = Stack(a.classes, b.classes);
+  if (a.ellipsoids.size() > 0) marks.ellipsoids = Stack(a.ellipsoids, b.ellipsoids);
+  return {Points(Stack(first.coordinates_, second.coordinates_), first.system_), std::move(marks)};
+}
+
+std::size_t Points::bytes() const {
+  return BytesOf(coordinates_) + BytesOf(on_sphere_) + BytesOf(marks_.times) +
+         BytesOf(marks_.classes) + BytesOf(marks_.ellipsoids);
+}
+
 }  // namespace hcov

@@ -22,6 +22,9 @@ struct PointView {
   PointView Slice(Index begin, Index count) const { return {data + begin, count, stride}; }
 };
 
+/// The value at distance zero of a kernel without tables.
+double AtZero(const Kernel& kernel);
+
 struct KernelProgram;
 
 /// Evaluates a kernel a block at a time with SIMD. It works in a frame of its own, a linear image
@@ -35,19 +38,25 @@ class KernelEvaluator {
   static KernelEvaluator Exact(const Kernel& kernel, const Points& points);
   bool is_exact() const;
 
-  /// Of the frame: 3 on the sphere.
+  /// The axes of the frame: 3 on the sphere, and one more if the kernel reads times.
   int dimension() const;
+  /// The columns of a point in the frame: its axes, and then its other marks.
+  int width() const;
+  /// Whether an entry depends on the offset between two places alone.
+  bool is_stationary() const;
 
-  /// Maps positions, a row each, into the frame.
+  /// Maps points into the frame, a row each.
+  Matrix ToFrame(const Points& points) const;
+  /// The same for positions, and for their differences. The kernel must be stationary.
   Matrix ToFrame(ConstMatrixRef positions) const;
-  /// Maps differences of positions into the frame.
   Matrix OffsetsToFrame(ConstMatrixRef offsets) const;
 
   /// out[i * stride + j] = k(rows[i], columns[j]), for points in the frame.
   void Fill(PointView rows, PointView columns, double* out, Index stride) const;
   RowMatrix Block(PointView rows, PointView columns) const;
 
-  /// The value at distance zero, and the share of it that nugget terms add.
+  /// The value on the diagonal, and the share of it that nugget terms add. Where the kernel is not
+  /// stationary, those count as any other term. Tables must give all classes one variance.
   double AtZero() const;
   double nugget() const;
   KernelEvaluator WithoutNugget() const;

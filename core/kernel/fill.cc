@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "core/kernel/levels.h"
 #include "core/kernel/program.h"
 
 // clang-format off
@@ -10,6 +11,7 @@
 #define HWY_TARGET_INCLUDE "core/kernel/fill.cc"
 #include <hwy/foreach_target.h>  // IWYU pragma: keep
 #include <hwy/highway.h>
+#include "core/kernel/marks-inl.h"
 #include "core/kernel/profiles-inl.h"
 // clang-format on
 
@@ -128,7 +130,8 @@ bool FillFused(const KernelProgram& program, const Block& block) {
 
 // The common kernels. Returns false, having done nothing, for the others.
 bool TryFused(const KernelProgram& program, const Block& block) {
-  if (program.nugget != 0 || program.products.size() != 1 || block.columns.size < kLanes) {
+  if (program.nugget != 0 || program.has_marks() || program.products.size() != 1 ||
+      block.columns.size < kLanes) {
     return false;
   }
   const std::vector<Factor>& factors = program.products[0].factors;
@@ -195,6 +198,16 @@ void TileSquares(const Block& tile, int dimension, const double* map, Index padd
     StoreSquares(Tag(), tile, dimension, map, squares);
   }
   std::fill(squares + tile.rows.size * tile.columns.size, squares + padded, 0.0);
+}
+
+template <int kDimension>
+void TileLocalSquares(const Block& tile, int column, double* squares, double* factors) {
+  if (tile.columns.size < kLanes) {
+    StoreLocalSquares<kDimension>(hn::CappedTag<double, 1>(), tile.rows, tile.columns, column,
+                                  squares, factors);
+  } else {
+    StoreLocalSquares<kDimension>(Tag(), tile.rows, tile.columns, column, squares, factors);
+  }
 }
 
 // values *= f(scale * squares), over whole quads.
@@ -268,25 +281,48 @@ void FillTile(const KernelProgram& program, const Block& tile) {
   HWY_ALIGN std::array<double, kTileEntries> mapped;
   HWY_ALIGN std::array<double, kTileEntries> values;
   HWY_ALIGN std::array<double, kTileEntries> sum;
+  HWY_ALIGN std::array<double, kTileEntries> local;
   const int dimension = program.frame.dimension();
   const Index width = tile.columns.size;
-  const Index count = (tile.rows.size * width + kQuadLanes - 1) / kQuadLanes * kQuadLanes;
+  const Index entries = tile.rows.size * width;
+  const Index count = (entries + kQuadLanes - 1) / kQuadLanes * kQuadLanes;
 
-  TileSquares(tile, dimension, nullptr, count, squares.data());
+  if (program.ellipsoid_column > 0) {
+    static constexpr std::array kByDimension = {TileLocalSquares<1>, TileLocalSquares<2>,
+                                                TileLocalSquares<3>};
+    kByDimension[dimension - 1](tile, program.ellipsoid_column, squares.data(), local.data());
+    for (double* padded : {squares.data(), local.data()})
+      std::fill(padded + entries, padded + count, 0.0);
+  } else {
+    TileSquares(tile, dimension, nullptr, count, squares.data());
+  }
   SetAll(program.nugget, count, sum.data());
   if (program.nugget != 0) MultiplyBy<Nugget, Of::kRho2>({squares.data(), 1, 0, count, sum.data()});
   for (const KernelProgram::Product& product : program.products) {
     SetAll(product.variance, count, values.data());
+    if (product.classes && !StoreTable(product.classes->values, product.variance,
+                                       From(tile.rows, program.class_column),
+                                       From(tile.columns, program.class_column), values.data())) {
+      continue;
+    }
     for (const Factor& factor : product.factors) {
       const Metric& metric = factor.metric;
       const bool has_map = metric.map.size() > 0;
       if (has_map) TileSquares(tile, dimension, metric.map.data(), count, mapped.data());
-      MultiplyByFactor(factor, {has_map ? mapped.data() : squares.data(), metric.scale,
-                                factor.shape, count, values.data()});
+      if (factor.in_time) {
+        const int time = program.time_column;
+        TileSquares({From(tile.rows, time), From(tile.columns, time), nullptr, 0}, 1, nullptr,
+                    count, mapped.data());
+      }
+      MultiplyByFactor(factor, {has_map || factor.in_time ? mapped.data() : squares.data(),
+                                metric.scale, factor.shape, count, values.data()});
     }
     for (Index k = 0; k < count; k += kQuadLanes) {
       StoreQuad(Plus(LoadQuad(&sum[k]), LoadQuad(&values[k])), &sum[k]);
     }
+  }
+  for (Index k = 0; program.ellipsoid_column > 0 && k < count; k += kQuadLanes) {
+    StoreQuad(Times(LoadQuad(&sum[k]), LoadQuad(&local[k])), &sum[k]);
   }
   for (Index i = 0; i < tile.rows.size; ++i) {
     std::copy_n(&sum[i * width], width, tile.out + i * tile.stride);

@@ -28,6 +28,7 @@ Term LeadingTerm(const Kernel& kernel) {
   for (const Kernel::Product& product : kernel.products()) {
     if (HasNugget(product)) continue;
     for (const Term& term : product) {
+      if (!term.reads_place()) continue;
       double mean_log = 0;
       for (const double length : term.length) mean_log += std::log(length);
       mean_log /= static_cast<double>(term.length.size());
@@ -78,21 +79,26 @@ bool HaveSameEllipsoidShape(const Term& a, const Term& b) {
   return true;
 }
 
+}  // namespace
+
 Metric IsotropicMetric(double length) {
   return {
       .scale = 1 / (length * length), .map = {}, .least_length = length, .greatest_length = length};
 }
 
-}  // namespace
-
 Matrix TurnedAxes(const std::vector<double>& degrees, int dimension) {
-  Matrix axes = Matrix::Identity(dimension, dimension);
+  if (degrees.empty()) return Matrix::Identity(dimension, dimension);
+  return Turns(degrees).topLeftCorner(dimension, dimension);
+}
+
+Eigen::Matrix3d Turns(const std::vector<double>& degrees) {
+  Eigen::Matrix3d axes = Eigen::Matrix3d::Identity();
   // Each turn carries one axis towards another: about z, then the new y, then the new x.
   constexpr std::array<std::array<int, 2>, 3> kTurns = {{{0, 1}, {2, 0}, {1, 2}}};
   for (std::size_t i = 0; i < degrees.size(); ++i) {
     const double radians = std::remainder(degrees[i], 360.0) * (std::numbers::pi / 180);
     const auto [from, to] = kTurns.at(i);
-    const Vector old = axes.col(from);
+    const Eigen::Vector3d old = axes.col(from);
     axes.col(from) = std::cos(radians) * old + std::sin(radians) * axes.col(to);
     axes.col(to) = std::cos(radians) * axes.col(to) - std::sin(radians) * old;
   }
@@ -104,6 +110,18 @@ Frame::Frame(const Kernel& kernel, const Matrix& positions, bool exact)
   if (IsIsotropic(leading_)) return;
   to_frame_ = Whitening(leading_, dimension_);
   from_frame_ = Colouring(leading_, dimension_);
+  Place(positions, exact);
+}
+
+Frame::Frame(const Matrix& root, const Matrix& positions, bool exact)
+    : dimension_(static_cast<int>(positions.cols())),
+      to_frame_(
+          root.triangularView<Eigen::Lower>().solve(Matrix::Identity(dimension_, dimension_))),
+      from_frame_(root) {
+  Place(positions, exact);
+}
+
+void Frame::Place(const Matrix& positions, bool exact) {
   if (!exact) {
     const Vector lower = positions.colwise().minCoeff();
     const Vector upper = positions.colwise().maxCoeff();

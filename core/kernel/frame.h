@@ -13,8 +13,12 @@ struct Metric {
   double greatest_length = 1;
 };
 
+Metric IsotropicMetric(double length);
+
 /// Columns are the directions along which the lengths of a term with these angles lie.
 Matrix TurnedAxes(const std::vector<double>& degrees, int dimension);
+/// The same in a volume, where a plane is the first two axes.
+Eigen::Matrix3d Turns(const std::vector<double>& degrees);
 
 /// A linear image of space in which the kernel's shortest-range term is isotropic. If that term is
 /// isotropic already, this is space itself, so that differences of coordinates stay exact.
@@ -23,6 +27,8 @@ class Frame {
   /// Turning and stretching rounds each point by ε times its distance from the middle. If that
   /// would be felt, or with `exact`, the axes are only scaled by powers of two.
   Frame(const Kernel& kernel, const Matrix& positions, bool exact);
+  /// The frame in which the ellipsoid `root` rootᵀ is the unit ball. It is lower triangular.
+  Frame(const Matrix& root, const Matrix& positions, bool exact);
 
   int dimension() const { return dimension_; }
   /// Whether differences in the frame are those of the positions, bit for bit.
@@ -31,7 +37,11 @@ class Frame {
   Matrix MapOffsets(ConstMatrixRef offsets) const { return Map(offsets, Vector::Zero(dimension_)); }
   Metric MetricOf(const Term& term) const;
 
+  /// About the distance in the frame over which the leading term decays.
+  double leading_length() const { return to_frame_.size() > 0 ? 1 : leading_.length[0]; }
+
  private:
+  void Place(const Matrix& positions, bool exact);
   Matrix Map(ConstMatrixRef rows, const Vector& origin) const;
 
   int dimension_;

@@ -4,16 +4,16 @@
 
 #include <algorithm>
 #include <cmath>
+#include <span>
 #include <tuple>
 
 #include "core/base/error.h"
 #include "core/kernel/family.h"
+#include "core/kernel/levels.h"
 
 namespace hcov {
 namespace {
 
-constexpr std::size_t kMostProducts = 64;
-constexpr std::size_t kMostFactors = 8;
 // Squares and reciprocals of parameters in this range stay finite.
 constexpr double kSmallest = 1e-100;
 constexpr double kLargest = 1e100;
@@ -57,13 +57,20 @@ Term Checked(Term term) {
             kLargest);
   CheckShape(term);
   if (traits.shape_name.empty()) term.shape = 0;
-  if (term.family == Family::kNugget) return {.family = term.family, .variance = term.variance};
+  if (term.family == Family::kNugget) {
+    return {.family = term.family, .variance = term.variance, .in_time = term.in_time};
+  }
   return term;
 }
 
 bool TermBefore(const Term& a, const Term& b) {
-  return std::tie(a.family, a.shape, a.length, a.angle, a.variance) <
-         std::tie(b.family, b.shape, b.length, b.angle, b.variance);
+  const auto rank = [](const Term& term) {
+    const std::string_view table = term.table ? term.table->digest : std::string_view();
+    return std::tuple_cat(
+        std::tie(term.in_time, term.family, term.shape, term.length, term.angle, term.variance),
+        std::tuple(table));
+  };
+  return rank(a) < rank(b);
 }
 
 std::string FormatValues(const std::vector<double>& values) {
@@ -73,7 +80,8 @@ std::string FormatValues(const std::vector<double>& values) {
 
 std::string FormatTerm(const Term& term) {
   const FamilyTraits& traits = TraitsOf(term.family);
-  std::string text = fmt::format("{}(", traits.name);
+  if (term.table) return fmt::format("table({},variance={})", term.table->digest, term.variance);
+  std::string text = fmt::format("{}{}(", term.in_time ? "time_" : "", traits.name);
   if (!traits.shape_name.empty()) text += fmt::format("{}={},", traits.shape_name, term.shape);
   if (term.family != Family::kNugget) text += fmt::format("length={},", FormatValues(term.length));
   if (!term.angle.empty()) text += fmt::format("angle={},", FormatValues(term.angle));
@@ -81,9 +89,10 @@ std::string FormatTerm(const Term& term) {
 }
 
 std::optional<int> DriftDegreeOf(const Kernel::Product& product, int dimension) {
-  if (HasNugget(product)) return -1;  // No family is negative at distance zero.
+  const bool in_space = std::ranges::all_of(product, &Term::reads_place);
+  if (in_space && HasNugget(product)) return -1;  // No family is negative at distance zero.
   for (const Term& term : product) {
-    if (term.family == Family::kSpherical && dimension > 3) return std::nullopt;
+    if (term.family == Family::kSpherical && !term.in_time && dimension > 3) return std::nullopt;
     // Only ordinary covariances are closed under multiplication.
     if (product.size() > 1 && TraitsOf(term.family).drift_degree != -1) return std::nullopt;
   }
@@ -99,8 +108,15 @@ double VarianceOf(const Kernel::Product& product) {
 }
 
 bool HasNugget(const Kernel::Product& product) {
-  return std::any_of(product.begin(), product.end(),
-                     [](const Term& term) { return term.family == Family::kNugget; });
+  return std::any_of(product.begin(), product.end(), [](const Term& term) {
+    return term.family == Family::kNugget && !term.in_time;
+  });
+}
+
+Kernel KernelOf(const Kernel::Product& product) {
+  Kernel kernel = product.front();
+  for (const Term& term : std::span(product).subspan(1)) kernel = kernel * term;
+  return kernel;
 }
 
 Kernel::Kernel(Term term) : products_{Product{Checked(std::move(term))}} {}

@@ -32,6 +32,7 @@ std::string Choices(std::string_view typed, const Names& known) {
 Family FamilyNamed(std::string_view name) {
   Names known;
   for (const FamilyTraits& traits : kFamilies) {
+    if (&traits == &TraitsOf(Family::kTable)) break;
     if (traits.name == name) return static_cast<Family>(known.size());
     known.push_back(traits.name);
   }

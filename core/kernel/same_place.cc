@@ -38,7 +38,7 @@ Vector NegligibleDistances(const Kernel& kernel, Index axes) {
   for (const Kernel::Product& product : kernel.products()) {
     for (const Term& term : product) {
       const bool by_axis = std::ssize(term.length) == axes && term.angle.empty();
-      for (Index a = 0; a < axes && !HasNugget(product); ++a) {
+      for (Index a = 0; a < axes && !HasNugget(product) && term.reads_place(); ++a) {
         lengths[a] = std::min(lengths[a], by_axis ? term.length[a] : std::ranges::min(term.length));
       }
     }
@@ -58,7 +58,7 @@ std::optional<Points> Moved(const Points& queries, const Points& points, const I
     coordinates.row(i) = points.coordinates().row(places[i]);
   }
   if (coordinates.size() == 0) return std::nullopt;
-  return Points(std::move(coordinates), queries.system());
+  return Points(Points(std::move(coordinates), queries.system()), queries.marks());
 }
 
 }  // namespace

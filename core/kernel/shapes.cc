@@ -2,28 +2,18 @@
 
 #include <algorithm>
 #include <cmath>
-#include <span>
 
 #include "core/kernel/family.h"
 #include "core/kernel/frame.h"
 
 namespace hcov {
-namespace {
-
-Kernel KernelOf(const Kernel::Product& product) {
-  Kernel kernel = product.front();
-  for (const Term& term : std::span(product).subspan(1)) kernel = kernel * term;
-  return kernel;
-}
-
-}  // namespace
-
 double Distortion(const Kernel& kernel, int dimension) {
   const Frame frame(kernel, Matrix::Zero(1, dimension), /*exact=*/false);
   double most = 1;
   for (const Kernel::Product& product : kernel.products()) {
     if (HasNugget(product)) continue;
     for (const Term& term : product) {
+      if (!term.reads_place()) continue;
       const Metric metric = frame.MetricOf(term);
       most = std::max(most, metric.greatest_length / metric.least_length);
     }
@@ -46,6 +36,11 @@ std::vector<Kernel> SplitByShape(const Kernel& kernel, int dimension, double mos
     }
   }
   return parts;
+}
+
+std::vector<Kernel> SplitByShape(const Kernel& kernel, const Points& points) {
+  if (!points.marks().empty()) return {kernel};
+  return SplitByShape(kernel, static_cast<int>(points.positions().cols()));
 }
 
 }  // namespace hcov

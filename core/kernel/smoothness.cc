@@ -14,6 +14,7 @@ double Smoothness(const Kernel& kernel) {
         case Family::kMultiquadric:
         case Family::kInverseQuadric:
         case Family::kInverseMultiquadric:
+        case Family::kTable:
           break;
         case Family::kMatern:
           roughest = std::min(roughest, term.shape);

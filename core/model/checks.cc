@@ -9,7 +9,9 @@
 #include "core/base/machine.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
+#include "core/model/fields.h"
 #include "core/model/parts.h"
+#include "core/model/variables.h"
 
 namespace hcov {
 namespace {
@@ -22,6 +24,14 @@ void CheckSource(const Prior& prior) {
     RequireIn("points", field->size() > 0 && field->dimension() > 0,
               "{} by {} values; there must be at least one point", field->size(),
               field->dimension());
+    for (const auto& [name, table] :
+         {std::pair("lengths", &field->lengths), {"angles", &field->angles}}) {
+      if (!table->has_value()) continue;
+      RequireIn(name, (*table)->rows == field->size() && (*table)->columns > 0,
+                "{} by {} values; it must have a row per point, {}", (*table)->rows,
+                (*table)->columns, field->size());
+    }
+    if (field->zone) CheckColumn("zones", field->zone->labels, field->size(), "point");
     return;
   }
   const auto* dense = std::get_if<Array>(&prior.source);
@@ -31,6 +41,21 @@ void CheckSource(const Prior& prior) {
             "{}; with an explicit covariance it must be auto or dense", MethodName(prior.method));
   RequireIn("covariance", rows == columns && rows > 0,
             "{} by {} values; it must be square and not empty", rows, columns);
+}
+
+void CheckNames(std::string_view field, const std::vector<std::string>& names) {
+  std::set<std::string_view> seen;
+  for (const std::string& name : names) {
+    const auto is_plain = [](unsigned char c) { return c >= ' ' && c != '/'; };
+    // A zone may be called by a number.
+    const bool has_dot = field != "zones" && name.find('.') != std::string::npos;
+    RequireIn(field,
+              !name.empty() && name.size() <= kLongestName && !has_dot &&
+                  std::ranges::all_of(name, is_plain),
+              "the name '{}'; it must have 1 to {} bytes, and no dot, slash or control character",
+              name.substr(0, 2 * kLongestName), kLongestName);
+    RequireIn(field, seen.insert(name).second, "two are named '{}'", name);
+  }
 }
 
 SpaceTime CheckedFactors(const SpaceTime& factors, const Prior& whole) {
@@ -47,6 +72,12 @@ SpaceTime CheckedFactors(const SpaceTime& factors, const Prior& whole) {
   const Prior space = {factors.space->source, {}, whole.method, whole.tolerance, whole.leaf_size};
   CheckSource(space);
   const std::optional<Array>& times = factors.times;
+  if (!factors.variables.empty()) {
+    RequireIn("variables", !time.field() && !times,
+              "given with times; a prior has one or the other");
+    CheckNames("variables", factors.variables);
+    CheckCoregionalization(std::get<Array>(time.source), factors.variables);
+  }
   if (times) {
     RequireIn("times", times->columns == 1 && times->rows > 0,
               "{} by {} values; it must be one column, and not empty", times->rows, times->columns);
@@ -69,22 +100,40 @@ SpaceTime CheckedFactors(const SpaceTime& factors, const Prior& whole) {
         time.size(), space.size(), size, FormatBytes(8 * static_cast<double>(size)),
         Grid::kMaxCells);
   }
-  return {Share(time), Share(space), times};
+  return {Share(time), Share(space), times, factors.variables};
 }
 
-void CheckNames(const Parts& parts) {
-  RequireIn("parts", parts.is_sum() || parts.names.size() == parts.members.size(),
-            "{} names for {} parts; each must have one", parts.names.size(), parts.members.size());
-  std::set<std::string_view> seen;
-  for (const std::string& name : parts.names) {
-    const auto is_plain = [](unsigned char c) { return c >= ' ' && c != '.' && c != '/'; };
-    RequireIn("parts",
-              !name.empty() && name.size() <= kLongestName && std::ranges::all_of(name, is_plain),
-              "the name '{}'; it must have 1 to {} bytes, and no dot, slash or control character",
-              name.substr(0, 2 * kLongestName), kLongestName);
-    RequireIn("parts", seen.insert(name).second, "two are named '{}'", name);
+// Each point must be in the zone of some term. A zone on its own is then a plain kernel.
+Prior WithZonesChecked(Prior prior) {
+  struct Claims {
+    Member first;
+    std::set<double> labels;
+  };
+  std::vector<Claims> all;
+  for (const Member& leaf : LeavesOf(prior)) {
+    const Zone* zone = ZoneOf(leaf.prior);
+    if (zone == nullptr) continue;
+    RequireIn("zones", std::isfinite(zone->label), "the label {}; it must be finite", zone->label);
+    if (!zone->name.empty()) CheckNames("zones", {zone->name});
+    auto same = std::ranges::find_if(all, [&](const Claims& claims) {
+      return claims.first.first == leaf.first &&
+             AreSame(ZoneOf(claims.first.prior)->labels, zone->labels);
+    });
+    if (same == all.end()) same = all.insert(same, {leaf, {}});
+    same->labels.insert(zone->label);
   }
+  for (Claims& claims : all) {
+    if (!claims.first.path.empty()) claims.first.path.pop_back();
+    claims.first.Blamed(
+        [&] { CheckLabels("zones", ZoneOf(claims.first.prior)->labels, claims.labels); });
+  }
+  if (prior.parts() || all.empty()) return prior;
+  Field field = *SpaceOf(prior).field();
+  field.zone.reset();
+  return WithField(std::move(prior), std::move(field));
 }
+
+Prior CheckedWithin(Prior prior, double default_tolerance);
 
 // NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
 
@@ -104,12 +153,14 @@ Prior CheckedParts(Prior whole) {
   RequireIn("parts", !parts.members.empty() && std::ranges::count(parts.members, nullptr) == 0,
             "none, or one that is missing; there must be at least one");
   RequireIn("scale", !whole.scale, "given for a prior of several parts; give each part its own");
-  CheckNames(parts);
+  RequireIn("parts", parts.is_sum() || parts.names.size() == parts.members.size(),
+            "{} names for {} parts; each must have one", parts.names.size(), parts.members.size());
+  CheckNames("parts", parts.names);
   for (std::size_t i = 0; i < parts.members.size(); ++i) {
     Prior given = *parts.members[i];
     given.tolerance = whole.tolerance;
     const Member named = {.prior = {}, .path = {parts.NameOf(i)}};
-    parts.members[i] = Share(named.Blamed([&] { return Checked(given, whole.tolerance); }));
+    parts.members[i] = Share(named.Blamed([&] { return CheckedWithin(given, whole.tolerance); }));
     const Index size = parts.members[i]->size();
     RequireIn(named.path[0], !parts.is_sum() || size == parts.members[0]->size(),
               "{} unknowns; the terms of a sum must all have as many as the first, {}", size,
@@ -120,6 +171,22 @@ Prior CheckedParts(Prior whole) {
   RequireIn("parts", whole.size() <= Grid::kMaxCells, "{} unknowns in all; the limit is {}",
             whole.size(), Grid::kMaxCells);
   return parts.is_sum() && parts.members.size() == 1 ? MembersOf(whole).front().prior : whole;
+}
+
+Prior CheckedWithin(Prior prior, double default_tolerance) {
+  prior.tolerance = GivenTolerance(prior);
+  if (prior.tolerance == 0) prior.tolerance = default_tolerance;
+  CheckTolerance(prior.tolerance);
+  RequireIn("multiple", std::isfinite(prior.multiple) && prior.multiple >= 0,
+            "{}; it must be finite and at least 0", prior.multiple);
+  if (prior.parts()) return CheckedParts(std::move(prior));
+  if (prior.factors()) {
+    prior.source = CheckedFactors(*prior.factors(), prior);
+  } else {
+    CheckSource(prior);
+  }
+  CheckColumn("scale", prior.scale, prior.size(), UnknownUnit(prior));
+  return prior;
 }
 
 // NOLINTEND(misc-no-recursion)
@@ -146,6 +213,17 @@ void CheckTrend(const Trend& trend, const Prior& whole) {
   for (const auto& [name, degree, table] : trend.parts) {
     RequireIn("drift", !name.empty() && seen.insert(name).second,
               "the part '{}' has no name, or two trends", name);
+    if (const Index variables = std::ssize(VariablesOf(whole)); variables > 0) {
+      FindVariable("drift", whole, name);
+      RequireIn(
+          "drift",
+          !table || ((table->rows == whole.size() || table->rows * variables == whole.size()) &&
+                     table->columns > 0),
+          "{} rows for '{}'; its table must have one per point, {}", table ? table->rows : 0, name,
+          whole.size() / variables);
+      if (!table) CheckTrend({degree}, whole);
+      continue;
+    }
     const Member part = FindPart("drift", whole, name);
     const Trend own = {degree, table};
     part.Blamed([&] { CheckTrend(own, part.prior); });
@@ -161,7 +239,7 @@ void CheckTrend(const Trend& trend, const Prior& whole) {
             "{}; the parts of a prior have no coordinates in common, so give it by part", name);
   RequireIn("drift", (factors != nullptr ? *factors->space : prior).field() != nullptr,
             "{}; an explicit covariance has no coordinates, so give the terms as a table", name);
-  RequireIn("drift", factors == nullptr || factors->times.has_value(),
+  RequireIn("drift", factors == nullptr || factors->times || !factors->variables.empty(),
             "{}; it has terms in time, so give the times, or the terms as a table", name);
 }
 
@@ -174,18 +252,18 @@ void CheckSiteTable(std::string_view name, bool at_sites, bool at_targets) {
 }
 
 void CheckSites(const Sites& sites, const Trend& trend, const Data& data, const Prior& prior) {
-  RequireSpaceOnly(prior, "kriging");
-  RequireIn("covariance", prior.field() != nullptr,
+  const Prior& located = Located(prior);
+  RequireIn("covariance", SpaceOf(located).field() != nullptr,
             "an explicit matrix says nothing of the sites; kriging needs a kernel");
   CheckTrend(trend, prior);
   const Index rows = sites.points.rows;
   RequireIn("sites", rows > 0, "0 by {} values; there must be at least one site",
             sites.points.columns);
-  RequireIn("sites", sites.points.columns == prior.field()->dimension(),
-            "{} columns; they must have the dimension of the targets, {}", sites.points.columns,
-            prior.field()->dimension());
-  CheckSiteTable("scale", sites.scale.has_value(), prior.scale.has_value());
-  CheckSiteTable("drift", sites.drift.has_value(), trend.table.has_value());
+  CheckSiteColumns(sites, located, "targets");
+  CheckSiteTable("scale", sites.scale.has_value(), located.scale.has_value());
+  const auto has_table = [](const Trend::OfPart& own) { return own.table.has_value(); };
+  CheckSiteTable("drift", sites.drift.has_value(),
+                 trend.table || std::ranges::any_of(trend.parts, has_table));
   CheckSiteTable("prior_mean", sites.prior_mean.has_value(), data.prior_mean.array.has_value());
   CheckColumn("site_scale", sites.scale, rows, "site");
   CheckColumn("site_prior_mean", sites.prior_mean, rows, "site");
@@ -287,7 +365,7 @@ SpaceTime SpaceTime::Of(Prior time, Prior space) {
 
 // NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
 Index Prior::size() const {
-  if (factors()) return factors()->time->size() * factors()->space->size();
+  if (factors()) return (factors()->pairs ? 1 : factors()->time->size()) * factors()->space->size();
   if (parts()) {
     if (parts()->is_sum()) return parts()->members.empty() ? 0 : parts()->members.front()->size();
     Index sum = 0;
@@ -327,11 +405,15 @@ void RequireOrdinary(const Prior& prior, std::string_view who) {
   }
 }
 
-void RequireSpaceOnly(const Prior& prior, std::string_view what) {
-  RequireIn("time", prior.factors() == nullptr,
-            "given; {} takes no space-time prior, so give time as one more coordinate, with a "
-            "length of its own",
-            what);
+void CheckSiteColumns(const Sites& sites, const Prior& term, std::string_view points) {
+  const Index axes = SpaceOf(term).field()->dimension();
+  const SpaceTime* factors = term.factors();
+  RequireIn("sites", sites.points.columns == axes + (factors != nullptr ? 1 : 0),
+            "{} columns; they must have the dimension of the {}, {}{}", sites.points.columns,
+            points, axes,
+            factors == nullptr ? ""
+                               : (factors->variables.empty() ? ", and one more for the time"
+                                                             : ", and one more for the variable"));
 }
 
 Error OfTimeFactor(const Error& error) {
@@ -340,21 +422,16 @@ Error OfTimeFactor(const Error& error) {
   return {error.code(), error.detail(), {fmt::format("time_{}", field)}};
 }
 
-// NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
 Prior Checked(Prior prior, double default_tolerance) {
-  prior.tolerance = GivenTolerance(prior);
-  if (prior.tolerance == 0) prior.tolerance = default_tolerance;
-  CheckTolerance(prior.tolerance);
-  RequireIn("multiple", std::isfinite(prior.multiple) && prior.multiple >= 0,
-            "{}; it must be finite and at least 0", prior.multiple);
-  if (prior.parts()) return CheckedParts(std::move(prior));
-  if (prior.factors()) {
-    prior.source = CheckedFactors(*prior.factors(), prior);
-  } else {
-    CheckSource(prior);
+  return WithZonesChecked(CheckedWithin(std::move(prior), default_tolerance));
+}
+
+void CheckLabels(std::string_view field, const Array& labels, const std::set<double>& known) {
+  for (Index row = 0; const double label : labels.AsVector()) {
+    ++row;
+    RequireIn(field, !std::isnan(label) && known.contains(label),
+              "{} in row {}, a zone without a kernel; give each zone one", label, row);
   }
-  CheckColumn("scale", prior.scale, prior.size(), UnknownUnit(prior));
-  return prior;
 }
 
 std::string UnknownUnit(const Prior& prior) {
@@ -364,7 +441,12 @@ std::string UnknownUnit(const Prior& prior) {
   }
   if (!sizes.empty()) return fmt::format("unknown ({})", fmt::join(sizes, ", "));
   const SpaceTime* factors = Located(prior).factors();
-  if (factors == nullptr) return "unknown";
+  if (factors == nullptr || factors->pairs) return "unknown";
+  if (!factors->variables.empty()) {
+    return fmt::format(
+        "unknown ({} variables and {} points; unknown number = variable * points + point)",
+        factors->time->size(), factors->space->size());
+  }
   return fmt::format("unknown ({} times and {} points; unknown number = time * points + point)",
                      factors->time->size(), factors->space->size());
 }

@@ -1,10 +1,12 @@
 #pragma once
 
+#include <set>
+
 #include "core/base/error.h"
 #include "core/model/parts.h"
 #include "hcov/detail/model.h"
 
-// The checks that need no look at the values in arrays: all shapes agree.
+// The checks that come before any job: all shapes agree, and every point is in a zone.
 
 namespace hcov {
 
@@ -51,8 +53,11 @@ int DimensionOfDistances(const Field& field);
 bool HasPriorVariance(const Prior& prior);
 /// Refuses one that has none. `who` reads "modes need".
 void RequireOrdinary(const Prior& prior, std::string_view who);
-/// Refuses a space-time prior. `what` reads "kriging".
-void RequireSpaceOnly(const Prior& prior, std::string_view what);
+
+/// For a term with a kernel in space, whose `points` are called so.
+void CheckSiteColumns(const Sites& sites, const Prior& term, std::string_view points);
+/// Refuses a label that no zone has.
+void CheckLabels(std::string_view field, const Array& labels, const std::set<double>& known);
 
 /// Runs `work` on the covariance of the noise, so that its errors name the noise.
 template <typename Work>

@@ -9,8 +9,9 @@ namespace hcov {
 
 void WithDenseFallback(Resources& resources, const Prior& model, Index rows,
                        const std::function<void(const Prior&)>& compute) {
-  if (model.method != Method::kAuto || !(model.field() || model.parts()) || rows > kLargestDense ||
-      !resources.Fits(1.2 * InverseBytes(Inverse::kDense, rows, 0))) {
+  if (model.method != Method::kAuto ||
+      !(model.field() || model.parts() || (model.factors() && rows != model.size())) ||
+      rows > kLargestDense || !resources.Fits(1.2 * InverseBytes(Inverse::kDense, rows, 0))) {
     compute(model);
     return;
   }

@@ -40,7 +40,14 @@ Drift Drift::Constant(Index size) {
 }
 
 Drift Drift::Polynomial(const Points& points, int degree) {
-  return NamedPolynomial(ContinuousCoordinates(points), AxisNames(points), degree);
+  Matrix coordinates = ContinuousCoordinates(points);
+  std::vector<std::string> names = AxisNames(points);
+  if (points.marks().times.size() > 0) {
+    coordinates.conservativeResize(Eigen::NoChange, points.dimension() + 1);
+    coordinates.rightCols(1) = points.marks().times;
+    names.emplace_back("t");
+  }
+  return NamedPolynomial(coordinates, names, degree);
 }
 
 Drift Drift::Polynomial(const Points& points, const Vector& times, int degree) {
@@ -113,11 +120,11 @@ Drift Drift::Table(Matrix columns) {
   return {std::move(columns), std::move(to_user), std::move(names)};
 }
 
-void Drift::AddPart(const std::string& name, Index first, const Drift& part) {
+void Drift::AddPart(const std::string& name, IndexSpan unknowns, const Drift& part) {
   const Index added = part.terms();
   const Index all = terms() + added;
   basis_.conservativeResizeLike(Matrix::Zero(basis_.rows(), all));
-  basis_.block(first, all - added, part.basis_.rows(), added) = part.basis_;
+  basis_.rightCols(added)(unknowns, Eigen::all) = part.basis_;
   to_user_.conservativeResizeLike(Matrix::Zero(all, all));
   to_user_.bottomRightCorner(added, added) = part.to_user_;
   for (const std::string& term : part.names_) names_.push_back(fmt::format("{}.{}", name, term));

@@ -25,8 +25,8 @@ struct Ordered {
 // From coarse to fine, so that some links are long.
 Ordered ByDistance(const PriorSource& prior, Index count) {
   const Cached<Points> points = prior.GetPoints();
-  const NeighbourSearch search(
-      KernelEvaluator(prior.model().field()->kernel, *points.value).ToFrame(points->positions()));
+  const KernelEvaluator kernel(prior.model().field()->kernel, *points.value);
+  const NeighbourSearch search(kernel.ToFrame(*points.value).leftCols(kernel.dimension()));
   std::vector<NeighbourSearch::Group> groups = search.Groups(1);
   std::ranges::stable_sort(groups, std::greater<>(), &NeighbourSearch::Group::stride);
   Ordered ordered = {Indices(points->size()), Links(points->size())};

@@ -104,9 +104,7 @@ SparseMatrix SparseNoise(Resources& resources, const NoiseModel& noise) {
     const SparseMatrix own =
         dense != nullptr ? SparseMatrix(dense->ToMatrix().sparseView())
                          : *ToSparse(resources, "noise", std::get<SparseArray>(leaf.prior.source));
-    Indices places = AllIndices(leaf.size());
-    for (Index& place : places) place += leaf.first;
-    SparseMatrix placed = Selection(places, rows);
+    SparseMatrix placed = Selection(Consecutive(leaf.first, leaf.size()), rows);
     if (leaf.prior.scale) placed = leaf.prior.scale->AsVector().asDiagonal() * placed;
     sum += leaf.prior.multiple * SparseMatrix(SparseMatrix(placed.transpose()) * (own * placed));
   }

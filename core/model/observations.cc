@@ -3,6 +3,7 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
+#include "core/model/variables.h"
 
 namespace hcov {
 namespace {
@@ -30,16 +31,18 @@ Indices PresentObservations(ConstVectorRef observations) {
   return present;
 }
 
-Observations::Observations(Resources& resources, const Data& data, Index rows, Index unknowns)
+Observations::Observations(Resources& resources, const Data& data, Index rows, const Prior& prior)
     : has_values_(data.observations.has_value()),
       values_(data.observations ? data.observations->AsVector()
                                 : Eigen::Map<const Vector>(nullptr, 0)),
       present_(has_values_ ? PresentObservations(values_) : AllBut(data.missing_rows, rows)),
-      prior_mean_(SpreadOut(data.prior_mean, unknowns, storage_)) {
+      prior_mean_(SpreadOut(data.prior_mean, prior.size(), storage_)) {
   RequireIn("missing_rows", !has_values_ || data.missing_rows.empty(),
             "given with observations, in which NaN marks the missing ones");
   RequireFinite("prior_mean", prior_mean_);
-  if (const Index missing = rows - std::ssize(present_); has_values_ && missing > 0) {
+  // Few sites have all of several variables.
+  if (const Index missing = rows - std::ssize(present_);
+      has_values_ && missing > 0 && VariablesOf(prior).empty()) {
     resources.Warn(fmt::format("observations: dropped {} of {} as missing", missing, rows));
   }
 }

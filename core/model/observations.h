@@ -9,7 +9,7 @@ namespace hcov {
 class Observations {
  public:
   /// Warns of those that are missing, which then count for nothing. `rows` is their number.
-  Observations(Resources& resources, const Data& data, Index rows, Index unknowns);
+  Observations(Resources& resources, const Data& data, Index rows, const Prior& prior);
   Observations(const Observations&) = delete;
   Observations& operator=(const Observations&) = delete;
 

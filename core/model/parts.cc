@@ -8,27 +8,14 @@
 
 #include "core/base/cached.h"
 #include "core/base/validate.h"
+#include "core/model/fields.h"
 
 namespace hcov {
 namespace {
 
-bool AreSame(const Array& a, const Array& b) {
-  if (a.rows != b.rows || a.columns != b.columns) return false;
-  return a.row_major == b.row_major ? a.raw.bytes == b.raw.bytes : a.ToMatrix() == b.ToMatrix();
-}
-
-bool HaveSamePoints(const Field& a, const Field& b) {
-  if (a.system != b.system || a.locations.index() != b.locations.index()) return false;
-  if (a.grid() == nullptr)
-    return AreSame(std::get<Array>(a.locations), std::get<Array>(b.locations));
-  return std::ranges::equal(a.grid()->axes(), b.grid()->axes(), [](const auto& x, const auto& y) {
-    return x.lower == y.lower && x.upper == y.upper && x.cells == y.cells;
-  });
-}
-
 // How much a prior tells of where its unknowns are.
 int Detail(const Prior& prior) {
-  if (prior.factors() != nullptr) return 3;
+  if (prior.factors() != nullptr || (prior.field() && prior.field()->has_levels())) return 3;
   return prior.field() == nullptr ? 0 : (prior.field()->grid() != nullptr ? 2 : 1);
 }
 
@@ -57,6 +44,12 @@ Prior TakeTerms(Prior prior, std::span<const FittedTerm>& terms) {
     Prior time = *factors->time;
     Prior space = *factors->space;
     Reword("time kernel", term.time_kernel, time);
+    if (term.coregionalization.size() > 0) {
+      RequireIn("fitted", std::ssize(factors->variables) == term.coregionalization.rows(),
+                "a term with a matrix for {} variables; each must have the form of the model's own",
+                term.coregionalization.rows());
+      time.source = Array(term.coregionalization);
+    }
     Reword("kernel", term.kernel, space);
     factors->time = Share(std::move(time));
     factors->space = Share(std::move(space));
@@ -84,6 +77,12 @@ Parts Parts::Blocks(std::vector<std::pair<std::string, Prior>> parts) {
 }
 
 std::string Parts::NameOf(std::size_t member) const {
+  const bool is_there = member < members.size() && members[member] &&
+                        !(members[member]->factors() && !members[member]->factors()->space);
+  if (const Zone* zone = is_there ? ZoneOf(*members[member]) : nullptr;
+      is_sum() && zone != nullptr && !zone->name.empty()) {
+    return fmt::format("zone '{}'", zone->name);
+  }
   return is_sum() ? fmt::format("term {}", member + 1) : fmt::format("part '{}'", names[member]);
 }
 
@@ -190,37 +189,6 @@ Member FindPart(std::string_view field, const Prior& whole, const std::string& n
   RequireIn(field, !names.empty(), "given for the part '{}', but the prior has no parts", name);
   FailIn(field, ErrorCode::kInvalidArgument, "the prior has no part '{}'; its parts are '{}'", name,
          fmt::join(names, "', '"));
-}
-
-Kernel KernelOf(const Kernel::Product& product) {
-  Kernel kernel = product.front();
-  for (const Term& term : std::span(product).subspan(1)) kernel = kernel * term;
-  return kernel;
-}
-
-std::optional<Prior> AsOneKernel(const Prior& prior) {
-  if (prior.field() != nullptr && prior.multiple == 1) return prior;
-  const std::vector<Member> leaves = LeavesOf(prior);
-  Prior one = leaves.front().prior;
-  std::optional<Kernel> sum;
-  for (const Member& leaf : leaves) {
-    const Prior& term = leaf.prior;
-    const bool joins = term.field() != nullptr && leaf.blocks.empty() &&
-                       HaveSamePoints(*term.field(), *one.field()) &&
-                       term.scale.has_value() == one.scale.has_value() &&
-                       (!term.scale || AreSame(*term.scale, *one.scale));
-    if (!joins) return std::nullopt;
-    if (term.method != one.method) one.method = Method::kAuto;
-    for (Kernel::Product product : term.field()->kernel.products()) {
-      product.front().variance *= term.multiple;
-      sum = sum ? *sum + KernelOf(product) : KernelOf(product);
-    }
-  }
-  auto& field = std::get<Field>(one.source);
-  field.kernel = sum.value();
-  field.expression.clear();
-  one.multiple = 1;
-  return one;
 }
 
 Prior AsPrior(const NoiseModel& noise, Index rows) {

@@ -55,10 +55,6 @@ Member FindPart(std::string_view field, const Prior& whole, const std::string& n
 /// The prior that says where and when the unknowns are: itself, or a term of a sum.
 const Prior& Located(const Prior& prior);
 
-Kernel KernelOf(const Kernel::Product& product);
-/// A kernel, or a sum of kernels with the same points and scale, as one without a multiple.
-std::optional<Prior> AsOneKernel(const Prior& prior);
-
 /// The multiple times the overall variance of each kernel. For a prior without parts.
 double OverallVariance(const Prior& model);
 /// The same prior, less that factor.

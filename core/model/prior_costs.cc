@@ -37,6 +37,11 @@ OperatorCost CostOfPrior(const PriorParts& prior, double tolerance) {
     }
     return sum;
   }
+  if (prior.model().field() && prior.model().field()->zone) {
+    return CostOfPrior(
+        PriorParts(PriorSource(prior.resources(), prior.pieces().front().prior), 0, prior.method()),
+        tolerance);
+  }
   const SpaceTime* factors = prior.model().factors();
   if (factors == nullptr) return CostOfFactor(prior, prior.method(), tolerance);
   OperatorCost cost =

@@ -7,8 +7,10 @@
 #include "core/model/checks.h"
 #include "core/operator/blocks.h"
 #include "core/operator/build.h"
+#include "core/operator/entries.h"
 #include "core/operator/footprint.h"
 #include "core/operator/kronecker.h"
+#include "core/operator/picked.h"
 #include "core/operator/serialize.h"
 #include "core/operator/sparse_matrix.h"
 #include "core/operator/sum.h"
@@ -23,6 +25,13 @@ constexpr double kKroneckerBytesPerUnknown = 160;
 
 std::string DescribeOperator(Index size, Method method) {
   return fmt::format("model: {} unknowns with method {}", size, MethodName(method));
+}
+
+Method LeadingMethod(const std::vector<std::shared_ptr<const PriorParts>>& parts) {
+  const auto standing = [](const auto& part) {
+    return std::pair(!IsExact(part->method()), part->model().size());
+  };
+  return std::ranges::max(parts, {}, standing)->method();
 }
 
 }  // namespace
@@ -40,14 +49,18 @@ PriorParts::PriorParts(const PriorSource& source, Index measurements, Method met
   if (const SpaceTime* factors = model().factors()) {
     AddFactors(*factors, measurements, method);
   } else if (model().field()) {
-    method_ = method == Method::kAuto ? ResolveMethod(measurements) : method;
+    const bool chooses = method == Method::kAuto && !model().field()->zone;
+    method_ = chooses ? ResolveMethod(measurements) : method;
+    AddPieces(measurements, method_);
     few_products_ = !is_factor && measurements > 0 && method_ == Method::kH2 &&
                     model().size() > kLargestSharedOperator;
   }
-  is_exact_ = IsExact(method_) && (!time_ || IsExact(time_->method_));
+  is_exact_ = is_exact_ && (space_ ? space_->is_exact_ && time_->is_exact_ : IsExact(method_));
   format_key_ = space_ ? MakeKey("factor formats", time_->key_, space_->key_)
                        : MakeKey("format", source_key(), MethodName(method_), few_products_,
                                  model().leaf_size);
+  for (const auto& piece : of_pieces_)
+    format_key_ = MakeKey("format of piece", format_key_, piece->key_);
   key_ = MakeKey("prior", matrix_key(), format_key_);
 }
 
@@ -74,11 +87,17 @@ void PriorParts::AddMembers(Index measurements, Method method) {
     format_key_ = MakeKey("format of part", format_key_, members_.back()->key_);
     is_exact_ = is_exact_ && members_.back()->is_exact_;
   }
-  const auto standing = [](const auto& member) {
-    return std::pair(!IsExact(member->method_), member->model().size());
-  };
-  method_ = std::ranges::max(members_, {}, standing)->method_;
+  method_ = LeadingMethod(members_);
   key_ = MakeKey("prior", matrix_key(), format_key_);
+}
+
+void PriorParts::AddPieces(Index measurements, Method method) {
+  pieces_ = PiecesOf(*this, method);
+  for (const Piece& piece : pieces()) {
+    of_pieces_.push_back(Share(PriorParts(resources(), piece.prior, measurements)));
+    is_exact_ = is_exact_ && of_pieces_.back()->is_exact_;
+  }
+  if (!of_pieces_.empty()) method_ = LeadingMethod(of_pieces_);
 }
 
 std::vector<PriorParts::Leaf> PriorParts::Leaves() const {
@@ -117,10 +136,10 @@ std::vector<double> PriorParts::Decades(double tolerance) const {
 }
 
 std::vector<Key> PriorParts::CostlyKeys(double decade) const {
-  if (!space_) return {OperatorKey(decade)};
+  if (!space_ && of_pieces_.empty()) return {OperatorKey(decade)};
   std::vector<Key> keys;
-  for (const PriorParts* factor : {time_.get(), space_.get()}) {
-    if (!factor->is_exact()) keys.push_back(factor->OperatorKey(decade));
+  for (const auto& part : space_ ? std::vector{time_, space_} : of_pieces_) {
+    if (!part->is_exact()) std::ranges::copy(part->CostlyKeys(decade), std::back_inserter(keys));
   }
   return keys;
 }
@@ -221,6 +240,30 @@ Cached<Covariance> PriorParts::GetKronecker(double decade) const {
   });
 }
 
+Cached<Covariance> PriorParts::GetPieces(double decade) const {
+  MarkUsed(decade);
+  return resources().Derive<Covariance>(OperatorKey(decade), [&] {
+    std::vector<std::shared_ptr<const Covariance>> operators;
+    std::size_t own = 0;
+    std::size_t inherited = 0;
+    for (const Piece& piece : pieces()) {
+      const PriorParts& parts = *of_pieces_[operators.size()];
+      const Cached<Covariance> inner = parts.GetCovariance(parts.is_exact() ? 0 : decade);
+      const Lease room =
+          resources().Reserve(DescribeOperator(model().size(), method_),
+                              8 * static_cast<double>(12 * model().size() + inner->size()));
+      own += operators.emplace_back(PickedCovariance(inner.value, piece.picks))->bytes();
+      inherited += inner.total_bytes();
+    }
+    if (operators.size() == 1) return Hold(operators.front(), inherited);
+    // The kernel gives exact entries faster than its pieces do.
+    const auto entries = std::make_shared<const KernelEntries>(
+        *GetPoints().value, model().field()->kernel.Normalized());
+    return Cached<Covariance>{SumOfShared(std::move(operators), entries), own + entries->bytes(),
+                              inherited};
+  });
+}
+
 Cached<Covariance> PriorParts::GetJoined(double decade) const {
   Key key = MakeKey("joined operator", key_);
   for (const Leaf& leaf : Leaves()) key = MakeKey("decade", key, leaf.prior->DecadeWithin(decade));
@@ -243,6 +286,7 @@ Cached<Covariance> PriorParts::GetJoined(double decade) const {
 
 Cached<Covariance> PriorParts::GetUnscaled(double decade) const {
   if (space_) return GetKronecker(decade);
+  if (!of_pieces_.empty()) return GetPieces(decade);
   return resources().Get<Covariance>(OperatorKey(decade), Describe("operator", "", decade), [&] {
     return Hold(model().field() ? MakeFromKernel(decade) : MakeFromMatrix());
   });

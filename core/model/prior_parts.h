@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "core/model/parts.h"
+#include "core/model/pieces.h"
 #include "core/model/prior_source.h"
 #include "core/operator/measurement_matrix.h"
 #include "hcov/detail/covariance.h"
@@ -32,6 +33,11 @@ class PriorParts : public PriorSource {
   double DecadeWithin(double decade) const;
   /// For a leaf: the same formats, less the overall variance.
   PriorParts WithUnitVariance() const;
+
+  /// None, unless the operator is made of them.
+  std::span<const Piece> pieces() const {
+    return pieces_ ? *pieces_.value : std::span<const Piece>();
+  }
 
   /// For a space-time prior, that of E; for several parts, that of the one that counts most.
   Method method() const { return method_; }
@@ -68,6 +74,7 @@ class PriorParts : public PriorSource {
  private:
   void AddFactors(const SpaceTime& factors, Index measurements, Method method);
   void AddMembers(Index measurements, Method method);
+  void AddPieces(Index measurements, Method method);
   Method ResolveMethod(Index measurements) const;
   /// The keys of the operators that are worth waiting for: its own, or its compressed factors'.
   std::vector<Key> CostlyKeys(double decade) const;
@@ -77,12 +84,15 @@ class PriorParts : public PriorSource {
   std::shared_ptr<const Covariance> MakeFromKernel(double decade) const;
   std::shared_ptr<const Covariance> MakeFromMatrix() const;
   Cached<Covariance> GetKronecker(double decade) const;
+  Cached<Covariance> GetPieces(double decade) const;
   Cached<Covariance> GetJoined(double decade) const;
   Cached<Covariance> GetUnscaled(double decade) const;
 
   std::shared_ptr<const PriorParts> time_;
   std::shared_ptr<const PriorParts> space_;
   std::vector<std::shared_ptr<const PriorParts>> members_;
+  Cached<std::vector<Piece>> pieces_;
+  std::vector<std::shared_ptr<const PriorParts>> of_pieces_;
   mutable std::map<double, double> decades_within_;
   Index measurements_;
   Method asked_;

@@ -6,6 +6,7 @@
 #include "core/kernel/evaluator.h"
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
+#include "core/model/fields.h"
 #include "core/model/keys.h"
 #include "core/model/parts.h"
 #include "core/operator/build.h"
@@ -37,7 +38,7 @@ PriorSource::PriorSource(Resources& resources, Prior model)
   const auto& [source, scale, method, tolerance, leaf_size, multiple] = model_;
   double variance = multiple;
   if (const auto* factors = std::get_if<SpaceTime>(&source)) {
-    const auto& [of_time, of_space, times] = *factors;
+    const auto& [of_time, of_space, times, variables, pairs] = *factors;
     if (times) RequireFinite("times", times->AsVector());
     const PriorSource time(resources, *of_time);
     const PriorSource space(resources, *of_space);
@@ -46,13 +47,32 @@ PriorSource::PriorSource(Resources& resources, Prior model)
     // With an explicit D the times still count, through the drift.
     source_key_ =
         MakeKey("kronecker", time.matrix_key_, space.matrix_key_, KeyOf(resources, times));
+    if (pairs) source_key_ = MakeKey("paired", source_key_, KeyOf(resources, pairs));
+    if (!variables.empty()) {
+      description_ = fmt::format("{} for {} variables", space.description_, variables.size());
+    }
+    for (const std::string& name : variables) source_key_ = MakeKey("variable", source_key_, name);
   } else if (const auto* field = std::get_if<Field>(&source)) {
-    const auto& [locations, kernel, system, expression] = *field;
+    const auto& [locations, kernel, system, expression, lengths, angles, zone, levels] = *field;
     points_key_ = MakeKey(
         "points", static_cast<int>(system),
         field->grid() ? KeyOf(*field->grid()) : KeyOf(resources, std::get<Array>(locations)));
     description_ = kernel.Normalized().ToString();
+    if (field->varies() || field->has_levels()) {
+      // The kernel supplies what the tables leave out, and the deviations are in the scale.
+      const auto& [times, classes, variables, deviations] = levels;
+      points_key_ = MakeKey("marks", points_key_, KeyOf(resources, lengths),
+                            KeyOf(resources, angles), KeyOf(resources, times),
+                            KeyOf(resources, classes), field->varies() ? description_ : "");
+      for (const std::string& name : variables)
+        points_key_ = MakeKey("variable", points_key_, name);
+    }
     source_key_ = MakeKey("kernel", points_key_, description_);
+    if (zone)
+      source_key_ = MakeKey("zone", source_key_, KeyOf(resources, zone->labels), zone->label);
+    if (field->varies()) description_ += ", varying with place";
+    if (levels.classes)
+      description_ = fmt::format("{} terms between classes", kernel.products().size());
     variance *= kernel.OverallVariance();
   } else if (const auto* parts = std::get_if<Parts>(&source)) {
     const auto& [members, names] = *parts;
@@ -83,7 +103,8 @@ EntryInfo PriorSource::Describe(std::string kind, std::string_view detail, Metho
 
 double PriorSource::PointsBytes() const {
   const auto dimension = static_cast<double>(model_.field()->dimension());
-  return 8 * (static_cast<double>(model_.size()) + dimension) * (2 * dimension + 3);
+  const double marks = (model_.field()->varies() ? 21 : 0) + (model_.field()->has_levels() ? 6 : 0);
+  return 8 * (static_cast<double>(model_.size()) + dimension) * (2 * dimension + 3 + marks);
 }
 
 Cached<Points> PriorSource::GetPoints() const {
@@ -92,9 +113,7 @@ Cached<Points> PriorSource::GetPoints() const {
     const Lease room = resources_->Reserve(
         fmt::format("model: {} points in {} dimensions", field.size(), field.dimension()),
         PointsBytes());
-    return Hold(Share(field.grid()
-                          ? Points(*field.grid(), field.system)
-                          : Points(std::get<Array>(field.locations).ToMatrix(), field.system)));
+    return Hold(Share(PointsOf(field)));
   });
 }
 

@@ -6,91 +6,17 @@
 #include "core/model/arrays.h"
 #include "core/model/checks.h"
 #include "core/model/measurements.h"
+#include "core/model/one_kernel.h"
 #include "core/model/parts.h"
-#include "core/operator/build.h"
-#include "hcov/detail/points.h"
+#include "core/model/site_prior.h"
+#include "core/model/variables.h"
 
 namespace hcov {
 namespace {
 
-// Puts sites into each term of a prior, or of one of its parts.
-class Extender {
- public:
-  Extender(const Sites& sites, bool keeps_unknowns) : sites_(sites), keeps_(keeps_unknowns) {
-    RequireIn("sites", sites.points.rows > 0, "0 by {} values; there must be at least one site",
-              sites.points.columns);
-    if (sites.scale) scales_ = sites.scale->ToMatrix();
-  }
-
-  Prior Extend(const Prior& whole, const std::string& part) {
-    Prior extended = Visit(whole, part);
-    RequireIn("site_scale", used_ == scales_.cols(),
-              "{} columns; it must have one for each term that has a scale, {}", scales_.cols(),
-              used_);
-    return extended;
-  }
-
- private:
-  // NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
-  Prior Visit(Prior prior, const std::string& part) {
-    if (keeps_ && prior.method == Method::kFft) prior.method = Method::kAuto;
-    auto* parts = std::get_if<Parts>(&prior.source);
-    if (parts == nullptr || !parts->is_sum()) FindPart("sites", prior, part);
-    if (parts == nullptr) return AddTo(std::move(prior));
-    RequireIn("sites", parts->is_sum() || !part.empty(),
-              "given for a prior of several parts; name the part that they measure");
-    for (std::size_t i = 0; i < parts->members.size(); ++i) {
-      if (!parts->is_sum() && parts->names[i] != part) continue;
-      const Member named = {.prior = {}, .path = {parts->NameOf(i)}};
-      parts->members[i] = Share(
-          named.Blamed([&] { return Visit(*parts->members[i], parts->is_sum() ? part : ""); }));
-    }
-    return prior;
-  }
-
-  Prior AddTo(Prior term) {
-    RequireSpaceOnly(term, "a survey of sites");
-    auto* field = std::get_if<Field>(&term.source);
-    RequireIn("covariance", field != nullptr,
-              "an explicit matrix says nothing of the sites; they need a kernel");
-    RequireIn("sites", sites_.points.columns == field->dimension(),
-              "{} columns; they must have the dimension of the unknowns, {}", sites_.points.columns,
-              field->dimension());
-    const Matrix places = sites_.points.ToMatrix();
-    Renaming("points", "sites", [&] { const Points checked(places, field->system); });
-    const Matrix own =
-        field->grid() ? field->grid()->Centres() : std::get<Array>(field->locations).ToMatrix();
-    field->locations = Array(keeps_ ? Stack(own, places) : places);
-    if (!term.scale) return term;
-    RequireIn("site_scale", used_ < scales_.cols(),
-              "not given; the sites need a column for each term that has a scale");
-    const Vector scale = scales_.col(used_++);
-    Renaming("scale", "site_scale", [&] { CheckScale(scale, places.rows()); });
-    term.scale = Array(keeps_ ? Stack(term.scale->AsVector(), scale) : Matrix(scale));
-    return term;
-  }
-
-  const Sites& sites_;
-  const bool keeps_;
-  Matrix scales_;
-  Index used_ = 0;
-};
-
 Array Inserted(const Array& table, Index row, const Matrix& rows) {
   const Matrix values = table.ToMatrix();
   return Stack(Stack(values.topRows(row), rows), values.bottomRows(values.rows() - row));
-}
-
-Matrix DriftAt(const Sites& sites, const Array& table) {
-  RequireIn("site_drift",
-            sites.drift && sites.drift->rows == sites.points.rows &&
-                sites.drift->columns == table.columns,
-            "not given, or of another shape; where the drift is a table, it must have a row per "
-            "site, {}, and that table's columns, {}",
-            sites.points.rows, table.columns);
-  Matrix drift = sites.drift.value().ToMatrix();
-  RequireFinite("site_drift", drift);
-  return drift;
 }
 
 // `around` is that of the unknowns which the sites lie among.
@@ -110,11 +36,12 @@ void ExtendTables(const Joint::Piece& piece, const Member& part, Index size, Tre
                   Values& mean) {
   const auto& sites = std::get<Sites>(piece.measurement);
   const Index end = part.first + part.size();
+  const bool has_variables = piece.part.empty() && !VariablesOf(part.prior).empty();
   bool has_table = drift.table.has_value();
   if (drift.table) drift.table = Inserted(*drift.table, end, DriftAt(sites, *drift.table));
   for (auto& [name, degree, table] : drift.parts) {
-    if (name != piece.part || !table) continue;
-    table = Inserted(*table, part.size(), DriftAt(sites, *table));
+    if (!table || !(name == piece.part || has_variables)) continue;
+    table = Inserted(*table, part.size(), DriftAt(sites, *table, has_variables));
     has_table = true;
   }
   RequireIn("site_drift", has_table || !sites.drift,
@@ -129,6 +56,7 @@ void ExtendTables(const Joint::Piece& piece, const Member& part, Index size, Tre
 SitesAsUnknowns::SitesAsUnknowns(Resources& resources, Prior model, const Survey& given,
                                  Data given_data)
     : prior(std::move(model)),
+      paired(prior),
       survey(given),
       data(std::move(given_data)),
       kept(AllIndices(prior.size())) {
@@ -138,14 +66,16 @@ SitesAsUnknowns::SitesAsUnknowns(Resources& resources, Prior model, const Survey
   Indices rows;
   Indices columns;
   Index row = 0;
+  if (const auto trends = TrendsOfVariables(given.drift, prior); !trends.empty())
+    survey.drift.parts = trends;
   for (const auto& pieces : std::get<Joint>(given.measurement).surveys) {
     const Index count = RowsOf(pieces.front());
     for (const Joint::Piece& piece : pieces) {
       const auto* sites = std::get_if<Sites>(&piece.measurement);
       if (sites == nullptr) continue;
-      const Member part = FindPart("sites", prior, piece.part);
-      const Index size = prior.size();
-      prior = Extender(*sites, /*keeps_unknowns=*/true).Extend(prior, piece.part);
+      const Member part = FindPart("sites", paired, piece.part);
+      const Index size = paired.size();
+      paired = PriorWithSites(resources, paired, piece.part, *sites);
       part.Blamed([&] { ExtendTables(piece, part, size, survey.drift, data.prior_mean); });
       const Index end = part.first + part.size();
       for (Indices* earlier : {&kept, &columns}) {
@@ -158,6 +88,7 @@ SitesAsUnknowns::SitesAsUnknowns(Resources& resources, Prior model, const Survey
     }
     row += count;
   }
+  prior = Lowered(paired);
   const Lease room = resources.Reserve(fmt::format("operator: {} rows", row),
                                        4 * static_cast<double>(others.bytes));
   const SparseMatrix picks =
@@ -166,9 +97,12 @@ SitesAsUnknowns::SitesAsUnknowns(Resources& resources, Prior model, const Survey
       SparseMatrix(SparseMatrix(*others.value * Selection(kept, prior.size())) + picks));
 }
 
-void MoveToSites(Prior& prior, Survey& survey, Data& data) {
+void MoveToSites(Resources& resources, Prior& prior, Survey& survey, Data& data) {
   const Sites sites = std::get<Sites>(std::exchange(survey.measurement, {}));
-  prior = Extender(sites, /*keeps_unknowns=*/false).Extend(prior, "");
+  prior = PriorAtSites(resources, prior, sites);
+  for (Trend::OfPart& own : survey.drift.parts) {
+    if (own.table) own.table = DriftAt(sites, *own.table, /*may_be_wider=*/true);
+  }
   if (survey.drift.table) survey.drift.table = DriftAt(sites, *survey.drift.table);
   if (data.prior_mean.array || sites.prior_mean) {
     const Array given =

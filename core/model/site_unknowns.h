@@ -11,12 +11,14 @@ struct SitesAsUnknowns {
   SitesAsUnknowns(Resources& resources, Prior model, const Survey& given, Data given_data);
 
   Prior prior;
+  Prior paired;  ///< The same, with the factors that a fit needs.
   Survey survey;
   Data data;
   Indices kept;  ///< Where each of the original unknowns now is.
 };
 
-/// The same, but the sites of a survey that has nothing else take the place of the unknowns.
-void MoveToSites(Prior& prior, Survey& survey, Data& data);
+/// The same, but the sites of a survey that has nothing else take the place of the unknowns. The
+/// prior comes back paired.
+void MoveToSites(Resources& resources, Prior& prior, Survey& survey, Data& data);
 
 }  // namespace hcov

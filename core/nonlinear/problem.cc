@@ -49,7 +49,7 @@ NonlinearProblem::NonlinearProblem(Resources& request, const Prior& checked,
       model(checked),
       survey(given),
       map(model, options.transforms),
-      observations(resources, data, data.observations.value().rows, size()),
+      observations(resources, data, data.observations.value().rows, model),
       prior_mean(observations.prior_mean().size() > 0 ? Vector(observations.prior_mean())
                                                       : Vector::Zero(size())),
       weights(resources, survey.noise, rows(), observations.present()),

@@ -33,9 +33,8 @@ std::shared_ptr<const Covariance> BuildCompressed(
   const auto tree = std::make_shared<const ClusterTree>(
       nested && options.leaf_size == 0
           ? NestedTree(*entries, method, options.tolerance, context)
-          : ClusterTree(entries->frame_points(),
-                        options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
-                        context));
+          : entries->Tree(options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
+                          context));
   const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
                                options.few_products};
   const double row_norm = entries->TypicalRowNorm();
@@ -80,7 +79,7 @@ std::shared_ptr<const Covariance> BuildFormat(const Points& points, const Kernel
   const auto entries = std::make_shared<const KernelEntries>(points, kernel);
   const Method method = options.method;
   if (!IsExact(method)) {
-    const std::vector<Kernel> shapes = SplitByShape(kernel, entries->evaluator().dimension());
+    const std::vector<Kernel> shapes = SplitByShape(kernel, points);
     if (shapes.size() == 1)
       return BuildCompressed(entries, KinksOf(kernel, points), method, options, context);
     // No one tree suits terms of different anisotropy.

@@ -103,9 +103,9 @@ KernelEntries::KernelEntries(const Points& points, const Kernel& kernel)
     : evaluator_(kernel, points),
       exact_(evaluator_.is_exact() ? evaluator_ : KernelEvaluator::Exact(kernel, points)) {
   const std::optional<Points> merged = MergeSamePlaces(points, kernel);
-  const Matrix& positions = merged ? merged->positions() : points.positions();
-  frame_points_ = evaluator_.ToFrame(positions);
-  if (!evaluator_.is_exact()) exact_points_ = exact_.ToFrame(positions);
+  const Points& placed = merged ? *merged : points;
+  frame_points_ = evaluator_.ToFrame(placed);
+  if (!evaluator_.is_exact()) exact_points_ = exact_.ToFrame(placed);
 }
 
 RowMatrix KernelEntries::Block(IndexSpan rows, IndexSpan columns) const {

@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "core/geometry/cluster_tree.h"
 #include "core/kernel/evaluator.h"
 #include "hcov/detail/context.h"
 #include "hcov/detail/matrix.h"
@@ -46,6 +47,11 @@ class KernelEntries final : public Entries {
   const KernelEvaluator& evaluator() const { return evaluator_; }
   /// The points in the evaluator's frame, in the caller's order.
   const Matrix& frame_points() const { return frame_points_; }
+  /// The same without their marks.
+  ConstMatrixRef places() const { return frame_points_.leftCols(evaluator_.dimension()); }
+  ClusterTree Tree(Index leaf_size, const Context& context = {}) const {
+    return {frame_points_, leaf_size, context, evaluator_.dimension()};
+  }
 
  private:
   KernelEvaluator evaluator_;

@@ -99,6 +99,7 @@ class FftCovariance final : public Covariance {
 }  // namespace
 
 std::optional<Lattice> SuitableLattice(const Points& points) {
+  if (!points.marks().empty()) return std::nullopt;
   return FindLattice(points, std::max(kSmallLattice, kMostNodesPerPoint * points.size()));
 }
 
@@ -120,6 +121,9 @@ std::unique_ptr<Covariance> BuildFft(const Points& points,
                                      const Context& context) {
   RequireIn("method", points.system() == CoordinateSystem::kCartesian,
             "fft for lon/lat points; it needs Cartesian coordinates, so use h2 or auto");
+  RequireIn(
+      "method", points.marks().empty(),
+      "fft for a kernel that varies with place; it needs a stationary one, so use h2 or auto");
   std::optional<Lattice> lattice = SuitableLattice(points);
   if (!lattice) {
     FailIn("method", ErrorCode::kInvalidArgument,

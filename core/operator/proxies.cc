@@ -149,7 +149,8 @@ double ProxySelector::TrueCost(Index inputs, Index far) {
 std::optional<Proxies> ProxySelector::Select(int level, double row_tolerance, double true_cost,
                                              const Context& context) {
   const ClusterTree& tree = admissibility_.tree();
-  if (true_cost == 0 || !kernel_.smooth_away_from_origin() || tree.dimension() > 3) {
+  if (true_cost == 0 || !kernel_.is_stationary() || !kernel_.smooth_away_from_origin() ||
+      tree.dimension() > 3) {
     return std::nullopt;
   }
   Candidates candidates(tree, level, admissibility_.IsResolved(level));

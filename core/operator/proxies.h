@@ -31,7 +31,8 @@ class ProxySelector {
 
   /// `row_tolerance` is the 2-norm error allowed in one point's interactions with its far field.
   /// Returns nothing where the true far points must serve: if they cost less (`true_cost`, for the
-  /// whole level), if the kernel has a kink away from the origin, and beyond 3 dimensions.
+  /// whole level), if the kernel is not stationary or has a kink away from the origin, and beyond 3
+  /// dimensions.
   std::optional<Proxies> Select(int level, double row_tolerance, double true_cost,
                                 const Context& context);
 

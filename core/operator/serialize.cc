@@ -53,7 +53,7 @@ std::shared_ptr<const Covariance> LoadCovariance(Reader& reader, const Points& p
     Fail(ErrorCode::kDamaged, "the archive is of other points or another kernel");
   }
   if (method == kSum) {
-    const std::vector<Kernel> shapes = SplitByShape(kernel, entries->evaluator().dimension());
+    const std::vector<Kernel> shapes = SplitByShape(kernel, points);
     RequireIntact(shapes.size() > 1, "method");
     std::vector<std::shared_ptr<const Covariance>> parts;
     parts.reserve(shapes.size());

@@ -125,8 +125,9 @@ std::unique_ptr<Covariance> SumCovariance(std::shared_ptr<const Entries> entries
   return std::make_unique<Sum>(std::move(entries), std::move(parts), /*owns_parts=*/true);
 }
 
-std::shared_ptr<const Covariance> SumOfShared(Operators terms) {
-  auto entries = std::make_shared<const SumEntries>(terms);
+std::shared_ptr<const Covariance> SumOfShared(Operators terms,
+                                              std::shared_ptr<const Entries> entries) {
+  if (!entries) entries = std::make_shared<const SumEntries>(terms);
   return std::make_shared<const Sum>(std::move(entries), std::move(terms), /*owns_parts=*/false);
 }
 

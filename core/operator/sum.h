@@ -11,8 +11,10 @@ namespace hcov {
 std::unique_ptr<Covariance> SumCovariance(std::shared_ptr<const Entries> entries,
                                           std::vector<std::shared_ptr<const Covariance>> parts);
 
-/// The same for any operators of one size, which it only shares.
-std::shared_ptr<const Covariance> SumOfShared(std::vector<std::shared_ptr<const Covariance>> terms);
+/// The same for any operators of one size, which it only shares. By default, its entries add up
+/// theirs.
+std::shared_ptr<const Covariance> SumOfShared(std::vector<std::shared_ptr<const Covariance>> terms,
+                                              std::shared_ptr<const Entries> entries = nullptr);
 
 /// The format that stands for several: one that compresses, or else that of the largest.
 Method LeadingMethod(const std::vector<std::shared_ptr<const Covariance>>& parts);

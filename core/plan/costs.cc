@@ -5,10 +5,12 @@
 
 #include "core/base/parallel.h"
 #include "core/base/random.h"
+#include "core/kernel/levels.h"
 #include "core/kernel/shapes.h"
 #include "core/kernel/smoothness.h"
 #include "core/operator/footprint.h"
 #include "core/operator/interpolation.h"
+#include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
 
 namespace hcov {
@@ -18,6 +20,10 @@ namespace {
 constexpr double kByteFlops = 30;
 // Of a product of terms, beyond which no tree makes it smooth.
 constexpr double kMostDistortion = 6;
+
+// What lengths that vary add to an entry, and how much longer an H² matrix then takes.
+constexpr double kEllipsoidFlops = 100;
+constexpr double kUnsharedEffort = 3;
 
 // The digits of a tolerance, over those of 1e-4.
 double Digits(double tolerance) { return std::max(-std::log10(tolerance), 3.0) / 4; }
@@ -55,37 +61,68 @@ double EntryFlops(const Kernel& kernel) {
     for (const Term& term : product) {
       const bool is_tabled = term.family == Family::kMatern && term.shape != 0.5 &&
                              term.shape != 1.5 && term.shape != 2.5;
-      flops += term.family == Family::kNugget ? 10 : (is_tabled ? 200 : 75);
+      flops += term.family == Family::kNugget || term.table ? 10 : (is_tabled ? 200 : 75);
     }
   }
   return flops;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion): a factor has no factors.
+OperatorCost CostOfFactors(const Layout& whole, Method method, double tolerance) {
+  Layout space = whole;
+  space.factors.clear();
+  space.dimension = std::min(whole.dimension, whole.space_dimension);
+  space.is_stationary = true;
+  space.is_creased = whole.is_creased && whole.reach < 1;
+  space.entry_flops /= static_cast<double>(whole.factors.size());
+  OperatorCost sum;
+  for (const auto& [places, levels] : whole.factors) {
+    space.size = std::max(places, 1.0);
+    const OperatorCost own = CostOfOperator(space, method, tolerance);
+    sum = {sum.build + own.build, sum.pass_flops + own.pass_flops,
+           sum.column_flops +
+               levels * (own.column_flops + places * std::min(300 + 2 * levels, 2000.0))};
+  }
+  return sum;
 }
 
 }  // namespace
 
 Layout::Layout(const Points& points, const Kernel& kernel)
     : size(static_cast<double>(points.size())),
+      space_dimension(points.dimension()),
       smoothness(Smoothness(kernel)),
       entry_flops(EntryFlops(kernel)) {
   const KernelEvaluator evaluator(kernel, points);
   Random random(5);
   const auto sample = [&](Index count) {
-    return evaluator.ToFrame(
-        points.positions()(SpreadSample(points.size(), count, random), Eigen::all));
+    return evaluator.ToFrame(points.Some(SpreadSample(points.size(), count, random)));
   };
   const Matrix rows = sample(64);
   const Matrix columns = sample(8192);
-  MeasureFilling(columns, *this);
+  MeasureFilling(columns.leftCols(evaluator.dimension()), *this);
+  if (points.marks().ellipsoids.size() > 0) entry_flops += kEllipsoidFlops;
+  is_stationary = evaluator.is_stationary();
   if (!evaluator.smooth_away_from_origin()) {
     const RowMatrix block = evaluator.Block(rows, columns);
     reach = static_cast<double>((block.array() != 0).count()) / static_cast<double>(block.size());
     is_creased = reach * size > kMostReachForH2;
   }
-  distortion = Distortion(kernel, evaluator.dimension());
-  const std::vector<Kernel> shapes = SplitByShape(kernel, evaluator.dimension());
+  const auto axes = static_cast<int>(points.positions().cols());
+  distortion = Distortion(kernel, axes);
+  const std::vector<Kernel> shapes = SplitByShape(kernel, points);
   parts = static_cast<double>(shapes.size());
   for (const Kernel& shape : shapes) {
-    is_creased = is_creased || Distortion(shape, evaluator.dimension()) > kMostDistortion;
+    is_creased = is_creased || (is_stationary && Distortion(shape, axes) > kMostDistortion);
+  }
+  if (points.marks().times.size() + points.marks().classes.size() == 0) return;
+  for (const Separable& term : Separate(kernel)) {
+    const Placement placement(points, term);
+    if (!SuitsFactors(placement.cells(), points.size())) {
+      factors.clear();
+      return;
+    }
+    factors.emplace_back(placement.firsts.size(), placement.levels.size());
   }
 }
 
@@ -93,6 +130,7 @@ double DirectSumFlops(const Layout& layout, double entries, double columns) {
   return entries * (layout.entry_flops + 2.7 * columns);
 }
 
+// NOLINTNEXTLINE(misc-no-recursion): a factor has no factors.
 OperatorCost CostOfOperator(const Layout& layout, Method method, double tolerance) {
   const double n = layout.size;
   const OperatorShape shape = {method, static_cast<Index>(n), layout.dimension, tolerance};
@@ -101,12 +139,14 @@ OperatorCost CostOfOperator(const Layout& layout, Method method, double toleranc
       .pass_flops = n * n / 2 * layout.entry_flops,
       .column_flops = 2.7 * n * n};
   if (method == Method::kDense) return cost;
+  if (!layout.factors.empty()) return CostOfFactors(layout, method, tolerance);
   if (method == Method::kFft) {
     const double column = n * (layout.dimension == 3 ? 4000 : 1200);
     return {{cost.build.flops + 10 * column, cost.build.bytes}, 0, column};
   }
   const double digits = Digits(tolerance);
-  const double effort = layout.parts * (0.6 + layout.entry_flops / layout.parts / 190);
+  const double effort = (layout.is_stationary ? 1 : kUnsharedEffort) * layout.parts *
+                        (0.6 + layout.entry_flops / layout.parts / 190);
   if (layout.is_creased || layout.dimension > 3) {
     const double reach = std::min(std::sqrt(5 * layout.reach), 1.0);
     const double blocks = reach * digits * std::pow(n, layout.dimension > 2 ? 1.67 : 1.5) *
@@ -157,7 +197,7 @@ double MeasureRankRatio(const KernelSystem& system, int dimension, double accura
   constexpr Index kFar = 384;
   // Of an exponential kernel on evenly spread points, to 1e-4 of its small eigenvalues.
   const double usual = dimension == 2 ? 45 : 150;
-  const Matrix& points = system.kernel->frame_points();
+  const ConstMatrixRef points = system.kernel->places();
   Random random(8);
   const Indices centres = SpreadSample(system.size(), 2, random);
   const Indices spread = SpreadSample(system.size(), kFar / 2, random);

@@ -15,8 +15,10 @@ struct Layout {
   double size = 0;
   /// That the points fill: 1 on a curve, 2 on a sheet or the sphere, and else their own.
   int dimension = 0;
+  int space_dimension = 0;  ///< Of the coordinates, without time.
   /// Whether they lie along a few lines, as boreholes may, whatever those lines fill.
   bool is_stringy = false;
+  bool is_stationary = true;
   double smoothness = 0;
   double entry_flops = 0;
   /// The share of the entries that are not zero.
@@ -26,6 +28,8 @@ struct Layout {
   /// The operators that a compressed format takes, one for each anisotropy.
   double parts = 1;
   double distortion = 1;
+  /// For points with levels whose operator has factors: the places of each term, and its levels.
+  std::vector<std::pair<double, double>> factors;
 };
 
 /// An operator, and then its products.

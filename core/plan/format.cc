@@ -14,7 +14,7 @@ bool SuitsHInManyDimensions(const Points& points, const KernelEvaluator& kernel,
   if (std::isfinite(kernel.support_radius())) {
     return layout.reach < 0.01;
   }
-  const Matrix frame = kernel.ToFrame(points.positions());
+  const Matrix frame = kernel.ToFrame(points).leftCols(kernel.dimension());
   const double side = (frame.colwise().maxCoeff() - frame.colwise().minCoeff()).maxCoeff();
   return kernel.dimension() <= kMostDimensionsForH && side <= kernel.analytic_radius();
 }
@@ -24,6 +24,10 @@ bool SuitsHInManyDimensions(const Points& points, const KernelEvaluator& kernel,
 Method ChooseMethod(const Points& points, const Kernel& kernel, Index measurements) {
   if (points.size() <= kLargestDenseOperator) return Method::kDense;
   const KernelEvaluator evaluator(kernel, points);
+  if (points.marks().times.size() + points.marks().classes.size() > 0) {
+    // Without factors, a product of space and time has ridges that nothing compresses.
+    return Layout(points, kernel).factors.empty() ? Method::kDense : Method::kH2;
+  }
   if (evaluator.dimension() > 3) {
     return SuitsHInManyDimensions(points, evaluator, Layout(points, kernel)) ? Method::kH
                                                                              : Method::kDense;

@@ -15,6 +15,12 @@ bool SuitsDenseFactor(Index size, const Resources& resources) {
          resources.Fits(8 * 8 * std::pow(static_cast<double>(size), 2));
 }
 
+// A cell costs as much as some tens of entries, and takes memory where those take none.
+bool SuitsFactors(Index cells, Index points) {
+  return cells <= kCellsAlwaysFactored * points ||
+         (cells <= kMostCellsFactored && kEntriesPerCell * cells / points <= points);
+}
+
 // Ψ, up to three more such matrices while they are small, and a block of vectors of unknowns.
 double SystemBytes(Index observations, Index unknowns) {
   const double entries = std::pow(static_cast<double>(observations), 2);

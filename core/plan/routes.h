@@ -15,6 +15,8 @@ Method ChooseMethod(const Points& points, const Kernel& kernel, Index measuremen
 
 /// Whether a factor of a space-time prior is best held densely.
 bool SuitsDenseFactor(Index size, const Resources& resources);
+/// Whether points with levels are best multiplied among all `cells` of their places and levels.
+bool SuitsFactors(Index cells, Index points);
 
 /// Weighs the cost of each route, for so many right-hand sides and what else is wanted. Refuses
 /// repeated points without noise; throws kNumerical if a neighbourhood already proves the system

@@ -98,4 +98,10 @@ inline constexpr Index kLargestWholeSpace = 4096;
 /// precise.
 inline constexpr Index kMostUnknownsForTightest = 10'000;
 
+/// Points with levels as a part of a product of places and levels: the cells of that product for
+/// each point, and in all; and the entries that cost as much as a cell.
+inline constexpr Index kCellsAlwaysFactored = 16;
+inline constexpr Index kMostCellsFactored = Index{1} << 24;
+inline constexpr Index kEntriesPerCell = 200;
+
 }  // namespace hcov

@@ -3,9 +3,12 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/dense_fallback.h"
+#include "core/model/fields.h"
 #include "core/model/noise.h"
+#include "core/model/one_kernel.h"
 #include "core/model/parts.h"
 #include "core/model/prior_costs.h"
+#include "core/model/variables.h"
 #include "core/plan/inversion.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
@@ -200,12 +203,23 @@ class Conditioning {
 };
 
 // Kriging has faster ways than an inversion, for one kernel and noise that is independent or small.
-bool SuitsKriging(const Prior& model, const Survey& survey, const Data& data) {
+bool SuitsKriging(const Resources& resources, const Prior& model, const Survey& survey,
+                  const Data& data) {
   const auto* sites = std::get_if<Sites>(&survey.measurement);
   if (sites == nullptr || !data.observations) return false;
   if (survey.noise.covariance && sites->points.rows > kMostSitesFactoredWhole) return false;
-  if (model.parts() == nullptr) return true;
-  return AsOneKernel(model) && !sites->scale && !LeavesOf(model).front().prior.scale;
+  if (model.parts() == nullptr && model.factors() == nullptr) return true;
+  return (!sites->scale || sites->scale->columns == 1) && AsOneKernel(Paired(resources, model));
+}
+
+// Routes other than kriging give the variance of every variable.
+void LimitVariance(const Prior& model, const Wanted& wanted, Answer& answer) {
+  if (wanted.variance_of.empty() || !answer.variance) return;
+  const Indices unknowns = UnknownsOf(model, wanted.variance_of);
+  PosteriorVariance limited = *answer.variance;
+  limited.variance.setConstant(std::nan(""));
+  limited.variance(unknowns) = answer.variance->variance(unknowns);
+  answer.variance = Share(std::move(limited));
 }
 
 void CheckRequest(const Prior& model, const Survey& survey, const Data& data,
@@ -217,6 +231,7 @@ void CheckRequest(const Prior& model, const Survey& survey, const Data& data,
             data.observations || !(is_kriging || wanted.draws.count > 0 || wanted.aggregates ||
                                    wanted.has_diagnostics()),
             "not given; only the variance of an inversion does without them");
+  for (const std::string& name : wanted.variance_of) FindVariable("variance", model, name);
   if (wanted.drift_covariance) RequireOrdinary(model, "the drift's covariance needs");
   RequireIn("solver", wanted.solver != Solver::kIterative || !wanted.log_likelihood,
             "iterative; a log-likelihood needs the solver direct or auto");
@@ -308,21 +323,20 @@ Answer ConditionTargets(Resources& resources, Targets& targets, const Refinement
 // NOLINTNEXTLINE(misc-no-recursion): sites become unknowns only once.
 Answer Condition(Resources& resources, const Prior& prior, const Survey& survey, const Data& data,
                  const Wanted& wanted, const SharedWork* shared, const Sequel& sequel) {
-  Prior model = Checked(prior, kInferenceTolerance);
+  const Prior model = Checked(prior, kInferenceTolerance);
   if (shared == nullptr && HasSites(survey.measurement)) {
-    if (!SuitsKriging(model, survey, data)) {
+    if (!SuitsKriging(resources, model, survey, data)) {
       return ConditionWithSites(resources, model,
                                 {AsJoint(survey.measurement), survey.noise, survey.drift}, data,
                                 wanted);
     }
-    model = AsOneKernel(model).value_or(model);
   }
   CheckRequest(model, survey, data, wanted);
   CheckDraws(resources, model, wanted.draws);
   const Index rows = RowsOf(survey.measurement, model);
   std::optional<AggregateParts> aggregates;
   if (wanted.aggregates) aggregates.emplace(resources, model, *wanted.aggregates, rows);
-  const Observations observations(resources, data, rows, model.size());
+  const Observations observations(resources, data, rows, model);
   const Conditioning conditioning(resources, survey, observations, wanted,
                                   aggregates ? &*aggregates : nullptr, sequel);
   if (shared != nullptr) {
@@ -333,6 +347,7 @@ Answer Condition(Resources& resources, const Prior& prior, const Survey& survey,
   WithDenseFallback(resources, model,
                     std::holds_alternative<Sites>(survey.measurement) ? rows : model.size(),
                     [&](const Prior& tried) { answer = conditioning.Run(tried); });
+  LimitVariance(model, wanted, answer);
   return answer;
 }
 

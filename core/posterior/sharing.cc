@@ -63,7 +63,7 @@ Vector ExplainedTerm(Resources& resources, const Prior& prior, const Survey& sur
   const Index rows = RowsOf(survey.measurement, model);
   const SharedWork shared = {signal_covariance};
   CheckSharedWork(shared, rows, model);
-  const Observations observations(resources, data, rows, model.size());
+  const Observations observations(resources, data, rows, model);
   const PriorParts prior_parts(resources, model, SparseRowsOf(survey.measurement, model));
   const SurveyParts survey_parts(resources, prior_parts, survey);
   Factored unknowns(prior_parts, survey_parts, observations.present(), &shared);

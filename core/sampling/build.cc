@@ -91,7 +91,7 @@ Cached<Sampler> BuildSampler(const PriorParts& prior, double tolerance, const Re
     return Hold<Sampler>(BuildDenseSampler("kernel", std::move(matrix), context));
   }
   Cached<Sampler> sampler;
-  if (pinning.empty()) {
+  if (pinning.empty() && entries->evaluator().is_stationary()) {
     sampler = Hold<Sampler>(BuildByFft(points, kernel, *entries, prior.model().method,
                                        kEmbeddingShare * tolerance, reserve, context));
     if (sampler) return sampler;

@@ -12,9 +12,9 @@ namespace {
 
 Vector DeviationsOf(const std::vector<PlacedField>& fields, Index size) {
   Vector variances = Vector::Zero(size);
-  for (const auto& [field, first] : fields) {
-    variances.segment(first, field.factors.size()) +=
-        field.sampler->deviations().cwiseProduct(field.factors).cwiseAbs2();
+  for (const PlacedField& placed : fields) {
+    const RandomField& field = placed.field;
+    placed.AddTo(field.sampler->deviations().cwiseProduct(field.factors).cwiseAbs2(), variances);
   }
   return variances.cwiseSqrt();
 }
@@ -69,14 +69,18 @@ class Joined final : public Sampler {
 
   std::size_t bytes() const override {
     std::size_t total = BytesOf(deviations());
-    for (const PlacedField& placed : fields_) total += BytesOf(placed.field.factors);
+    for (const PlacedField& placed : fields_)
+      total += BytesOf(placed.field.factors) + BytesOf(placed.picks);
     return total;
   }
 
   double WorkspaceBytes(Index columns, std::size_t memory_limit) const override {
     double most = 0;
     for (const PlacedField& placed : fields_) {
-      most = std::max(most, placed.field.sampler->WorkspaceBytes(columns, memory_limit));
+      const Sampler& own = *placed.field.sampler;
+      const Index beyond = std::max<Index>(own.size() - size(), 0);
+      most = std::max(most, own.WorkspaceBytes(columns, memory_limit) +
+                                16 * static_cast<double>(beyond * columns));
     }
     return most;
   }
@@ -85,9 +89,8 @@ class Joined final : public Sampler {
   Matrix AddUp(Index columns, const std::function<Matrix(const Sampler&, Index)>& draw) const {
     Matrix sum = LargeMatrix(size(), columns);
     sum.setZero();
-    for (Index number = 0; const auto& [field, first] : fields_) {
-      sum.middleRows(first, field.factors.size()) +=
-          field.factors.asDiagonal() * draw(*field.sampler, number++);
+    for (Index number = 0; const PlacedField& placed : fields_) {
+      placed.AddTo(placed.field.factors.asDiagonal() * draw(*placed.field.sampler, number++), sum);
     }
     return sum;
   }
@@ -115,6 +118,14 @@ class FromSparseRoot final : public Sampler {
 };
 
 }  // namespace
+
+void PlacedField::AddTo(ConstMatrixRef values, MatrixRef sum) const {
+  if (picks.empty()) sum.middleRows(first, values.rows()) += values;
+  for (Index j = 0; j < values.cols(); ++j) {
+    for (Index i = 0; i < std::ssize(picks); ++i)
+      sum(i, j) += picks[i] < 0 ? 0 : values(picks[i], j);
+  }
+}
 
 std::unique_ptr<Sampler> JoinedSampler(std::vector<PlacedField> fields, Index size) {
   return std::make_unique<Joined>(std::move(fields), size);

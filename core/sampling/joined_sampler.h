@@ -8,10 +8,14 @@
 
 namespace hcov {
 
-/// A field on the unknowns from `first` on.
+/// A field on the unknowns from `first` on, or on those that `picks` gives it to, as in a Piece.
 struct PlacedField {
   RandomField field;
   Index first = 0;
+  Indices picks = {};
+
+  /// Adds values of the field to those of the unknowns.
+  void AddTo(ConstMatrixRef values, MatrixRef sum) const;
 };
 
 /// Draws of the sum of independent fields, which it shares, on `size` unknowns.

@@ -96,9 +96,9 @@ Matrix RandomField::DrawAll(std::uint64_t seed, Index count, const Finisher& fin
   return draws;
 }
 
-Indices Representatives(const Matrix& points, const Context& context) {
+Indices Representatives(const Matrix& points, const Context& context, int axes) {
   constexpr Index kLeafSize = 32;
-  const ClusterTree tree(points, kLeafSize, context);
+  const ClusterTree tree(points, kLeafSize, context, axes);
   Indices representatives = tree.positions();
   for (Index& point : representatives) point = tree.Originals(point, 1).front();
   return representatives;

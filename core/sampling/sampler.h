@@ -85,7 +85,8 @@ struct RandomField {
                  const Context& context) const;
 };
 
-/// For each point, a row of `points`, the one that stands for all that coincide with it.
-Indices Representatives(const Matrix& points, const Context& context);
+/// For each point, a row of `points`, the one that stands for all that coincide with it. `axes`
+/// is as in ClusterTree.
+Indices Representatives(const Matrix& points, const Context& context, int axes = 0);
 
 }  // namespace hcov

@@ -65,17 +65,20 @@ Cached<Sampler> SamplerParts::GetProductSampler(double tolerance) const {
   return multiply(tolerance / 10);
 }
 
-// Likewise those of the parts.
+// Likewise those of the parts, or of the pieces.
 Cached<Sampler> SamplerParts::GetJoinedSampler(double tolerance) const {
   std::vector<PlacedField> fields;
   std::size_t bytes = 0;
-  for (const Member& leaf : LeavesOf(prior_.model())) {
-    leaf.Blamed([&] {
-      const SamplerParts own(resources_, leaf.prior);
-      const Cached<Sampler> sampler = own.GetSampler(tolerance);
-      fields.push_back({own.Scale(sampler), leaf.first});
-      bytes += sampler.total_bytes();
-    });
+  const auto add = [&](const Prior& term, Index first, const Indices& picks) {
+    const SamplerParts own(resources_, term);
+    const Cached<Sampler> sampler = own.GetSampler(tolerance);
+    fields.push_back({own.Scale(sampler), first, picks});
+    bytes += sampler.total_bytes();
+  };
+  for (const Piece& piece : prior_.pieces()) add(piece.prior, 0, piece.picks);
+  if (prior_.model().parts()) {
+    for (const Member& leaf : LeavesOf(prior_.model()))
+      leaf.Blamed([&] { add(leaf.prior, leaf.first, {}); });
   }
   return Hold<Sampler>(JoinedSampler(std::move(fields), prior_.model().size()), bytes);
 }
@@ -100,7 +103,7 @@ Cached<Sampler> SamplerParts::BuildFromMatrix(const Reserver& reserve) const {
 // Samplers stay out of the store.
 Cached<Sampler> SamplerParts::GetSampler(double tolerance) const {
   const Prior& model = prior_.model();
-  if (model.parts()) return GetJoinedSampler(tolerance);
+  if (model.parts() || !prior_.pieces().empty()) return GetJoinedSampler(tolerance);
   if (model.factors()) return GetProductSampler(tolerance);
   const bool dense = model.field() == nullptr || SamplesDensely(model.size(), model.method);
   const double decade = dense ? 0 : RoundToDecade(std::max(tolerance, kTightestSamplerTolerance));

@@ -41,7 +41,8 @@ class SquareRootSampler final : public Sampler {
       : Sampler(Vector::Constant(entries->size(), std::sqrt(pinning.variance()))),
         covariance_(std::move(covariance)),
         pinning_(std::move(pinning)),
-        representatives_(Representatives(entries->frame_points(), context)),
+        representatives_(
+            Representatives(entries->frame_points(), context, entries->evaluator().dimension())),
         tolerance_(tolerance),
         nugget_(kNuggetShare * tolerance * pinning_.variance()),
         system_{std::move(entries), Vector(size()), Vector(size())} {

@@ -226,7 +226,7 @@ class Builder {
       : system_(system),
         context_(context),
         row_tolerance_(row_tolerance),
-        tree_(system.kernel->frame_points(), leaf_size, context),
+        tree_(system.kernel->Tree(leaf_size, context)),
         blocks_per_row_(WeakBlocksPerRow(tree_)),
         compressor_(tree_, system.kernel->evaluator(), system.factors),
         budget_(DefaultFactorMemory(context), system.size(),

@@ -152,7 +152,8 @@ std::unique_ptr<Preconditioner> BuildSparseInverse(const SolveProblem& problem,
   const Pinning pinning(*problem.points, *system.kernel,
                         problem.kernel->RequiredDriftDegree(dimension).value_or(-1));
   // Where neighbours screen less, the steps that more of them save outweigh the build.
-  const bool screens_less = problem.points->dimension() >= 3 || Smoothness(*problem.kernel) > 1;
+  const bool screens_less = problem.points->dimension() >= 3 || !problem.points->marks().empty() ||
+                            Smoothness(*problem.kernel) > 1;
   const Index neighbours = (screens_less ? 2 : 1) * kUsualNeighbours;
   if (pinning.empty()) return BuildInverseCholesky(system, context, nullptr, neighbours);
   return BuildInverseCholesky(

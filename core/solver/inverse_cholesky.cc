@@ -12,6 +12,7 @@
 #include "core/base/linalg.h"
 #include "core/base/memory.h"
 #include "core/base/parallel.h"
+#include "core/base/random.h"
 #include "core/base/small_products.h"
 #include "core/geometry/neighbours.h"
 
@@ -240,7 +241,14 @@ class InverseCholesky final : public SparseInverse {
     if (coupled.empty()) return;
 
     context.Report("preconditioning", 0);
-    const NeighbourSearch search(system.kernel->frame_points()(coupled, Eigen::all));
+    // Variables at one place keep their order on the curve, which would leave some off the coarse
+    // scales.
+    if (!system.kernel->evaluator().is_stationary()) {
+      Random random(19);
+      for (Index i = std::ssize(coupled); i > 1; --i)
+        std::swap(coupled[i - 1], coupled[random.Below(i)]);
+    }
+    const NeighbourSearch search(system.kernel->places()(coupled, Eigen::all));
     Indices unknowns = search.order();
     for (Index& i : unknowns) i = coupled[i];
     const std::vector<Group> groups = search.Groups(GroupSize(neighbours));

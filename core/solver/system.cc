@@ -18,7 +18,7 @@ Vector SquaredDistances(ConstMatrixRef points, const Vector& centre) {
   return squared;
 }
 
-Indices Nearest(const Matrix& points, Index centre, Index count) {
+Indices Nearest(ConstMatrixRef points, Index centre, Index count) {
   constexpr Index kPiece = 2048;
   std::vector<std::pair<double, Index>> heap;
   for (Index first = 0; first < points.rows(); first += kPiece) {
@@ -71,7 +71,7 @@ double TypicalEigenvalue(const KernelSystem& system) {
   const Indices centres = SpreadSample(system.size(), 8, random);
   Vector mean_squares(std::ssize(centres));
   ParallelFor(std::ssize(centres), [&](Index i) {
-    const Indices near = Nearest(system.kernel->frame_points(), centres[i], 64);
+    const Indices near = Nearest(system.kernel->places(), centres[i], 64);
     Matrix block = system.Block(near, near);
     const double norm = OneNorm(block);
     try {
@@ -90,7 +90,7 @@ std::vector<Indices> NoiseFreeRepeats(const KernelSystem& system) {
   constexpr std::size_t kMostSets = 10;
   constexpr std::size_t kMostRows = 20;
   if ((system.noise.array() == 0).count() < 2) return {};
-  const ClusterTree tree(system.kernel->frame_points(), 32);
+  const ClusterTree tree = system.kernel->Tree(32);
   std::vector<Indices> repeats;
   for (Index point = 0; tree.has_copies() && point < tree.points().rows(); ++point) {
     Indices rows;

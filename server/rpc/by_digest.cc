@@ -3,6 +3,7 @@
 #include "core/model/checks.h"
 #include "hcov/v1/model.pb.h"
 #include "hcov/v1/survey.pb.h"
+#include "server/rpc/decode.h"
 
 namespace hcov::server {
 namespace {
@@ -116,6 +117,13 @@ v1::Model ByDigest(const Prior& input, bool with_methods, HeldArrays& arrays) {
     } else {
       Refer(std::get<Array>(field->locations), *geometry.mutable_points(), arrays);
     }
+    if (field->lengths) Refer(*field->lengths, *model.mutable_lengths(), arrays);
+    if (field->angles) Refer(*field->angles, *model.mutable_angles(), arrays);
+    if (field->zone) {
+      Refer(field->zone->labels, *model.mutable_zone()->mutable_labels(), arrays);
+      model.mutable_zone()->set_label(field->zone->label);
+      model.mutable_zone()->set_name(field->zone->name);
+    }
   } else if (const auto* sparse = std::get_if<SparseArray>(&space.source)) {
     Refer(sparse->pieces.front(), sparse->columns, *model.mutable_sparse_covariance(), arrays);
   } else {
@@ -124,6 +132,7 @@ v1::Model ByDigest(const Prior& input, bool with_methods, HeldArrays& arrays) {
   if (factors != nullptr) {
     v1::TimeFactor& time = *model.mutable_time();
     if (const Field* field = factors->time->field()) time.set_kernel(ExpressionOf(*field));
+    for (const std::string& name : factors->variables) time.add_variables(name);
     if (factors->times) Refer(*factors->times, *time.mutable_times(), arrays);
     if (const auto* matrix = std::get_if<Array>(&factors->time->source)) {
       Refer(*matrix, *time.mutable_covariance(), arrays);
@@ -143,7 +152,8 @@ void EncodeGrid(const Grid& grid, v1::Grid& message) {
 }
 
 int VersionFor(const v1::Model& model) {
-  return model.parts_size() > 0 || model.has_sparse_covariance() ? 2 : 1;
+  const bool has_geology = VariesWithPlace(model) || model.time().variables_size() > 0;
+  return model.parts_size() > 0 || model.has_sparse_covariance() || has_geology ? 2 : 1;
 }
 
 int VersionFor(const v1::Survey& survey) {

@@ -1,5 +1,7 @@
 #include "server/rpc/compute.h"
 
+#include <cmath>
+
 #include "core/base/error.h"
 #include "core/base/machine.h"
 #include "hcov/detail/jobs.h"
@@ -62,7 +64,12 @@ Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const
     if (named.fitted_size() == 0) return prior;
     std::vector<FittedTerm> terms;
     for (const v1::FittedTerm& term : named.fitted()) {
-      terms.push_back({term.kernel(), term.time_kernel(), term.multiple()});
+      const Index values = term.coregionalization_size();
+      const auto order = static_cast<Index>(std::sqrt(static_cast<double>(values)));
+      RequireIn("fitted", order * order == values,
+                "{} values between variables; they must fill a square", values);
+      terms.push_back({term.kernel(), term.time_kernel(), term.multiple(),
+                       Eigen::Map<const RowMatrix>(term.coregionalization().data(), order, order)});
     }
     return Refitted(prior, terms);
   };

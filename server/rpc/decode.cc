@@ -41,9 +41,17 @@ Field DecodeField(const ArrayDecoder& arrays, const v1::Model& model) {
     locations = arrays.Dense("points", geometry.points());
   }
   RequireIn("kernel", !model.kernel().empty(), "not given; points and grids need one");
-  return {std::move(locations), ParseKernel(model.kernel()),
+  std::optional<Zone> zone;
+  if (model.has_zone())
+    zone = Zone{arrays.Dense("zones", model.zone().labels()), model.zone().label(),
+                model.zone().name()};
+  return {std::move(locations),
+          ParseKernel(model.kernel()),
           geometry.lonlat() ? CoordinateSystem::kLonLat : CoordinateSystem::kCartesian,
-          model.kernel()};
+          model.kernel(),
+          arrays.DenseIf(model.has_lengths(), "lengths", model.lengths()),
+          arrays.DenseIf(model.has_angles(), "angles", model.angles()),
+          std::move(zone)};
 }
 
 SpaceTime DecodeSpaceTime(const ArrayDecoder& arrays, const v1::TimeFactor& time,
@@ -62,7 +70,10 @@ SpaceTime DecodeSpaceTime(const ArrayDecoder& arrays, const v1::TimeFactor& time
         Field{times.value_or(Array()), InTime([&] { return ParseKernel(time.kernel()); }),
               CoordinateSystem::kCartesian, time.kernel()};
   }
-  return {Share(std::move(factor)), Share(space), times};
+  return {Share(std::move(factor)),
+          Share(space),
+          times,
+          {time.variables().begin(), time.variables().end()}};
 }
 
 // NOLINTBEGIN(misc-no-recursion): as deep as parts nest, which protobuf limits.
@@ -111,7 +122,10 @@ Joint::Piece DecodePiece(const ArrayDecoder& arrays, const v1::Measurement& give
         arrays.Dense("sites", given.sites()),
         arrays.DenseIf(given.has_site_scale(), "site_scale", given.site_scale()),
         arrays.DenseIf(given.has_site_drift(), "site_drift", given.site_drift()),
-        arrays.DenseIf(given.has_site_prior_mean(), "site_prior_mean", given.site_prior_mean())};
+        arrays.DenseIf(given.has_site_prior_mean(), "site_prior_mean", given.site_prior_mean()),
+        arrays.DenseIf(given.has_site_zones(), "site_zones", given.site_zones()),
+        arrays.DenseIf(given.has_site_lengths(), "site_lengths", given.site_lengths()),
+        arrays.DenseIf(given.has_site_angles(), "site_angles", given.site_angles())};
   } else {
     std::visit([&](const auto& matrix) { piece.measurement = matrix; },
                DecodeOperator(arrays, given.matrix()));
@@ -179,10 +193,14 @@ Grid DecodeGrid(const v1::Grid& grid) {
   return Grid(std::move(axes));
 }
 
+bool VariesWithPlace(const v1::Model& model) {
+  return model.has_lengths() || model.has_angles() || model.has_zone();
+}
+
 bool DescribesMatrix(const v1::Model& model) {
   return model.has_geometry() || !model.kernel().empty() || model.has_covariance() ||
          model.has_scale() || model.has_time() || model.has_sparse_covariance() ||
-         model.parts_size() > 0;
+         model.parts_size() > 0 || VariesWithPlace(model);
 }
 
 // NOLINTNEXTLINE(misc-no-recursion): as deep as parts nest.
@@ -197,6 +215,8 @@ Prior DecodeModel(const ArrayDecoder& arrays, const v1::Model& model) {
   Prior prior = {
       .source = {}, .method = DecodeMethod(model.method()), .tolerance = model.tolerance()};
   if (model.has_tolerance()) CheckTolerance(model.tolerance());
+  RequireIn("model", !VariesWithPlace(model) || !model.kernel().empty(),
+            "lengths, angles or a zone without a kernel; give them beside each kernel");
   if (model.parts_size() > 0) {
     prior.source = DecodeParts(arrays, model);
   } else if (model.has_covariance() || model.has_sparse_covariance()) {

@@ -18,6 +18,9 @@ class Survey;
 
 namespace hcov::server {
 
+/// Whether it has lengths, angles or a zone of its own.
+bool VariesWithPlace(const v1::Model& model);
+
 Grid DecodeGrid(const v1::Grid& grid);
 /// Whether it has any of the fields that describe Q.
 bool DescribesMatrix(const v1::Model& model);

@@ -36,6 +36,7 @@ void EncodeTerm(const FittedTerm& term, v1::FittedTerm& message) {
   message.set_kernel(term.kernel);
   message.set_time_kernel(term.time_kernel);
   message.set_multiple(term.multiple);
+  for (const double value : term.coregionalization.reshaped()) message.add_coregionalization(value);
 }
 
 void EncodeFit(const FitResult& result, v1::FitSummary& summary) {

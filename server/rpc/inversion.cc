@@ -30,7 +30,10 @@ Sites DecodeSites(const ArrayDecoder& arrays, const v1::Sites& sites) {
   return {arrays.Dense("sites", sites.points()),
           arrays.DenseIf(sites.has_scale(), "site_scale", sites.scale()),
           arrays.DenseIf(sites.has_drift(), "site_drift", sites.drift()),
-          arrays.DenseIf(sites.has_prior_mean(), "site_prior_mean", sites.prior_mean())};
+          arrays.DenseIf(sites.has_prior_mean(), "site_prior_mean", sites.prior_mean()),
+          arrays.DenseIf(sites.has_zones(), "site_zones", sites.zones()),
+          arrays.DenseIf(sites.has_lengths(), "site_lengths", sites.lengths()),
+          arrays.DenseIf(sites.has_angles(), "site_angles", sites.angles())};
 }
 
 }  // namespace
@@ -61,8 +64,9 @@ void Serve(Call& call, const v1::KrigeRequest& request, const Reply<v1::KrigeRes
     const Survey survey = {DecodeSites(arrays, request.sites()),
                            DecodeNoise(arrays, request.noise()),
                            DecodeDrift(arrays, request.drift())};
-    answer =
-        Condition(job, prior, survey, DecodeData(arrays, request), DecodeWanted(arrays, request));
+    Wanted wanted = DecodeWanted(arrays, request);
+    wanted.variance_of.assign(request.variance_of().begin(), request.variance_of().end());
+    answer = Condition(job, prior, survey, DecodeData(arrays, request), wanted);
   });
   SendDiagnostics(answer.diagnostics, request.diagnostics(), reply);
   SendAnswer(answer, report, reply);

@@ -66,6 +66,7 @@ void DescribeModel(const v1::Model& model, v1::PublishedModel& listing) {
   const v1::TimeFactor& time = model.time();
   listing.set_times((time.has_times() ? time.times() : time.covariance()).shape().at(0));
   listing.set_unknowns(listing.unknowns() * listing.times());
+  *listing.mutable_variables() = time.variables();
 }
 
 // NOLINTEND(misc-no-recursion)

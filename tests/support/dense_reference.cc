@@ -52,6 +52,8 @@ Real Profile(const Term& term, Real rho) {
       return 1 / std::sqrt(1 + rho * rho);
     case Family::kLogarithm:
       return std::log1p(rho);
+    case Family::kTable:
+      break;
     case Family::kInverseDistance:
       return 1 / (rho + term.shape);
   }

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hcov
-from tests.sweep import jobs, large_jobs, monitoring, several
+from tests.sweep import geology, jobs, large_jobs, monitoring, several
 from tests.sweep.layouts import pick
 from tests.sweep.precise import TooHardError
 from tests.sweep.transition import transition
@@ -24,7 +24,7 @@ JOBS = {
 }
 LARGE_EVERY = 16
 # By the seed's remainder over 8.
-SPECIAL_JOBS = {1: monitoring.JOBS, 6: several.JOBS}
+SPECIAL_JOBS = {1: monitoring.JOBS, 3: geology.JOBS, 6: several.JOBS}
 # A warning is needless if the error is within this share of what is allowed.
 CLEARLY_WITHIN = 0.1
 # A refusal is needless if dense algebra in doubles still has about three digits to give.

@@ -118,9 +118,11 @@ void Encoder::Encode(const Model& model, v1::Model& message) {
 
 // NOLINTBEGIN(misc-no-recursion): as deep as parts nest.
 
-// On the wire only a part has a multiple, so that an older server refuses it.
+// On the wire only a part has a multiple or any of these, so that an older server refuses it.
 void Encoder::EncodeModel(const Model& model, v1::Model& message) {
-  if (model.multiple == 1) return EncodeOwnFields(model, message);
+  const bool has_geology =
+      model.lengths || model.angles || model.zone || (model.time && !model.time->variables.empty());
+  if (model.multiple == 1 && !has_geology) return EncodeOwnFields(model, message);
   v1::Part& only = *message.add_parts();
   only.set_multiple(model.multiple);
   EncodeOwnFields(model, *only.mutable_model());
@@ -138,6 +140,8 @@ void Encoder::EncodeOwnFields(const Model& model, v1::Model& message) {
     encoded.set_kernel(CheckedText("kernel", term.kernel));
     encoded.set_time_kernel(CheckedText("time_kernel", term.time_kernel));
     encoded.set_multiple(term.multiple);
+    for (const double value : term.coregionalization.values().reshaped())
+      encoded.add_coregionalization(value);
   }
   if (model.sparse_covariance) {
     v1::Matrix matrix;
@@ -162,6 +166,13 @@ void Encoder::EncodeOwnFields(const Model& model, v1::Model& message) {
   message.set_kernel(model.kernel);
   message.set_name(CheckedText("name", model.name));
   if (model.covariance) Encode(model.covariance, *message.mutable_covariance());
+  if (model.lengths) Encode(model.lengths, *message.mutable_lengths());
+  if (model.angles) Encode(model.angles, *message.mutable_angles());
+  if (model.zone) {
+    Encode(model.zone->labels, *message.mutable_zone()->mutable_labels());
+    message.mutable_zone()->set_label(model.zone->label);
+    message.mutable_zone()->set_name(CheckedText("zone", model.zone->name));
+  }
   if (model.scale) Encode(model.scale, *message.mutable_scale());
   message.set_method(
       static_cast<v1::Method>(ParseEnum("method", model.method, v1::Method_MAX, MethodName)));
@@ -170,6 +181,8 @@ void Encoder::EncodeOwnFields(const Model& model, v1::Model& message) {
   v1::TimeFactor& time = *message.mutable_time();
   RequireAscii("time_kernel", model.time->kernel);
   time.set_kernel(model.time->kernel);
+  for (const std::string& name : model.time->variables)
+    time.add_variables(CheckedText("variables", name));
   if (model.time->times) Encode(model.time->times, *time.mutable_times());
   if (model.time->covariance) Encode(model.time->covariance, *time.mutable_covariance());
 }
@@ -191,6 +204,9 @@ void Encoder::Encode(const PartMeasurement& piece, v1::Measurement& message) {
     if (sites->scale) Encode(sites->scale, *message.mutable_site_scale());
     if (sites->drift) Encode(sites->drift, *message.mutable_site_drift());
     if (sites->prior_mean) Encode(sites->prior_mean, *message.mutable_site_prior_mean());
+    if (sites->zones) Encode(sites->zones, *message.mutable_site_zones());
+    if (sites->lengths) Encode(sites->lengths, *message.mutable_site_lengths());
+    if (sites->angles) Encode(sites->angles, *message.mutable_site_angles());
   } else if (const auto* rays = std::get_if<Rays>(&piece.measurement)) {
     Encode(rays->endpoints, *message.mutable_rays());
   } else if (const auto* sparse = std::get_if<SparseArray>(&piece.measurement)) {

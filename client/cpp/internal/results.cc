@@ -124,7 +124,8 @@ PublishedModel DecodeModel(const v1::PublishedModel& message) {
           .bytes = message.bytes(),
           .durable = message.durable(),
           .times = message.times(),
-          .parts = std::move(parts)};
+          .parts = std::move(parts),
+          .variables = {message.variables().begin(), message.variables().end()}};
 }
 
 std::string SolverName(int solver) {

@@ -5,6 +5,7 @@
 #include "core/fit/several/scoring.h"
 #include "core/fit/several/summit.h"
 #include "core/fit/validation.h"
+#include "core/model/variables.h"
 
 namespace hcov {
 namespace {
@@ -20,11 +21,15 @@ Contrasts ContrastsOf(const MeasurementMatrix& h, const Drift& drift, const Vect
 
 FitResult FitTerms(Resources& resources, const Prior& model, const MeasurementMatrix& measurement,
                    const NoiseModel& noise, const Drift& drift, const Vector& observations,
-                   const FitOptions& options) {
+                   const FitOptions& options, bool at_points) {
   const Context& context = resources.context();
   const Contrasts data = ContrastsOf(measurement, drift, observations);
   std::vector<SeenTerm> terms = TermsOfPrior(resources, model, measurement, data.present);
-  AddTermsOfNoise(resources, noise, measurement.rows(), data.present, model.tolerance, terms);
+  if (at_points && !VariablesOf(model).empty() && !noise.covariance && !noise.is_matrix()) {
+    AddNoiseOfVariables(resources, noise, model, data.present, terms);
+  } else {
+    AddTermsOfNoise(resources, noise, measurement.rows(), data.present, model.tolerance, terms);
+  }
   std::vector<std::string> warnings;
   const TermParameters parameters(resources, terms, data.values, options.fixed, warnings);
   Scoring scoring(resources, terms, data, model.tolerance);

@@ -12,6 +12,6 @@ namespace hcov {
 /// `observations` are less what the prior mean explains.
 FitResult FitTerms(Resources& resources, const Prior& model, const MeasurementMatrix& measurement,
                    const NoiseModel& noise, const Drift& drift, const Vector& observations,
-                   const FitOptions& options);
+                   const FitOptions& options, bool at_points);
 
 }  // namespace hcov

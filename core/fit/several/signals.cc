@@ -7,6 +7,7 @@
 #include "core/base/refine.h"
 #include "core/base/symmetric.h"
 #include "core/model/arrays.h"
+#include "core/model/one_kernel.h"
 #include "core/model/prior_parts.h"
 #include "core/operator/sparse_matrix.h"
 
@@ -63,9 +64,11 @@ Signal TermLikelihood::Project(const Component& component) {
     OwnResources own(resources_, what_);
     const bool is_sparse = h.sparse() != nullptr && IsSparse(*h.sparse());
     // For values at points, the entries themselves are the projection.
-    const bool sums = picks && component.unit.field() && h.cols() <= 2 * h.rows();
-    const PriorParts prior(PriorSource(own, component.unit), is_sparse ? h.rows() : 0,
-                           sums ? Method::kDense : component.unit.method);
+    const Prior unit = Lowered(component.unit);
+    const bool sums =
+        picks && unit.field() && (h.cols() <= 2 * h.rows() || unit.field()->has_levels());
+    const PriorParts prior(PriorSource(own, unit), is_sparse ? h.rows() : 0,
+                           sums ? Method::kDense : unit.method);
     const Cached<Covariance> q = prior.GetCovariance(prior.Decades(operator_tolerance_).front());
     if (!prior.is_exact() || (IsExact(method_) && prior.method() == Method::kFft)) {
       method_ = IsExact(prior.method()) && !prior.is_exact() ? Method::kH2 : prior.method();

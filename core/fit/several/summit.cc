@@ -12,6 +12,7 @@
 #include "core/fit/several/search.h"
 #include "core/model/checks.h"
 #include "core/model/prior_source.h"
+#include "core/model/variables.h"
 #include "core/operator/build.h"
 
 namespace hcov {
@@ -48,11 +49,41 @@ Matrix Inverted(Matrix matrix) {
   return matrix * values.cwiseInverse().asDiagonal() * matrix.transpose();
 }
 
-// What is known of one kernel's coordinates while those of the others are free too.
-Summit MarginOf(const TermParameters::Group& group, const Summit& summit, const Box& box) {
+Matrix CovarianceOf(const Summit& summit, const Box& box) {
   const Indices inside = box.Inside(summit.x);
   Matrix covariance = Matrix::Zero(summit.x.size(), summit.x.size());
   covariance(inside, inside) = Inverted(summit.information(inside, inside));
+  return covariance;
+}
+
+// With standard errors by the delta method. A matrix on the edge of the semidefinite ones is a
+// common result, and needs no warning.
+void AddCorrelations(const TermParameters::Coupling& coupling, const Summit& summit, const Box& box,
+                     std::vector<FittedParameter>& parameters) {
+  constexpr double kStep = 1e-6;
+  const Correlations& correlations = coupling.correlations;
+  const Index count = correlations.size();
+  const Vector x = summit.x.segment(coupling.first, count);
+  const Matrix covariance =
+      CovarianceOf(summit, box).block(coupling.first, coupling.first, count, count);
+  for (Index k = 0; k < count; ++k) {
+    const auto [a, b] = correlations.pairs()[k];
+    FittedParameter fitted = {.name = coupling.names[k], .value = correlations.At(x)(a, b)};
+    Vector slopes(count);
+    for (Index i = 0; i < count; ++i) {
+      slopes[i] =
+          (correlations.At(x + kStep * Vector::Unit(count, i))(a, b) - fitted.value) / kStep;
+    }
+    fitted.on_bound = box.OnBound(summit.x, coupling.first + k);
+    const double error = std::sqrt(slopes.dot(covariance * slopes));
+    if (!fitted.on_bound && !summit.blocked && error < 2) fitted.standard_error = error;
+    parameters.push_back(std::move(fitted));
+  }
+}
+
+// What is known of one kernel's coordinates while those of the others are free too.
+Summit MarginOf(const TermParameters::Group& group, const Summit& summit, const Box& box) {
+  const Matrix covariance = CovarianceOf(summit, box);
   Summit own = {summit.x.segment(group.first, group.size()),
                 Matrix::Identity(group.size(), group.size()), summit.shortfall, summit.blocked};
   const Indices free = group.parameters->box().Inside(own.x);
@@ -77,13 +108,16 @@ class Fitter {
   TermFit Run(const std::vector<SeenTerm>& terms) {
     const Summit summit = Maximize();
     FitResult result = {.kernel = Term{.family = Family::kNugget}};
-    Vector values(parameters_.size());
+    Vector values = summit.x;
     for (const TermParameters::Group& group : parameters_.groups()) {
       if (group.size() == 0) continue;
       Estimates own = Summarize(*group.parameters, MarginOf(group, summit, parameters_.box()),
                                 {1, [](const Vector& /*x*/) { return 1.0; }}, warnings_);
       values.segment(group.first, group.size()) = own.values;
       std::ranges::move(own.parameters, std::back_inserter(result.parameters));
+    }
+    for (const TermParameters::Coupling& coupling : parameters_.couplings()) {
+      AddCorrelations(coupling, summit, parameters_.box(), result.parameters);
     }
     std::vector<Component> components = parameters_.ComponentsOf(values);
     const Evaluation evaluation = likelihood_.Evaluate(components);
@@ -179,6 +213,21 @@ void AddTermsOfNoise(Resources& resources, const NoiseModel& noise, Index rows,
   for (Member& leaf : LeavesOf(Checked(AsPrior(noise, rows), tolerance))) {
     leaf.path.insert(leaf.path.begin(), "noise");
     terms.push_back(See(resources, std::move(leaf), identity, present, true));
+  }
+}
+
+void AddNoiseOfVariables(Resources& resources, const NoiseModel& noise, const Prior& model,
+                         const Indices& present, std::vector<SeenTerm>& terms) {
+  const Index rows = model.size();
+  const Indices variables = VariableOfEach(model);
+  const MeasurementMatrix identity(
+      std::make_shared<const SparseMatrix>(Selection(AllIndices(rows), rows)));
+  for (Index v = 0; const std::string& name : VariablesOf(model)) {
+    Vector own = Vector::Zero(rows);
+    own(PositionsOf(v++, variables)).setOnes();
+    Prior term = AsPrior(noise, rows);
+    term.scale = own;
+    terms.push_back(See(resources, {term, 0, {name}, {"noise"}}, identity, present, true));
   }
 }
 

@@ -10,6 +10,10 @@ std::vector<SeenTerm> TermsOfPrior(Resources& resources, const Prior& model,
 /// Appends those of the noise on so many observations.
 void AddTermsOfNoise(Resources& resources, const NoiseModel& noise, Index rows,
                      const Indices& present, double tolerance, std::vector<SeenTerm>& terms);
+/// In place of that, a term for each variable, where the noise is independent and the observations
+/// are the unknowns.
+void AddNoiseOfVariables(Resources& resources, const NoiseModel& noise, const Prior& model,
+                         const Indices& present, std::vector<SeenTerm>& terms);
 
 /// A fit without its drift and its validation, and the components that it has found.
 struct TermFit {

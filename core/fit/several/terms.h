@@ -8,6 +8,7 @@
 #include "core/base/resources.h"
 #include "core/fit/optimize.h"
 #include "core/fit/parameters.h"
+#include "core/fit/several/correlations.h"
 #include "core/model/parts.h"
 #include "core/operator/measurement_matrix.h"
 
@@ -37,17 +38,28 @@ class TermParameters {
   TermParameters(Resources& resources, const std::vector<SeenTerm>& terms, const Vector& values,
                  const std::vector<std::string>& fixed, std::vector<std::string>& warnings);
 
-  /// Those of one kernel, in space or in time. An explicit matrix stands as a nugget.
+  /// Those of one kernel, in space or in time. An explicit matrix stands as a nugget, and so does
+  /// each variance in a matrix of coregionalization.
   struct Group {
     Index term = 0;
     bool is_time = false;
     Index first = 0;  ///< Its first coordinate.
     Cached<Points> points;
     std::shared_ptr<const Parameters> parameters;
+    Index variable = -1;
 
     Index size() const { return parameters->size(); }
   };
   const std::vector<Group>& groups() const { return groups_; }
+
+  /// The rest of such a matrix. Its values are its coordinates.
+  struct Coupling {
+    Index term = 0;
+    Index first = 0;
+    Correlations correlations;
+    std::vector<std::string> names;
+  };
+  const std::vector<Coupling>& couplings() const { return couplings_; }
 
   Index size() const { return size_; }
   Box box() const;
@@ -63,12 +75,15 @@ class TermParameters {
 
  private:
   bool IsHeldAtZero(Index term) const;
+  /// Empty unless the term has variables.
+  Matrix CoregionalizationOf(Index term, const Vector& values) const;
   /// In space and in time; null where a term has no such kernel.
   std::pair<std::optional<Trial>, std::optional<Trial>> TrialsOf(Index term,
                                                                  const Vector& values) const;
 
   const std::vector<SeenTerm>& terms_;
   std::vector<Group> groups_;
+  std::vector<Coupling> couplings_;
   Index size_ = 0;
 };
 

@@ -19,13 +19,15 @@ constexpr Index kEntriesPerSide = 24;
 Kinks KinksOf(const Kernel& kernel, const Points& points) {
   const Frame frame(kernel, points.positions(), /*exact=*/false);
   const Matrix identity = Matrix::Identity(frame.dimension(), frame.dimension());
+  const int axes = KernelEvaluator(kernel, points).dimension();
   Kinks kinks;
   for (const Kernel::Product& product : kernel.products()) {
     for (const Term& term : product) {
-      if (term.family != Family::kSpherical) continue;
+      if (term.family != Family::kSpherical || term.in_time) continue;
       const Metric metric = frame.MetricOf(term);
-      kinks.push_back(metric.map.size() > 0 ? Matrix(metric.map)
-                                            : std::sqrt(metric.scale) * identity);
+      Matrix& kink = kinks.emplace_back(Matrix::Zero(identity.rows(), axes));
+      kink.leftCols(identity.cols()) =
+          metric.map.size() > 0 ? Matrix(metric.map) : std::sqrt(metric.scale) * identity;
     }
   }
   return kinks;
@@ -43,8 +45,10 @@ BlockGeometry::BlockGeometry(const ClusterTree& tree, const KernelEvaluator& ker
   for (int id = tree.node_count(); id-- > 0;) {
     const ClusterTree::Node& node = tree.node(id);
     if (node.is_leaf()) {
-      lower_.col(id) = tree.points().middleRows(node.begin, node.size).colwise().minCoeff();
-      upper_.col(id) = tree.points().middleRows(node.begin, node.size).colwise().maxCoeff();
+      lower_.col(id) =
+          tree.points().block(node.begin, 0, node.size, tree.dimension()).colwise().minCoeff();
+      upper_.col(id) =
+          tree.points().block(node.begin, 0, node.size, tree.dimension()).colwise().maxCoeff();
     } else {
       const int last = node.first_child + node.children - 1;
       lower_.col(id) = lower_.col(node.first_child).cwiseMin(lower_.col(last));

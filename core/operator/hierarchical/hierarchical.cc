@@ -193,7 +193,8 @@ std::unique_ptr<Covariance> LoadHierarchical(Reader& reader,
                                              const Context& context) {
   const auto tolerance = reader.Read<double>();
   RequireIntact(tolerance > 0 && tolerance < 1, "tolerance");
-  const auto tree = std::make_shared<const ClusterTree>(entries->frame_points(), reader);
+  const auto tree = std::make_shared<const ClusterTree>(entries->frame_points(), reader,
+                                                        entries->evaluator().dimension());
   return std::make_unique<HierarchicalCovariance>(entries, tree, LoadBlocks(reader, *tree, context),
                                                   method, tolerance, accuracy, context);
 }

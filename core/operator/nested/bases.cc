@@ -49,8 +49,8 @@ void NestedBases::Attach(const ClusterTree& tree, int level, const Layout& layou
 }
 
 void NestedBases::LocateSkeletons(const ClusterTree& tree, Index extended) {
-  points_ = LargeMatrix(extended, tree.dimension());
-  ParallelFor(tree.dimension(), [&](Index axis) {
+  points_ = LargeMatrix(extended, tree.points().cols());
+  ParallelFor(points_.cols(), [&](Index axis) {
     points_.col(axis).head(tree.points().rows()) = tree.points().col(axis);
     double* coordinates = points_.col(axis).data();
     for (int id = tree.node_count() - 1; id >= 0; --id) {

@@ -38,8 +38,9 @@ NestedBases::NestedBases(const ClusterTree& tree, Reader& reader, const Context&
     const int end = tree.level_begin(level + 1);
     for (int id = first; id < end; ++id) {
       const Range inputs = InputsOf(tree, id);
-      RequireIntact(shared[id] != 0 ? HasShape(SharedOffsets(level), ranks[id], tree.dimension())
-                                    : IsWithin(0, ranks[id], inputs.size),
+      RequireIntact(shared[id] != 0
+                        ? HasShape(SharedOffsets(level), ranks[id], tree.points().cols())
+                        : IsWithin(0, ranks[id], inputs.size),
                     "bases");
       transfers_[id] = {inputs, {extended, ranks[id]}, shared[id] != 0};
       extended += ranks[id];

@@ -7,6 +7,7 @@
 #include "core/base/small_products.h"
 #include "core/operator/far_field.h"
 #include "core/operator/nested/bases.h"
+#include "core/operator/nested/far_sample.h"
 #include "core/operator/nested/shared_skeleton.h"
 
 namespace hcov {
@@ -30,7 +31,7 @@ struct Entries {
 
 Entries DistinctPoints(const ClusterTree& tree) {
   const Index count = tree.points().rows();
-  Entries entries{0, LargeMatrix(count, tree.dimension()), Vector::Ones(count)};
+  Entries entries{0, LargeMatrix(count, tree.points().cols()), Vector::Ones(count)};
   entries.locations = tree.points();
   for (Index i = 0; i < count && tree.has_copies(); ++i) {
     entries.weights[i] = std::sqrt(static_cast<double>(tree.Originals(i, 1).size()));
@@ -42,7 +43,7 @@ Entries DistinctPoints(const ClusterTree& tree) {
 
 // Works from the leaves up. A node takes its level's shared skeleton, or is skeletonized against
 // the level's proxies, or against the true far points where those are few or the kernel is too
-// rough for proxies.
+// rough for proxies, or against a sample of those where it varies with place.
 class NestedBases::Builder {
  public:
   Builder(NestedBases& bases, const Admissibility& admissibility, const BlockPartition& blocks,
@@ -54,6 +55,7 @@ class NestedBases::Builder {
         row_tolerance_(row_tolerance),
         context_(context),
         selector_(admissibility, kernel),
+        sampler_(tree_, blocks),
         has_far_field_(tree_.node_count()),
         points_(DistinctPoints(tree_)),
         extended_(tree_.points().rows()) {
@@ -154,16 +156,22 @@ class NestedBases::Builder {
     }
     const Matrix points = Locations(id);
     const double allowed = RowTolerance(id) * std::sqrt(static_cast<double>(tree_.Population(id)));
-    FarField far_field(kernel_, points, Weights(id), allowed, context_);
-    Index far_points = proxies ? proxies->weights.size() : 0;
-    if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
-    for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies.has_value())) {
-      far_field.AddPoints(Locations(far), Weights(far));
-      far_points += Inputs(far).size;
-    }
-    Interpolation found = far_field.Interpolate();
-    CountWork(id, far_points, found.rank());
-    return found;
+    const bool samples = FarSampler::Suits(kernel_);
+    const auto interpolate = [&](const Matrix& sample, const Vector& weights) {
+      FarField far_field(kernel_, points, Weights(id), allowed, context_);
+      Index far_points = proxies ? proxies->weights.size() : sample.rows();
+      if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
+      if (samples) far_field.AddPoints(sample, weights);
+      for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies || samples)) {
+        far_field.AddPoints(Locations(far), Weights(far));
+        far_points += Inputs(far).size;
+      }
+      Interpolation found = far_field.Interpolate();
+      CountWork(id, far_points, found.rank());
+      return found;
+    };
+    return samples ? sampler_.Skeletonize(id, 3 * points.rows() / 5, interpolate)
+                   : interpolate({}, {});
   }
 
   void CountWork(int id, Index far_points, Index rank) const {
@@ -182,7 +190,7 @@ class NestedBases::Builder {
       transfer.skeleton = {extended_, transfer.shared ? shared->rank() : own[i].rank()};
       extended_ += transfer.rank();
     }
-    skeletons.locations = LargeMatrix(extended_ - skeletons.begin, tree_.dimension());
+    skeletons.locations = LargeMatrix(extended_ - skeletons.begin, tree_.points().cols());
     skeletons.weights = LargeMatrix<Vector>(extended_ - skeletons.begin, 1);
 
     const Layout layout = bases_.LayOut(tree_, level);
@@ -217,7 +225,7 @@ class NestedBases::Builder {
 
   void Place(int id, const Vector& weights, double scale, Entries& skeletons) const {
     const Index at = bases_.transfer(id).skeleton.begin - skeletons.begin;
-    for (int a = 0; a < tree_.dimension(); ++a) {
+    for (int a = 0; a < skeletons.locations.cols(); ++a) {
       bases_.LocateSkeleton(tree_, id, a, Locations(id).col(a).data(),
                             skeletons.locations.col(a).data() + at);
     }
@@ -257,6 +265,7 @@ class NestedBases::Builder {
   double row_tolerance_;
   const Context& context_;
   ProxySelector selector_;
+  FarSampler sampler_;
   std::vector<bool> has_far_field_;
   Entries points_;
   Entries below_;  // The skeletons of the last level.

@@ -131,9 +131,8 @@ ClusterTree NestedTree(const KernelEntries& entries, Method method, double toler
   const auto with_leaves = [&](double size) {
     // An analytic kernel has no near field to grow with the leaves, once they are small enough.
     const bool resolved = entries.size() > 100'000 && kernel.analytic_radius() > 0;
-    return ClusterTree(entries.frame_points(),
-                       std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256),
-                       context);
+    return entries.Tree(std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256),
+                        context);
   };
   const double digits = -std::log10(tolerance);
   if (kernel.dimension() <= 2) return with_leaves(7 * digits);

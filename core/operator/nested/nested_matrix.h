@@ -22,7 +22,8 @@ struct NestedMatrix {
 
   /// Reads what Save wrote.
   NestedMatrix(const KernelEntries& entries, Reader& reader, const Context& context)
-      : tree(std::make_shared<const ClusterTree>(entries.frame_points(), reader)),
+      : tree(std::make_shared<const ClusterTree>(entries.frame_points(), reader,
+                                                 entries.evaluator().dimension())),
         kernel(entries.evaluator().WithoutNugget()),
         nugget(entries.evaluator().nugget()),
         blocks(*tree, reader),

@@ -25,6 +25,7 @@ Index StripRows(Index left) { return left <= kMostStripRows ? left : kStripRows;
 
 // Kernels fall or rise with distance, so one end of the domain or the other shows their size.
 double LargestEntry(const ClusterTree& tree, const KernelEvaluator& kernel) {
+  if (!kernel.is_stationary()) return kernel.AtZero();
   Matrix corners = Matrix::Zero(2, tree.dimension());
   for (int a = 0; a < tree.dimension(); ++a) corners(1, a) = tree.side(0, a);
   return kernel.Block(corners, corners).cwiseAbs().maxCoeff();
@@ -209,7 +210,7 @@ void Panels::ChooseStorage(const ClusterTree& tree, const Options& options) {
 }
 
 void Panels::Store(const Task& task, const Context& context) {
-  Scratch scratch(kernel_.dimension());
+  Scratch scratch(kernel_.width());
   for (const Panel& panel : task.panels) {
     if (panel.storage == Storage::kNone) continue;
     context.ThrowIfCancelled();
@@ -339,7 +340,7 @@ void Panels::Apply(const double* x, double* y, Index width, const WantedRows& wa
   shared_.Apply(x, y, width, wanted, context);
   ParallelFor(std::ssize(tasks_), [&](Index task_id) {
     const Task& task = tasks_[task_id];
-    Scratch scratch(kernel_.dimension());
+    Scratch scratch(kernel_.width());
     Index applied = 0;
     for (const Panel& panel : task.panels) {
       if (applied++ % 64 == 0) context.ThrowIfCancelled();

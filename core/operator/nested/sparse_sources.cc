@@ -183,7 +183,7 @@ void SparseSources::Field::Evaluate(Slot slot, std::span<const std::int32_t> ent
   const Index size = std::ssize(vectors_) * stride_;
   std::fill_n(values_.Reserve(size), size, 0.0);
   const PointView targets =
-      Choose(matrix.bases.Locations(range), entries, stride_, matrix.kernel.dimension(), targets_);
+      Choose(matrix.bases.Locations(range), entries, stride_, matrix.kernel.width(), targets_);
   for (const Slot partner : matrix.blocks.Partners(slot)) {
     if (!sources_[partner].vectors.empty()) AddBlock(slot, partner, targets);
   }
@@ -221,8 +221,8 @@ void SparseSources::Field::AddBlock(Slot slot, Slot partner, PointView targets) 
   }
   PointView locations = matrix.bases.Locations(matrix.bases.RangeOf(partner));
   if (!IsSkeleton(partner)) {
-    locations = Choose(locations, source.touched, std::ssize(source.touched),
-                       matrix.kernel.dimension(), locations_);
+    locations = Choose(locations, source.touched, std::ssize(source.touched), matrix.kernel.width(),
+                       locations_);
   }
   constexpr Index kPiece = 128;
   double* block = block_.Reserve(kPiece * stride_);

@@ -9,6 +9,7 @@
 #include "core/model/keys.h"
 #include "core/model/parts.h"
 #include "core/model/survey_parts.h"
+#include "core/model/variables.h"
 #include "core/posterior/aggregates/groups.h"
 
 namespace hcov {
@@ -17,15 +18,15 @@ namespace {
 // The iteration for a mean gains nothing below this.
 constexpr double kTightestField = 1e-12;
 
-const Prior& SpaceOf(Prior&&) = delete;
-const Prior& SpaceOf(const Prior& model) {
+const Prior& PlacesOf(Prior&&) = delete;
+const Prior& PlacesOf(const Prior& model) {
   const Prior& located = Located(model);
   return located.factors() ? *located.factors()->space : located;
 }
 
 // Null unless the areas are to be those of a grid's cells.
 const Field* GridOfAreas(const Groups& groups, const Prior& model) {
-  const Field* field = SpaceOf(model).field();
+  const Field* field = PlacesOf(model).field();
   const bool needed = groups.regions && !groups.areas;
   return needed && field != nullptr && field->grid() ? field : nullptr;
 }
@@ -33,7 +34,7 @@ const Field* GridOfAreas(const Groups& groups, const Prior& model) {
 Key KeyOfGroups(const Groups& groups, const Prior& model, Resources& resources) {
   const Field* cells = GridOfAreas(groups, model);
   return MakeKey(
-      "grouped", model.size(), SpaceOf(model).size(), KeyOf(resources, groups),
+      "grouped", model.size(), PlacesOf(model).size(), KeyOf(resources, groups),
       cells ? MakeKey("cells", KeyOf(*cells->grid()), static_cast<int>(cells->system)) : "");
 }
 
@@ -41,7 +42,7 @@ void CheckGroups(const Groups& groups, const Prior& model) {
   RequireIn(groups.windows ? "windows" : "durations",
             Located(model).factors() != nullptr || !(groups.windows || groups.durations),
             "given, but the model has no times");
-  const Index points = SpaceOf(model).size();
+  const Index points = PlacesOf(model).size();
   CheckColumn("regions", groups.regions, points, "point");
   CheckColumn("areas", groups.areas, points, "point");
   CheckColumn("windows", groups.windows, model.size() / points, "time");
@@ -49,13 +50,15 @@ void CheckGroups(const Groups& groups, const Prior& model) {
 }
 
 GroupVectors WithDefaults(const Groups& input, const Prior& model) {
-  const Index points = SpaceOf(model).size();
+  const Index points = PlacesOf(model).size();
   const Index times = model.size() / points;
   GroupVectors groups = {Vector(points), Vector::Ones(points), Vector::Zero(times),
                          Vector::Ones(times)};
   for (Index i = 0; i < points; ++i) groups.regions[i] = static_cast<double>(i);
   if (input.regions) groups.regions = input.regions->AsVector();
   if (input.areas) groups.areas = input.areas->AsVector();
+  // Different variables have no average.
+  if (!VariablesOf(model).empty()) groups.windows.setLinSpaced(0, static_cast<double>(times - 1));
   if (input.windows) groups.windows = input.windows->AsVector();
   if (input.durations) groups.durations = input.durations->AsVector();
   if (const Field* cells = GridOfAreas(input, model)) {
@@ -124,7 +127,7 @@ void AggregateParts::Take(const Prior& model, const std::variant<Groups, AnyMatr
   matrix_ = resources_.Derive<SparseMatrix>(key_, [&] {
     const auto room = resources_.Reserve(
         fmt::format("aggregates: groups of {} unknowns", model.size()),
-        24 * static_cast<double>(model.size()) + 200 * static_cast<double>(SpaceOf(model).size()));
+        24 * static_cast<double>(model.size()) + 200 * static_cast<double>(PlacesOf(model).size()));
     const auto a = std::make_shared<const SparseMatrix>(GroupMatrix(WithDefaults(*groups, model)));
     return Cached<SparseMatrix>{a, SparseBytes(*a)};
   });

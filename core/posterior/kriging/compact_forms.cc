@@ -17,8 +17,8 @@ constexpr Index kStrip = 128;
 
 // The sites that some targets may reach.
 Indices Reached(const CrossEntries& entries, IndexSpan targets) {
-  const Matrix& sites = entries.round.sites;
-  const Bounds box(Matrix(entries.round.targets(targets, Eigen::all)));
+  const ConstMatrixRef sites = entries.round.site_places();
+  const Bounds box(Matrix(entries.round.target_places()(targets, Eigen::all)));
   Eigen::ArrayXd squared = Eigen::ArrayXd::Zero(sites.rows());
   for (Index a = 0; a < sites.cols(); ++a) {
     squared += (box.lower[a] - sites.col(a).array())
@@ -77,7 +77,8 @@ std::optional<Vector> CompactForms(const CrossEntries& entries, const Factorizat
       CompactFormsBytes(sites, context.memory_limit) == 0) {
     return std::nullopt;
   }
-  const ClusterTree tree(entries.round.targets, kTile, context);
+  const ClusterTree tree(entries.round.targets, kTile, context,
+                         entries.round.evaluator.dimension());
   std::vector<IndexSpan> tiles;
   for (int id = 0; id < tree.node_count(); ++id) {
     const ClusterTree::Node& node = tree.node(id);

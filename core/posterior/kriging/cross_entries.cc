@@ -19,8 +19,8 @@ CrossEntries::Framed::Framed(KernelEvaluator kernel, const Points& target_points
             target_points.dimension());
   RequireIn("sites", site_points.system() == target_points.system(),
             "another coordinate system; they must have that of the targets");
-  targets = evaluator.ToFrame(target_points.positions());
-  sites = evaluator.ToFrame(site_points.positions());
+  targets = evaluator.ToFrame(target_points);
+  sites = evaluator.ToFrame(site_points);
 }
 
 CrossEntries::CrossEntries(const Points& target_points, const Points& site_points, Vector scale,

@@ -13,6 +13,10 @@ struct CrossEntries {
   struct Framed {
     Framed(KernelEvaluator kernel, const Points& target_points, const Points& site_points);
 
+    /// Without their marks.
+    ConstMatrixRef target_places() const { return targets.leftCols(evaluator.dimension()); }
+    ConstMatrixRef site_places() const { return sites.leftCols(evaluator.dimension()); }
+
     KernelEvaluator evaluator;
     Matrix targets;
     Matrix sites;

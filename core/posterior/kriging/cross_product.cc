@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
-#include <numeric>
 
 #include "core/base/error.h"
 #include "core/base/memory.h"
@@ -16,6 +15,7 @@
 #include "core/plan/costs.h"
 #include "core/plan/routes.h"
 #include "core/plan/thresholds.h"
+#include "core/posterior/kriging/cross_levels.h"
 
 namespace hcov {
 namespace {
@@ -80,7 +80,10 @@ class TileProduct {
   Vector Run(const CrossPlan& plan) {
     const double entries = EntriesPerPoint(count(), sites());
     const bool chosen = plan.method != Method::kAuto;
-    if (chosen ? plan.method == Method::kDense : entries <= kEntriesAlwaysSummed) return Direct();
+    const Marks& marks = problem_.sites.marks();
+    if (chosen ? plan.method == Method::kDense
+               : entries <= kEntriesAlwaysSummed || marks.times.size() + marks.classes.size() > 0)
+      return Direct();
     const Points joined = Join();
     const Method method = chosen ? plan.method : Choose(joined);
     if (method == Method::kDense) return Direct();
@@ -96,10 +99,7 @@ class TileProduct {
   Index sites() const { return weights_.rows(); }
 
   Points Join() const {
-    Matrix coordinates(sites() + count(), problem_.sites.dimension());
-    coordinates << problem_.sites.coordinates(),
-        problem_.targets.coordinates().middleRows(begin_, count());
-    return Points(std::move(coordinates), problem_.sites.system());
+    return Points::Join(problem_.sites, problem_.targets.Some(Consecutive(begin_, count())));
   }
 
   Method Choose(const Points& joined) const {
@@ -170,9 +170,7 @@ class TileProduct {
   }
 
   Vector Direct() {
-    Indices targets(count());
-    std::iota(targets.begin(), targets.end(), begin_);
-    values_ = entries_.SumDirectly(targets, weights_, context_);
+    values_ = entries_.SumDirectly(Consecutive(begin_, count()), weights_, context_);
     return Rounding();
   }
 
@@ -250,6 +248,7 @@ class TileProduct {
 
 }  // namespace
 
+// NOLINTNEXTLINE(misc-no-recursion): a factor has no levels.
 Product MultiplyCross(const CrossProblem& problem, ConstMatrixRef weights,
                       const Vector& allowed_errors, const CrossPlan& plan, const Context& context) {
   const Index targets = problem.targets.size();
@@ -264,6 +263,10 @@ Product MultiplyCross(const CrossProblem& problem, ConstMatrixRef weights,
   if (columns == 0) return product;
 
   const Matrix scaled = problem.entries.site_scale.asDiagonal() * weights;
+  if (plan.method == Method::kAuto && EntriesPerPoint(targets, sites) > kEntriesAlwaysSummed) {
+    if (auto by_levels = MultiplyByLevels(problem, scaled, allowed_errors, context))
+      return std::move(*by_levels);
+  }
   const Index tile =
       plan.tile > 0 ? plan.tile : TileSize(targets, sites, columns, context.memory_limit);
   for (Index begin = 0; begin < targets; begin += tile) {

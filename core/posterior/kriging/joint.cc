@@ -1,8 +1,7 @@
 #include "core/posterior/kriging/joint.h"
 
-#include <numeric>
-
 #include "core/base/error.h"
+#include "core/model/fields.h"
 #include "core/plan/thresholds.h"
 
 namespace hcov {
@@ -26,11 +25,12 @@ Indices KeepUsedColumns(SparseMatrix& a, Index added) {
 }
 
 // The prior on the given targets, then the sites.
-Prior JointPrior(Prior joint, const KrigingProblem& problem, const Indices& targets) {
-  std::get<Field>(joint.source).locations =
-      Array(Stack(Matrix(problem.targets->coordinates()(targets, Eigen::all)),
-                  problem.sites.points->coordinates()));
-  if (joint.scale) joint.scale = Stack(Vector(problem.target_scale(targets)), problem.sites.scale);
+Prior JointPrior(const KrigingPriors& priors, const Indices& targets) {
+  Prior joint = priors.targets;
+  joint.source = Joined(SomeOf(*joint.field(), targets), *priors.sites.field());
+  if (joint.scale)
+    joint.scale =
+        Stack(Vector(joint.scale->AsVector()(targets)), priors.sites.scale.value().AsVector());
   // What suits the sites need not suit them together with the targets.
   const bool stays_dense = joint.method == Method::kDense && joint.size() <= kLargestJointDense;
   if (IsExact(joint.method) && !stays_dense) joint.method = Method::kAuto;
@@ -38,26 +38,25 @@ Prior JointPrior(Prior joint, const KrigingProblem& problem, const Indices& targ
 }
 
 SparseMatrix PickSites(Index targets, Index sites) {
-  Indices rows(sites);
-  std::iota(rows.begin(), rows.end(), targets);
-  return Selection(rows, targets + sites);
+  return Selection(Consecutive(targets, sites), targets + sites);
 }
 
 }  // namespace
 
-AggregateUncertainty KrigeAggregates(Resources& resources, const Prior& model,
+AggregateUncertainty KrigeAggregates(Resources& resources, const KrigingPriors& priors,
                                      const KrigingProblem& problem, Kriging& kriging,
-                                     const AggregateParts& aggregates) {
-  SparseMatrix a = aggregates.matrix();
+                                     const AggregateParts& aggregates, const Vector& units) {
+  SparseMatrix a =
+      units.size() > 0 ? ScaleColumns(aggregates.matrix(), units) : aggregates.matrix();
   const Matrix drift = Multiply(a, problem.drift.at_targets).transpose();
   const Indices targets = KeepUsedColumns(a, problem.site_count());
-  const PriorParts prior(resources, JointPrior(model, problem, targets), 0);
+  const PriorParts prior(resources, JointPrior(priors, targets), 0);
   const SparseMatrix h = PickSites(std::ssize(targets), problem.site_count());
   AggregateUncertainty result;
   const auto iterate = [&](const AggregateProblem& joint) {
     return kriging.OfAggregates(joint, resources.context());
   };
-  prior.RefineOperator(model.tolerance, prior.GuessTolerance(h, problem.sites.noise),
+  prior.RefineOperator(priors.targets.tolerance, prior.GuessTolerance(h, problem.sites.noise),
                        [&](const Covariance& covariance) {
                          result = {};
                          result = aggregates.Compute(prior, covariance, h, a, drift,
@@ -67,13 +66,13 @@ AggregateUncertainty KrigeAggregates(Resources& resources, const Prior& model,
   return result;
 }
 
-Samples KrigeDraws(Resources& resources, const Prior& model, const KrigingProblem& problem,
+Samples KrigeDraws(Resources& resources, const KrigingPriors& priors, const KrigingProblem& problem,
                    Kriging& kriging, const Values& noise, const Draws& draws, const Vector& mean) {
+  const Prior& model = priors.targets;
   const Index sites = problem.site_count();
   Samples samples = DrawConditionally(
-      resources, JointPrior(model, problem, AllIndices(model.size())),
-      PickSites(model.size(), sites), noise, draws, Stack(mean, Vector::Zero(sites)),
-      std::bind_front(&Kriging::Correct, &kriging));
+      resources, JointPrior(priors, AllIndices(model.size())), PickSites(model.size(), sites),
+      noise, draws, Stack(mean, Vector::Zero(sites)), std::bind_front(&Kriging::Correct, &kriging));
   const Lease room =
       resources.Reserve(fmt::format("draws: {} of {} targets", draws.count, model.size()),
                         2 * static_cast<double>(BytesOf(samples.values)));

@@ -9,13 +9,20 @@
 
 namespace hcov {
 
-/// To the prior's tolerance. `kriging` must have given a mean.
-AggregateUncertainty KrigeAggregates(Resources& resources, const Prior& model,
+/// One kernel, at the targets and at the sites that have an observation.
+struct KrigingPriors {
+  const Prior& targets;
+  const Prior& sites;
+};
+
+/// To the prior's tolerance. `kriging` must have given a mean. The aggregates are of the targets
+/// times their `units`, which may be empty.
+AggregateUncertainty KrigeAggregates(Resources& resources, const KrigingPriors& priors,
                                      const KrigingProblem& problem, Kriging& kriging,
-                                     const AggregateParts& aggregates);
+                                     const AggregateParts& aggregates, const Vector& units);
 
 /// Conditions a draw of the prior on both. `noise` is that of the sites.
-Samples KrigeDraws(Resources& resources, const Prior& model, const KrigingProblem& problem,
+Samples KrigeDraws(Resources& resources, const KrigingPriors& priors, const KrigingProblem& problem,
                    Kriging& kriging, const Values& noise, const Draws& draws, const Vector& mean);
 
 }  // namespace hcov

@@ -5,9 +5,21 @@
 
 #include "core/kernel/evaluator.h"
 #include "core/kernel/same_place.h"
+#include "core/operator/entries.h"
 
 namespace hcov {
 namespace {
+
+// For each query, a point with the very same place and marks, or -1.
+Indices FindSameMarks(const Points& queries, const Points& points, const Kernel& kernel) {
+  const ClusterTree tree = KernelEntries(Points::Join(points, queries), kernel).Tree(32);
+  Indices same(queries.size());
+  for (Index i = 0; i < queries.size(); ++i) {
+    const Index first = tree.Originals(tree.positions()[points.size() + i], 1).front();
+    same[i] = first < points.size() ? first : -1;
+  }
+  return same;
+}
 
 // Pairs targets with the noise-free sites that only rounding keeps from them.
 KnownTargets FindClosePairs(const KrigingProblem& problem) {
@@ -16,9 +28,10 @@ KnownTargets FindClosePairs(const KrigingProblem& problem) {
   Indices exact = AllIndices(sites.size());
   std::erase_if(exact, [&](Index site) { return noise[site] != 0; });
   if (exact.empty()) return {};
-  const Indices places = FindSamePlaces(
-      *problem.targets, Points(sites.coordinates()(exact, Eigen::all), sites.system()),
-      *problem.sites.kernel);
+  const Indices places =
+      sites.marks().empty()
+          ? FindSamePlaces(*problem.targets, sites.Some(exact), *problem.sites.kernel)
+          : FindSameMarks(*problem.targets, sites.Some(exact), *problem.sites.kernel);
   KnownTargets pairs;
   for (Index target = 0; target < std::ssize(places); ++target) {
     if (places[target] < 0) continue;
@@ -43,9 +56,13 @@ KnownTargets FindKnownTargets(const KrigingProblem& problem, double tolerance) {
     const Matrix origin = Matrix::Zero(1, kernel.dimension());
     return kernel.Block(origin, kernel.OffsetsToFrame(offsets));
   };
-  const RowMatrix values = kernel_at(problem.targets->positions()(close.targets, Eigen::all) -
-                                     sites(close.sites, Eigen::all));
-  const double size = std::max(std::abs(kernel.AtZero()), std::abs(kernel_at(extent)(0, 0)));
+  RowMatrix values = RowMatrix::Constant(1, std::ssize(close.targets), kernel.AtZero());
+  double size = std::abs(kernel.AtZero());
+  if (kernel.is_stationary()) {
+    values = kernel_at(problem.targets->positions()(close.targets, Eigen::all) -
+                       sites(close.sites, Eigen::all));
+    size = std::max(size, std::abs(kernel_at(extent)(0, 0)));
+  }
   KnownTargets known;
   for (Index i = 0; i < values.cols(); ++i) {
     const Index target = close.targets[i];

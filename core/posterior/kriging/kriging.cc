@@ -43,6 +43,30 @@ double Spread(const Vector& data) {
   return spread > 1e-12 * RootMeanSquare(data) ? spread : Variation(data);
 }
 
+// The offsets of several variables are no variation of any.
+double Spread(const KrigingProblem& problem, Vector data) {
+  const Vector& classes = problem.sites.points->marks().classes;
+  for (Index v = 0; problem.variables > 1 && v < problem.variables; ++v) {
+    const Vector own = (classes.array() == static_cast<double>(v)).cast<double>();
+    const Vector centred = data - own.dot(data) / std::max(own.sum(), 1.0) * own;
+    if (!IsRoundingOf(centred, data)) data = centred;
+  }
+  return Spread(data);
+}
+
+// What an error over all targets counts against, if it may all be in one variable.
+double LeastVariation(Index variables, ConstVectorRef mean, ConstVectorRef prior_mean) {
+  const Index each = mean.size() / variables;
+  double least = 0;
+  for (Index first = 0; first < mean.size(); first += each) {
+    const double own =
+        Variation(mean.segment(first, each), prior_mean.size() > 0 ? prior_mean.segment(first, each)
+                                                                   : prior_mean.segment(0, 0));
+    if (own > 0 && (least == 0 || own < least)) least = own;
+  }
+  return least / std::sqrt(static_cast<double>(variables));
+}
+
 // Each attempt rebuilds a factorization or repeats a whole kriging, so one that gains nothing ends
 // it.
 Refinement Impatient(Refinement refinement) {
@@ -287,7 +311,7 @@ Kriging::Fields Kriging::Evaluate(ConstMatrixRef innovations, double residual,
 Kriging::Fields Kriging::Iterate(ConstMatrixRef innovations, ConstVectorRef prior_mean,
                                  double tolerance, const Context& context) {
   Vector sizes(innovations.cols());
-  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Spread(innovations.col(j)) / 4;
+  for (Index j = 0; j < sizes.size(); ++j) sizes[j] = Spread(problem_, innovations.col(j)) / 4;
   Fields fields;
   const auto round = [&](double residual) {
     fields = {};
@@ -298,7 +322,7 @@ Kriging::Fields Kriging::Iterate(ConstMatrixRef innovations, ConstVectorRef prio
     const double assumed = sizes[0];
     double of_cross = 0;
     for (Index j = 0; j < sizes.size(); ++j) {
-      sizes[j] = Variation(fields.at_targets.col(j), prior_mean);
+      sizes[j] = LeastVariation(problem_.variables, fields.at_targets.col(j), prior_mean);
       of_cross = std::max(of_cross, Relative(fields.cross_errors[j], sizes[j]));
     }
     const double of_iteration =
@@ -332,7 +356,7 @@ double Kriging::FirstOperatorTolerance(ConstVectorRef innovation, double toleran
   RemoveTrend(f, rest);
   const Matrix weights = parts_.GetPreconditioner().Solve(rest, context);
   const double needed =
-      1.5 * tolerance * Spread(innovation) / (plan_.row_norm * RootMeanSquare(weights));
+      1.5 * tolerance * Spread(problem_, innovation) / (plan_.row_norm * RootMeanSquare(weights));
   if (!(needed > for_any_data)) return for_any_data;
   const double loosest = OperatorToleranceFor(for_variance_ ? LocalQuality() : kUsefulQuality);
   // New data of the same kind may fall on the other side of a decade.
@@ -355,11 +379,12 @@ Kriging::Fields Kriging::Interpolate(ConstMatrixRef innovations, ConstVectorRef 
 }
 
 PosteriorMean Kriging::Mean(const Vector& innovation, ConstVectorRef prior_mean, double tolerance,
-                            const Context& context) {
+                            const Context& context, const Vector& units) {
   const Fields fields = Interpolate(innovation, prior_mean, tolerance, context);
   const SiteSystem::Solution& solution = fields.solved.solution;
   Matrix misfit = Matrix::Zero(innovation.size(), 1);
   problem_.sites.noise.AddProduct(solution.weights, misfit);
+  if (units.size() > 0) misfit.col(0).array() *= units.array();
   PosteriorMean result = DescribeMean(fields.at_targets.col(0), innovation, solution,
                                       problem_.drift.to_user, misfit.col(0));
   result.error_estimate = fields.error_estimate;

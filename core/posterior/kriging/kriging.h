@@ -40,8 +40,9 @@ class Kriging {
   PosteriorVariance Variance(const Context& context);
 
   /// `innovation` is y − s₀ at the sites; `prior_mean` is s₀ at the targets, or empty for zero.
+  /// The misfit is reported times the sites' `units`, if there are any.
   PosteriorMean Mean(const Vector& innovation, ConstVectorRef prior_mean, double tolerance,
-                     const Context& context);
+                     const Context& context, const Vector& units = {});
 
   /// After a mean, by solves for each aggregate. The problem's operator is on the targets and the
   /// sites together, and its H picks the sites.

@@ -45,7 +45,8 @@ LocalSweep::LocalSweep(const KrigingProblem& problem, const SiteSystem& system,
       drift_errors(Vector::Zero(bounds.size())),
       problem_(problem),
       entries_(*problem.targets, *problem.sites.points, problem.sites.scale, *problem.sites.kernel),
-      cells_(entries_.round.sites, SiteWeights(problem, typical_eigenvalue), context),
+      cells_(entries_.round.site_places(), problem.sites.points->marks().classes,
+             SiteWeights(problem, typical_eigenvalue), context),
       model_{entries_.exact(),
              entries_.site_scale,
              problem.sites.noise.Variances(problem.site_count()),
@@ -82,10 +83,11 @@ LocalSweep::LocalSweep(const KrigingProblem& problem, const SiteSystem& system,
 }
 
 std::vector<Indices> LocalSweep::Tiles(const Indices& targets, const Context& context) const {
-  const bool in_volume = problem_.targets->dimension() >= 3;
+  const bool in_volume =
+      problem_.targets->dimension() >= 3 || problem_.targets->marks().times.size() > 0;
   const Index most_targets = in_volume ? 600 : 256;
   const Index most_sites = in_volume ? 160 : 80;
-  const ClusterTree tree(entries_.round.targets(targets, Eigen::all), 1, context);
+  const ClusterTree tree(entries_.round.target_places()(targets, Eigen::all), 1, context);
   std::vector<Indices> tiles;
   for (std::vector<int> open = {0}; !open.empty();) {
     const ClusterTree::Node& node = tree.node(open.back());
@@ -118,7 +120,7 @@ LocalSweep::Effort LocalSweep::RunTile(LocalTile tile, const Products& products,
   double largest = 0;
   for (Index count = std::min(aims.first_count, most);;) {
     const Averages averages =
-        cells_.Cover(Bounds(entries_.round.targets(tile.targets, Eigen::all)), count);
+        cells_.Cover(Bounds(entries_.round.target_places()(tile.targets, Eigen::all)), count);
     effort.flops += LocalFlops(static_cast<double>(averages.count()),
                                static_cast<double>(averages.sites.size()),
                                static_cast<double>(tile.targets.size()));
@@ -176,8 +178,7 @@ LocalSweep::Effort LocalSweep::Run(const std::vector<Indices>& tiles, const Aims
     allowed[j] =
         unmet > 0 ? 0.3 * aims.typical / (2 * kWorstToRms * static_cast<double>(p) * unmet) : 0;
   }
-  const Points some(problem_.targets->coordinates()(targets, Eigen::all),
-                    problem_.targets->system());
+  const Points some = problem_.targets->Some(targets);
   const Vector unweighted;
   const CrossCovariance::Product product =
       TargetBatches(problem_, some, unweighted).Apply(columns_, allowed, context);
@@ -208,7 +209,7 @@ Matrix LocalSweep::Weights(const Indices& targets, Index count, const Context& c
   ParallelFor(std::ssize(targets), [&](Index j) {
     const LocalTile tile = MakeTile({targets[j]}, products.col(j));
     const Averages averages =
-        cells_.Cover(Bounds(entries_.round.targets.middleRows(targets[j], 1)), count);
+        cells_.Cover(Bounds(entries_.round.target_places().middleRows(targets[j], 1)), count);
     const std::optional<LocalAnswer> answer =
         ConditionLocally(model_, averages, tile, true, context);
     weights.col(j) = w * (answer ? answer->unmet : tile.drift);

@@ -5,22 +5,39 @@
 #include "core/base/error.h"
 #include "core/base/validate.h"
 #include "core/model/arrays.h"
+#include "core/model/fields.h"
 #include "core/model/keys.h"
 #include "core/model/noise.h"
-#include "core/operator/build.h"
+#include "core/model/one_kernel.h"
+#include "core/model/site_prior.h"
 #include "core/solver/inverse.h"
 
 namespace hcov {
 
+UnitPrior::UnitPrior(const Prior& paired) : model(AsOneKernel(paired).value()) {
+  const Field::Levels& levels = model.field()->levels;
+  if (levels.variables.empty()) return;
+  const Vector deviations = (levels.deviations.array() > 0).select(levels.deviations, 1);
+  units = deviations(levels.classes.value().AsVector().cast<Index>());
+  model.scale = In(model.scale.value().AsVector());
+}
+
+Matrix UnitPrior::In(Matrix values) const {
+  if (units.size() > 0 && values.size() > 0) values.array().colwise() /= units.array();
+  return values;
+}
+
+Matrix UnitPrior::Out(Matrix values) const {
+  if (units.size() > 0 && values.size() > 0) values.array().colwise() *= units.array();
+  return values;
+}
+
 ObservedSites::ObservedSites(Resources& resources, const Prior& targets, const Survey& survey,
                              const Indices& present)
-    : model(targets), noise(AsValues(resources, survey.noise)) {
+    : UnitPrior(PriorAtSites(resources, targets, std::get<Sites>(survey.measurement))),
+      noise(AsValues(resources, survey.noise)) {
   const auto& sites = std::get<Sites>(survey.measurement);
-  auto& field = std::get<Field>(model.source);
-  Renaming("points", "sites", [&] { const Points checked(sites.points.ToMatrix(), field.system); });
   const Index all = sites.points.rows;
-  if (sites.scale)
-    Renaming("scale", "site_scale", [&] { CheckScale(sites.scale->AsVector(), all); });
   if (sites.drift) RequireFinite("site_drift", sites.drift->ToMatrix());
   if (sites.prior_mean) RequireFinite("site_prior_mean", sites.prior_mean->AsVector());
   // For a matrix the check is a factorization.
@@ -29,13 +46,20 @@ ObservedSites::ObservedSites(Resources& resources, const Prior& targets, const S
   RequireIn("observations", !present.empty(), "all {} are missing; kriging needs at least one",
             all);
 
+  if (noise.is_matrix()) {
+    if (units.size() > 0) noise = Array(In(In(noise.array->ToMatrix()).transpose()));
+  } else if (units.size() > 0) {
+    noise = Array(
+        In(In(noise.array ? noise.array->ToMatrix() : Matrix::Constant(all, 1, noise.constant))));
+  }
   const bool has_all = std::ssize(present) == all;
   const auto select = [&](const Array& array) {
     Matrix storage;
     return has_all ? array : Array(array.AsMatrix(storage)(present, Eigen::all));
   };
-  field.locations = select(sites.points);
-  if (sites.scale) model.scale = select(*sites.scale);
+  if (!has_all) model.source = SomeOf(*model.field(), present);
+  if (model.scale) model.scale = select(*model.scale);
+  if (units.size() > 0) units = Vector(units(present));
   if (sites.drift) drift = select(*sites.drift).ToMatrix();
   if (sites.prior_mean) prior_mean = sites.prior_mean->AsVector()(present);
   if (!noise.array || has_all) return;

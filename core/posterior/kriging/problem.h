@@ -23,6 +23,8 @@ struct KrigingProblem {
   const Points* targets = nullptr;
   Vector target_scale = {};  ///< Empty if that of the sites is.
   SharedDrift drift = {};
+  /// The targets are so many equal runs, and the mean of each must meet the tolerance.
+  Index variables = 1;
 
   Index site_count() const { return sites.points->size(); }
   double SiteScale(Index site) const { return sites.scale.size() > 0 ? sites.scale[site] : 1; }

@@ -115,7 +115,7 @@ class TiledForms {
         allowed_error_(allowed_error),
         context_(context),
         steps_(steps, entries),
-        tree_(entries.round.targets, 16, context),
+        tree_(entries.round.targets, 16, context, entries.round.evaluator.dimension()),
         forms_(tree_.points().rows()) {}
 
   Forms Run() {
@@ -235,7 +235,7 @@ Forms ComputeForms(const CrossEntries& entries, const Factorization& factor, dou
     return {std::move(*forms)};
   const Index sites = entries.round.sites.rows();
   // In a volume the tiles have high ranks, so they need more targets to pay.
-  const Index worth = entries.round.sites.cols() >= 3 ? targets / 5 : targets;
+  const Index worth = entries.round.evaluator.dimension() >= 3 ? targets / 5 : targets;
   if (HasRoot(factor) && SuitsOneStep(worth, sites, context.memory_limit) && allowed_error > 0) {
     const SkeletonFactor step = AsOneStep(factor, entries.site_scale, context);
     return TiledForms(entries, factor, step, allowed_error, context).Run();

@@ -28,11 +28,11 @@ StepIndex::StepIndex(const SkeletonFactor& factor, const CrossEntries& entries)
       inputs.insert(inputs.end(), step.redundant.begin(), step.redundant.end());
     }
   }
-  lower_.resize(sites_.cols(), size());
-  upper_.resize(sites_.cols(), size());
+  lower_.resize(evaluator_.dimension(), size());
+  upper_.resize(evaluator_.dimension(), size());
   double widest = 0;
   for (int id = 0; id < size(); ++id) {
-    const Matrix points = sites_(inputs_[id], Eigen::all);
+    const Matrix points = sites_.leftCols(lower_.rows())(inputs_[id], Eigen::all);
     lower_.col(id) = points.colwise().minCoeff();
     upper_.col(id) = points.colwise().maxCoeff();
     widest = std::max(widest, (upper_.col(id) - lower_.col(id)).norm());
@@ -89,7 +89,7 @@ bool StepIndex::MayMatter(int id, const Vector& lower, const Vector& upper, cons
 
   Index nearest = 0;
   const Eigen::RowVectorXd centre = 0.5 * (own_lower + own_upper).transpose();
-  (sample.rowwise() - centre).rowwise().squaredNorm().minCoeff(&nearest);
+  (sample.leftCols(centre.size()).rowwise() - centre).rowwise().squaredNorm().minCoeff(&nearest);
   Matrix probes(kProbes, sample.cols());
   probes.row(0) = sample.row(nearest);
   for (Index i = 1; i < kProbes; ++i) {

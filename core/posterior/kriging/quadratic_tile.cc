@@ -105,8 +105,8 @@ class TileSweep {
     if (outgrown_) return {};
     if (node.children == 1) return Gather(node.first_child, inherited, until);
     const auto points = tree_.points().middleRows(node.begin, node.size);
-    const Vector lower = points.colwise().minCoeff();
-    const Vector upper = points.colwise().maxCoeff();
+    const Vector lower = points.leftCols(tree_.dimension()).colwise().minCoeff();
+    const Vector upper = points.leftCols(tree_.dimension()).colwise().maxCoeff();
     const Int32s candidates = Narrow(inherited, until, points, lower, upper);
     const Index tried = std::ranges::lower_bound(candidates, until) - candidates.begin();
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/posterior/kriging/problem.h"
+#include "hcov/detail/model.h"
 
 // Both ways to a drift refuse, by name, a term that the sites cannot identify.
 
@@ -15,6 +16,11 @@ Points WithoutSeam(const Points& sites);
 
 /// Both have a column per term.
 SharedDrift TableDrift(Matrix at_sites, ConstMatrixRef at_targets);
+
+/// The drift that a trend gives the points of a kernel, with terms of its own for each variable.
+/// `at_sites` is the table of the sites, if the trend has any.
+SharedDrift DriftOf(const Trend& trend, const Prior& prior, const Points& targets,
+                    const Points& sites, const Matrix& at_sites);
 
 /// Refuses a kernel that is not a valid covariance with the problem's drift.
 void CheckVarianceIsDefined(const KrigingProblem& problem);

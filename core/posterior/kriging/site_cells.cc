@@ -16,10 +16,20 @@ constexpr double kFalloff = 3;
 // The share of its size that is added to that distance.
 constexpr double kSoft = 0.25;
 
+// On one more axis the classes lie so far apart that the tree parts them first.
+Matrix WithClassesApart(ConstMatrixRef points, const Vector& classes) {
+  if (classes.size() == 0) return points;
+  const double extent = (points.colwise().maxCoeff() - points.colwise().minCoeff()).maxCoeff();
+  Matrix apart(points.rows(), points.cols() + 1);
+  apart << points, (extent > 0 ? 4 * extent : 1) * classes;
+  return apart;
+}
+
 }  // namespace
 
-SiteCells::SiteCells(const Matrix& points, Vector weights, const Context& context)
-    : tree_(points, kLeafSize, context), weights_(std::move(weights)) {
+SiteCells::SiteCells(ConstMatrixRef points, const Vector& classes, Vector weights,
+                     const Context& context)
+    : tree_(WithClassesApart(points, classes), kLeafSize, context), weights_(std::move(weights)) {
   std::tie(lower_, upper_) = tree_.Boxes();
 }
 
@@ -29,7 +39,7 @@ IndexSpan SiteCells::SitesOf(int node) const {
 
 double SiteCells::Gap(int node, const Bounds& box) const {
   double squared = 0;
-  for (Index a = 0; a < lower_.cols(); ++a) {
+  for (Index a = 0; a < box.lower.size(); ++a) {
     squared += std::pow(
         std::max({lower_(node, a) - box.upper[a], box.lower[a] - upper_(node, a), 0.0}), 2);
   }
@@ -43,8 +53,9 @@ Index SiteCells::CountWithin(const Bounds& box) const {
     open.pop_back();
     if (Gap(id, box) > 0) continue;
     const ClusterTree::Node& node = tree_.node(id);
-    const bool is_inside = (lower_.row(id).transpose().array() >= box.lower.array()).all() &&
-                           (upper_.row(id).transpose().array() <= box.upper.array()).all();
+    const bool is_inside =
+        (lower_.row(id).head(box.lower.size()).transpose().array() >= box.lower.array()).all() &&
+        (upper_.row(id).head(box.lower.size()).transpose().array() <= box.upper.array()).all();
     if (is_inside || node.is_leaf()) {
       count += node.size;
       continue;

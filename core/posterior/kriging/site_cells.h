@@ -28,8 +28,9 @@ struct Averages {
 /// The sites in a tree of cells, to stand for all the data as a few targets see them.
 class SiteCells {
  public:
-  /// `points` are in the kernel's frame. Within a cell, each site counts by its `weights`.
-  SiteCells(const Matrix& points, Vector weights, const Context& context);
+  /// `points` are in the kernel's frame. Within a cell, each site counts by its `weights`. No cell
+  /// mixes `classes`, which may be empty.
+  SiteCells(ConstMatrixRef points, const Vector& classes, Vector weights, const Context& context);
 
   Index CountWithin(const Bounds& box) const;
   /// About `count` sums: sites near the box singly, and farther off, averages over ever larger

@@ -39,14 +39,14 @@ void TargetBatches::ForEach(
       context.Report(stage, (static_cast<double>(first) + fraction * static_cast<double>(count)) /
                                 static_cast<double>(all.size()));
     };
-    const Points some(Matrix(all.coordinates().middleRows(first, count)), all.system());
+    const Points some = all.Some(Consecutive(first, count));
     work(first, For(some, scale_.size() > 0 ? Vector(scale_.segment(first, count)) : Vector()),
          part);
   }
 }
 
 RowMatrix TargetBatches::Rows(const Indices& targets) const {
-  const Points some(Matrix(targets_.coordinates()(targets, Eigen::all)), targets_.system());
+  const Points some = targets_.Some(targets);
   return For(some, {}).Rows(AllIndices(some.size()));
 }
 

@@ -174,7 +174,7 @@ VarianceCheck::Pass VarianceCheck::Sweep(const Indices& targets, double aim,
   const bool is_whole = count == problem_.targets->size();
   std::optional<Points> some;
   if (!is_whole) {
-    some.emplace(problem_.targets->coordinates()(targets, Eigen::all), problem_.targets->system());
+    some = problem_.targets->Some(targets);
   }
   const Vector unweighted;
   const TargetBatches cross(problem_, some ? *some : *problem_.targets, unweighted);

@@ -1,7 +1,12 @@
+#include <fmt/format.h>
+
 #include "core/base/error.h"
+#include "core/digest/sha256.h"
 #include "core/geometry/polynomials.h"
 #include "core/kernel/same_place.h"
 #include "core/model/keys.h"
+#include "core/model/one_kernel.h"
+#include "core/model/variables.h"
 #include "core/operator/build.h"
 #include "core/plan/costs.h"
 #include "core/plan/routes.h"
@@ -18,7 +23,11 @@ Lease ReserveWorkspace(const Resources& resources, const Prior& model, const Sur
                        bool variance) {
   const Array& sites = std::get<Sites>(survey.measurement).points;
   const auto& [degree, table, parts] = survey.drift;
-  const Index terms = table ? table->columns : PolynomialTerms(sites.columns, degree);
+  const Index variables = std::ssize(VariablesOf(model));
+  Index terms = table ? table->columns
+                      : std::max<Index>(variables, 1) * PolynomialTerms(sites.columns, degree);
+  for (const Trend::OfPart& own : parts)
+    terms += own.table ? own.table->columns : PolynomialTerms(sites.columns, own.degree);
   return resources.Reserve(fmt::format("sites: {} for {} targets", sites.rows, model.size()),
                            Kriging::WorkspaceBytes(model.size(), sites.rows, terms, variance,
                                                    resources.context().memory_limit) +
@@ -37,18 +46,19 @@ class Kriged final : public Targets {
         wanted_(wanted),
         right_hand_sides_(1 + wanted.draws.count + aggregates),
         observed_(resources, model, survey, present),
-        targets_(resources, model),
+        wanted_at_(Paired(resources, model)),
+        targets_(resources, wanted_at_.model),
         sites_(resources, observed_.model),
         site_points_(Either(MergeSamePlaces(*sites_.GetPoints().value, kernel()), sites_)),
         target_points_(
             Either(MoveToSamePlaces(*targets_.GetPoints().value, *site_points_.value, kernel()),
                    targets_)),
         parts_(sites_, observed_.noise, site_points_),
-        problem_{parts_.problem(), target_points_.value.get(), targets_.Scale(), MakeDrift()},
-        options_{
-            model.method, wanted.solver, model.tolerance, false, wanted.variance ? model.size() : 0,
-            true} {
-    if (model.scale) CheckScale(problem_.target_scale, model.size());
+        problem_{parts_.problem(), target_points_.value.get(), targets_.Scale(), MakeDrift(),
+                 std::max<Index>(std::ssize(VariablesOf(model)), 1)},
+        options_{wanted_at_.model.method,       wanted.solver, model.tolerance, false,
+                 std::ssize(VarianceTargets()), true} {
+    if (wanted_at_.model.scale) CheckScale(problem_.target_scale, model.size());
   }
 
   Key key() const override {
@@ -63,7 +73,7 @@ class Kriged final : public Targets {
   Attempt Prepare(double /*operator_tolerance*/) override {
     resources_.CheckOnce(MakeKey("sites differ", parts_.key()),
                          [&] { CheckSitesDiffer(problem_, present_); });
-    std::optional<SolvePlan> plan;
+    std::optional<SolvePlan>& plan = plan_;
     if (FactorsWhole(problem_, options_)) {
       parts_.UseFormat(Method::kDense);
     } else {
@@ -79,8 +89,9 @@ class Kriged final : public Targets {
   }
 
   PosteriorMean Mean(const Observations& data, double tolerance) override {
-    PosteriorMean mean =
-        kriging_->Mean(InnovationOf(data), data.prior_mean(), tolerance, resources_.context());
+    PosteriorMean mean = kriging_->Mean(InnovationOf(data), wanted_at_.In(data.prior_mean()),
+                                        tolerance, resources_.context(), observed_.units);
+    mean.mean = wanted_at_.Out(std::move(mean.mean));
     if (direct_) mean.iterations = 0;
     return mean;
   }
@@ -88,20 +99,31 @@ class Kriged final : public Targets {
   // It is kept in memory only, since targets seldom last.
   Cached<PosteriorVariance> Variance() override {
     return resources_.Derive<PosteriorVariance>(
-        VarianceKey(), [&] { return Hold(Share(kriging_->Variance(resources_.context()))); });
+        MakeKey("of variables", VarianceKey(),
+                fmt::format("{}", fmt::join(wanted_.variance_of, "/"))),
+        [&] {
+          PosteriorVariance result = wanted_.variance_of.empty()
+                                         ? kriging_->Variance(resources_.context())
+                                         : VarianceOfSome();
+          result.variance = wanted_at_.Out(wanted_at_.Out(result.variance));
+          return Hold(Share(std::move(result)));
+        });
   }
 
   Cached<AggregateUncertainty> Uncertainty(const AggregateParts& aggregates) override {
     const std::string detail = fmt::format("{} sites", problem_.site_count());
     return aggregates.GetUncertainty(
         VarianceKey(), parts_.prior().Describe("", detail, options_.tolerance), [&] {
-          return KrigeAggregates(resources_, targets_.model(), problem_, *kriging_, aggregates);
+          return KrigeAggregates(resources_, {targets_.model(), observed_.model}, problem_,
+                                 *kriging_, aggregates, wanted_at_.units);
         });
   }
 
   Samples Draw(const Draws& draws, const Vector& mean) override {
-    return KrigeDraws(resources_, targets_.model(), problem_, *kriging_, observed_.noise, draws,
-                      mean);
+    Samples samples = KrigeDraws(resources_, {targets_.model(), observed_.model}, problem_,
+                                 *kriging_, observed_.noise, draws, wanted_at_.In(mean));
+    samples.values = wanted_at_.Out(std::move(samples.values));
+    return samples;
   }
 
   Diagnostics Diagnose(const Observations& data, const Wanted& wanted) override {
@@ -110,7 +132,17 @@ class Kriged final : public Targets {
                       problem_.drift.to_user, InnovationOf(data), wanted);
     if (wanted.weights) {
       const Vector own = std::exchange(result.weights, Vector::Zero(data.values().size()));
-      result.weights(present_) = own;
+      result.weights(present_) = observed_.In(own);
+    }
+    if (result.log_likelihood && observed_.units.size() > 0) {
+      // The density of the contrasts, whose basis is orthonormal in the user's units.
+      *result.log_likelihood -=
+          observed_.units.array().log().sum() + Drift::Table(observed_.Out(problem_.drift.at_sites))
+                                                    .to_user()
+                                                    .diagonal()
+                                                    .array()
+                                                    .log()
+                                                    .sum();
     }
     return result;
   }
@@ -132,7 +164,25 @@ class Kriged final : public Targets {
     }
     RequireIn("observations", innovation.allFinite(),
               "they overflow once the prior mean is taken off; rescale both");
-    return innovation;
+    return observed_.In(std::move(innovation));
+  }
+
+  Indices VarianceTargets() const {
+    if (wanted_.variance_of.empty())
+      return AllIndices(wanted_.variance ? targets_.model().size() : 0);
+    return UnknownsOf(targets_.model(), wanted_.variance_of);
+  }
+
+  PosteriorVariance VarianceOfSome() {
+    const Indices some = VarianceTargets();
+    const Points points = problem_.targets->Some(some);
+    KrigingProblem fewer = {problem_.sites, &points, problem_.target_scale(some), problem_.drift};
+    fewer.drift.at_targets = problem_.drift.at_targets(some, Eigen::all);
+    PosteriorVariance result =
+        Kriging(fewer, parts_, plan_, options_.tolerance, true).Variance(resources_.context());
+    const Vector own = std::exchange(result.variance, Vector::Zero(problem_.targets->size()));
+    result.variance(some) = own;
+    return result;
   }
 
   Route Describe(const std::optional<SolvePlan>& plan) const {
@@ -162,18 +212,23 @@ class Kriged final : public Targets {
   }
 
   SharedDrift MakeDrift() const {
-    const auto& [degree, table, parts] = survey_.drift;
-    if (!table) return PolynomialDrift(*site_points_.value, *target_points_.value, degree);
-    Matrix storage;
-    return TableDrift(observed_.drift, table->AsMatrix(storage));
+    SharedDrift drift = DriftOf(survey_.drift, targets_.model(), *target_points_.value,
+                                *site_points_.value, observed_.drift);
+    if (observed_.units.size() == 0 || drift.terms() == 0) return drift;
+    SharedDrift in_units =
+        TableDrift(observed_.In(drift.at_sites), wanted_at_.In(drift.at_targets));
+    return {std::move(in_units.at_sites), std::move(in_units.at_targets),
+            drift.to_user * in_units.to_user, drift.names};
   }
 
   // Names all but the data.
   Key VarianceKey() const {
-    const auto& [points, scale, drift, prior_mean] = std::get<Sites>(survey_.measurement);
+    const auto& [points, scale, drift, prior_mean, zones, lengths, angles] =
+        std::get<Sites>(survey_.measurement);
+    const Vector& deviations = targets_.model().field()->levels.deviations;
     return MakeKey("kriging variance", kriging_->key(), targets_.matrix_key(),
-                   KeyOf(resources_, survey_.drift), KeyOf(resources_, drift),
-                   MethodName(options_.method), options_.tolerance);
+                   AsBytes(deviations.data(), deviations.size()), KeyOf(resources_, survey_.drift),
+                   KeyOf(resources_, drift), MethodName(options_.method), options_.tolerance);
   }
 
   Resources& resources_;
@@ -183,6 +238,7 @@ class Kriged final : public Targets {
   const Wanted& wanted_;
   const Index right_hand_sides_;
   const ObservedSites observed_;
+  const UnitPrior wanted_at_;
   const PriorSource targets_;
   const PriorSource sites_;
   const Cached<Points> site_points_;
@@ -190,6 +246,7 @@ class Kriged final : public Targets {
   SystemParts parts_;
   const KrigingProblem problem_;
   const SolveOptions options_;
+  std::optional<SolvePlan> plan_;
   std::unique_ptr<Kriging> kriging_;
   bool direct_ = true;
 };

@@ -42,7 +42,7 @@ ActiveSystem::ActiveSystem(const KernelSystem& system, const ClusterTree& tree)
       if (system.factors[uniform ? 0 : original] == 0) continue;
       leaf.unknowns.push_back(static_cast<std::int32_t>(&original - order.data()));
     }
-    leaf.locations.resize(leaf.size(), tree.dimension());
+    leaf.locations.resize(leaf.size(), tree.points().cols());
     leaf.weights.resize(leaf.size());
     leaf.noise.resize(leaf.size());
     for (Index i = 0; i < leaf.size(); ++i) {
@@ -132,7 +132,7 @@ void ActiveSystem::MergeLevel(int level) {
       const Group& part = groups_[child];
       offsets[child] = whole.size();
       whole.unknowns.insert(whole.unknowns.end(), part.unknowns.begin(), part.unknowns.end());
-      whole.locations.conservativeResize(whole.size(), tree_.dimension());
+      whole.locations.conservativeResize(whole.size(), tree_.points().cols());
       whole.locations.bottomRows(part.size()) = part.locations;
       whole.weights.conservativeResize(whole.size());
       whole.weights.tail(part.size()) = part.weights;

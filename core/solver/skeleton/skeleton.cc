@@ -8,6 +8,7 @@
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/operator/far_field.h"
+#include "core/operator/nested/far_sample.h"
 #include "core/solver/skeleton/skeleton_factor.h"
 
 namespace hcov {
@@ -62,7 +63,9 @@ class Factorizer {
         nugget_(system.kernel->evaluator().nugget()),
         active_(system, tree),
         admissibility_(AdmissibilityFor(tree, active_.kernel(), options.weak)),
-        selector_(admissibility_, active_.kernel()) {}
+        selector_(admissibility_, active_.kernel()) {
+    if (FarSampler::Suits(active_.kernel())) blocks_.emplace(admissibility_, context);
+  }
 
   std::vector<Round> Run() {
     EliminateUncoupled();
@@ -178,11 +181,19 @@ class Factorizer {
   }
 
   Interpolation Skeletonize(int node) const {
+    if (!blocks_) return Interpolate(node, {}, {});
+    return FarSampler(tree_, *blocks_)
+        .Skeletonize(node, active_.group(node).size(),
+                     std::bind_front(&Factorizer::Interpolate, this, node));
+  }
+
+  Interpolation Interpolate(int node, const Matrix& sample, const Vector& sample_weights) const {
     context_.ThrowIfCancelled();
     const ActiveSystem::Group& own = active_.group(node);
     FarField far_field(active_.kernel(), own.locations, own.weights, Tolerance(node), context_);
     if (proxies_) far_field.AddProxies(*proxies_, proxy_scale_, tree_, node);
-    for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_.has_value())) {
+    if (blocks_) far_field.AddPoints(sample, proxy_scale_ * sample_weights);
+    for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_ || blocks_)) {
       if (far == node && !IsNoiseOnLowRank(node)) continue;
       far_field.AddPoints(active_.group(far).locations, active_.group(far).weights);
     }
@@ -247,7 +258,8 @@ class Factorizer {
   Admissibility admissibility_;
   ProxySelector selector_;
   std::optional<Proxies> proxies_;
-  double proxy_scale_ = 1;  // The weight of one of the caller's points, far away.
+  std::optional<BlockPartition> blocks_;  // Only to sample far fields from.
+  double proxy_scale_ = 1;                // The weight of one of the caller's points, far away.
   std::vector<Round> rounds_;
   std::size_t bytes_ = 0;
 };
@@ -273,9 +285,9 @@ KernelSystem WithUnitDiagonal(KernelSystem system) {
 std::unique_ptr<SymmetricFactorization> FactorSkeletons(const KernelSystem& system,
                                                         const SkeletonOptions& options,
                                                         const Context& context) {
-  const Matrix& points = system.kernel->frame_points();
-  const Index usual_leaf = points.cols() <= 2 ? 56 : 128;
-  const ClusterTree tree(points, options.leaf_size > 0 ? options.leaf_size : usual_leaf, context);
+  const Index usual_leaf = system.kernel->evaluator().dimension() <= 2 ? 56 : 128;
+  const ClusterTree tree =
+      system.kernel->Tree(options.leaf_size > 0 ? options.leaf_size : usual_leaf, context);
   const Vector scale = (system.factors.array() > 0).select(system.factors, 1);
   if (!system.semidefinite || scale.maxCoeff() <= kEvenEnough * scale.minCoeff()) {
     return std::make_unique<SkeletonFactor>(tree.order(), scale,

@@ -108,7 +108,8 @@ struct CrossValidation {
 struct FittedTerm {
   std::string kernel = {};
   std::string time_kernel = {};
-  double multiple = 1;  ///< In place of the one that was given.
+  double multiple = 1;            ///< In place of the one that was given.
+  Matrix coregionalization = {};  ///< B, for a prior of several variables.
 };
 
 struct FitResult {

@@ -21,8 +21,8 @@ class Drift {
   static Drift Polynomial(const Points& points, const Vector& times, int degree);
   /// A row per unknown and a column per term.
   static Drift Table(Matrix columns);
-  /// Adds the terms of a drift on the unknowns from `first` on, which no term has so far.
-  void AddPart(const std::string& name, Index first, const Drift& part);
+  /// Adds the terms of a drift on some of the unknowns, which no term has so far.
+  void AddPart(const std::string& name, IndexSpan unknowns, const Drift& part);
 
   Index terms() const { return basis_.cols(); }
   const std::vector<std::string>& names() const { return names_; }

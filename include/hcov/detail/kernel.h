@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -23,7 +24,10 @@ enum class Family : std::uint8_t {
   kInverseMultiquadric,
   kLogarithm,
   kInverseDistance,
+  kTable,  ///< Of the classes of two points. No expression has one.
 };
+
+struct ClassTable;
 
 /// variance * f(ρ), where ρ is distance divided by length.
 struct Term {
@@ -31,10 +35,14 @@ struct Term {
   std::vector<double> length = {1.0};  ///< One, or one per axis.
   std::vector<double> angle = {};      ///< Degrees: none, one in 2-D, three in 3-D.
   double variance = 1.0;
-  double shape = 0.0;  ///< nu of matern; alpha of power and inverse_distance.
+  double shape = 0.0;    ///< nu of matern; alpha of power and inverse_distance.
+  bool in_time = false;  ///< The distance is that between the times of two points.
+  std::shared_ptr<const ClassTable> table = nullptr;
+
+  bool reads_place() const { return !in_time && !table; }
 };
 
-/// A stationary kernel: a sum of products of terms. Always valid once constructed.
+/// A kernel: a sum of products of terms. Always valid once constructed.
 class Kernel {
  public:
   using Product = std::vector<Term>;

@@ -39,11 +39,13 @@ double SafeNorm(const Eigen::MatrixBase<Derived>& values) {
 /// The rows of `top`, then those of `bottom`.
 Matrix Stack(ConstMatrixRef top, ConstMatrixRef bottom);
 
-/// 0, 1, ..., count - 1.
-inline Indices AllIndices(Index count) {
+/// first, first + 1, and so on.
+inline Indices Consecutive(Index first, Index count) {
   Indices indices(count);
-  for (Index i = 0; i < count; ++i) indices[i] = i;
+  for (Index i = 0; i < count; ++i) indices[i] = first + i;
   return indices;
 }
+
+inline Indices AllIndices(Index count) { return Consecutive(0, count); }
 
 }  // namespace hcov

@@ -11,6 +11,13 @@
 
 namespace hcov {
 
+/// The points to which a kernel is confined: its covariance is zero for all others.
+struct Zone {
+  Array labels;  ///< A number per point. The other terms of the sum must claim all other values.
+  double label = 0;
+  std::string name = {};
+};
+
 /// A kernel on points, a row each, or on the cells of a grid.
 struct Field {
   std::variant<Array, Grid> locations;
@@ -18,7 +25,22 @@ struct Field {
   CoordinateSystem system = CoordinateSystem::kCartesian;
   /// The kernel as it was written, by which a fit numbers its terms. It may be empty.
   std::string expression = {};
+  /// Lengths and angles that vary with place, a row per point. Those left out are the kernel's.
+  std::optional<Array> lengths = {};
+  std::optional<Array> angles = {};
+  std::optional<Zone> zone = {};
 
+  /// Internal: what else a kernel reads of each point, once the factors of a prior are one kernel.
+  struct Levels {
+    std::optional<Array> times = {};
+    std::optional<Array> classes = {};
+    std::vector<std::string> variables = {};  ///< If the classes are variables.
+    Vector deviations = {};                   ///< Of each class. The scale includes them.
+  };
+  Levels levels = {};
+
+  bool varies() const { return lengths || angles; }
+  bool has_levels() const { return levels.times || levels.classes; }
   const Grid* grid() const { return std::get_if<Grid>(&locations); }
   Index size() const { return grid() ? grid()->size() : std::get<Array>(locations).rows; }
   Index dimension() const {
@@ -32,10 +54,17 @@ struct Prior;
 struct SpaceTime {
   /// Neither factor has a scale, or factors of its own. The points of `time` are the times.
   static SpaceTime Of(Prior time, Prior space);
+  /// B ⊗ K for several variables, which take the place of the times and have a drift each. A sum
+  /// of these is a linear model of coregionalization. By default the names are "1", "2" and so on.
+  static SpaceTime OfVariables(Array coregionalization, Prior space,
+                               std::vector<std::string> names = {});
 
   std::shared_ptr<const Prior> time;
   std::shared_ptr<const Prior> space;
   std::optional<Array> times;  ///< Absent only for an explicit D without them.
+  std::vector<std::string> variables = {};
+  /// Internal: pairs each point with one time, or one row of an explicit D, in place of all.
+  std::optional<Array> pairs = {};
 };
 
 /// Independent priors: a sum on the same unknowns, or blocks whose unknowns follow one another.
@@ -101,10 +130,16 @@ struct Rays {
 /// Values of the field at other places than the prior's own points, as in kriging. Each optional
 /// array is there if, and only if, its counterpart at those points is an array.
 struct Sites {
+  /// Under a space-time prior one more column has the time, or the row of an explicit D from 0.
+  /// Likewise for several variables.
   Array points;
   std::optional<Array> scale = {};
   std::optional<Array> drift = {};
   std::optional<Array> prior_mean = {};
+  /// Where these three are left out, a site has those of the nearest of the prior's points.
+  std::optional<Array> zones = {};
+  std::optional<Array> lengths = {};
+  std::optional<Array> angles = {};
 };
 
 /// H for several surveys, whose rows follow one another, or for several parts of the unknowns.
@@ -130,7 +165,7 @@ struct Trend {
     int degree = 0;
     std::optional<Array> table = {};
   };
-  /// In the place of both: a trend for each of some blocks of the prior. The others have none.
+  /// In the place of both: a trend for each of some blocks, or variables. The others have none.
   std::vector<OfPart> parts = {};
 };
 
@@ -190,6 +225,8 @@ struct Wanted {
   bool log_likelihood = false;
   bool weights = false;
   bool drift_covariance = false;
+  /// For a prior of several variables, limits `variance` to these. It is NaN for the others.
+  std::vector<std::string> variance_of = {};
 
   bool has_diagnostics() const { return log_likelihood || weights || drift_covariance; }
 };

@@ -7,7 +7,7 @@ posterior = hcov.krige(Q, sites, values, noise=0.01, variance=True)
 from hcov import kernels
 from hcov._aggregates import AggregatePosterior, Groups
 from hcov._client import Client, connect
-from hcov._covariance import Blocks, Covariance, Eigenmodes
+from hcov._covariance import Blocks, Coregionalized, Covariance, Eigenmodes
 from hcov._design import score_surveys
 from hcov._errors import (
     ConflictError,
@@ -53,6 +53,7 @@ __all__ = [
     "CacheEntry",
     "Client",
     "ConflictError",
+    "Coregionalized",
     "Covariance",
     "CrossValidation",
     "DeadlineExceededError",

@@ -65,7 +65,7 @@ class AggregatePosterior:
         return self._kernel() if self._rows is None else self._kernel()[self._rows, self._rows]
 
     def _of_part(self, name: str) -> "AggregatePosterior | None":
-        own = [row for row, label in enumerate(self.labels) if label[0] == name]
+        own = [row for row, label in enumerate(self.labels) if name == (label[0] or label[1])]
         if not own:
             return None
         rows = slice(own[0], own[-1] + 1)
@@ -117,7 +117,7 @@ def _encode_groups(
 ) -> tuple[aggregate_pb2.Groups, list[tuple[Any, Any]]]:
     arrays: dict[str, Floats] = {}
     regions: Any = range(model.unknowns // (model.time_count or 1))
-    windows: Any = [None]
+    windows: Any = model.variables or [None]
     if given.regions is not None:
         arrays["regions"], regions = _ranks("regions", given.regions, model.per_point)
     if given.windows is not None:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -22,6 +22,7 @@ from hcov._noise import Noise, NoiseLike
 from hcov._parts import MOST_TERMS, blocks_of, parts_of, scaled, sum_of, terms_of
 from hcov._reply import Reply, Report
 from hcov._survey import Mean, Survey, encode_mean, encode_survey
+from hcov._zones import zoned
 from hcov.kernels import Kernel
 from hcov.v1 import eigenmodes_pb2, operator_pb2, published_pb2, sampling_pb2, solve_pb2
 
@@ -55,6 +56,8 @@ class Covariance(_Operator):
     scale: a factor s per unknown, or per point for all times; Q becomes diag(s) Q diag(s).
     times with time_kernel, or time_covariance: Q becomes D ⊗ E, and the number of an unknown is
         time × points + point.
+    lengths, angles: a row per point, if they vary. The kernel's length multiplies the lengths.
+    zones: a label per point, for independent zones. The kernel is then a dict with one for each.
     method: "auto", "dense", "fft", "h2", "h", "hodlr" or "hss".
     tolerance: the error allowed in each answer. By default 1e-6, or 1e-4 for posteriors and draws.
     client: by default, whichever is the default at the time of each call.
@@ -68,8 +71,9 @@ class Covariance(_Operator):
     def __init__(
         self,
         points: ArrayLike | Grid,
-        kernel: Kernel | str,
+        kernel: Kernel | str | Mapping[Any, Kernel | str],
         *,
+        zones: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         lonlat: bool = False,
         method: str = "auto",
@@ -96,9 +100,11 @@ class Covariance(_Operator):
             points=copy,
             mask=kept,
             lonlat=bool(lonlat),
-            kernel=as_kernel(kernel),
-        )
-        self._adopt(model.with_factors(factors), client)
+        ).with_factors(factors)
+        if isinstance(kernel, Mapping) or zones is not None:
+            self._adopt(zoned(model, kernel, zones), client)
+        else:
+            self._adopt(replace(model, kernel=as_kernel(kernel)), client)
 
     def _adopt(self, model: Model, client: Client | None) -> Self:
         require(client is None or isinstance(client, Client), "client: it must be a Client")
@@ -155,7 +161,7 @@ class Covariance(_Operator):
 
     @property
     def parts(self) -> dict[str, "Covariance"]:
-        """Those of `Blocks`, in the order of the unknowns. Other covariances have none."""
+        """Those of `Blocks`, or the variables of `Coregionalized`, in the order of the unknowns."""
         return {
             name: with_model(p.model, self._client) for name, p in parts_of(self._model).items()
         }
@@ -164,6 +170,21 @@ class Covariance(_Operator):
     def terms(self) -> tuple["Covariance", ...]:
         """Those of a sum. Any other covariance is its only term."""
         return tuple(with_model(term, self._client) for term in terms_of(self._model))
+
+    @property
+    def zones(self) -> dict[Any, Kernel]:
+        """The kernel of each zone. Empty without zones."""
+        terms = terms_of(self._model)
+        return {t.zone.key: t.multiple * t.kernel for t in terms if t.zone and t.kernel}
+
+    @property
+    def coregionalization(self) -> list[tuple[Floats, Kernel]]:
+        """The terms of `Coregionalized`, as it takes them. Empty for other covariances."""
+        return [
+            (term.multiple * term.time_covariance.values, term.kernel)
+            for term in terms_of(self._model)
+            if term.variables and term.time_covariance and term.kernel
+        ]
 
     @property
     def grid(self) -> Grid | None:
@@ -335,6 +356,50 @@ class Blocks(Covariance):
         self._adopt(blocks_of(models), next(iter(clients), None))
 
 
+class Coregionalized(Covariance):
+    """Several variables on the same points: Σ B ⊗ K, with unknown = variable × points + point.
+
+    terms: pairs of a positive semidefinite matrix B between the variables, and a kernel.
+    variables: their names; by default "1", "2" and so on. Each has a drift of its own.
+
+    The other options are those of `Covariance`, but for times and zones.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike | Grid,
+        terms: Sequence[tuple[ArrayLike, Kernel | str]],
+        *,
+        variables: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        is_paired = isinstance(terms, list | tuple) and all(
+            isinstance(term, list | tuple) and len(term) == 2 for term in terms
+        )
+        require(
+            is_paired and terms, "terms: give a list of pairs, as in [(B1, kernel1), (B2, kernel2)]"
+        )
+        for name in ("times", "time_kernel", "time_covariance", "zones"):
+            require(options.get(name) is None, f"{name}: a prior of several variables takes none")
+        matrices = [square(f"term {k}: coregionalization", b) for k, (b, _) in enumerate(terms, 1)]
+        count = matrices[0].shape[0]
+        for k, matrix in enumerate(matrices, 1):
+            require(
+                matrix.shape[0] == count,
+                f"term {k}: coregionalization: shape {matrix.shape}; it must be that of term 1",
+            )
+        given = map(str, range(1, count + 1)) if variables is None else variables
+        names = tuple(checked_name(name, "variables") for name in given)
+        require(len(names) == count, f"variables: {len(names)} names; B has {count} rows")
+        super().__init__(points, terms[0][1], **options | {"time_covariance": matrices[0].values})
+        self._model = sum_of(
+            *(
+                replace(self._model, kernel=as_kernel(kernel), time_covariance=b, variables=names)
+                for b, (_, kernel) in zip(matrices, terms, strict=True)
+            )
+        )
+
+
 def _is_factor(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
@@ -351,6 +416,7 @@ def _described(found: Any, name: str) -> Model:
         lonlat=found.lonlat,
         kernel=Kernel(found.kernel) if found.kernel and found.terms <= 1 else None,
         time_count=found.times,
+        variables=tuple(found.variables),
         parts=tuple(_described(part, f"{name}/{part.name}") for part in found.parts),
         part_names=tuple(part.name for part in found.parts),
         published_terms=found.terms or 1,
@@ -358,7 +424,7 @@ def _described(found: Any, name: str) -> Model:
 
 
 def with_model(model: Model, client: Client | None, args: tuple[object, ...] = ()) -> Covariance:
-    made = object.__new__(Covariance)._adopt(model, client)
+    made = object.__new__(Coregionalized if model.variables else Covariance)._adopt(model, client)
     if args:
         vars(made)["args"] = args
     return made

@@ -1,7 +1,8 @@
 """Fitting a kernel and a noise level to data."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
 from hcov._parts import refitted
 from hcov._reply import Reply, Report
+from hcov._stacking import Stacking, by_variable, per_variable
 from hcov._survey import (
     CONSTANT,
     Drift,
@@ -105,8 +107,25 @@ def fit(
     noise: an array or a matrix is fitted by one factor, and a `Covariance` term by term.
     fixed: parameters to hold, such as "noise", "nu", "length2", "flux.variance" or "flux".
     folds: of the cross-validation; 0 lets the server choose.
+
+    Under `Coregionalized`, point data are given as in `krige`. Each B stays positive semidefinite,
+    and each variable gets a noise of its own.
     """
     encoder, model = Encoder(), model_of(prior)
+    drift, start, stacking = by_variable(model, drift), noise, None
+    if isinstance(measurement, Sites):
+        stacking = Stacking.of(model, measurement._arrays["sites"].shape[0], observations)
+        measurement = stacking.spread(measurement, prior_mean) if stacking else measurement
+    elif measurement is None and model.variables:
+        points = math.prod(model.space_shape)
+        is_table = isinstance(observations, Mapping) or np.ndim(observations) == 2
+        stacking = Stacking.of(model, points, observations) if is_table else None
+        stacking = stacking or Stacking(model, np.arange(float(model.time_count)), points, True)
+    if stacking:
+        observations, noise = (
+            stacking.flat("observations", observations),
+            stacking.flat("noise", noise),
+        )
     if measurement is None:
         noises, values, is_list = (
             [Noise(noise)],
@@ -127,7 +146,21 @@ def fit(
         folds=whole_number("folds", folds),
     )
     encoder.operand(values, request.observations)
-    return decode_fit(prior._compute(request, encoder), prior, noises, is_list)
+    reply = prior._compute(request, encoder)
+    result = decode_fit(reply, prior, noises, is_list)
+    factors = np.array([term.multiple for term in reply.summary.noise_terms])
+    if not model.variables or is_list or len(factors) == 1 or isinstance(result.noise, Covariance):
+        return result
+    # Each variable has a factor of its own.
+    if stacking and (each := per_variable(model, start)) is not None:
+        return replace(result, noise=each * factors)
+    if stacking and np.ndim(noise) == 0:
+        return replace(result, noise=factors)
+    variables = np.arange(len(values)) * len(factors) // len(values)
+    if measurement is not None:
+        (sites,) = listed(surveys)[0]._measurement._pieces.values()
+        variables = sites._arrays["sites"].values[:, -1].astype(int)  # type: ignore[union-attr]
+    return replace(result, noise=factors[variables] * noises[0].shape_of_fit)
 
 
 def decode_fit(reply: Reply, prior: Covariance, noises: list[Noise], is_list: bool = False) -> Fit:

@@ -30,8 +30,8 @@ class Layout:
         )
         model = on._model
         require(
-            not model.part_names,
-            f"on: it has the parts {list(model.part_names)}; take one, as in posterior[name] or "
+            not (names := model.part_names or model.variables),
+            f"on: it has the parts {list(names)}; take one, as in posterior[name] or "
             "prior.parts[name]",
         )
         space = model.mask.grid.shape if model.mask else model.space_shape

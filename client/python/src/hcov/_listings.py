@@ -75,6 +75,7 @@ class PublishedModel:
     bytes: int
     durable: bool  # It outlives the server.
     parts: tuple["PublishedModel", ...] = ()  # Its blocks, each under its own name.
+    variables: tuple[str, ...] = ()  # If it has several, `times` is their number.
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,8 @@ def decode_details(message: Any) -> EntryDetails:
 
 def decode_model(message: Any) -> PublishedModel:
     parts = tuple(map(decode_model, message.parts))
-    return decode(PublishedModel, message, grid=decode_grid(message.grid), parts=parts)
+    grid, variables = decode_grid(message.grid), tuple(message.variables)
+    return decode(PublishedModel, message, grid=grid, parts=parts, variables=variables)
 
 
 def decode_filter(message: Any) -> FilterSummary:

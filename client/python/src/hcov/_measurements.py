@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hcov._arrays import Floats, MatrixLike, places, real_array, table
+from hcov._arrays import Floats, MatrixLike, places, real_array, table, vector
 from hcov._client import Client, chosen_or_default
 from hcov._encoder import Dense, Encoder, Sparse, checked_name, copy_matrix
 from hcov._errors import InvalidArgumentError, require
 from hcov._grid import Grid, encode_grid
 from hcov._model import Model
 from hcov._parts import Part, chosen_parts
+from hcov._zones import numbered
 from hcov.v1 import model_pb2, survey_pb2
 
 
@@ -44,6 +45,9 @@ class Sites:
     """The field's exact values at these places, a row each, which need not be unknowns.
 
     Where the prior's scale, the drift or the prior mean is an array, give it at the sites too.
+
+    times: one per site, under a space-time prior. They may also be a last column of coordinates.
+    zones, lengths, angles: by default, those of the nearest of the prior's points.
     """
 
     def __init__(
@@ -53,13 +57,32 @@ class Sites:
         scale: ArrayLike | None = None,
         drift: ArrayLike | None = None,
         prior_mean: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        zones: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
+        angles: ArrayLike | None = None,
     ) -> None:
-        given = {"scale": scale, "drift": drift, "prior_mean": prior_mean}
-        self._arrays = {"sites": Dense(places("sites", coordinates))} | {
-            f"site_{name}": Dense(table(name, value))
+        rows = places("sites", coordinates)
+        if times is not None:
+            column = vector("site_times", times)
+            require(
+                len(column) == len(rows), f"site_times: {len(column)} values, for {len(rows)} sites"
+            )
+            rows = np.column_stack([rows, column])
+        given = {
+            "scale": scale,
+            "drift": drift,
+            "prior_mean": prior_mean,
+            "lengths": lengths,
+            "angles": angles,
+        }
+        self._arrays = {"sites": Dense(rows)} | {
+            f"site_{name}": Dense(table(f"site_{name}", value))
             for name, value in given.items()
             if value is not None
         }
+        if zones is not None:
+            self._arrays["site_zones"] = Dense(numbered("site_zones", zones))
 
 
 _Given: TypeAlias = "MatrixLike | LinearOperator[Any] | Rays | Sites"

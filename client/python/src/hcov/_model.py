@@ -1,6 +1,7 @@
 """The description of Q that goes into every request."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypedDict
@@ -25,6 +26,17 @@ class Factors(TypedDict, total=False):
     times: ArrayLike | None
     time_kernel: Kernel | str | None
     time_covariance: "MatrixLike | None"
+    lengths: ArrayLike | None
+    angles: ArrayLike | None
+
+
+@dataclass(frozen=True)
+class Zone:
+    """The points to which a term is confined."""
+
+    labels: Dense  # A number per point.
+    key: Any  # As the user calls this zone.
+    label: float
 
 
 def as_kernel(kernel: Kernel | str) -> Kernel:
@@ -61,6 +73,10 @@ class Model:
     multiple: float = 1.0
     published_terms: int = 1
     fitted: tuple[Any, ...] = ()  # FittedTerm messages, in place of a published model's values.
+    lengths: Dense | None = None
+    angles: Dense | None = None
+    zone: Zone | None = None
+    variables: tuple[str, ...] = ()  # They stand in the place of times, and B in that of D.
 
     def __post_init__(self) -> None:
         METHODS.encode(self.method)
@@ -132,9 +148,24 @@ class Model:
             copy = square("time_covariance", matrix)
             require(copy.shape[0], "time_covariance: empty; there must be at least one time")
             model = replace(model, time_covariance=copy, time_count=copy.shape[0])
+        for name in ("lengths", "angles"):
+            if (given := factors.get(name)) is not None:
+                require(self.covariance is None, f"{name}: an explicit matrix has none")
+                columns: dict[str, Any] = {name: Dense(self._columns(name, given))}
+                model = replace(model, **columns)
         if (scale := factors.get("scale")) is not None:
             model = replace(model, scale=Dense(model._scale(scale)))
         return model
+
+    def _columns(self, name: str, value: object) -> Floats:
+        """A row per point, from those, from maps along a last axis, or from one row for all."""
+        array, points = real_array(name, value), math.prod(self.space_shape)
+        maps = [self.space_shape, *([self.mask.grid.shape] if self.mask else [])]
+        if array.ndim == 0 or (array.ndim == 1 and len(array) <= 3 and len(array) != points):
+            return np.tile(array, (points, 1))
+        if array.ndim == 1 or array.shape in maps:
+            array = array[..., None]
+        return np.column_stack([self.per_point(name, own) for own in np.moveaxis(array, -1, 0)])
 
     def _scale(self, scale: ArrayLike) -> Floats:
         array = real_array("scale", scale)
@@ -150,8 +181,9 @@ class Model:
         return self.encode_unrouted(encoder)
 
     def encode_unrouted(self, encoder: Encoder) -> model_pb2.Model:
-        # On the wire only a part has a multiple, so that an older server refuses it.
-        if self.multiple == 1:
+        # On the wire only a part has a multiple or any of these, so an older server refuses it.
+        has_geology = self.lengths or self.angles or self.zone or self.variables
+        if self.multiple == 1 and (self.parts or self.name or not has_geology):
             return self._own_fields(encoder)
         return model_pb2.Model(parts=[self._as_part(encoder, "")])
 
@@ -177,6 +209,14 @@ class Model:
             times=encoder.array(self.times),
             kernel=str(self.time_kernel or ""),
             covariance=encoder.array(self.time_covariance),
+            variables=self.variables,
+        )
+        zone = self.zone and model_pb2.Zone(
+            labels=encoder.array(self.zone.labels),
+            label=self.zone.label,
+            name=re.sub(r"[\x00-\x1f/]", "_", str(self.zone.key))
+            .encode()[:64]
+            .decode(errors="ignore"),
         )
         return model_pb2.Model(
             geometry=None if self.covariance or self.sparse else geometry,
@@ -184,6 +224,9 @@ class Model:
             kernel=str(self.kernel or ""),
             covariance=encoder.array(self.covariance),
             scale=encoder.array(self.scale),
+            lengths=encoder.array(self.lengths),
+            angles=encoder.array(self.angles),
+            zone=zone,
             time=time if self.time_count else None,
             method=method,
             tolerance=self.tolerance,

@@ -43,8 +43,13 @@ class Noise:
         """In the form that was given. A fit gives the variance itself, or a factor on an array."""
         if isinstance(self._copy, Model):
             return refitted(self._copy, terms)
-        multiple = next(terms).multiple
-        return multiple * self._copy.values if self._copy.shape else multiple
+        return next(terms).multiple * self.shape_of_fit
+
+    @property
+    def shape_of_fit(self) -> Any:
+        """What a fitted factor multiplies, for noise that is no model."""
+        assert not isinstance(self._copy, Model)
+        return self._copy.values if self._copy.shape else 1.0
 
     def encode(self, encoder: Encoder, observations: Floats | None = None) -> survey_pb2.Noise:
         copy = self._copy

@@ -1,9 +1,13 @@
 """Sums, multiples and blocks of models."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from hcov._encoder import Dense
 from hcov._errors import InvalidArgumentError
 from hcov._model import Model
 from hcov.kernels import Kernel
@@ -31,8 +35,8 @@ def terms_of(model: Model) -> tuple[Model, ...]:
     return tuple(scaled(term, model.multiple) for term in model.parts)
 
 
-def sum_of(first: Model, second: Model) -> Model:
-    terms = terms_of(first) + terms_of(second)
+def sum_of(*models: Model) -> Model:
+    terms = tuple(term for model in models for term in terms_of(model))
     located = max(terms, key=lambda term: (bool(term.grid or term.points), bool(term.time_count)))
     return Model(
         located.space_shape,
@@ -44,6 +48,7 @@ def sum_of(first: Model, second: Model) -> Model:
         mask=located.mask,
         time_count=located.time_count,
         times=located.times,
+        variables=located.variables,
         parts=terms,
     )
 
@@ -53,8 +58,25 @@ def blocks_of(parts: Mapping[str, Model]) -> Model:
     return Model((unknowns,), "auto", None, parts=tuple(parts.values()), part_names=tuple(parts))
 
 
+def _variables_of(model: Model) -> dict[str, Part]:
+    points, found = math.prod(model.space_shape), {}
+    for number, name in enumerate(model.variables):
+        rows = slice(number * points, (number + 1) * points)
+        own = replace(model, time_count=0, time_covariance=None, variables=(), parts=())
+        if model.time_covariance is None:  # The server knows no model by this name.
+            own = replace(own, name=f"{model.name}/{name}")
+        else:
+            own = scaled(own, float(model.time_covariance.values[number, number]))
+        if model.scale:
+            own = replace(own, scale=Dense(model.scale.values[rows]))
+        found[name] = Part(own, rows)
+    return found
+
+
 def parts_of(model: Model) -> dict[str, Part]:
-    """The blocks of a model. Those of a sum are the sums of its terms' blocks, where these fit."""
+    """The blocks or variables of a model. Those of a sum add up its terms', where these fit."""
+    if model.variables and not model.has_own_parts:
+        return _variables_of(model)
     if model.parts and not model.part_names:
         found: dict[str, Part] = {}
         for term in terms_of(model):
@@ -89,4 +111,7 @@ def refitted(model: Model, terms: Iterator[Any]) -> Model:
     kernel, time_kernel = (Kernel(k) if k else None for k in (own[0].kernel, own[0].time_kernel))
     if model.name:
         return replace(model, kernel=kernel, fitted=own, multiple=1.0)
+    if own[0].coregionalization:
+        between = np.reshape(own[0].coregionalization, (model.time_count,) * 2)
+        model = replace(model, time_covariance=Dense(between))
     return replace(model, kernel=kernel, time_kernel=time_kernel, multiple=own[0].multiple)

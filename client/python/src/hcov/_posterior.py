@@ -1,6 +1,7 @@
 """The posterior, and the calls for it that are always linear."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypedDict, Unpack
 
@@ -14,25 +15,29 @@ from hcov._aggregates import (
     decode_aggregates,
     encode_aggregates,
 )
-from hcov._arrays import Floats, places, table, vector
+from hcov._arrays import Floats, places, vector
 from hcov._covariance import Covariance, model_of, with_model
 from hcov._diagnostics import Diagnostics
 from hcov._draws import Seed, encode_draws
 from hcov._encoder import Encoder
 from hcov._enums import SOLVERS
 from hcov._errors import InvalidArgumentError, require
+from hcov._measurements import Sites
 from hcov._noise import Noise, NoiseLike
 from hcov._parts import chosen_parts
 from hcov._reply import Reply, Report, optional
 from hcov._route import route_of
+from hcov._stacking import Stacking, by_variable
 from hcov._survey import (
     Drift,
+    DriftLike,
     Mean,
     Surveys,
     encode_mean,
     encode_survey,
     listed,
 )
+from hcov._zones import numbered
 from hcov.v1 import inversion_pb2, kriging_pb2
 
 
@@ -40,8 +45,9 @@ from hcov.v1 import inversion_pb2, kriging_pb2
 class Posterior:
     """Fields are flat; reshape them to `prior.field_shape`. What was not asked for is None.
 
-    For `Blocks`, posterior["flux"] is the posterior of that part. The server computes
-    `log_likelihood`, `weights` and `drift_covariance` when they are first read.
+    For `Blocks`, posterior["flux"] is the posterior of that part, and likewise for a variable of
+    `Coregionalized`. The server computes `log_likelihood`, `weights` and `drift_covariance` when
+    they are first read.
     """
 
     mean: Floats
@@ -61,7 +67,9 @@ class Posterior:
 
     __iter__ = None  # Else indexing would make it look like a sequence.
 
-    def __getitem__(self, name: str) -> Self:
+    def __getitem__(self, key: str | int) -> Self:
+        variables = self.prior._model.variables
+        name = variables[key] if variables and isinstance(key, int) else str(key)
         part = chosen_parts("posterior", self.prior._model, [name])[name]
         # A term without a part's name is shared by all.
         terms = [
@@ -180,39 +188,65 @@ def decode_posterior(
 def krige(
     prior: Covariance,
     sites: ArrayLike,
-    observations: ArrayLike,
+    observations: ArrayLike | Mapping[str, ArrayLike],
     *,
-    noise: NoiseLike = 0.0,
-    drift: str | ArrayLike = "constant",
+    noise: "NoiseLike | Mapping[str, ArrayLike]" = 0.0,
+    drift: DriftLike | Sequence[str] = "constant",
     site_scale: ArrayLike | None = None,
     site_drift: ArrayLike | None = None,
     site_prior_mean: ArrayLike | None = None,
+    site_times: ArrayLike | None = None,
+    site_zones: ArrayLike | None = None,
+    site_lengths: ArrayLike | None = None,
+    site_angles: ArrayLike | None = None,
+    variance_of: str | Sequence[str] = (),
     **wanted: Unpack[Wanted],
 ) -> Posterior:
     """The posterior at the prior's points, from values at `sites`, which has a row each.
 
-    `noise` and `drift` are as in `Survey`, and the other options as in `invert`. Where the scale,
-    the drift or the prior mean is an array, its `site_` argument gives it at the sites.
+    `noise` and `drift` are as in `Survey`, the `site_` arguments as in `Sites`, and the other
+    options as in `invert`.
+
+    Under `Coregionalized`, the observations have a column per variable, with NaN where one was not
+    measured. Noise, drift and prior mean may be lists or dicts by variable. `variance_of` names the
+    variables whose variance alone is wanted.
+
+    Under a space-time prior, each observation has a site and a time. Or else they are a table with
+    a row for each of `site_times`, by default the prior's, and a column per site.
     """
-    encoder, values = Encoder(), vector("observations", observations)
-    points = places("sites", sites)
+    encoder, model, points = Encoder(), model_of(prior), places("sites", sites)
     # What is cached rests on the sites, and serves any targets.
-    if not (model_of(prior).name or prior._model.parts):
-        encoder.route = route_of(points, str(prior._model.kernel or ""))
-
-    def at_sites(name: str, value: ArrayLike | None) -> Any:
-        return encoder.array(None if value is None else table(name, value))
-
-    request = kriging_pb2.KrigeRequest(
-        sites=kriging_pb2.Sites(
-            points=encoder.array(points),
-            scale=at_sites("site_scale", site_scale),
-            drift=at_sites("site_drift", site_drift),
-            prior_mean=at_sites("site_prior_mean", site_prior_mean),
-        ),
-        noise=Noise(noise).encode(encoder, values),
-        drift=Drift(drift).encode(encoder),
+    if not (model.name or model.parts):
+        encoder.route = route_of(points, str(model.kernel or ""))
+    if site_zones is not None and prior.zones:
+        site_zones = numbered("site_zones", site_zones, prior.zones)
+    stacking = Stacking.of(model, len(points), observations, site_times)
+    given = Sites(
+        points,
+        scale=site_scale,
+        drift=site_drift,
+        prior_mean=site_prior_mean,
+        times=None if stacking else site_times,
+        zones=site_zones,
+        lengths=site_lengths,
+        angles=site_angles,
     )
+    if stacking:
+        given = stacking.spread(given, wanted.get("prior_mean", 0.0))
+        observations, noise = (
+            stacking.flat("observations", observations),
+            stacking.flat("noise", noise),
+        )
+    values = vector("observations", observations)
+    arrays = {name.removeprefix("site_"): encoder.array(own) for name, own in given._arrays.items()}
+    request = kriging_pb2.KrigeRequest(
+        sites=kriging_pb2.Sites(points=arrays.pop("sites"), **arrays),
+        noise=Noise(noise).encode(encoder, values),
+        drift=Drift(by_variable(model, drift)).encode(encoder),
+        variance_of=[variance_of] if isinstance(variance_of, str) else variance_of,
+    )
+    if request.variance_of:
+        wanted["variance"] = True
     return estimate(prior, request, encoder, values, wanted)
 
 

@@ -169,6 +169,8 @@ def encode_survey(
 def _mean_values(name: str, mean: Mean, model: Model) -> Floats:
     if not isinstance(mean, Mapping):
         array = real_array(name, mean)
+        if model.variables and array.shape == (len(model.variables),):
+            return np.repeat(array, model.unknowns // len(array))
         return model.per_unknown(name, array) if array.ndim else np.array(number(name, mean))
     whole = np.zeros(model.unknowns)
     for part_name, part in chosen_parts(name, model, mean).items():

@@ -58,10 +58,11 @@ struct PublishedModel {
   std::string kernel;          ///< Empty for an explicit covariance.
   std::vector<GridAxis> grid;  ///< Empty unless the geometry is a grid.
   bool lonlat = false;
-  std::uint64_t bytes = 0;                 ///< What it counts against its owner's quota.
-  bool durable = false;                    ///< It outlives the server's process.
-  Index times = 0;                         ///< 0 unless it is a space-time model.
-  std::vector<PublishedModel> parts = {};  ///< Its blocks, each under its own name.
+  std::uint64_t bytes = 0;                  ///< What it counts against its owner's quota.
+  bool durable = false;                     ///< It outlives the server's process.
+  Index times = 0;                          ///< 0 unless it is a space-time model.
+  std::vector<PublishedModel> parts = {};   ///< Its blocks, each under its own name.
+  std::vector<std::string> variables = {};  ///< If it has several, `times` is their number.
 };
 
 }  // namespace hcov::client

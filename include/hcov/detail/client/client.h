@@ -44,17 +44,25 @@ struct InvertOptions {
   bool log_likelihood = false;  ///< Restricted, as that of a fit.
   bool weights = false;
   bool drift_covariance = false;
+  /// In co-kriging, limits `variance` to these variables. It is NaN for the others.
+  std::vector<std::string> variance_of = {};
 };
 
-/// Point measurements, and what is known of them. Each of the last three is needed if, and only if,
-/// its counterpart at the targets is an array.
+/// Point measurements, and what is known of them. A scale, a drift or a prior mean is needed if,
+/// and only if, its counterpart at the targets is an array.
 struct Sites {
-  Array points;  ///< A row per site, in the model's coordinates.
+  /// A row per site, in the model's coordinates. Under a model with `time`, one more column has the
+  /// time, or the number of the variable from 0.
+  Array points;
   Noise noise = 0.0;
   Drift drift = Trend::kConstant;  ///< A table has a row per target.
   Array site_scale = {};
   Array site_drift = {};
   Array site_prior_mean = {};
+  /// Where these three are left out, a site has those of the nearest of the model's points.
+  Array site_zones = {};
+  Array site_lengths = {};
+  Array site_angles = {};
 };
 
 struct ScoreOptions {

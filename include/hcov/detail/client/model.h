@@ -22,6 +22,16 @@ struct TimeFactor {
   Array times = {};         ///< At any spacing.
   std::string kernel = {};  ///< "nugget" makes distinct times independent.
   Array covariance = {};
+  /// Names for the rows of `covariance`, which is then a matrix B between variables. A sum of such
+  /// models is a linear model of coregionalization. Each variable has a drift of its own.
+  std::vector<std::string> variables = {};
+};
+
+/// The points to which a term of a sum is confined. Its covariance is zero for all others.
+struct Zone {
+  Array labels;  ///< A number per point. Each must be the `label` of some term.
+  double label = 0;
+  std::string name = {};
 };
 
 /// What a fit gives one model that has no parts. A kernel is empty if there is none.
@@ -29,6 +39,7 @@ struct FittedTerm {
   std::string kernel = {};
   std::string time_kernel = {};
   double multiple = 1;
+  Array coregionalization = {};  ///< B, for a model of several variables.
 };
 
 /// A prior covariance Q. Give exactly one of `points`, `grid`, `covariance`, `sparse_covariance`,
@@ -56,6 +67,10 @@ struct Model {
   SparseArray sparse_covariance = {};  ///< An explicit matrix that stays sparse, in one piece.
   /// With `name`: FitResult::prior_terms, in place of the published values.
   std::vector<FittedTerm> fitted = {};
+  /// Lengths and angles that vary with place, a row per point. Those left out are the kernel's.
+  Array lengths = {};
+  Array angles = {};
+  std::optional<Zone> zone = {};
 };
 
 /// Straight rays through the model's grid: a row each, source coordinates and then the receiver's.
@@ -74,13 +89,16 @@ struct FullNoise {
 /// R. A number is the variance of every observation, and a Model has an unknown for each.
 using Noise = std::variant<double, DiagonalNoise, FullNoise, Model>;
 
-/// Values of the field at places that need not be unknowns. The last two are needed where the drift
-/// is a table, and where the prior mean varies.
+/// Values of the field at places that need not be unknowns. `drift` is needed where the drift is a
+/// table, and `prior_mean` where that varies. The rest is as in Sites.
 struct PointValues {
   Array points;
   Array scale = {};  ///< A column for each term of the prior that has a scale.
   Array drift = {};
   Array prior_mean = {};
+  Array zones = {};
+  Array lengths = {};
+  Array angles = {};
 };
 
 /// What a survey sees of one block of the model, or with no `part` of all unknowns.
@@ -108,7 +126,7 @@ struct PartDrift {
 };
 
 /// An unknown trend: a polynomial in the coordinates, a table with a row per unknown and a column
-/// per term, or one of those for each of some blocks of the model.
+/// per term, or one of those for each of some blocks or variables of the model.
 using Drift = std::variant<Trend, Array, std::vector<PartDrift>>;
 
 /// y = H s + v with s ~ N(s₀ + Xβ, Q) and v ~ N(0, R): all of an inversion but Q, s₀ and y.
