@@ -18,6 +18,7 @@ bool Admissibility::Touch(int node, int other) const {
 }
 
 bool Admissibility::IsFar(int node, int other) const {
+  if (options_.separation) return options_.separation->IsFar(node, other);
   if (IsResolved(tree_.node(node).level)) return true;
   return options_.weak ? node != other : !Touch(node, other);
 }

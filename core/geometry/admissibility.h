@@ -2,11 +2,25 @@
 
 #include <cstdint>
 #include <limits>
+#include <memory>
 #include <vector>
 
 #include "core/geometry/cluster_tree.h"
 
 namespace hcov {
+
+/// How the nodes of a tree without cells lie to one another.
+class Separation {
+ public:
+  virtual ~Separation() = default;
+
+  /// As in Admissibility.
+  virtual bool IsFar(int node, int other) const = 0;
+  /// How much of the detail in a node's far field comes from one far node, in any one unit.
+  virtual double ShareOfView(int node, int far) const = 0;
+  /// A factor on the size of samples of far fields.
+  virtual double effort() const = 0;
+};
 
 /// Which pairs of cells are far enough apart for their block to have low rank.
 class Admissibility {
@@ -18,12 +32,15 @@ class Admissibility {
     double resolved_side = 0;
     /// Blocks between cells at least this far apart are zero.
     double support_radius = std::numeric_limits<double>::infinity();
+    /// In place of all that, for a tree without cells. It then has no lists of cells either.
+    std::shared_ptr<const Separation> separation = nullptr;
   };
 
   /// Keeps a reference to the tree.
   Admissibility(const ClusterTree& tree, const Options& options) : tree_(tree), options_(options) {}
 
   const ClusterTree& tree() const { return tree_; }
+  const Separation* separation() const { return options_.separation.get(); }
   bool weak() const { return options_.weak; }
   bool IsResolved(int level) const { return tree_.longest_side(level) <= options_.resolved_side; }
 

@@ -13,6 +13,8 @@ namespace {
 // While the tree is built, a point is a record: its coordinates, then its index.
 using Node = ClusterTree::Node;
 
+constexpr Index kStaysLeaf = -1;
+
 // Moves the records below `middle` on `axis` to the front, without a branch to mispredict, and
 // returns their number. A known record width unrolls the swap; 0 stands for any.
 template <Index kWidth>
@@ -29,6 +31,28 @@ Index Partition(RowMatrix& records, const Node& node, int axis, double middle) {
   return below;
 }
 
+Index PartitionByCut(RowMatrix& records, const Node& node, int axes,
+                     const ClusterTree::Cutter& cutter) {
+  auto own = records.middleRows(node.begin, node.size);
+  const ClusterTree::Cut cut = cutter(own);
+  const auto is_below = [&](Index i) {
+    double along = 0;
+    for (int a = 0; a < axes; ++a) along += cut.normal[a] * own(i, a);
+    return along < cut.offset;
+  };
+  Index below = 0;
+  for (Index end = node.size; below < end;) {
+    if (is_below(below)) {
+      ++below;
+    } else if (is_below(--end)) {
+      std::swap_ranges(&own(below, 0), &own(below, 0) + own.cols(), &own(end, 0));
+      ++below;
+    }
+  }
+  // Only rounding leaves a side empty.
+  return below > 0 && below < node.size ? below : kStaysLeaf;
+}
+
 bool AgreeIn(Index columns, const RowMatrix& records, Index a, Index b) {
   return std::equal(&records(a, 0), &records(a, columns), &records(b, 0));
 }
@@ -42,7 +66,8 @@ bool AllCoincide(int axes, const RowMatrix& records, const Node& node) {
 
 }  // namespace
 
-ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& context, int axes)
+ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& context, int axes,
+                         const Cutter& cutter)
     : axes_(axes > 0 ? axes : static_cast<int>(points.cols())),
       leaf_size_(leaf_size),
       nodes_{Node{.size = points.rows()}},
@@ -63,23 +88,23 @@ ClusterTree::ClusterTree(const Matrix& points, Index leaf_size, const Context& c
   // In cells any smaller, rounding would put points outside their own.
   const double resolution =
       64 * std::numeric_limits<double>::epsilon() * points.leftCols(axes_).cwiseAbs().maxCoeff();
-  while (SplitLevel(records, resolution)) context.ThrowIfCancelled();
+  while (SplitLevel(records, resolution, cutter)) context.ThrowIfCancelled();
   MergeCopies(records, context);
 }
 
-bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
+bool ClusterTree::SplitLevel(RowMatrix& records, double resolution, const Cutter& cutter) {
   const int level = levels() - 1;
   int axis = 0;
-  if (sides_.row(level).maxCoeff(&axis) <= resolution) return false;
+  if (sides_.row(level).maxCoeff(&axis) <= resolution && !cutter) return false;
 
   const auto partition =
       records.cols() == 3 ? Partition<3> : (records.cols() == 4 ? Partition<4> : Partition<0>);
-  constexpr Index kStaysLeaf = -1;
   Indices below(level_size(level), kStaysLeaf);
   ParallelFor(level_size(level), [&](Index i) {
     const int id = level_begin(level) + static_cast<int>(i);
     if (nodes_[id].size <= leaf_size_ || AllCoincide(axes_, records, nodes_[id])) return;
-    below[i] = partition(records, nodes_[id], axis, centre(id, axis));
+    below[i] = cutter ? PartitionByCut(records, nodes_[id], axes_, cutter)
+                      : partition(records, nodes_[id], axis, centre(id, axis));
   });
 
   for (int id = level_begin(level); id < level_begin(level + 1); ++id) {
@@ -93,7 +118,7 @@ bool ClusterTree::SplitLevel(RowMatrix& records, double resolution) {
       nodes_.push_back({.begin = begin, .size = size, .parent = id, .level = level + 1});
       ++nodes_[id].children;
       for (int a = 0; a < dimension(); ++a) {
-        cells_.push_back(a == axis ? 2 * cell(id, a) + half : cell(id, a));
+        cells_.push_back(a == axis && !cutter ? 2 * cell(id, a) + half : cell(id, a));
       }
     }
   }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <vector>
 
 #include "hcov/detail/context.h"
@@ -27,9 +28,19 @@ class ClusterTree {
     bool is_leaf() const { return children == 0; }
   };
 
+  /// Parts the points x of a node by whether normal · x < offset.
+  struct Cut {
+    Eigen::Vector3d normal;
+    double offset = 0;
+  };
+  /// It is given a row for each of them.
+  using Cutter = std::function<Cut(ConstRowMatrixRef points)>;
+
+  /// With a `cutter`, which takes up to 3 axes, nodes have no cells: only their points count.
   /// `points` has a row per point. The columns after the first `axes` are marks, which only tell
   /// points at one place apart; 0 means that there are none.
-  ClusterTree(const Matrix& points, Index leaf_size, const Context& context = {}, int axes = 0);
+  ClusterTree(const Matrix& points, Index leaf_size, const Context& context = {}, int axes = 0,
+              const Cutter& cutter = nullptr);
   /// Reads what Save wrote of a tree on these points.
   ClusterTree(const Matrix& points, Reader& reader, int axes = 0);
   void Save(Writer& writer) const;
@@ -75,7 +86,7 @@ class ClusterTree {
   std::size_t bytes() const;
 
  private:
-  bool SplitLevel(RowMatrix& records, double resolution);
+  bool SplitLevel(RowMatrix& records, double resolution, const Cutter& cutter);
   void MergeCopies(const RowMatrix& records, const Context& context);
   void CheckNodes() const;
   void PlacePoints(const Matrix& points);

@@ -160,6 +160,10 @@ int KernelEvaluator::width() const { return program_->width; }
 
 bool KernelEvaluator::is_stationary() const { return !program_->has_marks(); }
 
+bool KernelEvaluator::has_ellipsoids_only() const {
+  return program_->ellipsoid_column == program_->frame.dimension();
+}
+
 Matrix KernelEvaluator::ToFrame(const Points& points) const {
   if (is_stationary()) return ToFrame(points.positions());
   const KernelProgram& program = *program_;

@@ -44,6 +44,8 @@ class KernelEvaluator {
   int width() const;
   /// Whether an entry depends on the offset between two places alone.
   bool is_stationary() const;
+  /// Whether the marks that it reads are ellipsoids, and nothing else.
+  bool has_ellipsoids_only() const;
 
   /// Maps points into the frame, a row each.
   Matrix ToFrame(const Points& points) const;

@@ -31,10 +31,9 @@ std::shared_ptr<const Covariance> BuildCompressed(
   context.Report("clustering", 0);
   const bool nested = method == Method::kH2 || method == Method::kHss;
   const auto tree = std::make_shared<const ClusterTree>(
-      nested && options.leaf_size == 0
-          ? NestedTree(*entries, method, options.tolerance, context)
-          : entries->Tree(options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
-                          context));
+      nested ? NestedTree(*entries, method, options.tolerance, context, options.leaf_size)
+             : entries->Tree(options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
+                             context));
   const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
                                options.few_products};
   const double row_norm = entries->TypicalRowNorm();
@@ -46,10 +45,12 @@ std::shared_ptr<const Covariance> BuildCompressed(
   // Nested bases overshoot more with analytic kernels, whose near field is compressed.
   if (nested && entries->evaluator().analytic_radius() > 0) aim *= 0.6;
   std::unique_ptr<Covariance> covariance;
+  double effort = 1;
   const auto attempt = [&](double relative) {
     const double least_error = rounding * (covariance ? 10 : 1);
+    if (covariance) effort *= 3;
     covariance.reset();
-    covariance = nested ? BuildNested(entries, tree, shape, relative * row_norm, context)
+    covariance = nested ? BuildNested(entries, tree, shape, relative * row_norm, context, effort)
                         : BuildHierarchical(entries, tree,
                                             {method == Method::kHodlr, relative * row_norm, kinks,
                                              DefaultFactorMemory(context), options.tolerance},

@@ -115,7 +115,9 @@ double Covariance::ProductError(ConstMatrixRef x, ConstMatrixRef y) const {
 void Covariance::MeasureAccuracy(const Context& context) {
   context.Report("checking", 0);
   Random random(3);
-  const Index count = std::max<Index>(20'000'000 / size(), 48);
+  // The errors of a kernel that varies with place gather in few rows.
+  const Index least = exact_->HasLocalLengths() ? 512 : 48;
+  const Index count = std::max<Index>(20'000'000 / size(), least);
   const Sample rows = Importance(size()).AddSquares(exact_->Scales()).Draw(count, random);
   const Matrix probes = ZeroMeanProbes(size());
   Matrix computed = DoApplyRows(rows.indices, probes, context);

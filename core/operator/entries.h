@@ -21,6 +21,8 @@ class Entries {
   /// The size of each unknown, relative to the largest: its standard deviation if it has one. An
   /// error divided by it is the same in any units.
   virtual Vector Scales() const;
+  /// Whether the kernel's lengths change from one point to the next.
+  virtual bool HasLocalLengths() const { return false; }
 
   /// The given rows of the exact product with x. Rows of x that are zero cost nothing.
   Matrix MultiplyRows(IndexSpan rows, ConstMatrixRef x, const Context& context) const;
@@ -43,6 +45,7 @@ class KernelEntries final : public Entries {
   std::size_t bytes() const override { return BytesOf(frame_points_) + BytesOf(exact_points_); }
   RowMatrix Block(IndexSpan rows, IndexSpan columns) const override;
   Vector Diagonal() const override;
+  bool HasLocalLengths() const override { return evaluator_.has_ellipsoids_only(); }
 
   const KernelEvaluator& evaluator() const { return evaluator_; }
   /// The points in the evaluator's frame, in the caller's order.

@@ -23,7 +23,7 @@ constexpr double kMostDistortion = 6;
 
 // What lengths that vary add to an entry, and how much longer an H² matrix then takes.
 constexpr double kEllipsoidFlops = 100;
-constexpr double kUnsharedEffort = 3;
+constexpr double kUnsharedEffort = 6;
 
 // The digits of a tolerance, over those of 1e-4.
 double Digits(double tolerance) { return std::max(-std::log10(tolerance), 3.0) / 4; }
@@ -182,6 +182,8 @@ Cost CostOfCompressedFactor(const Layout& layout, double quality, double rank_ra
   if (layout.dimension == 2) cost = {2.5e6 * n * ranks, 7000 * n * rank_ratio};
   if (layout.dimension >= 3)
     cost = {7e5 * std::pow(n, 1.5) * ranks, 1500 * std::pow(n, 4.0 / 3) * rank_ratio};
+  // Without proxies, each cell is compressed against all the others.
+  if (!layout.is_stationary) cost.flops += 4 * n * n * layout.entry_flops;
   if (layout.is_creased) {
     // Little compresses within the range, so the fronts are as large as the part of the points
     // there.

@@ -182,12 +182,14 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   const Candidate iterated = planner.Iterated();
   plan.on_curve = layout.dimension == 1;
 
-  // Near neighbours screen the rest only under a rough kernel. In a volume, factoring costs so much
-  // that they are worth a try under any. Only a kernel without creases has a local variance.
+  // Near neighbours screen the rest only under a rough kernel. In a volume, or where the kernel
+  // varies with place, factoring costs so much that they are worth a try under any. Only a kernel
+  // without creases has a local variance.
   const auto dimension = static_cast<int>(problem.points->positions().cols());
   const bool is_covariance =
       problem.kernel->RequiredDriftDegree(dimension) && system.noise.minCoeff() >= 0;
-  const bool screens = is_covariance && (layout.dimension >= 3 || layout.smoothness <= 1.5);
+  const bool screens =
+      is_covariance && (layout.dimension >= 3 || layout.smoothness <= 1.5 || !layout.is_stationary);
   const bool is_asked_to_factor = options.method == Method::kDense ||
                                   options.method == Method::kHodlr ||
                                   options.method == Method::kHss;

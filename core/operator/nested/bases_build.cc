@@ -55,7 +55,7 @@ class NestedBases::Builder {
         row_tolerance_(row_tolerance),
         context_(context),
         selector_(admissibility, kernel),
-        sampler_(tree_, blocks),
+        blocks_(blocks),
         has_far_field_(tree_.node_count()),
         points_(DistinctPoints(tree_)),
         extended_(tree_.points().rows()) {
@@ -156,22 +156,22 @@ class NestedBases::Builder {
     }
     const Matrix points = Locations(id);
     const double allowed = RowTolerance(id) * std::sqrt(static_cast<double>(tree_.Population(id)));
-    const bool samples = FarSampler::Suits(kernel_);
-    const auto interpolate = [&](const Matrix& sample, const Vector& weights) {
-      FarField far_field(kernel_, points, Weights(id), allowed, context_);
-      Index far_points = proxies ? proxies->weights.size() : sample.rows();
-      if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
-      if (samples) far_field.AddPoints(sample, weights);
-      for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies || samples)) {
-        far_field.AddPoints(Locations(far), Weights(far));
-        far_points += Inputs(far).size;
-      }
-      Interpolation found = far_field.Interpolate();
-      CountWork(id, far_points, found.rank());
-      return found;
-    };
-    return samples ? sampler_.Skeletonize(id, 3 * points.rows() / 5, interpolate)
-                   : interpolate({}, {});
+    if (admissibility_.separation() != nullptr) {
+      const auto inputs_of = [&](int node) { return Weighted{Locations(node), Weights(node)}; };
+      // A sample is fitted better than the field it stands for, hence half the error.
+      return InterpolateColumns(SampleFarField(admissibility_, blocks_, kernel_, id, inputs_of),
+                                Weights(id), allowed / 2, context_);
+    }
+    FarField far_field(kernel_, points, Weights(id), allowed, context_);
+    Index far_points = proxies ? proxies->weights.size() : 0;
+    if (proxies) far_field.AddProxies(*proxies, 1, tree_, id);
+    for (const int far : admissibility_.FarCells(id, /*only_touching=*/proxies.has_value())) {
+      far_field.AddPoints(Locations(far), Weights(far));
+      far_points += Inputs(far).size;
+    }
+    Interpolation found = far_field.Interpolate();
+    CountWork(id, far_points, found.rank());
+    return found;
   }
 
   void CountWork(int id, Index far_points, Index rank) const {
@@ -265,7 +265,7 @@ class NestedBases::Builder {
   double row_tolerance_;
   const Context& context_;
   ProxySelector selector_;
-  FarSampler sampler_;
+  const BlockPartition& blocks_;
   std::vector<bool> has_far_field_;
   Entries points_;
   Entries below_;  // The skeletons of the last level.

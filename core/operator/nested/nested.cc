@@ -8,6 +8,7 @@
 #include "core/operator/far_field.h"
 #include "core/operator/measurement_matrix.h"
 #include "core/operator/nested/dense_product.h"
+#include "core/operator/nested/local_cells.h"
 #include "core/operator/nested/sparse_product.h"
 #include "core/operator/structure.h"
 
@@ -116,6 +117,10 @@ class NestedCovariance final : public Covariance {
   Panels panels_;
 };
 
+bool HasLocalCells(const KernelEvaluator& kernel, Method method) {
+  return method == Method::kH2 && kernel.has_ellipsoids_only();
+}
+
 // On a sheet, 3 halvings give 4 cells and not 8, so 2 nodes in 5 have an only child.
 bool FillsVolume(const ClusterTree& tree) {
   std::array<int, 3> by_children = {};
@@ -126,15 +131,22 @@ bool FillsVolume(const ClusterTree& tree) {
 }  // namespace
 
 ClusterTree NestedTree(const KernelEntries& entries, Method method, double tolerance,
-                       const Context& context) {
+                       const Context& context, Index leaf_size) {
   const KernelEvaluator& kernel = entries.evaluator();
+  const double digits = -std::log10(tolerance);
+  if (HasLocalCells(kernel, method)) {
+    const double usual = kernel.dimension() <= 2 ? 10 * digits : 4 * digits * digits;
+    return LocalTree(entries,
+                     leaf_size > 0 ? leaf_size : std::clamp<Index>(std::lround(usual), 32, 256),
+                     context);
+  }
+  if (leaf_size > 0) return entries.Tree(leaf_size, context);
   const auto with_leaves = [&](double size) {
     // An analytic kernel has no near field to grow with the leaves, once they are small enough.
     const bool resolved = entries.size() > 100'000 && kernel.analytic_radius() > 0;
     return entries.Tree(std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256),
                         context);
   };
-  const double digits = -std::log10(tolerance);
   if (kernel.dimension() <= 2) return with_leaves(7 * digits);
   if (kernel.dimension() == 3 && method == Method::kH2 && kernel.smooth_away_from_origin()) {
     // Leaves must be about as large as a shared skeleton to take one.
@@ -147,9 +159,11 @@ ClusterTree NestedTree(const KernelEntries& entries, Method method, double toler
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
                                         const OperatorShape& shape, double row_tolerance,
-                                        const Context& context) {
+                                        const Context& context, double effort) {
   const Admissibility admissibility =
-      AdmissibilityFor(*tree, entries->evaluator(), shape.method == Method::kHss);
+      HasLocalCells(entries->evaluator(), shape.method)
+          ? LocalAdmissibility(*tree, effort, context)
+          : AdmissibilityFor(*tree, entries->evaluator(), shape.method == Method::kHss);
   auto matrix = std::make_unique<const NestedMatrix>(tree, entries->evaluator(), admissibility,
                                                      row_tolerance, context);
   return std::make_unique<NestedCovariance>(entries, std::move(matrix), shape, row_tolerance,

@@ -12,14 +12,14 @@ namespace hcov {
 
 /// A tree with leaves of the size at which near and far blocks cost about the same.
 ClusterTree NestedTree(const KernelEntries& entries, Method method, double tolerance,
-                       const Context& context);
+                       const Context& context, Index leaf_size = 0);
 
 /// An H² matrix, or for the method kHss its weakly admissible form, whose rows err by about
 /// `row_tolerance` in the 2-norm. `tree` is on the entries' frame points.
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
                                         const OperatorShape& shape, double row_tolerance,
-                                        const Context& context);
+                                        const Context& context, double effort = 1);
 
 /// Reads the tree, the blocks and the bases, and evaluates the blocks' entries anew.
 std::unique_ptr<Covariance> LoadNested(Reader& reader,

@@ -8,7 +8,6 @@
 #include "core/base/linalg.h"
 #include "core/base/parallel.h"
 #include "core/operator/far_field.h"
-#include "core/operator/nested/far_sample.h"
 #include "core/solver/skeleton/skeleton_factor.h"
 
 namespace hcov {
@@ -63,9 +62,7 @@ class Factorizer {
         nugget_(system.kernel->evaluator().nugget()),
         active_(system, tree),
         admissibility_(AdmissibilityFor(tree, active_.kernel(), options.weak)),
-        selector_(admissibility_, active_.kernel()) {
-    if (FarSampler::Suits(active_.kernel())) blocks_.emplace(admissibility_, context);
-  }
+        selector_(admissibility_, active_.kernel()) {}
 
   std::vector<Round> Run() {
     EliminateUncoupled();
@@ -181,19 +178,11 @@ class Factorizer {
   }
 
   Interpolation Skeletonize(int node) const {
-    if (!blocks_) return Interpolate(node, {}, {});
-    return FarSampler(tree_, *blocks_)
-        .Skeletonize(node, active_.group(node).size(),
-                     std::bind_front(&Factorizer::Interpolate, this, node));
-  }
-
-  Interpolation Interpolate(int node, const Matrix& sample, const Vector& sample_weights) const {
     context_.ThrowIfCancelled();
     const ActiveSystem::Group& own = active_.group(node);
     FarField far_field(active_.kernel(), own.locations, own.weights, Tolerance(node), context_);
     if (proxies_) far_field.AddProxies(*proxies_, proxy_scale_, tree_, node);
-    if (blocks_) far_field.AddPoints(sample, proxy_scale_ * sample_weights);
-    for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_ || blocks_)) {
+    for (const int far : admissibility_.FarCells(node, /*only_touching=*/proxies_.has_value())) {
       if (far == node && !IsNoiseOnLowRank(node)) continue;
       far_field.AddPoints(active_.group(far).locations, active_.group(far).weights);
     }
@@ -258,8 +247,7 @@ class Factorizer {
   Admissibility admissibility_;
   ProxySelector selector_;
   std::optional<Proxies> proxies_;
-  std::optional<BlockPartition> blocks_;  // Only to sample far fields from.
-  double proxy_scale_ = 1;                // The weight of one of the caller's points, far away.
+  double proxy_scale_ = 1;  // The weight of one of the caller's points, far away.
   std::vector<Round> rounds_;
   std::size_t bytes_ = 0;
 };
