@@ -1,6 +1,7 @@
 """Ordinary kriging by dense algebra, from all sites or from those nearest to a few spots."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -38,11 +39,17 @@ def factor_at(points: Array, profile: Profile, noise: float) -> Array:
 
 
 def condition(lower: Array, seen: Array, data: Array, cross: Array, prior: float) -> Array:
-    """A row of mean and variance per column of `cross`, under an unknown constant."""
-    solved = cho_solve((lower, True), np.column_stack([seen, data, cross]), check_finite=False)
-    precision, unmet = seen @ solved[:, 0], 1 - seen @ solved[:, 2:]
-    mean = data @ solved[:, 2:] + unmet * (seen @ solved[:, 1]) / precision
-    variance = prior - (cross * solved[:, 2:]).sum(axis=0) + unmet**2 / precision
+    """A row of mean and variance per column of `cross`.
+
+    `seen` has a column for each unknown constant, and the targets have the first of them.
+    """
+    seen = seen.reshape(len(data), -1)
+    solved = cho_solve((lower, True), np.column_stack([seen, cross]), check_finite=False)
+    trends, weights = np.split(solved, [seen.shape[1]], axis=1)
+    unmet = np.eye(seen.shape[1], 1) - seen.T @ weights
+    multipliers = np.linalg.solve(seen.T @ trends, unmet)
+    mean = data @ weights + data @ trends @ multipliers
+    variance = prior - (cross * weights).sum(axis=0) + (unmet * multipliers).sum(axis=0)
     return np.column_stack([mean, variance])
 
 
@@ -54,7 +61,15 @@ def krige(sites: Array, values: Array, targets: Array, profile: Profile, noise: 
 def at_some_targets(
     sites: Array, values: Array, targets: Array, profile: Profile, noise: float
 ) -> Array:
-    """A row of target number, mean and variance, for a few hundred targets.
+    return around_spots(
+        sites,
+        targets,
+        lambda near, rows: krige(sites[near], values[near], targets[rows], profile, noise),
+    )
+
+
+def around_spots(sites: Array, targets: Array, answer: Callable[[Any, Any], Array]) -> Array:
+    """A row of target number and `answer(site numbers, target numbers)`, for a few hundred targets.
 
     Beyond MOST_SITES they lie around eight random spots. Each has its nearest sites, and a sample
     of the others, which matter near an edge.
@@ -62,13 +77,12 @@ def at_some_targets(
     rng = np.random.default_rng(4)
     if len(sites) <= MOST_SITES:
         rows = np.append(rng.permutation(len(targets))[:500], [0, len(targets) - 1])
-        return np.column_stack([rows, krige(sites, values, targets[rows], profile, noise)])
+        return np.column_stack([rows, answer(slice(None), rows)])
     parts = []
     for spot in targets[rng.integers(len(targets), size=8)]:
         rows = np.argsort(cdist([spot], targets)[0])[:15]
         order = np.argsort(cdist([spot], sites)[0])
         ranks = np.geomspace(_NEAREST_SITES, len(sites) - 1, _FURTHER_SITES).astype(int)
         near = order[np.union1d(np.arange(_NEAREST_SITES), ranks)]
-        answers = krige(sites[near], values[near], targets[rows], profile, noise)
-        parts.append(np.column_stack([rows, answers]))
+        parts.append(np.column_stack([rows, answer(near, rows)]))
     return np.vstack(parts)

@@ -175,7 +175,8 @@ double PriorParts::OperatorBytes(Method method, double decade) const {
   OperatorShape shape = {.method = method,
                          .size = geometry.size(),
                          .dimension = on_sphere ? 3 : static_cast<int>(geometry.dimension()),
-                         .few_products = few_products_};
+                         .few_products = few_products_,
+                         .has_local_lengths = geometry.varies()};
   if (decade > 0) shape.tolerance = decade;
   if (!on_sphere) geometry.kernel.CheckDimension(shape.dimension);
   const std::size_t parts =

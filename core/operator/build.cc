@@ -34,8 +34,12 @@ std::shared_ptr<const Covariance> BuildCompressed(
       nested ? NestedTree(*entries, method, options.tolerance, context, options.leaf_size)
              : entries->Tree(options.leaf_size > 0 ? options.leaf_size : kHierarchicalLeafSize,
                              context));
-  const OperatorShape shape = {method, entries->size(), tree->dimension(), options.tolerance,
-                               options.few_products};
+  const OperatorShape shape = {method,
+                               entries->size(),
+                               tree->dimension(),
+                               options.tolerance,
+                               options.few_products,
+                               entries->HasLocalLengths()};
   const double row_norm = entries->TypicalRowNorm();
   const double at_zero = std::abs(entries->evaluator().WithoutNugget().AtZero());
   const double rounding =

@@ -26,10 +26,10 @@ double ByDimension(const OperatorShape& shape, const std::array<double, 3>& figu
   return figures.at(Dimension(shape) - 1);
 }
 
-// How bases and blocks grow with the digits asked for; 1 at a tolerance of 1e-6.
+// How bases and blocks grow with the digits asked for; 1 at a tolerance of 1e-6 if stationary.
 double RankGrowth(const OperatorShape& shape) {
   const double digits = std::max(-std::log10(shape.tolerance), 3.0);
-  return std::pow(digits / 6, Dimension(shape) == 1 ? 1 : 2);
+  return (shape.has_local_lengths ? 4 : 1) * std::pow(digits / 6, Dimension(shape) == 1 ? 1 : 2);
 }
 
 // What a build frees again: the workspace of its search, and that of the check on four probes.

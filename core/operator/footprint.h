@@ -14,6 +14,7 @@ struct OperatorShape {
   int dimension = 0;  ///< Of the positions: 3 for lon/lat.
   double tolerance = 1e-6;
   bool few_products = false;
+  bool has_local_lengths = false;
 };
 
 /// The peak bytes of BuildCovariance or LoadCovariance under this Context::memory_limit, the Points

@@ -23,7 +23,7 @@ constexpr double kMostDistortion = 6;
 
 // What lengths that vary add to an entry, and how much longer an H² matrix then takes.
 constexpr double kEllipsoidFlops = 100;
-constexpr double kUnsharedEffort = 6;
+constexpr double kUnsharedEffort = 12;
 
 // The digits of a tolerance, over those of 1e-4.
 double Digits(double tolerance) { return std::max(-std::log10(tolerance), 3.0) / 4; }
@@ -145,23 +145,23 @@ OperatorCost CostOfOperator(const Layout& layout, Method method, double toleranc
     return {{cost.build.flops + 10 * column, cost.build.bytes}, 0, column};
   }
   const double digits = Digits(tolerance);
-  const double effort = (layout.is_stationary ? 1 : kUnsharedEffort) * layout.parts *
-                        (0.6 + layout.entry_flops / layout.parts / 190);
+  const double effort = layout.parts * (0.6 + layout.entry_flops / layout.parts / 190);
+  const double build_effort = effort * (layout.is_stationary ? 1 : kUnsharedEffort * digits);
   if (layout.is_creased || layout.dimension > 3) {
     const double reach = std::min(std::sqrt(5 * layout.reach), 1.0);
     const double blocks = reach * digits * std::pow(n, layout.dimension > 2 ? 1.67 : 1.5) *
                           std::clamp(std::cbrt(layout.distortion), 1.0, 5.0);
-    cost.build.flops += 1.2e4 * effort * blocks;
+    cost.build.flops += 1.2e4 * (layout.is_stationary ? 1 : 3) * effort * blocks;
     cost.pass_flops = std::min(cost.pass_flops, 400 * blocks);
     cost.column_flops = std::min(cost.column_flops, 100 * blocks);
   } else if (layout.dimension == 3) {
-    cost.build.flops += effort * (1.7e10 * std::pow(digits, 3.2) * std::min(n / 10'000, 1.0) +
-                                  2.2e5 * n * std::pow(digits, 4));
+    cost.build.flops += build_effort * (1.7e10 * std::pow(digits, 3.2) * std::min(n / 10'000, 1.0) +
+                                        2.2e5 * n * std::pow(digits, 4));
     cost.pass_flops = std::min(cost.pass_flops, 1.8e4 * effort * n * std::pow(digits, 4.3));
     cost.column_flops =
         std::min(cost.column_flops, 1.4e4 * layout.parts * n * std::pow(digits, 2.4));
   } else {
-    cost.build.flops += 5e4 * effort * n * std::pow(digits, 1.6);
+    cost.build.flops += 5e4 * build_effort * n * std::pow(digits, 1.6);
     cost.pass_flops = 3e3 * effort * n * std::pow(digits, 2.5);
     cost.column_flops = 4e3 * layout.parts * n * digits;
   }
@@ -183,7 +183,7 @@ Cost CostOfCompressedFactor(const Layout& layout, double quality, double rank_ra
   if (layout.dimension >= 3)
     cost = {7e5 * std::pow(n, 1.5) * ranks, 1500 * std::pow(n, 4.0 / 3) * rank_ratio};
   // Without proxies, each cell is compressed against all the others.
-  if (!layout.is_stationary) cost.flops += 4 * n * n * layout.entry_flops;
+  if (!layout.is_stationary) cost.flops += 30 * n * n * layout.entry_flops;
   if (layout.is_creased) {
     // Little compresses within the range, so the fronts are as large as the part of the points
     // there.

@@ -183,8 +183,7 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   plan.on_curve = layout.dimension == 1;
 
   // Near neighbours screen the rest only under a rough kernel. In a volume, or where the kernel
-  // varies with place, factoring costs so much that they are worth a try under any. Only a kernel
-  // without creases has a local variance.
+  // varies with place, factoring costs so much that they are worth a try under any.
   const auto dimension = static_cast<int>(problem.points->positions().cols());
   const bool is_covariance =
       problem.kernel->RequiredDriftDegree(dimension) && system.noise.minCoeff() >= 0;
@@ -199,7 +198,9 @@ SolvePlan PlanSolve(const SolveProblem& problem, Index size, Index right_hand_si
   bool may_iterate = screens && !is_asked_to_factor && !is_quick;
   if (options.log_determinant)
     may_iterate = may_iterate && system.semidefinite && !layout.is_creased;
-  if (options.variance_targets > 0) may_iterate = may_iterate && !layout.is_creased;
+  // Sites screen across the creases of a space-time kernel, but not across the edge of a range.
+  if (options.variance_targets > 0 && (layout.is_stationary || layout.reach < 1))
+    may_iterate = may_iterate && !layout.is_creased;
   const bool iterates = options.solver == Solver::kAuto
                             ? may_iterate && (iterated.cost.flops < factored.cost.flops)
                             : options.solver == Solver::kIterative;

@@ -61,6 +61,12 @@ def makers():
     operator = uniform(OBSERVATIONS, POINTS)
     return {
         "wells.csv": csv("x,y,head", wells, heads),
+        "soil.csv": csv(
+            "x,y,zinc,lead", wells / 5, np.where(values < 0.3, heads, np.nan), heads / 2
+        ),
+        "rock.csv": lambda name: Path(name).write_text("rock\n" + "sand\ntill\n" * (POINTS // 2)),
+        "dip.npy": npy(30 * np.sin(wells[:, 0] / 900)),
+        "readings.csv": csv("lon,lat,day,value", places, np.arange(POINTS) % DAYS, values),
         "cells.csv": csv("lon,lat,x,y", places, wells),
         "gauges.csv": csv("lon,lat,rain,one,z", places, values, ones, heights),
         "dem.csv": csv("lon,lat,one,z", places + 0.1, ones, heights),

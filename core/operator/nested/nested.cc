@@ -178,7 +178,8 @@ std::unique_ptr<Covariance> LoadNested(Reader& reader,
                                .size = entries->size(),
                                .dimension = entries->evaluator().dimension(),
                                .tolerance = reader.Read<double>(),
-                               .few_products = reader.ReadFlag()};
+                               .few_products = reader.ReadFlag(),
+                               .has_local_lengths = entries->HasLocalLengths()};
   RequireIntact(shape.tolerance > 0 && shape.tolerance < 1, "tolerance");
   const auto row_tolerance = reader.Read<double>();
   const auto rounded_entries = reader.Read<Index>();

@@ -78,13 +78,16 @@ Averages SiteCells::Cover(const Bounds& box, Index count) const {
     }
     averages.starts.push_back(std::ssize(averages.sites));
   };
+  const double least = kSoft * (box.upper - box.lower).norm() + 1e-300;
   std::priority_queue<std::pair<double, int>> cells;
   const auto push = [&](int id) {
     if (tree_.Population(id) == 1) return add(SitesOf(id), 1);
     const double size = (upper_.row(id) - lower_.row(id)).norm();
     const double gap = Gap(id, box);
+    // A large cell that touches the box must not wait behind the small ones of its neighbour.
+    const double distance = gap + std::min(kSoft * size, gap + least);
     // The logarithm, since distances may be of any size.
-    cells.emplace(size > 0 ? std::log(size) - kFalloff * std::log(gap + kSoft * size)
+    cells.emplace(size > 0 ? std::log(size) - kFalloff * std::log(distance)
                            : -kFalloff * std::log(gap + 1e-300),
                   id);
   };
