@@ -217,7 +217,7 @@ def test_design(hcov):
         (f"invert {SPACE} --time-covariance d.npy {SURVEY} --drift linear", "give the times"),
         (f"invert {SPACE} --times t.npy --time-kernel linear {SURVEY} --variance", "generalized"),
         (f"invert {MODEL} --rays x.npy --obs y.npy", "--operator"),
-        (f"krige {SPACE} {DECAY} --sites sites.npy --obs y.npy", "no space-time prior"),
+        (f"krige {SPACE} {DECAY} --sites sites.npy --obs y.npy", "--site-times is required"),
     ],
 )
 def test_refusals(hcov, line, cause):

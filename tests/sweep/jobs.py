@@ -169,7 +169,9 @@ def _snapped(targets, sites, kernel):
     if "nugget(" not in str(kernel):
         return targets
     nearest = sites[KDTree(sites).query(targets)[1]]
-    rounding = 32 * np.finfo(float).eps * np.abs(np.r_[targets, sites]).max(0)
+    # A far outlier does not coarsen the coordinates of the other points.
+    sizes = np.maximum(np.abs(targets), np.quantile(np.abs(sites), 0.75, axis=0))
+    rounding = 32 * np.finfo(float).eps * sizes
     return np.where((np.abs(targets - nearest) <= rounding).all(1)[:, None], nearest, targets)
 
 
