@@ -1,8 +1,6 @@
 #include <grpc/support/log.h>
 #include <poll.h>
 #include <semaphore.h>
-#include <spdlog/logger.h>
-#include <spdlog/sinks/stdout_sinks.h>
 #include <unistd.h>
 
 #include <CLI/App.hpp>
@@ -23,6 +21,7 @@
 #include "server/metrics/log.h"
 #include "server/probe.h"
 #include "server/server.h"
+#include "server/standard_error.h"
 
 namespace hcov::server {
 namespace {
@@ -65,16 +64,6 @@ void StopAtEndOfInput() {
   } while (count > 0 || (count < 0 && (errno == EINTR || errno == EAGAIN)));
   stop_requested = true;
   sem_post(&signalled);
-}
-
-void WriteLine(LogLevel /*level*/, const std::string& line) {
-  // Never destroyed, since gRPC's threads may log while the program exits.
-  static spdlog::logger* const logger = [] {
-    auto* made = new spdlog::logger("hcovd", std::make_shared<spdlog::sinks::stderr_sink_mt>());
-    made->set_pattern("%v");  // A line has its own time and level.
-    return made;
-  }();
-  logger->log(spdlog::level::info, spdlog::string_view_t(line));
 }
 
 // So that standard error holds nothing but JSON.

@@ -27,6 +27,7 @@ std::size_t Authenticator::Reload() {
   auto tokens = std::make_shared<const Tokens>(Tokens::Read(path_));
   const std::lock_guard lock(mutex_);
   tokens_ = std::move(tokens);
+  ++revision_;
   return tokens_->size();
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <cstddef>
 #include <memory>
 #include <mutex>
@@ -23,12 +24,15 @@ class Authenticator {
 
   /// Reads the token file again, and returns how many it has. If that throws, the old ones stay.
   std::size_t Reload();
+  /// Changes whenever the tokens may have.
+  int revision() const { return revision_; }
 
  private:
   const std::string path_;
   const bool has_certificates_;
   mutable std::mutex mutex_;
   std::shared_ptr<const Tokens> tokens_;
+  std::atomic<int> revision_ = 0;
 };
 
 }  // namespace hcov::server

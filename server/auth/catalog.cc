@@ -7,6 +7,7 @@
 #include "server/auth/refusal.h"
 #include "server/auth/text.h"
 #include "server/store/store.h"
+#include "server/store/turn.h"
 
 namespace hcov::server {
 namespace {
@@ -106,7 +107,7 @@ Publication Catalog::Put(const User& user, const std::string& name, std::string 
   Publication added = {name, user.name, description.size(), std::move(description), version};
   added.bytes += TotalBytes(arrays);
 
-  const std::lock_guard change(change_mutex_);
+  const auto turn = WaitForTurn(change_mutex_, context);
   const std::vector<Publication> all = List();
   if (const auto old = std::ranges::find(all, name, &Publication::name); old != all.end()) {
     RequireControl(user, *old);
@@ -115,7 +116,8 @@ Publication Catalog::Put(const User& user, const std::string& name, std::string 
   CheckRoom(user, added, all);
   if (store_ != nullptr) {
     // Another server may have taken the name since the list was read.
-    store_->PutRecord(name, ToContent(added), ToBlobs(arrays), ControlOfRecord(user, name));
+    store_->PutRecord(name, ToContent(added), ToBlobs(arrays), ControlOfRecord(user, name),
+                      context);
   } else {
     added.held = ShareAll(uploads_, arrays, context);
     const std::lock_guard lock(mutex_);
@@ -135,11 +137,11 @@ void Catalog::CheckRoom(const User& user, const Publication& added,
                       store_ ? Quota::kUnlimited : memory_limit_);
 }
 
-void Catalog::Delete(const User& user, const std::string& name) {
+void Catalog::Delete(const User& user, const std::string& name, const Context& context) {
   CheckName(name);
-  const std::lock_guard change(change_mutex_);
+  const auto turn = WaitForTurn(change_mutex_, context);
   if (store_ != nullptr) {
-    if (!store_->DeleteRecord(name, ControlOfRecord(user, name))) NotFound(name);
+    if (!store_->DeleteRecord(name, ControlOfRecord(user, name), context)) NotFound(name);
   } else {
     RequireControl(user, Get(name));
     const std::lock_guard lock(mutex_);

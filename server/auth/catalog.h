@@ -38,7 +38,7 @@ class Catalog {
   Publication Get(const std::string& name) const;
   Publication Put(const User& user, const std::string& name, std::string description, int version,
                   const HeldArrays& arrays, const Context& context);
-  void Delete(const User& user, const std::string& name);
+  void Delete(const User& user, const std::string& name, const Context& context);
 
   std::vector<Publication> List() const;
 
@@ -50,7 +50,7 @@ class Catalog {
   Store* const store_;
   const std::size_t memory_limit_;
 
-  std::mutex change_mutex_;  ///< Keeps a check of the quota true until the change is made.
+  std::timed_mutex change_mutex_;  ///< Keeps a check of the quota true until the change is made.
   mutable std::mutex mutex_;
   std::map<std::string, Publication> in_memory_;
 };

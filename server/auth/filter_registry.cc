@@ -7,6 +7,7 @@
 #include "server/auth/refusal.h"
 #include "server/store/bytes.h"
 #include "server/store/format.h"
+#include "server/store/turn.h"
 
 namespace hcov::server {
 namespace {
@@ -114,9 +115,9 @@ std::vector<FilterRecord> FilterRegistry::List(const User& user) const {
   return owned;
 }
 
-void FilterRegistry::Delete(const User& user, const std::string& name) {
+void FilterRegistry::Delete(const User& user, const std::string& name, const Context& context) {
   CheckName(name);
-  const std::lock_guard change(change_mutex_);
+  const auto turn = WaitForTurn(change_mutex_, context);
   if (store_ == nullptr) {
     const std::lock_guard lock(mutex_);
     if (in_memory_.erase(RecordName(user, name)) == 0) NotFound(name);
@@ -126,7 +127,7 @@ void FilterRegistry::Delete(const User& user, const std::string& name) {
   const auto note = [&](const Record* old) {
     if (old != nullptr) state_key = StateKey(RequireReadable(*old, name));
   };
-  if (!store_->DeleteRecord(RecordName(user, name), note)) NotFound(name);
+  if (!store_->DeleteRecord(RecordName(user, name), note, context)) NotFound(name);
   // Unlike the arrays, it can never be of use again.
   if (!state_key.empty()) store_->Remove(state_key);
 }
@@ -145,7 +146,7 @@ FilterRecord FilterRegistry::Create(const User& user, FilterRecord record, const
   CheckName(record.name);
   record.setup_bytes = record.description.size() + TotalBytes(arrays);
   Revise(record, state);
-  const std::lock_guard change(change_mutex_);
+  const auto turn = WaitForTurn(change_mutex_, context);
   if (Find(user, record.name)) throw FilterChanged();
   CheckRoom(user, record);
   if (store_ == nullptr) {
@@ -155,15 +156,17 @@ FilterRecord FilterRegistry::Create(const User& user, FilterRecord record, const
   }
   std::vector<Store::HeldBlob> blobs = ToBlobs(arrays);
   blobs.push_back({StateKey(record), state});
-  store_->PutRecord(RecordName(user, record.name), ToContent(record), blobs,
-                    [](const Record* /*existing*/) { throw FilterChanged(); });
+  store_->PutRecord(
+      RecordName(user, record.name), ToContent(record), blobs,
+      [](const Record* /*existing*/) { throw FilterChanged(); }, context);
   return record;
 }
 
-FilterRecord FilterRegistry::Advance(const User& user, FilterRecord record, std::string state) {
+FilterRecord FilterRegistry::Advance(const User& user, FilterRecord record, std::string state,
+                                     const Context& context) {
   const FilterRecord old = record;
   Revise(record, state);
-  const std::lock_guard change(change_mutex_);
+  const auto turn = WaitForTurn(change_mutex_, context);
   RequireRevision(Find(user, record.name), old.revision);
   // Lowering a quota does not stop a filter that no longer grows.
   const bool is_limited = store_ == nullptr || user.quota.filter_bytes != Quota::kUnlimited;
@@ -171,7 +174,7 @@ FilterRecord FilterRegistry::Advance(const User& user, FilterRecord record, std:
   if (store_ == nullptr) {
     KeepInMemory(user, record, std::move(state));
   } else if (!store_->SwapBlob(RecordName(user, record.name), ToContent(record), StateKey(old),
-                               {StateKey(record), state})) {
+                               {StateKey(record), state}, context)) {
     throw FilterChanged();
   }
   return record;

@@ -57,7 +57,7 @@ class FilterRegistry {
   FilterRecord Get(const User& user, const std::string& name) const;
   /// Reads no state.
   std::vector<FilterRecord> List(const User& user) const;
-  void Delete(const User& user, const std::string& name);
+  void Delete(const User& user, const std::string& name, const Context& context);
 
   // These three throw FilterChanged unless the filter still stands as `record` says; for Create,
   // unless there is none. Create and Advance return the record with the registry's part filled in.
@@ -66,7 +66,8 @@ class FilterRegistry {
   FilterRecord Create(const User& user, FilterRecord record, const HeldArrays& arrays,
                       std::string state, const Context& context);
   /// `record` is the one that `state` was advanced from, with a new summary and last request.
-  FilterRecord Advance(const User& user, FilterRecord record, std::string state);
+  FilterRecord Advance(const User& user, FilterRecord record, std::string state,
+                       const Context& context);
 
   /// Before telling a client that a change is safe, if another call or server made it.
   void Sync() const;
@@ -80,7 +81,7 @@ class FilterRegistry {
   Store* const store_;
   const std::size_t memory_limit_;
 
-  std::mutex change_mutex_;  ///< Keeps a check true until the change is made.
+  std::timed_mutex change_mutex_;  ///< Keeps a check true until the change is made.
   mutable std::mutex mutex_;
   std::map<std::string, FilterRecord> in_memory_;  ///< By the name that a store would use.
 };

@@ -14,7 +14,7 @@ struct State;
 /// A call that has been let in.
 struct Call {
   State& state;
-  /// Tells whether the client has gone.
+  /// Tells whether the client has gone, or its token was revoked.
   Context context;
   User user = {};
   bool is_private = false;

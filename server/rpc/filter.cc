@@ -261,7 +261,7 @@ Outcome Step(Call& call, Job& job, const Inputs& inputs, const v1::StepFilterReq
   next.summary =
       Summarize(filter.input(), answer, filter.summary.step() + steps).SerializeAsString();
   next = Commit(call, job, *answer.state, {answer.estimate, aggregates}, [&](std::string state) {
-    return filters.Advance(call.user, next, std::move(state));
+    return filters.Advance(call.user, next, std::move(state), call.context);
   });
   return {std::move(answer), SummaryOf(call, next)};
 }
@@ -343,7 +343,7 @@ void Serve(Call& call, const v1::ListFiltersRequest& request,
 
 void DeleteFilter(Call& call, const std::string& name) {
   LogName(call, "filter", name);
-  call.state.filters.Delete(call.user, name);
+  call.state.filters.Delete(call.user, name, call.context);
 }
 
 }  // namespace hcov::server

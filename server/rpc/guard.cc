@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <chrono>
 #include <cmath>
 #include <new>
@@ -159,6 +160,44 @@ std::string RouteOf(const grpc::ServerContext& origin) {
   return is_plain && route.size() <= kLongestRoute ? std::string(route) : "";
 }
 
+// A call's token, which is checked again after each reload. Thread-safe.
+class Credentials {
+ public:
+  Credentials(const State& state, const grpc::ServerContext& origin)
+      : authenticator_(state.authenticator),
+        token_(Metadata(origin, wire::kTokenKey)),
+        common_name_(state.options.tls_client_ca.empty() ? "" : CommonName(origin)),
+        checked_(authenticator_.revision()) {}
+
+  User Identify() const { return authenticator_.Identify(token_, common_name_); }
+
+  bool IsRevoked() {
+    const int revision = authenticator_.revision();
+    try {
+      if (checked_ != revision && checked_.exchange(revision) != revision) Identify();
+    } catch (const Refusal&) {
+      is_revoked_ = true;
+    }
+    return is_revoked_;
+  }
+
+ private:
+  const Authenticator& authenticator_;
+  const std::string_view token_;
+  const std::string common_name_;
+  std::atomic<int> checked_;
+  std::atomic<bool> is_revoked_ = false;
+};
+
+grpc::Status WhyCancelled(const grpc::Status& status, const grpc::ServerContext& origin,
+                          Credentials& credentials) {
+  // The client's clock started first, so it gives up a little before the server would.
+  constexpr std::chrono::milliseconds kTransit(100);
+  if (credentials.IsRevoked()) return {grpc::UNAUTHENTICATED, "token: revoked during the call"};
+  if (origin.deadline() > std::chrono::system_clock::now() + kTransit) return status;
+  return {grpc::DEADLINE_EXCEEDED, "the call's deadline passed"};
+}
+
 void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& origin,
              const grpc::Status& status, double seconds) {
   const State& state = call.state;
@@ -181,13 +220,13 @@ void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& 
 grpc::Status Guard(State& state, std::string_view rpc, grpc::ServerContext& origin,
                    const std::function<void(Call&)>& body) {
   const auto start = std::chrono::steady_clock::now();
-  Call call = {state, {.is_cancelled = [&] { return origin.IsCancelled(); }}};
+  Credentials credentials(state, origin);
+  Call call = {state,
+               {.is_cancelled = [&] { return origin.IsCancelled() || credentials.IsRevoked(); }}};
   grpc::Status status;
   try {
     call.route = RouteOf(origin);
-    call.user = state.authenticator.Identify(
-        Metadata(origin, wire::kTokenKey),
-        state.options.tls_client_ca.empty() ? std::string() : CommonName(origin));
+    call.user = credentials.Identify();
     const Admission::Ticket ticket(state.admission, call.user);
     call.is_private = WantsPrivacy(origin);
     call.explains = WantsPlan(origin, rpc);
@@ -197,6 +236,7 @@ grpc::Status Guard(State& state, std::string_view rpc, grpc::ServerContext& orig
   } catch (...) {
     status = CurrentFailure(call.fields);
   }
+  if (status.error_code() == grpc::CANCELLED) status = WhyCancelled(status, origin, credentials);
   if (!status.ok()) origin.AddTrailingMetadata(wire::kAnsweredKey, "1");
   if (!call.filter_route.empty()) origin.AddTrailingMetadata(wire::kRouteKey, call.filter_route);
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;

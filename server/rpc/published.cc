@@ -116,7 +116,7 @@ void ListModels(const Call& call, const std::string& name,
 
 void DeleteModel(Call& call, const std::string& name) {
   LogName(call, "model", name);
-  call.state.catalog.Delete(call.user, name);
+  call.state.catalog.Delete(call.user, name, call.context);
 }
 
 void DecodePublication(const Publication& publication, v1::Model& model) {

@@ -34,7 +34,7 @@ Disk::Outcome Disk::Read(const std::string& path, const Visitor& visit) {
 
 Disk::Outcome Disk::ReadOpened(const File& file, const Visitor& visit) {
   const FileStatus status = file.Status();
-  const Identity identity = {status.path, status.inode, status.last_use};
+  const Identity identity = {status.path, status.inode, status.last_change};
   if (const std::lock_guard lock(mutex_); known_damaged_.contains(identity)) {
     return Outcome::kDamaged;
   }

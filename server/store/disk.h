@@ -39,7 +39,7 @@ class Disk {
   StoreCounters counters() const;
 
  private:
-  // A file that is replaced gets another chance.
+  // A file that is replaced or overwritten gets another chance.
   using Identity = std::tuple<std::string, std::uint64_t, std::int64_t>;
 
   Outcome ReadOpened(const File& file, const Visitor& visit);

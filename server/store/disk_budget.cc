@@ -58,7 +58,8 @@ std::vector<FileStatus> DiskBudget::Scan() {
   used_ = Charge(droppable) + Charge(ListFiles(layout_.held)) + Charge(ListFiles(layout_.records)) +
           Charge(ListFiles(layout_.temporary));
   const std::uint64_t reachable = used_ + FreeBytes(layout_.root);
-  limit_ = configured_ > 0 ? std::min(configured_, reachable) : reachable / 2;
+  // What others write to the disk stops the store from growing, but does not shrink it.
+  limit_ = configured_ > 0 ? std::min(configured_, reachable) : std::max(reachable / 2, used());
   const Clock::duration took = Clock::now() - start;
   next_scan_ = took < kNegligibleScan ? start : start + kScanSpacing * took;
   return droppable;

@@ -14,7 +14,8 @@ namespace hcov::server::store {
 /// servers that share it need not agree on anything. Thread-safe.
 class DiskBudget {
  public:
-  /// A `budget` of 0 stands for half of what is free or already the store's.
+  /// A `budget` of 0 stands for half of what is free or already the store's, but no less than it
+  /// holds.
   DiskBudget(const Layout& layout, std::uint64_t budget) : layout_(layout), configured_(budget) {}
 
   /// Drops the least recently used droppable files until a new file of this size fits. Throws

@@ -9,11 +9,13 @@
 
 #include <array>
 #include <cerrno>
+#include <chrono>
 #include <cstdio>
 #include <ctime>
 #include <filesystem>
 #include <random>
 #include <system_error>
+#include <thread>
 #include <utility>
 
 #include "core/digest/sha256.h"
@@ -49,7 +51,8 @@ auto Uninterrupted(const Call& call) {
 
 FileStatus ToStatus(std::string path, const struct stat& status) {
   return {std::move(path), static_cast<std::uint64_t>(status.st_size),
-          status.st_mtim.tv_sec * 1'000'000'000 + status.st_mtim.tv_nsec, status.st_ino};
+          status.st_mtim.tv_sec * 1'000'000'000 + status.st_mtim.tv_nsec, status.st_ino,
+          status.st_ctim.tv_sec * 1'000'000'000 + status.st_ctim.tv_nsec};
 }
 
 std::string ParentOf(const std::string& path) {
@@ -76,10 +79,14 @@ std::optional<File> File::Open(const std::string& path) {
   return std::nullopt;
 }
 
-File File::Lock(const std::string& path) {
+File File::Lock(const std::string& path, const Context& context) {
   File file(path, O_RDWR | O_CREAT);
   if (file.descriptor_ < 0) FailTo("write", path);
-  if (Uninterrupted([&] { return flock(file.descriptor_, LOCK_EX); }) != 0) FailTo("lock", path);
+  while (Uninterrupted([&] { return flock(file.descriptor_, LOCK_EX | LOCK_NB); }) != 0) {
+    if (errno != EWOULDBLOCK) FailTo("lock", path);
+    std::this_thread::sleep_for(std::chrono::milliseconds(2));
+    context.ThrowIfCancelled();
+  }
   return file;
 }
 

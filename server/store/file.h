@@ -6,6 +6,8 @@
 #include <string_view>
 #include <vector>
 
+#include "hcov/detail/context.h"
+
 // The system calls of the store. What fails throws StoreError, unless it says otherwise.
 
 namespace hcov::server::store {
@@ -15,6 +17,7 @@ struct FileStatus {
   std::uint64_t size = 0;
   std::int64_t last_use = 0;  ///< The modification time, in nanoseconds.
   std::uint64_t inode = 0;
+  std::int64_t last_change = 0;  ///< Unlike the modification time, no copy can keep it.
 };
 
 /// An open file.
@@ -23,7 +26,7 @@ class File {
   /// Nothing if there is no such file.
   static std::optional<File> Open(const std::string& path);
   /// Waits until no other thread or process holds the lock at `path`, and holds it until closed.
-  static File Lock(const std::string& path);
+  static File Lock(const std::string& path, const Context& context = {});
 
   File(File&& other) noexcept;
   File& operator=(File&&) = delete;

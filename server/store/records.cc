@@ -92,10 +92,11 @@ void WriteRecord(Disk& disk, const std::string& name, std::string_view content,
 }  // namespace
 
 void PutRecord(Disk& disk, const std::string& name, std::string_view content,
-               const std::vector<Store::HeldBlob>& blobs, const Store::Permission& may_replace) {
+               const std::vector<Store::HeldBlob>& blobs, const Store::Permission& may_replace,
+               const Context& context) {
   const Layout& layout = disk.layout();
   layout.MakeFolders();
-  const File lock = File::Lock(layout.lock);
+  const File lock = File::Lock(layout.lock, context);
   RequirePermission(disk, PathIn(layout.records, name), may_replace);
   try {
     std::vector<std::string> keys;
@@ -113,9 +114,9 @@ void PutRecord(Disk& disk, const std::string& name, std::string_view content,
 }
 
 bool SwapBlob(Disk& disk, const std::string& name, std::string_view content,
-              const std::string& old_key, const Store::HeldBlob& blob) {
+              const std::string& old_key, const Store::HeldBlob& blob, const Context& context) {
   const Layout& layout = disk.layout();
-  const File lock = File::Lock(layout.lock);
+  const File lock = File::Lock(layout.lock, context);
   std::optional<Record> record = GetRecord(disk, name);
   if (!record) return false;
   const auto place = std::ranges::find(record->held_keys, old_key);
@@ -155,9 +156,10 @@ std::vector<Record> ListRecords(Disk& disk, const Store::NameTest& wanted) {
   return records;
 }
 
-bool DeleteRecord(Disk& disk, const std::string& name, const Store::Permission& may_delete) {
+bool DeleteRecord(Disk& disk, const std::string& name, const Store::Permission& may_delete,
+                  const Context& context) {
   const Layout& layout = disk.layout();
-  const File lock = File::Lock(layout.lock);
+  const File lock = File::Lock(layout.lock, context);
   const std::string path = PathIn(layout.records, name);
   RequirePermission(disk, path, may_delete);
   if (!RemoveFile(path)) return false;

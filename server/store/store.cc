@@ -126,9 +126,10 @@ void Store::Remove(const std::string& key) {
 }
 
 void Store::PutRecord(const std::string& name, std::string_view content,
-                      const std::vector<HeldBlob>& blobs, const Permission& may_replace) {
+                      const std::vector<HeldBlob>& blobs, const Permission& may_replace,
+                      const Context& context) {
   try {
-    store::PutRecord(parts_->disk, name, content, blobs, may_replace);
+    store::PutRecord(parts_->disk, name, content, blobs, may_replace, context);
   } catch (const StoreError&) {
     parts_->disk.CountFailedWrite();
     throw;
@@ -136,9 +137,9 @@ void Store::PutRecord(const std::string& name, std::string_view content,
 }
 
 bool Store::SwapBlob(const std::string& name, std::string_view content, const std::string& old_key,
-                     const HeldBlob& blob) {
+                     const HeldBlob& blob, const Context& context) {
   try {
-    return store::SwapBlob(parts_->disk, name, content, old_key, blob);
+    return store::SwapBlob(parts_->disk, name, content, old_key, blob, context);
   } catch (const StoreError&) {
     parts_->disk.CountFailedWrite();
     throw;
@@ -155,8 +156,9 @@ std::vector<Record> Store::ListRecords(const NameTest& wanted) {
   return store::ListRecords(parts_->disk, wanted);
 }
 
-bool Store::DeleteRecord(const std::string& name, const Permission& may_delete) {
-  return store::DeleteRecord(parts_->disk, name, may_delete);
+bool Store::DeleteRecord(const std::string& name, const Permission& may_delete,
+                         const Context& context) {
+  return store::DeleteRecord(parts_->disk, name, may_delete, context);
 }
 
 StoreCounters Store::counters() const {

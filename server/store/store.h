@@ -9,6 +9,8 @@
 #include <string_view>
 #include <vector>
 
+#include "hcov/detail/context.h"
+
 namespace hcov {
 class Reader;
 class Writer;
@@ -103,14 +105,16 @@ class Store {
   /// Leaves a blob that a record holds.
   void Remove(const std::string& key);
 
-  /// Returns once the record and its blobs are on disk, or throws StoreError.
+  /// Returns once the record and its blobs are on disk, or throws StoreError. This and the other
+  /// changes to records wait for the store's lock until `context` is cancelled.
   void PutRecord(const std::string& name, std::string_view content,
-                 const std::vector<HeldBlob>& blobs, const Permission& may_replace = nullptr);
+                 const std::vector<HeldBlob>& blobs, const Permission& may_replace = nullptr,
+                 const Context& context = {});
   /// Compare-and-swap: if the record holds `old_key`, gives it this content and `blob` in place of
   /// that one, which is removed, so no other record may hold it. Otherwise returns false. As
   /// durable as PutRecord, but it reads neither the record's other blobs nor other records.
   bool SwapBlob(const std::string& name, std::string_view content, const std::string& old_key,
-                const HeldBlob& blob);
+                const HeldBlob& blob, const Context& context = {});
   /// Makes durable the records that can be read now, whose writers may not have got so far.
   void SyncRecords();
   /// Nothing if there is none. Throws StoreError if it is damaged or from a newer version.
@@ -118,7 +122,8 @@ class Store {
   /// The readable ones, by name. Of those that are not `wanted` it reads only the names.
   std::vector<Record> ListRecords(const NameTest& wanted = nullptr);
   /// False if there is none. Its blobs become droppable, unless another record holds them.
-  bool DeleteRecord(const std::string& name, const Permission& may_delete = nullptr);
+  bool DeleteRecord(const std::string& name, const Permission& may_delete = nullptr,
+                    const Context& context = {});
 
   StoreCounters counters() const;
 

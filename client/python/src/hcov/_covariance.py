@@ -391,7 +391,8 @@ class Coregionalized(Covariance):
         given = map(str, range(1, count + 1)) if variables is None else variables
         names = tuple(checked_name(name, "variables") for name in given)
         require(len(names) == count, f"variables: {len(names)} names; B has {count} rows")
-        super().__init__(points, terms[0][1], **options | {"time_covariance": matrices[0].values})
+        options["time_covariance"] = matrices[0].values
+        super().__init__(points, terms[0][1], **options)
         self._model = sum_of(
             *(
                 replace(self._model, kernel=as_kernel(kernel), time_covariance=b, variables=names)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._arrays import Floats, whole_number
+from hcov._arrays import Floats, real_array, whole_number
 from hcov._covariance import Covariance, model_of, with_model
 from hcov._encoder import Encoder, checked_name
 from hcov._errors import require
@@ -118,7 +118,9 @@ def fit(
         measurement = stacking.spread(measurement, prior_mean) if stacking else measurement
     elif measurement is None and model.variables:
         points = math.prod(model.space_shape)
-        is_table = isinstance(observations, Mapping) or np.ndim(observations) == 2
+        is_table = (
+            isinstance(observations, Mapping) or real_array("observations", observations).ndim == 2
+        )
         stacking = Stacking.of(model, points, observations) if is_table else None
         stacking = stacking or Stacking(model, np.arange(float(model.time_count)), points, True)
     if stacking:
@@ -154,7 +156,7 @@ def fit(
     # Each variable has a factor of its own.
     if stacking and (each := per_variable(model, start)) is not None:
         return replace(result, noise=each * factors)
-    if stacking and np.ndim(noise) == 0:
+    if stacking and np.ndim(cast(Any, noise)) == 0:
         return replace(result, noise=factors)
     variables = np.arange(len(values)) * len(factors) // len(values)
     if measurement is not None:

@@ -211,13 +211,14 @@ class Model:
             covariance=encoder.array(self.time_covariance),
             variables=self.variables,
         )
-        zone = self.zone and model_pb2.Zone(
-            labels=encoder.array(self.zone.labels),
-            label=self.zone.label,
-            name=re.sub(r"[\x00-\x1f/]", "_", str(self.zone.key))
-            .encode()[:64]
-            .decode(errors="ignore"),
-        )
+        zone = None
+        if self.zone:
+            name = re.sub(r"[\x00-\x1f/]", "_", str(self.zone.key)).encode()[:64]
+            zone = model_pb2.Zone(
+                labels=encoder.array(self.zone.labels),
+                label=self.zone.label,
+                name=name.decode(errors="ignore"),
+            )
         return model_pb2.Model(
             geometry=None if self.covariance or self.sparse else geometry,
             sparse_covariance=encoder.sparse(self.sparse) if self.sparse else None,

@@ -54,7 +54,7 @@ class NonlinearPosterior(Posterior):
     def _fields(self) -> dict[str, Any]:
         return super()._fields() | {"median": self.median}
 
-    def __getitem__(self, name: str) -> Self:
+    def __getitem__(self, name: str | int) -> Self:
         latent = None if self.latent is None else self.latent[name]
         return replace(super().__getitem__(name), latent=latent)
 

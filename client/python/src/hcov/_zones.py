@@ -48,7 +48,7 @@ def numbered(
         raise InvalidArgumentError(
             f"{name}: {shown} in row {row + 1}, a zone without a kernel; give each zone one"
         )
-    return np.array([_number_of(key) for key in keys])[rows]
+    return np.asarray(np.take([_number_of(key) for key in keys], rows))
 
 
 def zoned(model: Model, kernels: Any, labels: Any) -> Model:
