@@ -85,7 +85,7 @@ double VarianceToExplain(Resources& resources, const SeenTerm& term, const Vecto
 
 // Where lengths vary, those of a kernel are multiples of them, and so must the points' spans be.
 Cached<Points> PointsToSpan(Resources& resources, const Field& field) {
-  const Cached<Points> points = PriorSource(resources, {field}).GetPoints();
+  Cached<Points> points = PriorSource(resources, {field}).GetPoints();
   const KernelEvaluator suits(field.kernel, *points.value);
   if (!field.lengths) return points;
   return Hold(Share(Points(suits.ToFrame(*points.value).leftCols(suits.dimension()))));

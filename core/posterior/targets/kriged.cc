@@ -91,7 +91,7 @@ class Kriged final : public Targets {
   PosteriorMean Mean(const Observations& data, double tolerance) override {
     PosteriorMean mean = kriging_->Mean(InnovationOf(data), wanted_at_.In(data.prior_mean()),
                                         tolerance, resources_.context(), observed_.units);
-    mean.mean = wanted_at_.Out(std::move(mean.mean));
+    mean.mean = wanted_at_.Out(mean.mean);
     if (direct_) mean.iterations = 0;
     return mean;
   }
@@ -164,7 +164,7 @@ class Kriged final : public Targets {
     }
     RequireIn("observations", innovation.allFinite(),
               "they overflow once the prior mean is taken off; rescale both");
-    return observed_.In(std::move(innovation));
+    return observed_.In(innovation);
   }
 
   Indices VarianceTargets() const {
