@@ -5,6 +5,11 @@
 
 namespace hcov {
 
+void Shuffle(Indices& indices, Random& random) {
+  for (Index i = std::ssize(indices); i > 1; --i)
+    std::swap(indices[i - 1], indices[random.Below(i)]);
+}
+
 Indices SpreadSample(Index size, Index count, Random& random) {
   if (size <= count) return AllIndices(size);
   Indices sample(count);

@@ -26,6 +26,9 @@ class Random {
   std::uint64_t state_;
 };
 
+/// Puts them in a random order.
+void Shuffle(Indices& indices, Random& random);
+
 /// `count` distinct indices below `size`, one from each of as many equal stretches; all of them if
 /// there are no more.
 Indices SpreadSample(Index size, Index count, Random& random);

@@ -245,8 +245,7 @@ class InverseCholesky final : public SparseInverse {
     // scales.
     if (!system.kernel->evaluator().is_stationary()) {
       Random random(19);
-      for (Index i = std::ssize(coupled); i > 1; --i)
-        std::swap(coupled[i - 1], coupled[random.Below(i)]);
+      Shuffle(coupled, random);
     }
     const NeighbourSearch search(system.kernel->places()(coupled, Eigen::all));
     Indices unknowns = search.order();

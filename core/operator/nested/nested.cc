@@ -117,6 +117,8 @@ class NestedCovariance final : public Covariance {
   Panels panels_;
 };
 
+Index LeafSizeNear(double size) { return std::clamp<Index>(std::lround(size), 32, 256); }
+
 bool HasLocalCells(const KernelEvaluator& kernel, Method method) {
   return method == Method::kH2 && kernel.has_ellipsoids_only();
 }
@@ -136,16 +138,13 @@ ClusterTree NestedTree(const KernelEntries& entries, Method method, double toler
   const double digits = -std::log10(tolerance);
   if (HasLocalCells(kernel, method)) {
     const double usual = kernel.dimension() <= 2 ? 10 * digits : 4 * digits * digits;
-    return LocalTree(entries,
-                     leaf_size > 0 ? leaf_size : std::clamp<Index>(std::lround(usual), 32, 256),
-                     context);
+    return LocalTree(entries, leaf_size > 0 ? leaf_size : LeafSizeNear(usual), context);
   }
   if (leaf_size > 0) return entries.Tree(leaf_size, context);
   const auto with_leaves = [&](double size) {
     // An analytic kernel has no near field to grow with the leaves, once they are small enough.
     const bool resolved = entries.size() > 100'000 && kernel.analytic_radius() > 0;
-    return entries.Tree(std::clamp<Index>(std::lround(resolved ? 2 * size : size), 32, 256),
-                        context);
+    return entries.Tree(LeafSizeNear(resolved ? 2 * size : size), context);
   };
   if (kernel.dimension() <= 2) return with_leaves(7 * digits);
   if (kernel.dimension() == 3 && method == Method::kH2 && kernel.smooth_away_from_origin()) {

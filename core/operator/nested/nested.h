@@ -19,7 +19,7 @@ ClusterTree NestedTree(const KernelEntries& entries, Method method, double toler
 std::unique_ptr<Covariance> BuildNested(const std::shared_ptr<const KernelEntries>& entries,
                                         const std::shared_ptr<const ClusterTree>& tree,
                                         const OperatorShape& shape, double row_tolerance,
-                                        const Context& context, double effort = 1);
+                                        const Context& context, double effort);
 
 /// Reads the tree, the blocks and the bases, and evaluates the blocks' entries anew.
 std::unique_ptr<Covariance> LoadNested(Reader& reader,

@@ -53,8 +53,7 @@ Indices Largest(const double* values, Index size, Index count) {
 Indices DrawCentres(const Vector& weights, Index count) {
   Random random(2);
   Indices centres = Importance(weights.size()).Add(weights.cwiseSqrt()).Draw(count, random).indices;
-  for (Index i = std::ssize(centres); i > 1; --i)
-    std::swap(centres[i - 1], centres[random.Below(i)]);
+  Shuffle(centres, random);
   return centres;
 }
 
