@@ -2,53 +2,26 @@
 
 #include <algorithm>
 #include <cmath>
-#include <complex>
-
-#include "core/base/archive.h"
-#include "core/base/memory.h"
-#include "core/base/parallel.h"
-
-#define lapack_complex_float std::complex<float>
-#define lapack_complex_double std::complex<double>
-#include <lapacke.h>
-
 #include <limits>
 #include <numeric>
 
+#include "core/base/archive.h"
 #include "core/base/error.h"
+#include "core/base/lapack.h"
+#include "core/base/memory.h"
+#include "core/base/parallel.h"
 #include "core/base/validate.h"
 
 namespace hcov {
 namespace {
 
-constexpr Index kTile = 256;
+using namespace lapack;
 
-int Int(Index value) { return static_cast<int>(value); }
-
-// LAPACK wants a leading dimension of at least 1, even for an empty matrix.
-template <typename Dense>
-int Stride(const Dense& a) {
-  return Int(std::max<Index>(a.outerStride(), 1));
-}
+// A call into LAPACK cannot be cancelled, so work of more operations than this goes in panels.
+constexpr double kMostAtOnce = 4e9;
 
 // Few enough that a cancellation is soon seen.
 Index ColumnsPerSolve(Index rows) { return rows > 8192 ? kTile / 8 : kTile; }
-
-// LAPACK's searches and iterations are undefined on NaN, and some then write out of bounds.
-void RequireDecomposable(bool is_finite) {
-  if (is_finite) return;
-  Fail(ErrorCode::kNumerical,
-       "a matrix has overflowed; rescale the points, the kernel, the noise or the data");
-}
-
-// What a workspace query asked for, unless LAPACK's 32-bit counts cannot hold it.
-Vector Workspace(double size, Index order) {
-  if (size < 1 || size > std::numeric_limits<int>::max()) {
-    Fail(ErrorCode::kResourceExhausted, "a dense matrix of order {} is too large to decompose",
-         order);
-  }
-  return Vector(static_cast<Index>(size));
-}
 
 // Returns 0 where an estimate of 1 / cond₁ would be NaN, or `estimate` fails.
 template <typename Estimate>
@@ -59,56 +32,6 @@ double EstimateCondition(Index order, double norm, const Estimate& estimate) {
   double reciprocal = 0;
   const bool failed = estimate(&reciprocal, work.data(), indices.data()) != 0;
   return failed || std::isnan(reciprocal) ? 0 : reciprocal;
-}
-
-void RequireDecomposed(int status) {
-  if (status == 0) return;
-  Fail(ErrorCode::kNumerical, "an eigendecomposition failed; rescale the points or the kernel");
-}
-
-// The three stages of dsyevd, whose last is shared among the threads.
-Vector DecomposeInThreads(MatrixRef a) {
-  const Index n = a.rows();
-  Matrix reflections = LargeMatrix(n, n);
-  reflections = a.triangularView<Eigen::Lower>();
-  const double largest = reflections.cwiseAbs().maxCoeff();
-  const double unit = std::isnormal(largest) ? std::exp2(std::ilogb(largest)) : 1;
-  reflections /= unit;
-  Vector values(n);
-  Vector beside(n);
-  Vector scales(n);
-  Matrix work = LargeMatrix(n + 70, n);
-  std::vector<int> indices(3 + 5 * n);
-  RequireDecomposed(LAPACKE_dsytrd_work(LAPACK_COL_MAJOR, 'L', Int(n), reflections.data(), Int(n),
-                                        values.data(), beside.data(), scales.data(), work.data(),
-                                        Int(work.size())));
-  RequireDecomposed(LAPACKE_dstedc_work(LAPACK_COL_MAJOR, 'I', Int(n), values.data(), beside.data(),
-                                        a.data(), Stride(a), work.data(), Int(work.size()),
-                                        indices.data(), Int(std::ssize(indices))));
-  // Wide blocks of reflections, I − Y T Yᵀ, are applied from the last to the first.
-  constexpr Index kWidth = kTile / 2;
-  const Index blocks = (n - 2) / kWidth + 1;
-  std::vector<Matrix> triangles(blocks);
-  const auto block_at = [&](Index k) {
-    const Index first = k * kWidth;
-    return reflections.block(first + 1, first, n - first - 1, std::min(kWidth, n - first - 1));
-  };
-  ParallelFor(blocks, [&](Index k) {
-    auto y = block_at(k);
-    y.topRows(y.cols()).triangularView<Eigen::StrictlyUpper>().setZero();
-    y.diagonal().setOnes();
-    triangles[k].setZero(y.cols(), y.cols());
-    LAPACKE_dlarft_work(LAPACK_COL_MAJOR, 'F', 'C', Int(y.rows()), Int(y.cols()), y.data(), Int(n),
-                        &scales[k * kWidth], triangles[k].data(), Int(y.cols()));
-  });
-  ParallelPieces(n, n / (2 * ThreadCount()) + 1, [&](Index first, Index count) {
-    for (Index k = blocks - 1; k >= 0; --k) {
-      const auto y = block_at(k);
-      auto own = a.block(n - y.rows(), first, y.rows(), count);
-      own.noalias() -= y * Matrix(triangles[k] * Matrix(y.transpose() * own));
-    }
-  });
-  return unit * values;
 }
 
 }  // namespace
@@ -174,29 +97,20 @@ void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b, const Co
   });
 }
 
-void InvertLower(MatrixRef lower) {
-  if (LAPACKE_dtrtri_work(LAPACK_COL_MAJOR, 'L', 'N', Int(lower.rows()), lower.data(),
-                          Stride(lower)) != 0) {
+void InvertLower(MatrixRef lower, const Context& context) {
+  if ((lower.diagonal().array() == 0).any()) {
     Fail(ErrorCode::kNumerical, "a triangular factor is singular; add noise, or rescale the model");
   }
+  // Columns of the inverse depend only on the factor from those columns on.
+  Index rest = lower.rows();
+  for (; std::pow(static_cast<double>(rest), 3) / 3 > kMostAtOnce; rest -= 2 * kTile) {
+    Matrix columns = Matrix::Identity(rest, 2 * kTile);
+    SolveLower(lower.bottomRightCorner(rest, rest), Transpose::kNo, columns, context);
+    lower.bottomRightCorner(rest, rest).leftCols(2 * kTile) = columns;
+  }
+  LAPACKE_dtrtri_work(LAPACK_COL_MAJOR, 'L', 'N', Int(rest),
+                      lower.bottomRightCorner(rest, rest).data(), Stride(lower));
   lower.triangularView<Eigen::StrictlyUpper>().setZero();
-}
-
-Vector DecomposeSymmetric(MatrixRef a) {
-  const Index n = a.rows();
-  Vector values(n);
-  if (n == 0) return values;
-  for (Index j = 0; j < n; ++j) RequireDecomposable(AreFinite(a.col(j).tail(n - j)));
-  // dsyevd's own query overflows from an order of 32,767. Small orders gain from room for blocks.
-  const auto order = static_cast<double>(n);
-  const double room = 1 + 70 * order + 2 * order * order + 65 * 64;
-  if (n > 2 * kTile && room <= std::numeric_limits<int>::max()) return DecomposeInThreads(a);
-  Vector work = Workspace(room, n);
-  std::vector<int> indices(3 + 5 * n);
-  RequireDecomposed(LAPACKE_dsyevd_work(LAPACK_COL_MAJOR, 'V', 'L', Int(n), a.data(), Stride(a),
-                                        values.data(), work.data(), Int(work.size()),
-                                        indices.data(), Int(std::ssize(indices))));
-  return values;
 }
 
 double CholeskyReciprocalCondition(ConstMatrixRef lower, double norm) {
@@ -281,12 +195,32 @@ double IndefiniteFactor::LogDeterminant() const {
   return factor_.diagonal().array().abs().log().sum();
 }
 
-QrFactor::QrFactor(Matrix a)
+QrFactor::QrFactor(Matrix a, const Context& context)
     : factor_(std::move(a)), scales_(std::min(factor_.rows(), factor_.cols())) {
   if (factor_.size() == 0) return;
   Vector work = Workspace(64 * static_cast<double>(factor_.cols()), factor_.cols());
-  LAPACKE_dgeqrf_work(LAPACK_COL_MAJOR, Int(factor_.rows()), Int(factor_.cols()), factor_.data(),
-                      Stride(factor_), scales_.data(), work.data(), Int(work.size()));
+  for (Index done = 0; done < scales_.size(); done += kTile / 4) {
+    auto rest = factor_.bottomRightCorner(factor_.rows() - done, factor_.cols() - done);
+    const Index count = scales_.size() - done;
+    const bool is_last =
+        count <= kTile / 4 ||
+        2 * static_cast<double>(rest.size()) * static_cast<double>(count) <= kMostAtOnce;
+    const Index width = is_last ? rest.cols() : kTile / 4;
+    LAPACKE_dgeqrf_work(LAPACK_COL_MAJOR, Int(rest.rows()), Int(width), rest.data(),
+                        Stride(factor_), &scales_[done], work.data(), Int(work.size()));
+    if (is_last) return;
+    Matrix t(width, width);
+    LAPACKE_dlarft_work(LAPACK_COL_MAJOR, 'F', 'C', Int(rest.rows()), Int(width), rest.data(),
+                        Stride(factor_), &scales_[done], t.data(), Int(width));
+    ParallelPieces(rest.cols() - width, kTile, [&](Index first, Index columns) {
+      context.ThrowIfCancelled();
+      Matrix room(columns, width);
+      LAPACKE_dlarfb_work(LAPACK_COL_MAJOR, 'L', 'T', 'F', 'C', Int(rest.rows()), Int(columns),
+                          Int(width), rest.data(), Stride(factor_), t.data(), Int(width),
+                          rest.col(width + first).data(), Stride(factor_), room.data(),
+                          Int(columns));
+    });
+  }
 }
 
 QrFactor::QrFactor(Reader& reader, Index rows, Index columns)

@@ -28,12 +28,12 @@ void SolveLower(ConstMatrixRef lower, Transpose transpose, MatrixRef b,
 
 /// Overwrites a lower triangular matrix with its inverse, and clears the rest. Throws kNumerical
 /// if its diagonal has a zero.
-void InvertLower(MatrixRef lower);
+void InvertLower(MatrixRef lower, const Context& context = {});
 
 /// The eigenvalues of a symmetric matrix, ascending. Reads the lower triangle of `a`, and
 /// overwrites `a` with the eigenvectors. Throws kNumerical unless that triangle is finite, and
 /// kResourceExhausted from an order of about 32,700.
-Vector DecomposeSymmetric(MatrixRef a);
+Vector DecomposeSymmetric(MatrixRef a, const Context& context = {});
 
 /// A matrix whose 1 / cond₁ is no more than this is singular as far as double precision can tell.
 inline constexpr double kSingularCondition = 2e-16;
@@ -71,7 +71,7 @@ class IndefiniteFactor {
 class QrFactor {
  public:
   QrFactor() = default;
-  explicit QrFactor(Matrix a);
+  explicit QrFactor(Matrix a, const Context& context = {});
   /// Reads the factor of a matrix of this shape.
   QrFactor(Reader& reader, Index rows, Index columns);
   void Save(Writer& writer) const;

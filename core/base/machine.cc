@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <fstream>
+#include <optional>
 
 namespace hcov {
 namespace {
@@ -21,24 +22,48 @@ std::string OwnCgroup(const std::string& root, const std::string& controller) {
   return "";
 }
 
-// The limit of any ancestor applies too. A container sees its own cgroup as the topmost.
-void ApplyLimits(const std::string& mount, std::string cgroup, const char* file,
-                 std::size_t& memory) {
-  for (;; cgroup.erase(cgroup.rfind('/'))) {
-    std::size_t limit = 0;
-    if (std::ifstream(mount + cgroup + file) >> limit) memory = std::min(memory, limit);
-    if (cgroup.empty()) return;
+// The number after `key` in a file of such pairs.
+std::optional<std::size_t> ValueIn(const std::string& path, std::string_view key) {
+  std::ifstream words(path);
+  for (std::string word; words >> word;) {
+    if (std::size_t value = 0; word == key && words >> value) return value;
   }
+  return std::nullopt;
+}
+
+// The least of `memory` and the cgroups' limits, each less its use if `less_use`. The limit of any
+// ancestor applies too. A container sees its own cgroup as the topmost.
+std::size_t WithinCgroups(const std::string& root, std::size_t memory, bool less_use) {
+  struct Version {
+    const char* controller;
+    const char* limit;
+    const char* use;
+  };
+  for (const Version& version : {Version{"", "/memory.max", "anon"},
+                                 Version{"memory", "/memory.limit_in_bytes", "total_rss"}}) {
+    const std::string mount = root + "/sys/fs/cgroup/" + version.controller;
+    for (std::string cgroup = OwnCgroup(root, version.controller);;
+         cgroup.erase(cgroup.rfind('/'))) {
+      const std::string folder = mount + cgroup;
+      if (std::size_t limit = 0; std::ifstream(folder + version.limit) >> limit) {
+        const auto use = less_use ? ValueIn(folder + "/memory.stat", version.use) : std::nullopt;
+        memory = std::min(memory, limit - std::min(limit, use.value_or(0)));
+      }
+      if (cgroup.empty()) break;
+    }
+  }
+  return memory;
 }
 
 }  // namespace
 
 std::size_t MachineMemory(const std::string& root) {
-  auto memory = static_cast<std::size_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
-  ApplyLimits(root + "/sys/fs/cgroup", OwnCgroup(root, ""), "/memory.max", memory);
-  ApplyLimits(root + "/sys/fs/cgroup/memory", OwnCgroup(root, "memory"), "/memory.limit_in_bytes",
-              memory);
-  return memory;
+  return WithinCgroups(root, sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE), false);
+}
+
+std::size_t AvailableMemory(const std::string& root) {
+  const auto kibibytes = ValueIn(root + "/proc/meminfo", "MemAvailable:");
+  return WithinCgroups(root, kibibytes ? 1024 * *kibibytes : MachineMemory(root), true);
 }
 
 std::string FormatBytes(double bytes) {

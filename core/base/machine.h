@@ -9,6 +9,9 @@ namespace hcov {
 /// /proc and /sys are looked for below `root`.
 std::size_t MachineMemory(const std::string& root = "");
 
+/// What of MachineMemory no process holds, but for cached files that the system can drop.
+std::size_t AvailableMemory(const std::string& root = "");
+
 /// Such as "1.5 GiB".
 std::string FormatBytes(double bytes);
 

@@ -153,7 +153,7 @@ class ModeFinder {
       matrix = MultiplyDense(matrix, lower, context_).transpose();
       matrix = MultiplyDense(matrix, lower, context_);
     }
-    const Vector values = DecomposeSymmetric(matrix).reverse();
+    const Vector values = DecomposeSymmetric(matrix, context_).reverse();
     RequireSemidefinite(values);
     const Index count = Wanted(values).value_or(values.size());
     Matrix modes = matrix.rightCols(count).rowwise().reverse();

@@ -39,7 +39,7 @@ void MixInPlace(MatrixRef tall, const ConstMatrixRef& mix, const Context& contex
 // Makes a block orthonormal, as far as its Gram matrix resolves it; weaker directions are only
 // magnified. Returns the least squared length that a direction had.
 double Normalize(MatrixRef block, Matrix gram, const Context& context) {
-  const Vector squares = DecomposeSymmetric(gram);
+  const Vector squares = DecomposeSymmetric(gram, context);
   const double floor = std::max(1e-14 * squares.maxCoeff(), 1e-200);
   const Matrix mix = gram * squares.cwiseMax(floor).cwiseSqrt().cwiseInverse().asDiagonal();
   MixInPlace(block, mix, context);
@@ -115,7 +115,7 @@ void BlockLanczos::Step() {
 
 RitzPairs BlockLanczos::Solve() const {
   Matrix vectors = projected_.topLeftCorner(size_, size_);
-  const Vector values = DecomposeSymmetric(vectors);
+  const Vector values = DecomposeSymmetric(vectors, context_);
   vectors.rowwise().reverseInPlace();
   Vector residuals = (coupling_ * vectors.bottomRows(width_)).colwise().norm();
   return {values.reverse(), std::move(vectors), std::move(residuals)};

@@ -16,7 +16,7 @@ void HoldOut(IndexSpan rows, Matrix block, const Vector& weights, const Vector& 
              CrossValidation& validation, const Context& context) {
   if (!FactorCholesky(block, context)) return;
   if ((block.diagonal().array().square() <= zero.array()).any()) return;
-  InvertLower(block);
+  InvertLower(block, context);
   const Vector white = block * weights;
   for (Index i = 0; i < block.cols(); ++i) {
     validation.residuals[rows[i]] = block.col(i).dot(white);

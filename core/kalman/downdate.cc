@@ -147,7 +147,7 @@ void Downdate::Update(const Survey& survey, const FilterSteps& step, const Conte
   const Vector residual =
       Vector(step.series.row(0).transpose() - Multiply(survey.measurement, mean_))(present);
   if (step.log != nullptr) step.log->Add(step.first_row, present, residual, inverse);
-  InvertLower(inverse);
+  InvertLower(inverse, context);
 
   Matrix gain = MultiplyDense(factor_, -seen.transpose(), context);
   gain += scale_ * survey.cross(Eigen::all, present);
@@ -244,7 +244,7 @@ void Downdate::Recompress(const Context& context) {
   factor_.array().colwise() /= units.array();
   Matrix axes = Matrix::Zero(rank(), rank());
   axes.selfadjointView<Eigen::Lower>().rankUpdate(factor_.transpose());
-  const Vector sizes = DecomposeSymmetric(axes);
+  const Vector sizes = DecomposeSymmetric(axes, context);
   factor_ = MultiplyDense(factor_, axes, context);
   factor_.array().colwise() *= units.array();
 

@@ -22,7 +22,7 @@ void WhitenedUpdate::Undo(const Matrix& innovations, bool with_root, Adjoint& ad
         root - MultiplyDense(MultiplyDense(root, cross, context), seen, context);
   }
   const bool is_tall = 2 * stacked.rows() > 3 * stacked.cols();
-  root = is_tall ? QrFactor(std::move(stacked)).R() : std::move(stacked);
+  root = is_tall ? QrFactor(std::move(stacked), context).R() : std::move(stacked);
 }
 
 void FilterLog::Add(Index row, const Indices& present, const Vector& residual,

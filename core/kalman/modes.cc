@@ -22,10 +22,10 @@ bool CanWhiten(const Matrix& signal, const Matrix& noise) {
          (noise.array() != 0).count() == noise.rows();
 }
 
-Modes ByWhitening(Matrix signal, const Vector& variances) {
+Modes ByWhitening(Matrix signal, const Vector& variances, const Context& context) {
   const Vector scales = variances.array().rsqrt();
   signal = scales.asDiagonal() * signal * scales.asDiagonal();
-  const Vector values = DecomposeSymmetric(signal);
+  const Vector values = DecomposeSymmetric(signal, context);
   Modes modes = {.balance = values.maxCoeff()};
   const Eigen::ArrayXd sums = values.array() + modes.balance;
   RequireCovariance(sums.minCoeff() > 0);
@@ -55,7 +55,7 @@ Modes AgainstSum(Matrix signal, const Matrix& noise, const Context& context) {
   SolveLower(sum, Transpose::kNo, signal, context);
   signal.transposeInPlace();
   SolveLower(sum, Transpose::kNo, signal, context);
-  modes.signal_values = DecomposeSymmetric(signal);
+  modes.signal_values = DecomposeSymmetric(signal, context);
   sum.triangularView<Eigen::StrictlyUpper>().setZero();
   modes.dual = MultiplyDense(sum, signal, context);
   modes.dual.array().colwise() /= scales.array();
@@ -76,7 +76,7 @@ Modes Diagonalize(Matrix signal, Matrix noise, const Context& context) {
   if (!CanWhiten(signal, noise)) return AgainstSum(std::move(signal), noise, context);
   const Vector variances = noise.diagonal();
   noise = Matrix();
-  return ByWhitening(std::move(signal), variances);
+  return ByWhitening(std::move(signal), variances, context);
 }
 
 void RequireCovariance(bool holds) {

@@ -116,7 +116,7 @@ ReducedSpace::ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context
     : basis_(std::move(basis)) {
   ReducedTransition own = {.dense = basis_.transpose() * Multiply(*dynamics.transition, basis_)};
   if ((own.dense - own.dense.transpose()).norm() <= 1e-13 * own.dense.norm()) {
-    own.diagonal = DecomposeSymmetric(own.dense);
+    own.diagonal = DecomposeSymmetric(own.dense, context);
     basis_ = MultiplyDense(basis_, std::exchange(own.dense, {}), context);
   }
   transition_ = Share(std::move(own));
@@ -125,7 +125,7 @@ ReducedSpace::ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context
   for (const Covariance* source : dynamics.Sources()) {
     // Compression can leave tiny negative eigenvalues, which thousands of steps would pile up.
     Matrix& root = roots.emplace_back(basis_.transpose() * source->Apply(basis_, context));
-    const Vector values = DecomposeSymmetric(root);
+    const Vector values = DecomposeSymmetric(root, context);
     RequireIn(portions_.empty() ? "covariance" : "initial_covariance",
               values(0) >= -1e-5 * values(values.size() - 1),
               "has an eigenvalue below {:.3g}; a filter needs it positive semidefinite", values(0));

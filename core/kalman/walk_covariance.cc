@@ -36,10 +36,10 @@ FilterLog::Link LinkOfModes(const WalkBasis& basis, const Matrix& innovation,
   };
 }
 
-Matrix Stacked(const Matrix& root, const Matrix& more) {
+Matrix Stacked(const Matrix& root, const Matrix& more, const Context& context = {}) {
   Matrix stacked(root.rows() + more.rows(), root.cols());
   stacked << root, more;
-  return QrFactor(std::move(stacked)).R();
+  return QrFactor(std::move(stacked), context).R();
 }
 
 }  // namespace
@@ -248,7 +248,7 @@ Matrix CoupledCovariance::Update(const WalkModel& model, const Noise& noise,
   cross_(Eigen::all, present) = MultiplyDense(gain.transpose(), kept, context);
   // The states of a smoother's first run serve only its log.
   if (model.has_variance && (step.log == nullptr || !step.log->smooths()))
-    root_ = Stacked(root_, gain);
+    root_ = Stacked(root_, gain, context);
   ++updates_;
   return gain.transpose() * whitened;
 }

@@ -81,7 +81,7 @@ class DifferenceLinearization final : public Linearization {
     if (matrix_) return *matrix_;
     const Vector sizes = (gram_.diagonal().array() > 0).select(gram_.diagonal().cwiseSqrt(), 1);
     Matrix vectors = sizes.cwiseInverse().asDiagonal() * gram_ * sizes.cwiseInverse().asDiagonal();
-    const Vector values = DecomposeSymmetric(vectors);
+    const Vector values = DecomposeSymmetric(vectors, problem_.resources.context());
     const Index rank = (values.array() > 1e-13 * values.maxCoeff()).count();
     const Vector roots = values.tail(rank).cwiseSqrt();
     const Matrix kept = vectors.rightCols(rank);

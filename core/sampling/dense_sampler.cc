@@ -39,7 +39,7 @@ class DenseSampler final : public Sampler {
 // Overwrites a matrix with its symmetric square root, which unlike its eigenvectors is unique.
 // Returns the largest change to an entry that leaving out negative eigenvalues makes.
 double TakeSquareRoot(Matrix& matrix, const Context& context) {
-  const Vector values = DecomposeSymmetric(matrix);
+  const Vector values = DecomposeSymmetric(matrix, context);
   const double rounding = 4 * kEpsilon * values.cwiseAbs().maxCoeff();
   Vector dropped = Vector::Zero(values.size());
   Index kept = 0;

@@ -360,12 +360,12 @@ class Builder {
     const double least_pivot = system_.semidefinite ? kVanishing : kSmall * kSmall;
     if (FactorCholesky(lower, context_) && lower.diagonal().cwiseAbs2().minCoeff() > least_pivot) {
       part.log_determinant = 2 * lower.diagonal().array().log().sum();
-      InvertLower(lower);
+      InvertLower(lower, context_);
       part.core_inverse = std::move(lower);
       return Vector::Ones(core.rows());
     }
     if (system_.semidefinite) FailAsSingular(system_);
-    const Vector values = DecomposeSymmetric(core);
+    const Vector values = DecomposeSymmetric(core, context_);
     const Vector scales = PivotScales(values.cwiseAbs(), part.size == system_.size());
     part.log_determinant = scales.array().log().sum();
     part.core_inverse = scales.cwiseSqrt().cwiseInverse().asDiagonal() * core.transpose();

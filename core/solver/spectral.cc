@@ -173,7 +173,7 @@ class BlockwiseInverse final : public Preconditioner {
 Spectrum SpectrumOf(Matrix matrix, const Context& context) {
   context.Report("factoring", 0);
   if (matrix.isDiagonal(0)) return {matrix.diagonal(), {}};
-  Vector values = DecomposeSymmetric(matrix);
+  Vector values = DecomposeSymmetric(matrix, context);
   return {std::move(values), std::move(matrix)};
 }
 

@@ -82,13 +82,13 @@ Vector SquaredSums(const SparseMatrix& a, const Vector& diagonal) {
 // The truth changes as the prior expects it to, given a change in the aggregates: by Q Aᵀ (A Q Aᵀ)⁺
 // times that. The estimates follow by Λᵀ H. Returns the error, where the deviations are 1.
 double AddAveragingKernel(const Matrix& prior, const Matrix& followed, const Vector& errors,
-                          AggregateUncertainty& result) {
+                          AggregateUncertainty& result, const Context& context) {
   // Aggregates may follow from one another, as a sum does from its regions.
   constexpr double kDependent = 1e-10;
   const Vector variances = prior.diagonal();
   const Vector inverses = (variances.array() > 0).select(variances.cwiseSqrt().cwiseInverse(), 0);
   Matrix axes = inverses.asDiagonal() * prior * inverses.asDiagonal();
-  const Vector values = DecomposeSymmetric(axes);
+  const Vector values = DecomposeSymmetric(axes, context);
   const double error = errors.cwiseProduct(inverses.cwiseAbs2()).maxCoeff();
   const double least = std::max(kDependent * values.maxCoeff(), error);
   const Vector kept = (values.array() > least).select(values.cwiseInverse(), 0);
@@ -193,7 +193,7 @@ AggregateUncertainty ComputeAggregateUncertainty(const AggregateProblem& problem
       const Vector of_iteration = gains.errors.cwiseProduct(before).cwiseAbs().cwiseSqrt();
       result.error_estimate = AddAveragingKernel(
           prior_covariance, MultiplyDense(Matrix(gains.weights.transpose()), cross, context),
-          gains.residuals.size() > 0 ? Vector(errors + of_iteration) : errors, result);
+          gains.residuals.size() > 0 ? Vector(errors + of_iteration) : errors, result, context);
     }
   }
   RequireIn("aggregates", result.variance.allFinite(),

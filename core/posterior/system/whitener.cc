@@ -132,7 +132,7 @@ void Whitener::Diagonalize(const Context& context) {
         shrink_.bottomRows(size - begin) * shrink_.middleRows(begin, count).transpose();
   });
   RequireIn("operator", gram.allFinite(), "H Q Hᵀ overflows; rescale the operator or the kernel");
-  const Vector eigenvalues = DecomposeSymmetric(gram);
+  const Vector eigenvalues = DecomposeSymmetric(gram, context);
   rank_ = (eigenvalues.array() > kFaint).count();
   const auto kept = eigenvalues.tail(rank_).array();
   const Vector lengths = ((1 - (1 + kept).rsqrt()) / kept).sqrt();

@@ -30,10 +30,10 @@ bool FactorPivot(const Matrix& pivot, Elimination& step, const Context& context)
     step.log_determinant = 2 * root.diagonal().array().log().sum();
     step.negative = sign < 0 ? root.rows() : 0;
     step.triangular = true;
-    InvertLower(root);
+    InvertLower(root, context);
   } else {
     root = pivot;
-    const Vector values = DecomposeSymmetric(root);
+    const Vector values = DecomposeSymmetric(root, context);
     step.log_determinant = values.array().abs().log().sum();
     step.negative = (values.array() < 0).count();
     root.transposeInPlace();

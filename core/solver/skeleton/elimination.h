@@ -44,6 +44,6 @@ std::optional<Elimination> Eliminate(ActiveSystem& active, int node,
 /// that is left of the pivot is noise. The group has no updates, and `diagonal`, its noise and
 /// nugget, has one sign and no zero.
 Elimination EliminateNoise(ActiveSystem& active, int node, const Vector& diagonal,
-                           Interpolation skeleton);
+                           Interpolation skeleton, const Context& context);
 
 }  // namespace hcov

@@ -9,7 +9,7 @@ namespace hcov {
 // and its block with the skeleton is −T D_S. If VᵀV = E Λ Eᵀ, then (I + V Vᵀ)^(−1/2) = I + V C Vᵀ
 // with C = E ((1 + Λ)^(−1/2) − 1) Λ⁻¹ Eᵀ.
 Elimination EliminateNoise(ActiveSystem& active, int node, const Vector& diagonal,
-                           Interpolation skeleton) {
+                           Interpolation skeleton, const Context& context) {
   ActiveSystem::Group& group = active.group(node);
   const Index rank = skeleton.rank();
   const Index rest = group.size() - rank;
@@ -32,7 +32,7 @@ Elimination EliminateNoise(ActiveSystem& active, int node, const Vector& diagona
   step.thin_factor = step.scales.asDiagonal() * step.interpolation * roots.asDiagonal();
 
   Matrix vectors = step.thin_factor.transpose() * step.thin_factor;
-  const Eigen::ArrayXd values = DecomposeSymmetric(vectors).array().max(0);
+  const Eigen::ArrayXd values = DecomposeSymmetric(vectors, context).array().max(0);
   const Eigen::ArrayXd stretch = (1 + values).sqrt();
   const auto function_of_gram = [&](const Vector& of_values) -> Matrix {
     return vectors * of_values.asDiagonal() * vectors.transpose();

@@ -208,7 +208,8 @@ class Factorizer {
     if (static_cast<double>(rest) < kLeastShare * static_cast<double>(size)) return {};
     if (IsNoiseOnLowRank(cell.node)) {
       const Vector diagonal = active_.group(cell.node).noise.array() + nugget_;
-      Elimination step = EliminateNoise(active_, cell.node, diagonal, std::move(skeleton));
+      Elimination step =
+          EliminateNoise(active_, cell.node, diagonal, std::move(skeleton), context_);
       if (system_.semidefinite) LimitWeights(cell.node);
       return step;
     }
@@ -233,7 +234,7 @@ class Factorizer {
     Matrix block(weights.size(), weights.size());
     active_.FillBlock(node, node, block.data(), block.rows());
     if (!FactorCholesky(block, context_)) FailAsSingular(system_);
-    InvertLower(block);
+    InvertLower(block, context_);
     weights = weights.cwiseMin(std::sqrt(options_.typical_eigenvalue) *
                                block.colwise().norm().transpose());
   }

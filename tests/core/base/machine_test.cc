@@ -18,6 +18,7 @@ class MachineMemoryTest : public testing::Test {
     std::ofstream(root_ / name) << text;
   }
   std::size_t Memory() const { return MachineMemory(root_); }
+  std::size_t Available() const { return AvailableMemory(root_); }
 
  private:
   std::filesystem::path root_ = testing::TempDir() + "hcov-machine-" + std::to_string(getpid());
@@ -46,6 +47,15 @@ TEST_F(MachineMemoryTest, FollowsTheMemoryControllerOfVersionOne) {
   Write("sys/fs/cgroup/memory/other/memory.limit_in_bytes", "1000\n");
   Write("sys/fs/cgroup/memory/job/memory.limit_in_bytes", "5000\n");
   EXPECT_EQ(Memory(), 5000);
+}
+
+TEST_F(MachineMemoryTest, WhatIsAvailableIsTheLeastOfSystemAndCgroup) {
+  Write("proc/meminfo", "MemTotal: 90 kB\nMemAvailable: 4 kB\n");
+  EXPECT_EQ(Available(), 4096);
+  Write("proc/self/cgroup", "0::/\n");
+  Write("sys/fs/cgroup/memory.max", "5000\n");
+  Write("sys/fs/cgroup/memory.stat", "anon 3000\nfile 1500\n");
+  EXPECT_EQ(Available(), 2000);
 }
 
 }  // namespace
