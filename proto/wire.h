@@ -2,6 +2,7 @@
 
 #include <bit>
 #include <cstddef>
+#include <string>
 #include <string_view>
 
 // What the client and the server agree on, beside the messages.
@@ -23,5 +24,11 @@ inline constexpr const char* kCacheKey = "hcov-cache";
 inline constexpr const char* kPrivateCache = "private";
 /// Present if the call is only to plan.
 inline constexpr const char* kExplainKey = "hcov-explain";
+/// The id by which a retry finds a call, and the reply's header if it did.
+inline constexpr const char* kCallKey = "hcov-call";
+inline constexpr const char* kJoinedKey = "hcov-joined";
+
+/// Random, for a call or a job.
+std::string NewId();
 
 }  // namespace hcov::wire

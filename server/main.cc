@@ -123,6 +123,11 @@ void AddFlags(CLI::App& app, ServerOptions& options, Stopping& stopping) {
            "Serve Prometheus metrics, on 127.0.0.1 unless a host is given");
   app.add_option("--max-calls", options.max_calls, "Calls in progress, of all users together")
       ->capture_default_str();
+  app.add_option("--linger", options.linger, "How long a call goes on after its connection is lost")
+      ->type_name("SECONDS")
+      ->capture_default_str();
+  app.add_flag("--private", options.is_private,
+               "Leave memory for the other programs on this machine");
   app.add_option("--grace", stopping.grace, "How long running calls may take after SIGTERM")
       ->type_name("SECONDS")
       ->capture_default_str();
@@ -149,7 +154,7 @@ std::vector<std::string> ReversedArguments(const CLI::App& app, int argc, char**
 }
 
 int Main(int argc, char** argv) {
-  ServerOptions options = {.listen = "127.0.0.1:7400", .log = WriteLine};
+  ServerOptions options = {.listen = "127.0.0.1:7400", .log = WriteLine, .linger = 60};
   Stopping stopping;
   CLI::App app("Serves covariance products and inversions over gRPC, and caches what it builds.",
                "hcovd");

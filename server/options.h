@@ -35,6 +35,10 @@ struct ServerOptions {
   std::string metrics = {};
   /// Calls in progress, of all users together.
   int max_calls = 256;
+  /// The seconds for which a call with an id goes on when its client is lost.
+  double linger = 0;
+  /// It serves one user, whose own program needs memory too.
+  bool is_private = false;
 };
 
 }  // namespace hcov::server

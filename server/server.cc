@@ -87,6 +87,11 @@ void SetLimits(const ServerOptions& options, grpc::ServerBuilder& builder) {
   builder.SetMaxReceiveMessageSize(kLargestRequestBytes);
   grpc::ResourceQuota threads;
   builder.SetResourceQuota(threads.SetMaxThreads(options.max_calls + kSpareThreads));
+  // Left to itself, gRPC widens the window until each waiting upload buffers tens of mebibytes.
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES,
+                             static_cast<int>(kStreamWindow));
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, 1 << 20);
   // Otherwise a second server would share the port silently, and take half of the calls.
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   // Clients ping during long builds. Our own pings find those that vanished, to stop their work.
@@ -118,6 +123,8 @@ Server::Server(const ServerOptions& options) {
   }
   Require(options.max_calls >= 1 && options.max_calls <= kMostCalls,
           "max-calls: {}; it must be from 1 to {}", options.max_calls, kMostCalls);
+  RequireIn("linger", options.linger >= 0 && options.linger <= 1e6,
+            "{}; it must be from 0 to 1e6 seconds", options.linger);
   Require(options.store_size == 0 || !options.store.empty(), "store-size: given without --store");
   CheckExposure(options);
   const auto credentials = Credentials(options);
@@ -171,6 +178,7 @@ void Server::Stop(std::chrono::milliseconds grace) {
   // The socket stays open while calls drain, so that health checks hear why.
   server_->GetHealthCheckService()->Shutdown();
   const bool drained = state_->admission.Drain(grace);
+  state_->tasks.StopAll();
   const auto now = std::chrono::system_clock::now();
   server_->Shutdown(drained ? now + std::min(grace, kLinger) : now);
   server_.reset();

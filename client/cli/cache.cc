@@ -1,9 +1,9 @@
 #include <fmt/format.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/display.h"
 #include "client/cli/model_options.h"
-#include "client/cli/progress.h"
 #include "client/cli/report.h"
 #include "client/formats/file.h"
 #include "client/formats/plot/blocks.h"
@@ -103,7 +103,7 @@ void Publish(const Arguments& arguments, const Connection& service) {
   Inputs inputs(arguments);
   const Prior prior = ReadPrior(inputs, service);
   const client::PublishedModel model =
-      service->PublishModel(arguments.Text("--name"), prior.model, ProgressBar().CallOptions());
+      service->PublishModel(arguments.Text("--name"), prior.model, Calling(arguments).plain());
   std::vector<std::string> warnings = inputs.warnings();
   if (!model.durable) warnings.emplace_back("the server has no store, so the model ends with it");
   PrintWarnings(warnings);
@@ -124,14 +124,7 @@ void ListModels(const Arguments& arguments, const Connection& service) {
 
 Command Subcommand(const std::string& name, const std::string& summary, std::vector<Option> options,
                    const std::string& example, const Action& action) {
-  return {name,
-          summary,
-          {{"Options", std::move(options)}, ServerOptions()},
-          fmt::format("  hcov cache {} --server 127.0.0.1:7400 {}", name, example),
-          [action](const Arguments& arguments) {
-            Connection::RequireServer(arguments, "hcov cache");
-            action(arguments, Connection(arguments));
-          }};
+  return ServerCommand("cache", name, summary, {{"Options", std::move(options)}}, example, action);
 }
 
 }  // namespace

@@ -9,6 +9,10 @@
 #include <string>
 #include <vector>
 
+namespace hcov::client {
+class Client;
+}
+
 namespace hcov::cli {
 
 struct Option {
@@ -66,6 +70,9 @@ class Arguments {
   /// Also refuses none.
   std::string OneOf(std::initializer_list<const char*> names) const;
 
+  /// If set, the command uses it in place of connecting.
+  const client::Client* client = nullptr;
+
  private:
   Values values_;
   std::multimap<std::string, std::shared_ptr<const Arguments>> sections_;
@@ -94,5 +101,11 @@ Command KleCommand();
 Command SampleCommand();
 Command RaysCommand();
 Command CacheCommand();
+/// It collects results through `commands`, which must outlive it.
+Command JobCommand(const std::vector<Command>& commands);
+Command CallCommand();
+
+/// Adds what a job would have to keep of a command, as it was typed.
+Arguments WithJobNote(Arguments typed, const Command& command);
 
 }  // namespace hcov::cli

@@ -44,8 +44,10 @@ void AddCommand(CLI::App& app, const Command& command) {
       reads_tables |= option.value == "T";
     }
   }
-  if (CLI::Option* explain = parser->get_option_no_throw("--explain")) {
-    explain->each([parser](const std::string&) { parser->get_option("--out")->required(false); });
+  for (const char* name : {"--explain", "--detach"}) {
+    if (CLI::Option* flag = parser->get_option_no_throw(name)) {
+      flag->each([parser](const std::string&) { parser->get_option("--out")->required(false); });
+    }
   }
   if (CLI::Option* series = parser->get_option_no_throw("--series")) {
     series->each([parser](const std::string&) {
@@ -126,7 +128,8 @@ void RunChosen(const CLI::App& app, const std::vector<Command>& commands,
   for (const Command& command : commands) {
     if (!app.got_subcommand(command.name)) continue;
     const CLI::App& parser = *app.get_subcommand(command.name);
-    if (command.run) command.run(WithModelFile(Collect(parser), command, all));
+    if (command.run)
+      command.run(WithModelFile(WithJobNote(Collect(parser), command), command, all));
     RunChosen(parser, command.subcommands, all);
   }
 }

@@ -95,6 +95,10 @@ OptionGroup ServerOptions() {
 }
 
 Connection::Connection(const Arguments& arguments) {
+  if (arguments.client != nullptr) {
+    client_ = std::make_unique<client::Client>(*arguments.client);
+    return;
+  }
   client::ClientOptions options;
   options.timeout_seconds = Setting(arguments, "--timeout").Number();
   options.retry_seconds = Setting(arguments, "--retry").Number().value_or(options.retry_seconds);
@@ -110,9 +114,25 @@ Connection::Connection(const Arguments& arguments) {
   }
 }
 
+bool Connection::IsRemote(const Arguments& arguments) {
+  return arguments.client != nullptr || !Setting(arguments, "--server").text.empty();
+}
+
 void Connection::RequireServer(const Arguments& arguments, const std::string& what) {
-  Require(!Setting(arguments, "--server").text.empty(),
-          "{} needs a server: give --server or set HCOV_SERVER", what);
+  Require(IsRemote(arguments), "{} needs a server: give --server or set HCOV_SERVER", what);
+}
+
+Command ServerCommand(const std::string& parent, const std::string& name,
+                      const std::string& summary, std::vector<OptionGroup> groups,
+                      const std::string& example,
+                      const std::function<void(const Arguments&, const Connection&)>& action) {
+  groups.push_back(ServerOptions());
+  return {name, summary, std::move(groups),
+          fmt::format("  hcov {} {} --server 127.0.0.1:7400 {}", parent, name, example),
+          [=](const Arguments& arguments) {
+            Connection::RequireServer(arguments, "hcov " + parent);
+            action(arguments, Connection(arguments));
+          }};
 }
 
 }  // namespace hcov::cli

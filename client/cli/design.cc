@@ -4,10 +4,10 @@
 #include <cmath>
 #include <map>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "hcov/detail/client/error.h"
 
@@ -99,11 +99,11 @@ Candidates ReadCandidates(Inputs& inputs, const Prior& prior) {
   return candidates;
 }
 
-client::ScoreResult Score(const Connection& service, const Prior& prior,
+client::ScoreResult Score(const Arguments& arguments, const Connection& service, const Prior& prior,
                           const Candidates& candidates, client::ScoreOptions options) {
   for (const double label : candidates.labels) options.labels.push_back(fmt::format("{}", label));
   return service->ScoreSurveys(prior.model, candidates.surveys, options,
-                               ProgressBar().CallOptions());
+                               Calling(arguments).options());
 }
 
 /// `table` has the label and the score of each candidate that has one.
@@ -141,7 +141,7 @@ void Run(const Arguments& arguments) {
   client::ScoreOptions options = {.prior_mean = ReadPriorMean(inputs, prior)};
   if (arguments.Has("--truth")) options.truth = inputs.Column("--truth", prior.unknowns);
 
-  const client::ScoreResult result = Score(service, prior, candidates, options);
+  const client::ScoreResult result = Score(arguments, service, prior, candidates, options);
 
   const Index count = result.scores.size();
   const char* measure = options.truth ? "relative error" : "mean posterior variance";
@@ -163,7 +163,7 @@ Command DesignCommand() {
        {"--truth", "T", "Score by the error in this field, not by mean posterior variance"}}};
   return {"design",
           "Score candidate surveys against one prior",
-          {ModelOptions(), survey, own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), survey, own, CommonOptions(), RunOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -1,11 +1,11 @@
 #include <fmt/format.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/display.h"
 #include "client/cli/filter_options.h"
 #include "client/cli/filter_results.h"
 #include "client/cli/noise_options.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "core/base/error.h"
 #include "hcov/detail/client/text.h"
@@ -54,7 +54,7 @@ void Create(const Arguments& arguments, const Connection& service) {
   ReadDynamics(inputs, prior, setup);
 
   const client::FilterResult result =
-      service->CreateFilter(arguments.Text(kName), prior.model, setup, ProgressBar().CallOptions());
+      service->CreateFilter(arguments.Text(kName), prior.model, setup, Calling(arguments).plain());
   if (!result.filter.durable)
     PrintWarnings({"the server has no store, so the filter ends with it"});
   PrintState(result, inputs);
@@ -105,7 +105,7 @@ void Step(const Arguments& arguments, const Connection& service) {
 
   const client::FilterResult result =
       service->StepFilter(filter.name, number.value_or(filter.step + 1), steps.series, options,
-                          ProgressBar().CallOptions());
+                          Calling(arguments).plain());
   if (!results) return PrintState(result, inputs);
   try {
     results->Finish(result, /*ahead=*/0, steps.dates);
@@ -125,40 +125,44 @@ void Read(const Arguments& arguments, const Connection& service) {
   Inputs inputs(arguments);
   FilterResults results(inputs, prior, outputs);
   results.Finish(service->ReadFilter(arguments.Text(kName), results.wanted(), ahead,
-                                     ProgressBar().CallOptions()),
+                                     Calling(arguments).plain()),
                  ahead);
 }
 
 void List(const Arguments& arguments, const Connection& service) {
-  const std::vector<client::FilterSummary> filters =
-      arguments.Has(kName) ? std::vector{service->FindFilter(arguments.Text(kName))}
-                           : service->ListFilters();
-  if (arguments.Has("--json")) return fmt::print("{}", FiltersJson(filters));
+  const bool of_all = arguments.AtMostOneOf({kName, "--all-users"}) == "--all-users";
+  std::vector<client::FilterSummary> filters;
+  if (arguments.Has(kName)) {
+    filters = {service->FindFilter(arguments.Text(kName))};
+  } else {
+    filters = of_all ? service->ListAllFilters() : service->ListFilters();
+  }
+  if (arguments.Has("--json")) return fmt::print("{}", FiltersJson(filters, of_all));
   std::vector<std::vector<std::string>> rows = {
       {"NAME", "STEP", "UNKNOWNS", "OBSERVATIONS", "ALGORITHM", "RANK", "SIZE", "DURABLE"}};
+  if (of_all) rows.back().emplace_back("OWNER");
   for (const client::FilterSummary& filter : filters) {
     rows.push_back({filter.name, std::to_string(filter.step), std::to_string(filter.unknowns),
                     std::to_string(filter.observations), filter.algorithm,
                     std::to_string(filter.rank), ReadableBytes(filter.bytes),
                     filter.durable ? "yes" : "no"});
+    if (of_all) rows.back().push_back(filter.owner);
   }
   PrintTable(std::move(rows));
 }
 
 void Delete(const Arguments& arguments, const Connection& service) {
-  service->DeleteFilter(arguments.Text(kName));
+  if (arguments.Has("--owner")) {
+    service->DeleteFilterOf(arguments.Text("--owner"), arguments.Text(kName));
+  } else {
+    service->DeleteFilter(arguments.Text(kName));
+  }
   fmt::print("deleted {}\n", Printable(arguments.Text(kName)));
 }
 
 Command Subcommand(const std::string& name, const std::string& summary,
                    std::vector<OptionGroup> groups, const std::string& example, Action action) {
-  groups.push_back(ServerOptions());
-  return {name, summary, std::move(groups),
-          fmt::format("  hcov filter {} plume --server 127.0.0.1:7400{}", name, example),
-          [action](const Arguments& arguments) {
-            Connection::RequireServer(arguments, "hcov filter");
-            action(arguments, Connection(arguments));
-          }};
+  return ServerCommand("filter", name, summary, std::move(groups), "plume" + example, action);
 }
 
 OptionGroup OptionalFiles() {
@@ -183,9 +187,10 @@ Command FilterCommand() {
   measurement.title = "For these steps only, in place of the filter's own";
   const OptionGroup read = {"Fields",
                             {name, {"--ahead", "N", "Forecast this many steps without data"}}};
-  const OptionGroup list = {
-      "Options",
-      {{kName, "TEXT", "Only this filter"}, {"--json", "", "Print JSON rather than a table"}}};
+  const OptionGroup list = {"Options",
+                            {{kName, "TEXT", "Only this filter"},
+                             {"--all-users", "", "As an admin, list everyone's"},
+                             {"--json", "", "Print JSON rather than a table"}}};
 
   Command filter = {.name = "filter", .summary = "Drive a Kalman filter that lives on a server"};
   filter.subcommands = {
@@ -203,7 +208,9 @@ Command FilterCommand() {
                  {read, FilterResultOptions(/*takes_steps=*/false), CommonOptions()},
                  " --ahead 5 --variance --out out", Read),
       Subcommand("list", "List your filters", {list}, " --json", List),
-      Subcommand("delete", "Delete a filter", {{"Options", {name}}}, "", Delete)};
+      Subcommand("delete", "Delete a filter",
+                 {{"Options", {name, {"--owner", "USER", "As an admin, whose filter it is"}}}}, "",
+                 Delete)};
   return filter;
 }
 

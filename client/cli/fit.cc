@@ -3,12 +3,12 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/filter_options.h"
 #include "client/cli/geology_options.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "client/formats/text.h"
 #include "core/base/error.h"
@@ -245,7 +245,7 @@ Fitted FitSeries(Inputs& inputs, const Connection& service) {
   }
   const auto [prior, setup, steps] = ReadFilterProblem(inputs, service);
   return {service->FitFilter(prior.model, setup, steps.series, steps.schedule,
-                             arguments.List("--fix"), ProgressBar().CallOptions()),
+                             arguments.List("--fix"), Calling(arguments).options()),
           prior, setup.noise, steps.series.array().isFinite().count()};
 }
 
@@ -258,7 +258,7 @@ Fitted FitObservations(Inputs& inputs, const Connection& service) {
                                 .folds = arguments.Integer("--folds", 2).value_or(0)};
   const Prior prior = ReadModel(inputs, service);
   const Vector observations = ReadData(inputs, prior, options);
-  return {service->Fit(prior.model, observations, options, ProgressBar().CallOptions()), prior,
+  return {service->Fit(prior.model, observations, options, Calling(arguments).options()), prior,
           options.noise, observations.array().isFinite().count(), !options.measurement};
 }
 
@@ -338,7 +338,8 @@ Command FitCommand() {
        {"--folds", "K", "Cross-validate in K folds (default: leave one out where it can)"}}};
   return {"fit",
           "Fit a kernel and the noise to data, by restricted maximum likelihood",
-          {KernelOptions(), DataOptions(), own, SeriesOptions(), CommonOptions(), ServerOptions()},
+          {KernelOptions(), DataOptions(), own, SeriesOptions(), CommonOptions(), RunOptions(),
+           ServerOptions()},
           kExamples,
           Run};
 }

@@ -6,9 +6,8 @@
 #include <climits>
 
 #include "client/cli/aggregates.h"
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
-#include "client/cli/explain.h"
-#include "client/cli/progress.h"
 #include "client/cli/sample.h"
 #include "client/cli/survey_options.h"
 #include "client/cli/transform.h"
@@ -87,9 +86,8 @@ void Run(const Arguments& arguments) {
                                           data.values.array().isFinite().count()));
 
   if (transforms.empty()) {
-    const client::InvertResult result =
-        service->Invert(prior.model, data.survey, data.values, options,
-                        OrExplain(arguments, ProgressBar().CallOptions()));
+    const client::InvertResult result = service->Invert(prior.model, data.survey, data.values,
+                                                        options, Calling(arguments).options());
     WriteAggregates(outputs, aggregates, result.aggregates, prior);
     WriteEstimate(outputs, result, options, "Posterior");
     for (const char* name : {"median", "latent_mode", "latent_variance", "aggregate_samples"})
@@ -101,7 +99,7 @@ void Run(const Arguments& arguments) {
   const client::NonlinearResult result = service->InvertNonlinear(
       prior.model, {}, data.survey, data.values,
       {.inversion = options, .transforms = transforms, .max_steps = static_cast<int>(steps)},
-      ProgressBar().CallOptions());
+      Calling(arguments).options());
   WriteAggregates(outputs, aggregates, result.latent.aggregates, prior);
   WriteTransformed(outputs, result, options.draws);
   WriteFit(outputs, result.latent, result.aggregate_samples.size() > 0 ? "of the aggregates " : "");
@@ -176,7 +174,7 @@ Command InvertCommand() {
   return {"invert",
           "Estimate a field from linear measurements of it",
           {ModelOptions(), JointSurveyOptions(), estimate, TransformOptions(), AggregateOptions(),
-           ExplainOptions(), CommonOptions(), ServerOptions()},
+           RunOptions(/*can_explain=*/true), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -1,7 +1,7 @@
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/filter_options.h"
 #include "client/cli/filter_results.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 
 namespace hcov::cli {
@@ -22,7 +22,7 @@ void Run(const Arguments& arguments) {
   FilterResults results(inputs, prior, outputs);
   const client::FilterResult result =
       service->RunFilter(prior.model, setup, steps.series, steps.schedule, results.wanted(),
-                         ProgressBar().CallOptions());
+                         Calling(arguments).options());
   results.Finish(result, /*ahead=*/0, steps.dates);
 }
 
@@ -36,7 +36,7 @@ Command KalmanCommand() {
           "Run a Kalman filter or smoother over a series of observations",
           {ProcessOptions(), MeasurementOptions(), DynamicsOptions(), own,
            FilterResultOptions(/*takes_steps=*/true), HistoryOptions(), CommonOptions(),
-           ServerOptions()},
+           RunOptions(), ServerOptions()},
           kExamples,
           Run};
 }

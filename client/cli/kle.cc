@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 #include "client/formats/mesh_mass.h"
 #include "core/base/error.h"
 #include "hcov/detail/points.h"
@@ -74,7 +74,7 @@ void Run(const Arguments& arguments) {
   outputs.Locate(prior);
 
   const client::EigenmodeResult result =
-      service->Eigenmodes(prior.model, options, ProgressBar().CallOptions());
+      service->Eigenmodes(prior.model, options, Calling(arguments).options());
 
   const Vector& values = result.eigenvalues;
   const Index count = values.size();
@@ -111,7 +111,7 @@ Command KleCommand() {
         "Gmsh or VTK triangles or tetrahedra: gives the points and the mass matrix"}}};
   return {"kle",
           "Find the leading Karhunen-Loeve modes: Q M phi = lambda phi",
-          {ModelOptions(), own, CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, CommonOptions(), RunOptions(), ServerOptions()},
           kExamples,
           Run};
 }

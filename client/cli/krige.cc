@@ -4,11 +4,10 @@
 #include <cmath>
 
 #include "client/cli/aggregates.h"
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
-#include "client/cli/explain.h"
 #include "client/cli/invert.h"
 #include "client/cli/noise_options.h"
-#include "client/cli/progress.h"
 #include "client/cli/sites.h"
 #include "client/cli/survey_options.h"
 #include "core/base/error.h"
@@ -114,8 +113,8 @@ void Run(const Arguments& arguments) {
   prior.geometry.sites = ObservedSites(places, values);
   outputs.Locate(prior);
 
-  const client::InvertResult result = service->Krige(
-      prior.model, sites, values, options, OrExplain(arguments, ProgressBar().CallOptions()));
+  const client::InvertResult result =
+      service->Krige(prior.model, sites, values, options, Calling(arguments).options());
 
   outputs.Summarize("krige", fmt::format("{} targets, {} sites", prior.unknowns.size,
                                          prior.geometry.sites.rows()));
@@ -132,8 +131,8 @@ Command KrigeCommand() {
                           {"--variance-of", "NAMES", "The same for only some of the --variables"});
   return {"krige",
           "Estimate a field from its values at scattered sites",
-          {SiteOptions(), TargetOptions(), estimate, AggregateOptions(), ExplainOptions(),
-           CommonOptions(), ServerOptions()},
+          {SiteOptions(), TargetOptions(), estimate, AggregateOptions(),
+           RunOptions(/*can_explain=*/true), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -3,8 +3,8 @@
 #include <exception>
 #include <new>
 
+#include "client/cli/calling.h"
 #include "client/cli/command_line.h"
-#include "client/cli/explain.h"
 #include "core/base/error.h"
 #include "hcov/detail/client/error.h"
 #include "hcov/detail/client/text.h"
@@ -32,14 +32,15 @@ int main(int argc, char** argv) {
   // gRPC would log every failed handshake, beside the one error that we print.
   setenv("GRPC_VERBOSITY", "NONE", /*replace=*/0);  // NOLINT(concurrency-mt-unsafe)
   try {
-    cli::RunCommandLine(
-        {cli::MatvecCommand(), cli::ProjectCommand(), cli::SolveCommand(), cli::InvertCommand(),
-         cli::KrigeCommand(), cli::FitCommand(), cli::VariogramCommand(), cli::DesignCommand(),
-         cli::KalmanCommand(), cli::FilterCommand(), cli::KleCommand(), cli::SampleCommand(),
-         cli::RaysCommand(), cli::CacheCommand()},
-        argc, argv);
+    std::vector<cli::Command> commands = {
+        cli::MatvecCommand(), cli::ProjectCommand(), cli::SolveCommand(),     cli::InvertCommand(),
+        cli::KrigeCommand(),  cli::FitCommand(),     cli::VariogramCommand(), cli::DesignCommand(),
+        cli::KalmanCommand(), cli::FilterCommand(),  cli::KleCommand(),       cli::SampleCommand(),
+        cli::RaysCommand(),   cli::CacheCommand()};
+    commands.insert(commands.end(), {cli::JobCommand(commands), cli::CallCommand()});
+    cli::RunCommandLine(commands, argc, argv);
     return 0;
-  } catch (const cli::Explained&) {
+  } catch (const cli::EndedEarly&) {
     return 0;
   } catch (const hcov::Error& error) {
     return Complain(error.what(), error.code() == hcov::ErrorCode::kInvalidArgument);

@@ -1,9 +1,8 @@
 #include <fmt/core.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
-#include "client/cli/explain.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 
 namespace hcov::cli {
 namespace {
@@ -21,8 +20,7 @@ void Run(const Arguments& arguments) {
   outputs.Locate(prior);
   const Matrix x = inputs.Rows("--x", prior.unknowns);
 
-  const client::MatvecResult result =
-      service->Matvec(prior.model, x, OrExplain(arguments, ProgressBar().CallOptions()));
+  const client::MatvecResult result = service->Matvec(prior.model, x, Calling(arguments).options());
 
   outputs.Summarize("matvec", fmt::format("{} unknowns, {} vector{}", x.rows(), x.cols(),
                                           x.cols() == 1 ? "" : "s"));
@@ -39,7 +37,7 @@ Command MatvecCommand() {
                            {{"--x", "T", "A row per unknown and a column per vector", true}}};
   return {"matvec",
           "Multiply vectors by a covariance matrix: y = Q x",
-          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, RunOptions(/*can_explain=*/true), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -208,9 +208,10 @@ Arguments WithModelFile(Arguments typed, const Command& command, const std::vect
   Arguments merged = reader.Read(std::move(typed));
   for (const OptionGroup& group : command.groups) {
     for (const Option& option : group.options) {
-      const bool is_excused = (option.name == "--obs" &&
-                               (!merged.Sections("survey").empty() || merged.Has("--series"))) ||
-                              (option.name == "--out" && merged.Has("--explain"));
+      const bool is_excused =
+          (option.name == "--obs" &&
+           (!merged.Sections("survey").empty() || merged.Has("--series"))) ||
+          (option.name == "--out" && (merged.Has("--explain") || merged.Has("--detach")));
       Require(!option.required || is_excused || merged.Has(option.name),
               "{} is required, here or in {}", option.name, merged.Text("--config"));
     }

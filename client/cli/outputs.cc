@@ -187,6 +187,10 @@ void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometr
   WritePicture(name, Draw(geometry, by_time.rowwise().mean(), style));
 }
 
+void Outputs::WriteText(const std::string& file, std::string_view text) {
+  WriteFile(folder_.Stage(file), text);
+}
+
 void Outputs::WritePicture(const std::string& name, std::string_view png) {
   WriteFile(folder_.Stage(name + ".png"), png);
 }

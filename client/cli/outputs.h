@@ -51,6 +51,7 @@ class Outputs {
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);
 
   void WritePicture(const std::string& name, std::string_view png);
+  void WriteText(const std::string& file, std::string_view text);
 
   /// Warns if the folder holds a result of this name, which this run does not replace.
   void WarnIfStale(const std::string& name) { files_.Omit(name); }

@@ -1,8 +1,8 @@
 #include <fmt/core.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 
 namespace hcov::cli {
@@ -30,7 +30,7 @@ void Run(const Arguments& arguments) {
   const client::SparseArray right = ReadSide(inputs, "--right", prior);
 
   const client::ProjectResult result =
-      service->Project(prior.model, left, right, ProgressBar().CallOptions());
+      service->Project(prior.model, left, right, Calling(arguments).options());
 
   outputs.Summarize("project", fmt::format("{} unknowns, {} by {} product", prior.unknowns.size,
                                            result.product.rows(), result.product.cols()));
@@ -51,7 +51,7 @@ Command ProjectCommand() {
                 [](const Option& option) { return option.name.starts_with("--plot"); });
   return {"project",
           "Multiply a covariance matrix from both sides: A Q B'",
-          {ModelOptions(), own, files, ServerOptions()},
+          {ModelOptions(), own, files, RunOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -96,7 +96,7 @@ std::string ModelsJson(const std::vector<client::PublishedModel>& models) {
   return Dump(json);
 }
 
-std::string FiltersJson(const std::vector<client::FilterSummary>& filters) {
+std::string FiltersJson(const std::vector<client::FilterSummary>& filters, bool with_owners) {
   Json json = Json::array();
   for (const client::FilterSummary& filter : filters) {
     json.push_back({{"name", filter.name},
@@ -108,6 +108,37 @@ std::string FiltersJson(const std::vector<client::FilterSummary>& filters) {
                     {"truncation", filter.truncation},
                     {"bytes", filter.bytes},
                     {"durable", filter.durable}});
+    if (with_owners) json.back()["owner"] = filter.owner;
+  }
+  return Dump(json);
+}
+
+std::string JobsJson(const std::vector<client::JobSummary>& jobs) {
+  Json json = Json::array();
+  for (const client::JobSummary& job : jobs) {
+    json.push_back({{"name", job.name},
+                    {"owner", job.owner},
+                    {"rpc", job.rpc},
+                    {"state", job.state},
+                    {"age_seconds", job.age_seconds},
+                    {"seconds", job.seconds},
+                    {"bytes", job.bytes},
+                    {"durable", job.durable},
+                    {"error", job.error}});
+  }
+  return Dump(json);
+}
+
+std::string CallsJson(const std::vector<client::CallSummary>& calls) {
+  Json json = Json::array();
+  for (const client::CallSummary& call : calls) {
+    json.push_back({{"id", call.id},
+                    {"user", call.user},
+                    {"rpc", call.rpc},
+                    {"seconds", call.seconds},
+                    {"bytes", call.bytes},
+                    {"stage", call.stage},
+                    {"peer", call.peer}});
   }
   return Dump(json);
 }

@@ -8,6 +8,7 @@
 
 #include "hcov/detail/client/cache.h"
 #include "hcov/detail/client/filter.h"
+#include "hcov/detail/client/job.h"
 #include "hcov/detail/client/report.h"
 
 namespace hcov::cli {
@@ -27,6 +28,8 @@ std::string DetailsJson(const client::EntryDetails& details);
 std::string ModelsJson(const std::vector<client::PublishedModel>& models);
 
 /// What `hcov filter list` prints with --json.
-std::string FiltersJson(const std::vector<client::FilterSummary>& filters);
+std::string FiltersJson(const std::vector<client::FilterSummary>& filters, bool with_owners);
+std::string JobsJson(const std::vector<client::JobSummary>& jobs);
+std::string CallsJson(const std::vector<client::CallSummary>& calls);
 
 }  // namespace hcov::cli

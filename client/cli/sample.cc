@@ -2,9 +2,8 @@
 
 #include <fmt/core.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
-#include "client/cli/explain.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "client/formats/number.h"
 #include "client/formats/text.h"
@@ -38,7 +37,7 @@ void Run(const Arguments& arguments) {
   const client::PriorMean mean = ReadPriorMean(inputs, prior);
 
   const client::SampleResult result =
-      service->Sample(prior.model, draws, mean, OrExplain(arguments, ProgressBar().CallOptions()));
+      service->Sample(prior.model, draws, mean, Calling(arguments).options());
 
   outputs.Summarize("sample", fmt::format("{} unknowns, {} draw{}", prior.unknowns.size,
                                           draws.count, draws.count == 1 ? "" : "s"));
@@ -69,7 +68,7 @@ Command SampleCommand() {
                             {"--prior-mean", "V|T", "Their mean (default 0)"}}};
   return {"sample",
           "Draw random fields that have a covariance",
-          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, RunOptions(/*can_explain=*/true), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -1,10 +1,9 @@
 #include <fmt/core.h>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
-#include "client/cli/explain.h"
 #include "client/cli/noise_options.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 #include "core/base/error.h"
 
 namespace hcov::cli {
@@ -41,7 +40,7 @@ void Run(const Arguments& arguments) {
       .solver = arguments.Text("--solver", "auto")};
 
   const client::SolveResult result =
-      service->Solve(prior.model, rhs, options, OrExplain(arguments, ProgressBar().CallOptions()));
+      service->Solve(prior.model, rhs, options, Calling(arguments).options());
 
   outputs.Summarize("solve", fmt::format("{} unknowns, {} right-hand side{}", rhs.rows(),
                                          rhs.cols(), rhs.cols() == 1 ? "" : "s"));
@@ -68,7 +67,7 @@ Command SolveCommand() {
        {"--solver", "NAME", "auto (default), direct or iterative"}}};
   return {"solve",
           "Solve (Q + noise) x = b, and find the log-determinant",
-          {ModelOptions(), own, ExplainOptions(), CommonOptions(), ServerOptions()},
+          {ModelOptions(), own, RunOptions(/*can_explain=*/true), CommonOptions(), ServerOptions()},
           kExamples,
           Run};
 }

@@ -3,9 +3,9 @@
 #include <cmath>
 #include <numbers>
 
+#include "client/cli/calling.h"
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
-#include "client/cli/progress.h"
 #include "client/cli/survey_options.h"
 #include "client/formats/number.h"
 #include "client/formats/plot/plot.h"
@@ -93,7 +93,7 @@ void Run(const Arguments& arguments) {
                                                {.noise = options.model_noise.value_or(0),
                                                 .drift = options.drift,
                                                 .fixed = arguments.List("--fix")},
-                                               ProgressBar().CallOptions());
+                                               Calling(arguments).options());
     model.kernel = fit.kernel;
     options.model_noise = fit.noise;
     for (const std::string& warning : fit.report.warnings) {
@@ -101,8 +101,10 @@ void Run(const Arguments& arguments) {
       if (!warning.starts_with("observations: dropped")) inputs.Warn(warning);
     }
   }
+  // A job is one call, and the fit is the long one.
+  const auto call = arguments.Has("--fit") ? &Calling::plain : &Calling::options;
   const client::VariogramResult result =
-      service->Variogram(model, values, options, ProgressBar().CallOptions());
+      service->Variogram(model, values, options, std::invoke(call, Calling(arguments)));
 
   WriteTable(outputs, result, angles);
   if (options.model_noise) {
@@ -154,7 +156,7 @@ Command VariogramCommand() {
   });
   return {"variogram",
           "Find the empirical variogram of point data, and compare a model with it",
-          {data, lags, model, files, ServerOptions()},
+          {data, lags, model, files, RunOptions(), ServerOptions()},
           kExamples,
           Run};
 }

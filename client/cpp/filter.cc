@@ -102,12 +102,18 @@ FilterResult ComputeFields(Link& link, const char* rpc, Request& request, Encode
   return result;
 }
 
+FilterSummary DecodeListed(const v1::ListFiltersResponse& item) {
+  FilterSummary filter = Decode(item.filter());
+  filter.owner = item.filter().owner();
+  return filter;
+}
+
 std::vector<FilterSummary> FiltersNamed(Link& link, const std::string& name,
                                         const CallOptions& call = {}) {
   const auto request = Naming<v1::ListFiltersRequest>(name);
   return List<v1::ListFiltersResponse>(
       link, {.rpc = "ListFilters", .message = request, .options = call, .filter = name},
-      [](const auto& item) { return Decode(item.filter()); });
+      DecodeListed);
 }
 
 // A listing costs little, and spares a replica that lacks the filter's model from loading it.
@@ -217,6 +223,24 @@ FilterSummary Client::FindFilter(const std::string& name) const {
 void Client::DeleteFilter(const std::string& name) const {
   const auto request = Naming<v1::DeleteFilterRequest>(name);
   link_->filter_routes.Forget(name);
+  Ask<v1::DeleteFilterResponse>(
+      *link_, {.rpc = "DeleteFilter", .message = request, .repeat = Repeat::kUnsafe});
+}
+
+std::vector<FilterSummary> Client::ListAllFilters() const {
+  v1::ListFiltersRequest request;
+  request.set_all_users(true);
+  return List<v1::ListFiltersResponse>(*link_, {"ListFilters", request}, DecodeListed);
+}
+
+void Client::DeleteFilterOf(const std::string& owner, const std::string& name) const {
+  // A server that knows no owners would delete this user's own filter of that name.
+  for (const FilterSummary& own : ListFilters()) {
+    if (own.owner.empty())
+      throw Error(ErrorCode::kInternal, "the server is too old to delete others' filters");
+  }
+  auto request = Naming<v1::DeleteFilterRequest>(name);
+  request.set_owner(CheckedText("owner", owner));
   Ask<v1::DeleteFilterResponse>(
       *link_, {.rpc = "DeleteFilter", .message = request, .repeat = Repeat::kUnsafe});
 }

@@ -15,38 +15,57 @@ namespace {
 
 }  // namespace
 
-Admission::Ticket::Ticket(Admission& admission, const User& user)
-    : admission_(admission), usage_(admission.Enter(user)) {}
+Admission::Ticket::Ticket(Admission& admission, const User& user, Kind kind)
+    : admission_(admission),
+      usage_(admission.Enter(user, kind)),
+      quota_(user.quota.calls),
+      kind_(kind) {}
 
 Admission::Ticket::~Ticket() {
   const std::lock_guard lock(admission_.mutex_);
-  --usage_.calls;
+  if (kind_ == Kind::kCall) --usage_.calls;
+  if (kind_ == Kind::kUnattended) --usage_.unattended;
   if (--admission_.calls_ == 0) admission_.left_.notify_all();
 }
 
-Admission::Usage& Admission::Enter(const User& user) {
+bool Admission::Ticket::GoOnUnattended() {
+  const std::lock_guard lock(admission_.mutex_);
+  if (kind_ == Kind::kCall && usage_.unattended < quota_) {
+    --usage_.calls;
+    ++usage_.unattended;
+    kind_ = Kind::kUnattended;
+  }
+  return kind_ == Kind::kUnattended;
+}
+
+Admission::Usage& Admission::Enter(const User& user, Kind kind) {
   const std::lock_guard lock(mutex_);
   if (draining_) TryLater("the server is stopping");
 
   const Quota& quota = user.quota;
   const double burst = std::max(1.0, quota.rate);
   const Clock::time_point now = Clock::now();
-  Usage& usage = usage_.try_emplace(user.name, Usage{0, burst, now}).first->second;
+  Usage& usage = usage_.try_emplace(user.name, Usage{0, 0, burst, now}).first->second;
   const std::chrono::duration<double> elapsed = now - usage.refilled;
   usage.allowance = std::min(burst, usage.allowance + quota.rate * elapsed.count());
   usage.refilled = now;
 
-  if (usage.allowance < 1) {
+  // The call that submitted unattended work has paid for it.
+  if (kind != Kind::kUnattended && usage.allowance < 1) {
     TryLater(fmt::format("rate: too many calls; this user's quota is {:g} a second", quota.rate));
   }
-  if (usage.calls >= quota.calls) {
-    TryLater(fmt::format("calls: too many at once; this user's quota is {}", quota.calls));
+  if (kind != Kind::kControl) {
+    int& count = kind == Kind::kCall ? usage.calls : usage.unattended;
+    if (count >= quota.calls) {
+      TryLater(fmt::format("{}: too many at once; this user's quota is {}",
+                           kind == Kind::kCall ? "calls" : "jobs", quota.calls));
+    }
+    if (calls_ >= max_calls_) {
+      TryLater(fmt::format("calls: too many at once; the server's limit is {}", max_calls_));
+    }
+    ++count;
   }
-  if (calls_ >= max_calls_) {
-    TryLater(fmt::format("calls: too many at once; the server's limit is {}", max_calls_));
-  }
-  usage.allowance -= 1;
-  ++usage.calls;
+  if (kind != Kind::kUnattended) usage.allowance -= 1;
   ++calls_;
   return usage;
 }

@@ -2,6 +2,7 @@
 
 #include <chrono>
 #include <condition_variable>
+#include <cstdint>
 #include <map>
 #include <mutex>
 #include <string>
@@ -16,23 +17,36 @@ class Admission {
 
   struct Usage {
     int calls = 0;
+    int unattended = 0;
     double allowance = 0;  ///< A token bucket: the calls that may start now.
     Clock::time_point refilled;
   };
 
  public:
+  enum class Kind : std::uint8_t {
+    kCall,
+    kUnattended,  ///< Work without a client, of which a user may have as much again.
+    kControl      ///< It shows or ends other calls, so their number must not shut it out.
+  };
+
   /// One call, for as long as this lives.
   class Ticket {
    public:
     /// Throws a Refusal.
-    Ticket(Admission& admission, const User& user);
+    Ticket(Admission& admission, const User& user, Kind kind = Kind::kCall);
     Ticket(const Ticket&) = delete;
     Ticket& operator=(const Ticket&) = delete;
     ~Ticket();
 
+    /// The client has gone, and needs the call's place to return. False if the user has too much
+    /// such work already.
+    bool GoOnUnattended();
+
    private:
     Admission& admission_;
     Usage& usage_;
+    const int quota_;
+    Kind kind_;
   };
 
   explicit Admission(int max_calls) : max_calls_(max_calls) {}
@@ -42,7 +56,7 @@ class Admission {
   bool Drain(std::chrono::milliseconds grace);
 
  private:
-  Usage& Enter(const User& user);
+  Usage& Enter(const User& user, Kind kind);
 
   const int max_calls_;
   mutable std::mutex mutex_;

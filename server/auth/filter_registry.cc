@@ -1,6 +1,7 @@
 #include "server/auth/filter_registry.h"
 
 #include <random>
+#include <tuple>
 #include <utility>
 
 #include "core/base/error.h"
@@ -15,9 +16,8 @@ namespace {
 constexpr std::uint64_t kNewestVersion = 2;
 constexpr std::string_view kStatePrefix = "state/";
 
-// No name of a user or of a published model has a newline, so these cannot be mistaken for either.
 std::string RecordName(const User& user, const std::string& name) {
-  return fmt::format("filter\n{}\n{}", user.name, name);
+  return OwnedName("filter", &user, name);
 }
 
 std::string StateKey(const FilterRecord& record) {
@@ -48,7 +48,8 @@ std::optional<FilterRecord> FromRecord(const Record& stored) {
   BytesReader reader(stored.content);
   const auto version = reader.Read<std::uint64_t>();
   if (version > kNewestVersion) return std::nullopt;
-  FilterRecord record = {stored.name.substr(stored.name.rfind('\n') + 1)};
+  FilterRecord record;
+  std::tie(record.owner, record.name) = SplitOwnedName(stored.name);
   record.version = version;
   record.setup_bytes = reader.Read<std::uint64_t>();
   record.state_bytes = reader.Read<std::uint64_t>();
@@ -97,8 +98,8 @@ FilterRecord FilterRegistry::Get(const User& user, const std::string& name) cons
   NotFound(name);
 }
 
-std::vector<FilterRecord> FilterRegistry::List(const User& user) const {
-  const auto is_owned = [prefix = RecordName(user, "")](std::string_view name) {
+std::vector<FilterRecord> FilterRegistry::List(const User* user) const {
+  const auto is_owned = [prefix = OwnedName("filter", user, "")](std::string_view name) {
     return name.starts_with(prefix);
   };
   std::vector<FilterRecord> owned;
@@ -144,6 +145,7 @@ SharedBytes FilterRegistry::LoadState(const User& user, const FilterRecord& reco
 FilterRecord FilterRegistry::Create(const User& user, FilterRecord record, const HeldArrays& arrays,
                                     std::string state, const Context& context) {
   CheckName(record.name);
+  record.owner = user.name;
   record.setup_bytes = record.description.size() + TotalBytes(arrays);
   Revise(record, state);
   const auto turn = WaitForTurn(change_mutex_, context);
@@ -187,7 +189,7 @@ void FilterRegistry::Sync() const {
 void FilterRegistry::CheckRoom(const User& user, const FilterRecord& changed) const {
   Usage usage("filter", "filters");
   usage.Add(changed.bytes(), true);
-  for (const FilterRecord& other : List(user)) {
+  for (const FilterRecord& other : List(&user)) {
     if (other.name != changed.name) usage.Add(other.bytes(), true);
   }
   const std::string prefix = RecordName(user, "");
@@ -200,10 +202,7 @@ void FilterRegistry::CheckRoom(const User& user, const FilterRecord& changed) co
 
 void FilterRegistry::KeepInMemory(const User& user, FilterRecord& record, std::string state) {
   record.state = std::make_shared<const std::string>(std::move(state));
-  // The cache counts an evicted value for exactly as long as something holds it.
-  const Key key = MakeKey("filter state", record.revision);
-  cache_.Insert(key, {record.state, record.state_bytes});
-  cache_.Evict(key);
+  cache_.Count({record.state, record.state_bytes});
   const std::lock_guard lock(mutex_);
   in_memory_.insert_or_assign(RecordName(user, record.name), record);
 }

@@ -24,6 +24,7 @@ struct FilterRecord {
 
   // The registry sets the rest.
 
+  std::string owner = {};
   /// Names the state, and is never given twice, even to a later filter of the same name.
   std::string revision = {};
   std::uint64_t setup_bytes = 0;
@@ -55,8 +56,8 @@ class FilterRegistry {
   std::optional<FilterRecord> Find(const User& user, const std::string& name) const;
   /// Throws a Refusal for an unknown name, as does Delete.
   FilterRecord Get(const User& user, const std::string& name) const;
-  /// Reads no state.
-  std::vector<FilterRecord> List(const User& user) const;
+  /// Reads no state. Null stands for all users.
+  std::vector<FilterRecord> List(const User* user) const;
   void Delete(const User& user, const std::string& name, const Context& context);
 
   // These three throw FilterChanged unless the filter still stands as `record` says; for Create,

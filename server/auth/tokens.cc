@@ -50,11 +50,14 @@ void SetQuota(std::string_view setting, Quota& quota) {
     quota.published_bytes = ParseSize(key, value);
   } else if (key == "filters") {
     quota.filter_bytes = ParseSize(key, value);
+  } else if (key == "results") {
+    quota.result_bytes = ParseSize(key, value);
   } else if (key == "calls") {
     quota.calls = ParsePositive<int>(key, value);
   } else {
     Require(key == "rate",
-            "a quota must be uploads=SIZE, published=SIZE, filters=SIZE, calls=N or rate=N");
+            "a quota must be uploads=SIZE, published=SIZE, filters=SIZE, results=SIZE, calls=N or "
+            "rate=N");
     quota.rate = ParsePositive<double>(key, value);
   }
 }

@@ -13,6 +13,7 @@ namespace {
 
 // Bounds the memory of a ledger, however small its uploads are.
 constexpr std::size_t kMostClaims = 20000;
+constexpr std::size_t kRoomAtATime = 1 << 20;
 
 void CheckDigest(std::string_view field, std::string_view digest) {
   Require(digest.size() == 64 && digest.find_first_not_of("0123456789abcdef") == digest.npos,
@@ -27,13 +28,20 @@ std::string ClaimKey(const std::string& user, const std::string& digest) {
   return "owner/" + digest + "/" + user;
 }
 
-SharedBytes ReadAll(const Uploads::Header& header, const Uploads::Source& next) {
+EntryInfo InfoOf(std::size_t bytes) {
+  return {.kind = kUploadKind, .description = fmt::format("an array of {} numbers", bytes / 8)};
+}
+
+// `make_room` is told how many bytes there are about to be.
+SharedBytes ReadAll(const Uploads::Header& header, const Uploads::Source& next,
+                    const std::function<void(std::size_t)>& make_room) {
   const auto bytes = std::make_shared<std::string>();
   bytes->reserve(header.size);
   while (const auto piece = next()) {
     Require(std::ssize(*piece) <= header.size - std::ssize(*bytes),
             "upload: {} bytes or more; it must have the stated size, {}",
             bytes->size() + piece->size(), header.size);
+    make_room(bytes->size() + piece->size());
     bytes->append(*piece);
   }
   Require(std::ssize(*bytes) == header.size, "upload: {} bytes; it must have the stated size, {}",
@@ -44,15 +52,25 @@ SharedBytes ReadAll(const Uploads::Header& header, const Uploads::Source& next) 
   return bytes;
 }
 
-// Returns the copy that the cache holds, which is an earlier one if there is one.
-SharedBytes Keep(Cache& cache, const std::string& digest, const SharedBytes& bytes) {
+}  // namespace
+
+SharedBytes Uploads::InMemory(const std::string& digest, const User* user) {
   const Key key = UploadKey(digest);
-  cache.Insert(key, {bytes, bytes->size()});
-  const SharedBytes kept = cache.Find(key).As<std::string>().value;
-  return kept ? kept : bytes;
+  if (const Cache::Entry entry =
+          user != nullptr ? cache_.Find(key, user->listed()) : cache_.Find(key))
+    return entry.As<std::string>().value;
+  const std::lock_guard lock(mutex_);
+  const auto found = shared_.find(digest);
+  return found != shared_.end() ? found->second.lock() : nullptr;
 }
 
-}  // namespace
+// Returns the copy that the server holds, which is an earlier one if there is one.
+SharedBytes Uploads::Keep(const std::string& digest, const SharedBytes& bytes, const User* user) {
+  if (SharedBytes kept = InMemory(digest, user)) return kept;
+  cache_.Insert(UploadKey(digest), {bytes, bytes->size()}, InfoOf(bytes->size()));
+  const SharedBytes kept = InMemory(digest, user);
+  return kept ? kept : bytes;
+}
 
 void Uploads::Receive(const User& user, const Header& header, const Source& next,
                       const Context& context) {
@@ -65,10 +83,25 @@ void Uploads::Receive(const User& user, const Header& header, const Source& next
          size, FormatBytes(static_cast<double>(user.quota.uploaded_bytes)));
   }
   ExpireOneOffs();
-  const auto room =
-      cache_.Reserve(fmt::format("upload: {} bytes", size), static_cast<double>(size), context);
+  ExpectedUploads::Arrival arrival(expected_, user.name, header.digest);
+  const auto reserve = [&, what = fmt::format("upload: {} bytes", size)](std::size_t bytes) {
+    return cache_.Reserve(what, static_cast<double>(bytes), context);
+  };
+  // Room that is released stays with the call unless its client stalls, so the rest is asked for
+  // each time, and only what is being filled is held.
+  static_cast<void>(reserve(size));
+  std::vector<std::unique_ptr<Cache::Reservation>> rooms;
+  std::size_t held = 0;
+  const auto make_room = [&](std::size_t needed) {
+    if (needed <= held) return;
+    static_cast<void>(reserve(size - held));
+    const std::size_t more = std::min(size - held, std::max(needed - held, kRoomAtATime));
+    rooms.emplace_back(new Cache::Reservation(reserve(more)));
+    held += more;
+  };
   // Even bytes that the server holds must all arrive: they are the proof of the claim.
-  const SharedBytes bytes = Keep(cache_, header.digest, ReadAll(header, next));
+  const SharedBytes bytes = Keep(header.digest, ReadAll(header, next, make_room), &user);
+  arrival.Complete(bytes);
   Grant(user, {header.digest, size, header.one_off});
   if (store_ == nullptr || header.one_off) return;
   // The token tells calls that lack memory to wait for the write, rather than give up.
@@ -78,21 +111,35 @@ void Uploads::Receive(const User& user, const Header& header, const Source& next
   store_->PutLater(ClaimKey(user.name, header.digest), std::make_shared<const std::string>());
 }
 
+std::vector<std::string> Uploads::FindMissing(const User& user,
+                                              const std::vector<std::string>& digests) {
+  std::vector<std::string> missing;
+  HeldUploads arrays;
+  for (const std::string& digest : digests) {
+    CheckDigest("digests", digest);
+    arrays[digest] = MayName(user, digest) ? InMemory(digest) : nullptr;
+    if (!arrays[digest] && !Has(user, "digests", digest)) missing.push_back(digest);
+  }
+  expected_.Expect(user.name, std::move(arrays));
+  return missing;
+}
+
 bool Uploads::Has(const User& user, std::string_view field, const std::string& digest) {
   CheckDigest(field, digest);
-  return MayName(user, digest) && (cache_.Find(UploadKey(digest)) ||
-                                   (store_ != nullptr && store_->Contains(ArrayKey(digest))));
+  return MayName(user, digest) &&
+         (InMemory(digest) || (store_ != nullptr && store_->Contains(ArrayKey(digest))));
 }
 
 SharedBytes Uploads::Find(const User& user, std::string_view field, const std::string& digest,
                           const Context& context) {
   CheckDigest(field, digest);
-  return MayName(user, digest) ? Load(digest, context) : nullptr;
+  SharedBytes bytes = MayName(user, digest) ? Load(digest, context) : nullptr;
+  if (bytes) InMemory(digest, &user);
+  return bytes;
 }
 
 SharedBytes Uploads::Load(const std::string& digest, const Context& context) {
-  const Key key = UploadKey(digest);
-  if (const Cache::Entry entry = cache_.Find(key)) return entry.As<std::string>().value;
+  if (SharedBytes bytes = InMemory(digest)) return bytes;
   const auto size = store_ != nullptr ? store_->SizeOf(ArrayKey(digest)) : std::nullopt;
   if (!size) return nullptr;
   struct Lost : std::exception {};
@@ -104,7 +151,9 @@ SharedBytes Uploads::Load(const std::string& digest, const Context& context) {
     return {bytes, bytes->size()};
   };
   try {
-    return cache_.GetOrBuild(key, context, load).As<std::string>().value;
+    return cache_.GetOrBuild(UploadKey(digest), context, load, InfoOf(*size))
+        .As<std::string>()
+        .value;
   } catch (const Lost&) {
     return nullptr;
   }
@@ -112,10 +161,16 @@ SharedBytes Uploads::Load(const std::string& digest, const Context& context) {
 
 SharedBytes Uploads::Share(const std::string& digest, std::string_view bytes,
                            const Context& context) {
-  if (SharedBytes known = Load(digest, context)) return known;
-  cache_.RequireFits(fmt::format("model: an array of {} bytes", bytes.size()),
-                     static_cast<double>(bytes.size()));
-  return Keep(cache_, digest, std::make_shared<const std::string>(bytes));
+  SharedBytes kept = Load(digest, context);
+  if (!kept) {
+    cache_.RequireFits(fmt::format("model: an array of {} bytes", bytes.size()),
+                       static_cast<double>(bytes.size()));
+    kept = Keep(digest, std::make_shared<const std::string>(bytes), nullptr);
+  }
+  const std::lock_guard lock(mutex_);
+  std::erase_if(shared_, [](const auto& array) { return array.second.expired(); });
+  shared_[digest] = kept;
+  return kept;
 }
 
 bool Uploads::MayName(const User& user, const std::string& digest) {
@@ -186,10 +241,7 @@ void Uploads::ExpireOneOffs() {
 
 void Uploads::Discard(const std::vector<Lapse>& lapses) {
   for (const auto& [user, claim, was_last] : lapses) {
-    const Key key = UploadKey(claim.digest);
-    // Bytes that a call or a published model holds must stay counted; the cache and this look hold
-    // two references.
-    if (was_last && cache_.Find(key).value.use_count() == 2) cache_.Evict(key);
+    if (was_last) cache_.Evict(UploadKey(claim.digest));
     if (store_ == nullptr || claim.one_off) continue;
     store_->Remove(ClaimKey(user, claim.digest));
     if (was_last) store_->Remove(ArrayKey(claim.digest));

@@ -12,14 +12,13 @@
 #include <string_view>
 #include <vector>
 
+#include "server/auth/expected_uploads.h"
 #include "server/auth/user.h"
 #include "server/cache/cache.h"
 
 namespace hcov::server {
 
 class Store;
-
-using SharedBytes = std::shared_ptr<const std::string>;
 
 /// Raw bytes by their digest, kept once, and the users who have shown that they have them. The
 /// bytes live in the cache and the store, which may drop them at any time. Thread-safe.
@@ -42,6 +41,10 @@ class Uploads {
   /// Refuses bytes that do not match their header. Forgets the user's least recently used uploads
   /// to stay within the quota.
   void Receive(const User& user, const Header& header, const Source& next, const Context& context);
+
+  ExpectedUploads& expected() { return expected_; }
+  /// Those that the user has to upload. The request that names them all is expected from now on.
+  std::vector<std::string> FindMissing(const User& user, const std::vector<std::string>& digests);
 
   /// False, or null, unless this user uploaded the bytes. Both refuse a malformed digest.
   bool Has(const User& user, std::string_view field, const std::string& digest);
@@ -72,6 +75,8 @@ class Uploads {
     bool was_last = false;
   };
 
+  SharedBytes InMemory(const std::string& digest, const User* user = nullptr);
+  SharedBytes Keep(const std::string& digest, const SharedBytes& bytes, const User* user);
   bool MayName(const User& user, const std::string& digest);
   bool Renew(const User& user, const std::string& digest);
   void Grant(const User& user, Claim claim);
@@ -82,10 +87,13 @@ class Uploads {
   Cache& cache_;
   Store* const store_;
   const Clock::duration one_off_life_;
+  ExpectedUploads expected_{cache_};
 
   std::mutex mutex_;
   std::map<std::string, Ledger> ledgers_;  ///< By user.
   std::map<std::string, int> claimants_;   ///< By digest.
+  /// What published models and filters hold, which no eviction may hide.
+  std::map<std::string, std::weak_ptr<const std::string>> shared_;
   Clock::time_point next_expiry_ = {};
 };
 

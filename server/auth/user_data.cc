@@ -2,6 +2,7 @@
 
 #include "core/base/error.h"
 #include "core/base/machine.h"
+#include "server/auth/refusal.h"
 #include "server/auth/text.h"
 #include "server/cache/memory.h"
 
@@ -11,11 +12,40 @@ namespace {
 constexpr std::size_t kLongestName = 200;
 constexpr std::size_t kMostPerOwner = 1000;
 
+void RequireAdmin(const User& user, std::string_view field) {
+  if (user.is_admin) return;
+  throw Refusal(Refusal::Reason::kPermissionDenied,
+                fmt::format("{}: only an admin can see to what belongs to others", field));
+}
+
 }  // namespace
 
 void CheckName(const std::string& name) {
   Require(IsName(name, kLongestName),
           "name: '{}'; it must have 1 to {} bytes and no control characters", name, kLongestName);
+}
+
+std::string OwnedName(std::string_view kind, const User* owner, const std::string& name) {
+  return owner != nullptr ? fmt::format("{}\n{}\n{}", kind, owner->name, name)
+                          : fmt::format("{}\n", kind);
+}
+
+std::pair<std::string, std::string> SplitOwnedName(const std::string& record_name) {
+  const std::size_t owner = record_name.find('\n') + 1;
+  const std::size_t name = record_name.rfind('\n') + 1;
+  return {record_name.substr(owner, name - 1 - owner), record_name.substr(name)};
+}
+
+User OwnerFor(const User& user, const std::string& owner) {
+  if (owner.empty() || owner == user.name) return user;
+  RequireAdmin(user, "owner");
+  RequireIn("owner", IsName(owner, kLongestName), "'{}'; it must be a user's name", owner);
+  return {owner};
+}
+
+const User* OwnerOrAll(const User& user, bool all_users) {
+  if (all_users) RequireAdmin(user, "all_users");
+  return all_users ? nullptr : &user;
 }
 
 std::size_t TotalBytes(const HeldArrays& arrays) {

@@ -8,13 +8,24 @@
 #include "server/auth/uploads.h"
 #include "server/store/store.h"
 
-// What published models and filters have in common: each has a name, holds arrays and takes room.
+// What published models, filters and jobs have in common: a name, an owner, and room that they
+// take.
 
 namespace hcov::server {
 
 using HeldArrays = std::map<std::string, std::string_view>;  ///< By digest.
 
 void CheckName(const std::string& name);
+
+/// The name of a record of some `kind`. No name of a user or of a published model has a newline, so
+/// it cannot be mistaken for either. Without an owner, it is what all of that kind start with.
+std::string OwnedName(std::string_view kind, const User* owner, const std::string& name);
+/// The owner and the name.
+std::pair<std::string, std::string> SplitOwnedName(const std::string& record_name);
+
+/// These refuse all but an admin. An empty `owner` is the user.
+User OwnerFor(const User& user, const std::string& owner);
+const User* OwnerOrAll(const User& user, bool all_users);
 
 std::size_t TotalBytes(const HeldArrays& arrays);
 /// For a record in the store to hold.

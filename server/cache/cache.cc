@@ -15,6 +15,7 @@ namespace {
 constexpr std::chrono::milliseconds kWaiterPollPeriod(20);
 // What it costs a client to send an array again.
 constexpr double kSuppliedBytesPerSecond = 1e8;
+constexpr std::size_t kMostTakenAlong = 4096;
 
 }  // namespace
 
@@ -32,7 +33,8 @@ struct Cache::Flight {
   double fraction = 0;
 };
 
-Cache::Cache(std::size_t memory) : budget_(memory), working_limit_(memory / 10 * 9) {}
+Cache::Cache(std::size_t memory, bool keeps_little)
+    : budget_(memory), working_limit_(memory / 10 * 9), keeps_little_(keeps_little) {}
 
 Cache::Entry Cache::Find(const Key& key, const std::string* user) {
   const Lock lock(mutex_);
@@ -42,26 +44,44 @@ Cache::Entry Cache::Find(const Key& key, const std::string* user) {
 Cache::Entry Cache::FindLocked(const Key& key, const std::string* user) {
   const Shelf::Item* item = shelf_.Touch(key, user);
   if (item == nullptr) return {};
-  if (user != nullptr && !item->status.info.kind.empty()) ++totals_.hits;
-  NoteBase(key);
+  if (user != nullptr && IsCostly(item->status.info)) ++totals_.hits;
+  NoteUse(key);
   return item->entry;
 }
 
-// An entry can hold only what its build got from the cache.
-void Cache::NoteBase(const Key& key) {
-  const auto worker = workers_.find(std::this_thread::get_id());
-  if (worker == workers_.end() || worker->second.flight == nullptr) return;
-  std::vector<Key>& bases = worker->second.flight->bases;
-  if (std::ranges::count(bases, key) == 0) bases.push_back(key);
+// An entry can hold only what its build got from the cache, and so can a request.
+void Cache::NoteUse(const Key& key) {
+  const auto found = workers_.find(std::this_thread::get_id());
+  if (found == workers_.end()) return;
+  Worker& worker = found->second;
+  if (worker.flight != nullptr && std::ranges::count(worker.flight->bases, key) == 0)
+    worker.flight->bases.push_back(key);
+  if (!worker.has_account) return;
+  for (std::vector<Key> pending = {key}; !pending.empty();) {
+    const Shelf::Item* item = shelf_.Peek(pending.back());
+    pending.pop_back();
+    if (item == nullptr || !worker.used.insert(item->status.key).second) continue;
+    worker.used_bytes += item->entry.bytes;
+    pending.insert(pending.end(), item->bases.begin(), item->bases.end());
+  }
+  largest_use_ = std::max(largest_use_, worker.used_bytes);
 }
 
-void Cache::Insert(const Key& key, const Entry& entry) {
+void Cache::Insert(const Key& key, const Entry& entry, const EntryInfo& info) {
   const double seconds = static_cast<double>(entry.bytes) / kSuppliedBytesPerSecond;
   Lock lock(mutex_);
-  shelf_.Add({.entry = entry, .status = {.key = key, .build_seconds = seconds}, .supplied = true});
+  shelf_.Add({.entry = entry,
+              .status = {.key = key, .info = info, .build_seconds = seconds},
+              .supplied = true});
   shelf_.Touch(key, nullptr);
   // The caller's reservation may still stand for these same bytes.
-  EvictDownTo([&] { return budget_ / 4 * 3; }, lock);
+  EvictDownTo([&] { return RestingLimit(); }, lock);
+}
+
+void Cache::Count(const Entry& value) {
+  Lock lock(mutex_);
+  shelf_.Retire(value);
+  EvictDownTo([&] { return RestingLimit(); }, lock);
 }
 
 Cache::Entry Cache::GetOrBuild(const Key& key, const Context& context, const Builder& build,
@@ -77,7 +97,9 @@ Cache::Entry Cache::GetOrBuild(const Key& key, const Context& context, const Bui
       return entry;
     }
   }
-  return Build({.status = {.key = key, .info = info, .users = {user}}}, context, build, lock);
+  Shelf::Item item = {.status = {.key = key, .info = info}};
+  if (!user.empty()) item.status.users.insert(user);
+  return Build(std::move(item), context, build, lock);
 }
 
 Cache::Entry Cache::Build(Shelf::Item item, const Context& context, const Builder& build,
@@ -88,6 +110,7 @@ Cache::Entry Cache::Build(Shelf::Item item, const Context& context, const Builde
   flights_.emplace(key, flight);
   Flight* const outer = std::exchange(worker.flight, flight.get());
   const Clock::time_point start = Clock::now() - worker.queued;
+  const std::size_t spare = worker.spare;
   lock.unlock();
 
   std::exception_ptr failure;
@@ -107,6 +130,7 @@ Cache::Entry Cache::Build(Shelf::Item item, const Context& context, const Builde
   lock.lock();
   const std::chrono::duration<double> elapsed = Clock::now() - worker.queued - start;
   worker.flight = outer;
+  KeepSpare(worker, std::min(spare, worker.spare - std::min(worker.spare, item.entry.bytes)));
   Leave(std::this_thread::get_id());
   flight->done = true;
   flight->entry = item.entry;
@@ -115,11 +139,11 @@ Cache::Entry Cache::Build(Shelf::Item item, const Context& context, const Builde
   flights_.erase(key);
   if (failure) std::rethrow_exception(failure);
 
-  if (!item.status.info.kind.empty()) ++totals_.builds;
+  if (IsCostly(item.status.info)) ++totals_.builds;
   if (item.entry.inherited_bytes > 0) item.bases = std::move(flight->bases);
   item.status.build_seconds = elapsed.count();
   shelf_.Add(std::move(item));
-  NoteBase(key);
+  NoteUse(key);
   Trim(lock);
   room_changed_.notify_all();
   return flight->entry;
@@ -151,6 +175,7 @@ Cache::Entry Cache::Attempt(Flight& flight, const Context& context, const Builde
 Cache::Entry Cache::Await(Flight& flight, const Context& context, Lock& lock) {
   Worker& worker = Enter();
   worker.blocked = true;
+  KeepSpare(worker, 0);
   ++flight.waiters;
   std::exception_ptr failure;
   try {
@@ -185,8 +210,13 @@ void Cache::EvictDownTo(const std::function<std::size_t()>& target, Lock& lock) 
   }
 }
 
+std::size_t Cache::RestingLimit() const {
+  const std::size_t most = budget_ / 4 * 3;
+  return keeps_little_ ? std::clamp(2 * largest_use_, budget_ / 4, most) : most;
+}
+
 void Cache::Trim(Lock& lock) {
-  EvictDownTo([&] { return std::min(budget_ / 4 * 3, RoomForEntries(0)); }, lock);
+  EvictDownTo([&] { return std::min(RestingLimit(), RoomForEntries(0)); }, lock);
 }
 
 void Cache::Shed(std::size_t bytes) {
@@ -198,18 +228,15 @@ void Cache::Shed(std::size_t bytes) {
 bool Cache::StopLargestBuild() {
   const Lock lock(mutex_);
   const Worker* largest = nullptr;
-  int large_workers = 0;
   for (const auto& [thread, worker] : workers_) {
-    if (worker.blocked || worker.bytes == ReceivedBy(thread)) continue;
-    if (!IsSmall(worker.bytes)) ++large_workers;
-    if (worker.flight == nullptr || worker.flight->stopped) continue;
+    if (worker.blocked || worker.flight == nullptr || worker.flight->stopped) continue;
     if (largest == nullptr || worker.bytes > largest->bytes) largest = &worker;
   }
   if (largest == nullptr) return false;
   const std::string message = fmt::format(
       "model: a build estimated at {} took the server past its memory of {}",
       FormatBytes(static_cast<double>(largest->bytes)), FormatBytes(static_cast<double>(budget_)));
-  const bool alone = large_workers == (IsSmall(largest->bytes) ? 0 : 1);
+  const bool alone = CountLargeHolders() == (IsSmall(largest->holding()) ? 0 : 1);
   largest->flight->reason_stopped =
       alone
           ? std::make_exception_ptr(Error(ErrorCode::kResourceExhausted,
@@ -217,6 +244,16 @@ bool Cache::StopLargestBuild() {
           : std::make_exception_ptr(Busy(message + " beside other work; try again later"));
   largest->flight->stopped = true;
   return true;
+}
+
+int Cache::CountLargeHolders() const {
+  return static_cast<int>(std::ranges::count_if(
+      workers_, [&](const auto& record) { return !IsSmall(record.second.holding()); }));
+}
+
+bool Cache::IsCrowded() const {
+  const Lock lock(mutex_);
+  return CountLargeHolders() > 1;
 }
 
 std::vector<EntryStatus> Cache::List() const {
@@ -250,7 +287,9 @@ bool Cache::Pin(const Key& key, bool pinned) {
 
 bool Cache::Evict(const Key& key) {
   Lock lock(mutex_);
-  Shelf::Removed removed = shelf_.Remove(key);
+  std::erase_if(taken_along_, [&](const EntryStatus& entry) { return entry.key == key; });
+  Shelf::Removed removed = shelf_.Remove(key, taken_along_);
+  while (taken_along_.size() > kMostTakenAlong) taken_along_.pop_front();
   if (removed.empty()) return false;
   totals_.evictions += std::ssize(removed);
   lock.unlock();
@@ -258,6 +297,11 @@ bool Cache::Evict(const Key& key) {
   lock.lock();
   shelf_.ForgetRetired();
   return true;
+}
+
+std::vector<EntryStatus> Cache::ListTakenAlong() const {
+  const Lock lock(mutex_);
+  return {taken_along_.begin(), taken_along_.end()};
 }
 
 CacheCounters Cache::counters() const {

@@ -13,6 +13,13 @@
 
 namespace hcov::server {
 
+inline constexpr const char* kUploadKind = "upload";
+
+/// Whether an entry had to be built, rather than sent or converted from what was sent.
+inline bool IsCostly(const EntryInfo& info) {
+  return !info.kind.empty() && info.kind != kUploadKind;
+}
+
 /// An entry as it stood when it was looked at.
 struct EntryStatus {
   Key key = {};

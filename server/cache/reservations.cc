@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <exception>
 #include <tuple>
+#include <utility>
 
 #include "core/base/error.h"
 #include "core/base/machine.h"
@@ -16,10 +17,14 @@ constexpr std::size_t kLongestQueue = 64;
 // Entries fall out of use without notice, and cancellation gives none either.
 constexpr std::chrono::milliseconds kPollPeriod(20);
 // With nothing running that could make room, the order of the queue is dropped after the first of
-// these times, and one request gives way after the second. They cover the gaps in which a running
-// request holds entries but no reservation.
+// these times, and one request gives way after the second.
 constexpr std::chrono::milliseconds kStallBeforePassing(100);
 constexpr std::chrono::milliseconds kStallBeforeGivingWay(1000);
+constexpr std::chrono::seconds kStarvationBeforeYielding(1);
+// For a client to move a mebibyte. After the first of these times its request gives up the room
+// that it has not filled, and after the second it is ended.
+constexpr std::chrono::seconds kClientStall(2);
+constexpr std::chrono::seconds kLongestClientStall(30);
 
 std::string Format(std::size_t bytes) { return FormatBytes(static_cast<double>(bytes)); }
 
@@ -29,39 +34,34 @@ struct Cache::Waiter {
   Worker& worker;
   std::size_t bytes;
   Clock::time_point since = Clock::now();
-  Clock::time_point stalled_since = since;
+  Clock::time_point stalled_since = since;  ///< Since nothing that runs could make room.
+  Clock::time_point starved_since = since;  ///< Since only later work has been in its way.
+  bool awaits_client = false;               ///< Another's stalled client holds memory.
 };
 
 Cache::Worker& Cache::Enter() {
   Worker& worker = workers_[std::this_thread::get_id()];
-  if (worker.holds++ == 0) worker.bytes = ReceivedBy(std::this_thread::get_id());
+  ++worker.holds;
   return worker;
-}
-
-std::size_t Cache::ReceivedBy(std::thread::id thread) const {
-  const auto message = received_.find(thread);
-  return message == received_.end() ? 0 : message->second;
 }
 
 void Cache::Leave(std::thread::id thread) {
   if (--workers_.at(thread).holds == 0) workers_.erase(thread);
 }
 
-Cache::Received::Received(Cache& cache, std::string_view what, std::size_t bytes) : cache_(cache) {
-  Lock lock(cache.mutex_);
-  cache.RequireFitsBeside(what, static_cast<double>(bytes), 0);
+void Cache::TakeAtOnce(Worker& worker, std::size_t bytes, Lock& lock) {
+  reserved_ += bytes;
+  worker.bytes += bytes;
   // Where work has taken the room, emptying the cache would not give it back.
-  if (cache.shelf_.MayShrinkTo(cache.RoomForEntries(bytes))) {
-    cache.EvictDownTo([&] { return cache.RoomForEntries(bytes); }, lock);
-  }
-  cache.received_.emplace(std::this_thread::get_id(), bytes);
-  cache.reserved_ += bytes;
+  if (shelf_.MayShrinkTo(RoomForEntries(0))) EvictDownTo([&] { return RoomForEntries(0); }, lock);
 }
 
-Cache::Received::~Received() {
-  const Lock lock(cache_.mutex_);
-  cache_.reserved_ -= cache_.received_.extract(std::this_thread::get_id()).mapped();
-  cache_.room_changed_.notify_all();
+void Cache::KeepSpare(Worker& worker, std::size_t most) {
+  if (worker.spare <= most) return;
+  const std::size_t freed = std::exchange(worker.spare, most) - most;
+  worker.bytes -= freed;
+  reserved_ -= freed;
+  room_changed_.notify_all();
 }
 
 void Cache::RequireFits(std::string_view what, double bytes) const {
@@ -82,11 +82,18 @@ Cache::Reservation Cache::Reserve(std::string_view what, double bytes, const Con
   Lock lock(mutex_);
   Worker& worker = Enter();
   try {
-    RequireFitsBeside(what, bytes, worker.bytes);
+    RequireFitsBeside(what, bytes, worker.bytes - worker.spare);
+    worker.awaits_client_since.reset();
     Waiter waiter = {worker, static_cast<std::size_t>(bytes)};
+    const std::size_t reused = std::min(worker.spare, waiter.bytes);
     // Small work stays responsive, and work that holds memory frees it only by going on.
     const bool may_pass = queue_.empty() || IsSmall(waiter.bytes) || !IsSmall(worker.bytes);
-    if (!may_pass || !TryTake(worker, waiter.bytes, lock)) Queue(what, waiter, context, lock);
+    if (may_pass && TryTake(worker, waiter.bytes - reused, lock)) {
+      worker.spare -= reused;
+    } else {
+      KeepSpare(worker, 0);
+      Queue(what, waiter, context, lock);
+    }
     return {*this, waiter.bytes};
   } catch (...) {
     Leave(std::this_thread::get_id());
@@ -97,10 +104,8 @@ Cache::Reservation Cache::Reserve(std::string_view what, double bytes, const Con
 void Cache::Release(std::thread::id thread, std::size_t bytes) {
   const Lock lock(mutex_);
   Worker& worker = workers_.at(thread);
-  worker.bytes -= bytes;
-  reserved_ -= bytes;
-  // A build is about to turn its room into an entry, and wakes the queue then.
-  if (worker.flight == nullptr) room_changed_.notify_all();
+  worker.spare += bytes;
+  if (!worker.has_account) KeepSpare(worker, 0);
   Leave(thread);
 }
 
@@ -131,12 +136,12 @@ void Cache::Queue(std::string_view what, Waiter& waiter, const Context& context,
   std::exception_ptr failure;
   try {
     while (true) {
-      if (MayGetRoom(waiter)) waiter.stalled_since = Clock::now();
+      Survey(waiter);
       const Clock::duration stalled = Clock::now() - waiter.stalled_since;
       const bool its_turn = place == queue_.begin() || IsSmall(waiter.bytes) ||
                             !IsSmall(worker.bytes) || stalled > kStallBeforePassing;
       if (its_turn && TryTake(worker, waiter.bytes, lock)) break;
-      if (stalled > kStallBeforeGivingWay) GiveWayIfChosen(what, waiter);
+      if (stalled > kStallBeforeGivingWay && !waiter.awaits_client) GiveWayIfChosen(what, waiter);
       room_changed_.wait_for(lock, kPollPeriod);
       lock.unlock();
       context.Report("waiting for memory", 0);
@@ -154,23 +159,61 @@ void Cache::Queue(std::string_view what, Waiter& waiter, const Context& context,
   if (failure) std::rethrow_exception(failure);
 }
 
-// Small work that came later does not count, or a stream of it would hide a deadlock for ever.
-bool Cache::MayGetRoom(const Waiter& waiter) const {
-  return background_.use_count() > 1 || std::ranges::any_of(workers_, [&](const auto& record) {
-           const Worker& other = record.second;
-           return !other.blocked && (other.since <= waiter.since || !IsSmall(other.bytes));
-         });
+// Looks at what stands in a waiter's way, and presses clients that have stalled.
+void Cache::Survey(Waiter& waiter) {
+  const Clock::time_point now = Clock::now();
+  if (background_.use_count() > 1) waiter.stalled_since = now;
+  waiter.awaits_client = false;
+  std::size_t older = 0;
+  for (auto& [thread, other] : workers_) {
+    if (other.blocked || !other.is_working) continue;
+    const bool is_older = other.since <= waiter.since;
+    const Clock::duration pause = now - other.awaits_client_since.value_or(now);
+    if (pause > kClientStall) {
+      KeepSpare(other, 0);
+      waiter.awaits_client = true;
+      const bool is_in_the_way = now - waiter.stalled_since > kStallBeforePassing;
+      if (pause > kLongestClientStall && is_in_the_way && other.cut_off) other.cut_off();
+    } else if (is_older || !IsSmall(other.holding())) {
+      // Small work that came later does not count, or a stream of it would hide a deadlock.
+      waiter.stalled_since = now;
+    }
+    if (is_older) older += other.holding();
+  }
+  if (&waiter != queue_.front() ||
+      (older > 0 &&
+       older + waiter.worker.holding() + waiter.bytes + shelf_.pinned_bytes() > working_limit_)) {
+    waiter.starved_since = now;
+  }
 }
 
-// The request that holds most goes, or failing that the one that wants most; the newest of equals.
+void Cache::YieldToOlderWork(const Context& context) {
+  Lock lock(mutex_);
+  const auto starved = [&] {
+    return queue_.empty() ? Clock::duration(0) : Clock::now() - queue_.front()->starved_since;
+  };
+  const Clock::time_point end = Clock::now() + starved();
+  while (starved() > kStarvationBeforeYielding && Clock::now() < end) {
+    room_changed_.wait_for(lock, kPollPeriod);
+    lock.unlock();
+    context.Report("waiting for memory", 0);
+    lock.lock();
+  }
+}
+
+// The newest that holds much goes, or failing that the newest, so the oldest gets its turn.
 void Cache::GiveWayIfChosen(std::string_view what, const Waiter& waiter) {
-  const Waiter* chosen = std::ranges::max(queue_, std::less(), [](const Waiter* other) {
-    return std::tuple(other->worker.bytes, other->bytes, other->since);
+  const Waiter* chosen = std::ranges::max(queue_, std::less(), [&](const Waiter* other) {
+    return std::tuple(!IsSmall(other->worker.holding()), other->worker.since);
   });
   if (chosen != &waiter) return;
+  std::size_t others = 0;
+  for (const auto& [thread, other] : workers_)
+    others += &other == &waiter.worker ? 0 : other.holding();
   const std::string message = DescribeShortage(what, waiter.bytes);
-  // With no other work under way, what is in use is what this request itself holds.
-  if (workers_.size() == 1 && IsSmall(reserved_ - waiter.worker.bytes)) {
+  // The refusal is final only if the work would not fit with all other requests gone.
+  const std::size_t own = reserved_ + waiter.bytes;
+  if (own > working_limit_ + others || !shelf_.MayShrinkTo(working_limit_ + others - own)) {
     throw Error(ErrorCode::kResourceExhausted, message);
   }
   throw Busy(message + "; try again later");

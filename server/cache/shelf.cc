@@ -8,8 +8,6 @@ namespace {
 
 using Clock = std::chrono::system_clock;
 
-// Charged on top of an entry's own size, so that tiny entries are bounded too.
-constexpr std::size_t kBookkeepingBytes = 1024;
 // Without a floor under their size, tiny entries would be worth too much ever to age out.
 constexpr std::size_t kLeastWeighedBytes = 1 << 20;
 constexpr std::chrono::seconds kSuppliedGrace(10);
@@ -54,9 +52,9 @@ const Shelf::Item* Shelf::Touch(const Key& key, const std::string* user) {
   node.key() = WorthOf(item);
   place = order_.insert(std::move(node));
   item.status.last_use = Clock::now();
-  if (user != nullptr && !item.status.info.kind.empty()) {
+  if (user != nullptr) {
     ++item.status.hits;
-    item.status.users.insert(*user);
+    if (!user->empty()) item.status.users.insert(*user);
   }
   for (const Key& base : item.bases) Touch(base, user);
   return &item;
@@ -74,13 +72,12 @@ void Shelf::SetPinned(const Key& key, bool pinned) {
 
 std::vector<EntryStatus> Shelf::List() const {
   std::vector<EntryStatus> listed;
-  for (const auto& [key, slot] : slots_) {
-    if (!slot.item.status.info.kind.empty()) listed.push_back(slot.item.status);
-  }
+  listed.reserve(slots_.size());
+  for (const auto& [key, slot] : slots_) listed.push_back(slot.item.status);
   return listed;
 }
 
-Shelf::Removed Shelf::Remove(const Key& key) {
+Shelf::Removed Shelf::Remove(const Key& key, std::deque<EntryStatus>& holders) {
   Removed removed;
   for (std::vector<Key> pending = {key}; !pending.empty();) {
     const Key next = std::move(pending.back());
@@ -89,11 +86,15 @@ Shelf::Removed Shelf::Remove(const Key& key) {
     for (const auto& [holder, slot] : slots_) {
       if (std::ranges::count(slot.item.bases, next) > 0) pending.push_back(holder);
     }
-    const Entry& entry = removed.emplace_back(Take(next));
-    retired_.push_back({entry.value, entry.bytes});
-    bytes_ += entry.bytes;
+    if (next != key) holders.push_back(slots_.at(next).item.status);
+    Retire(removed.emplace_back(Take(next)));
   }
   return removed;
+}
+
+void Shelf::Retire(const Entry& entry) {
+  retired_.push_back({entry.value, entry.bytes});
+  bytes_ += entry.bytes;
 }
 
 Shelf::Removed Shelf::EvictTowards(std::size_t target) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <map>
 #include <unordered_map>
 #include <vector>
@@ -15,6 +16,9 @@ class Shelf {
  public:
   using Entry = Cached<void>;
   using Removed = std::vector<Entry>;
+
+  /// Charged on top of an entry's own size, so that tiny entries are bounded too.
+  static constexpr std::size_t kBookkeepingBytes = 1024;
 
   struct Item {
     Entry entry = {};
@@ -33,8 +37,10 @@ class Shelf {
   void SetPinned(const Key& key, bool pinned);
   std::vector<EntryStatus> List() const;
 
-  /// Removes an entry and those that hold it. A value that is in use counts until it is let go.
-  Removed Remove(const Key& key);
+  /// Removes and retires an entry and those that hold it, which it adds to `holders`.
+  Removed Remove(const Key& key, std::deque<EntryStatus>& holders);
+  /// Counts a value until it is let go.
+  void Retire(const Entry& entry);
   /// Removes unused entries until `target` bytes are left. It stops early at one that holds others,
   /// which become unused only once the caller has freed it.
   Removed EvictTowards(std::size_t target);

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <condition_variable>
+#include <functional>
 #include <mutex>
 #include <thread>
 
@@ -14,7 +15,10 @@ namespace hcov::server {
 /// well over it, it stops the largest build, and as a last resort every call.
 class Watchdog {
  public:
-  explicit Watchdog(Cache& cache);
+  /// If it `shares_machine`, it also evicts whenever the machine runs short, even between calls.
+  /// It calls `tend` some times a second while there are calls.
+  explicit Watchdog(Cache& cache, bool shares_machine = false,
+                    std::function<void()> tend = nullptr);
   Watchdog(const Watchdog&) = delete;
   Watchdog& operator=(const Watchdog&) = delete;
   ~Watchdog();
@@ -24,19 +28,33 @@ class Watchdog {
   std::size_t limit() const { return limit_; }
   /// Whether running calls must stop.
   bool is_exhausted() const { return exhausted_; }
+  /// Whether several calls held much memory when they were told to.
+  bool was_crowded() const { return crowded_; }
 
-  /// It sleeps except between these two, which nest.
-  void BeginCall();
-  void EndCall();
+  /// It sleeps unless one of these lives.
+  class [[nodiscard]] Watch {
+   public:
+    explicit Watch(Watchdog& watchdog);
+    Watch(const Watch&) = delete;
+    Watch& operator=(const Watch&) = delete;
+    ~Watch();
+
+   private:
+    Watchdog& watchdog_;
+  };
 
  private:
-  void Watch();
+  void Run();
+  void Tend();
   std::size_t Relieve();
 
   Cache& cache_;
+  const bool shares_machine_;
+  const std::function<void()> tend_;
   const std::size_t target_;
   const std::size_t limit_;
   std::atomic<bool> exhausted_ = false;
+  std::atomic<bool> crowded_ = false;
 
   std::mutex mutex_;
   std::condition_variable wake_;

@@ -2,29 +2,52 @@
 
 #include <exception>
 #include <string>
+#include <vector>
 
 #include "hcov/detail/context.h"
-#include "server/auth/user.h"
+#include "server/auth/admission.h"
+#include "server/cache/cache.h"
 #include "server/metrics/log.h"
+#include "server/rpc/task.h"
 
 namespace hcov::server {
 
 struct State;
 
+/// What the transport says of a call. None of it has been checked.
+struct Origin {
+  std::string rpc;
+  std::string token = {};
+  std::string common_name = {};  ///< Of the client's certificate, which gRPC has verified.
+  std::string cache = {};
+  bool explains = false;
+  std::string route = {};
+  std::string id = {};
+  Admission::Kind kind = Admission::Kind::kCall;
+  Listener listener = {};
+};
+
 /// A call that has been let in.
 struct Call {
   State& state;
-  /// Tells whether the client has gone, or its token was revoked.
+  const Origin& origin;
+  const User& user;
+  Admission::Ticket& ticket;
+  Task& task;
+  Cache::Account& account;
+  /// For its line in the log.
+  LogFields& fields;
+  /// To tell the client: the route of the filter that the call names.
+  std::string& filter_route;
+  /// Tells whether the call has been stopped.
   Context context;
-  User user = {};
-  bool is_private = false;
   bool explains = false;
   /// The client's hint to a balancer, or empty. No answer or permission depends on it.
   std::string route = {};
-  /// To tell the client: the route of the filter that the call names.
-  std::string filter_route = {};
-  /// For its line in the log.
-  LogFields fields = {};
+  /// Its work is over, so all that it still sends are results.
+  bool has_results = false;
+  /// For a detached job: takes the results in place of a listener.
+  std::function<void(const Results&)> keep = nullptr;
 };
 
 /// Ends a call, with success, whose reply is complete.

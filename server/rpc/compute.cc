@@ -4,6 +4,7 @@
 
 #include "core/base/error.h"
 #include "core/base/machine.h"
+#include "core/digest/sha256.h"
 #include "hcov/detail/jobs.h"
 #include "hcov/v1/model.pb.h"
 #include "server/cache/memory.h"
@@ -57,6 +58,7 @@ Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const
             return call.state.uploads.Find(call.user, field, digest, context);
           },
           request) {
+  call.state.uploads.expected().Fulfil(call.user.name, arrays_.held());
   arrays_.find_published = [this, &call, &context](const v1::Model& named) {
     const Published& found =
         *published_.emplace_back(std::make_unique<Published>(call.state, named, context));
@@ -79,15 +81,28 @@ Inputs::~Inputs() = default;
 
 Prior Inputs::Model() const { return DecodeModel(arrays_, model_); }
 
+Key Inputs::KeyOf(const Message& request) const {
+  Key key = MakeKey("request", request.GetTypeName(), Sha256(request.SerializeAsString()));
+  for (const auto& found : published_) key = MakeKey("with", key, found->publication.description);
+  return key;
+}
+
 Report Schedule(Call& call, const google::protobuf::Message& request, const v1::Model& model,
                 const Computation& work, const ProgressSender& send_progress) {
   State& state = call.state;
-  const Monitor monitor({.is_gone = call.context.is_cancelled, .send_progress = send_progress},
+  const auto tell = [&](const std::string& stage, double fraction) {
+    call.task.SetStage(stage, fraction);
+    send_progress(stage, fraction);
+  };
+  const Monitor monitor({.is_gone = call.context.is_cancelled, .send_progress = tell},
                         state.watchdog);
   const Context& context = monitor.context();
   Report report;
   try {
+    // A request that is expected has yielded already, and holds memory.
+    if (!state.uploads.expected().Expects(call.user.name)) state.cache.YieldToOlderWork(context);
     state.scheduler.Run(call.user.name, context, [&] {
+      call.account.SetWorking(true);
       const Inputs inputs(call, request, model, context);
       Job job(state.cache, state.store.get(), context, RequesterOf(call));
       if (call.explains) job.ExplainOnly();
@@ -96,6 +111,8 @@ Report Schedule(Call& call, const google::protobuf::Message& request, const v1::
     });
   } catch (const Error& error) {
     if (error.code() != ErrorCode::kCancelled || !monitor.ran_out_of_memory()) throw;
+    if (state.watchdog.was_crowded())
+      throw Busy("the server ran short of memory beside other work; try again later");
     Fail(ErrorCode::kResourceExhausted,
          "the server's memory passed {}; loosen the tolerance or use fewer unknowns",
          FormatBytes(static_cast<double>(state.watchdog.limit())));
@@ -107,6 +124,7 @@ Report Compute(Call& call, const google::protobuf::Message& request, const v1::M
                const Computation& work, const ProgressSender& send_progress) {
   if (!model.name().empty()) LogName(call, "model", model.name());
   Report report = Schedule(call, request, model, work, send_progress);
+  call.has_results = true;
   const std::string_view outcome = CacheOutcomeName(report.cache);
   if (call.state.metrics) call.state.metrics->CountAnswer(outcome);
   call.fields.insert(call.fields.end(), {{"method", std::string(MethodName(report.method))},

@@ -29,6 +29,8 @@ class Inputs {
 
   const ArrayDecoder& arrays() const { return arrays_; }
   Prior Model() const;
+  /// Of the request as it is written, with the published models that have been decoded for it.
+  Key KeyOf(const Message& request) const;
 
  private:
   struct Published;

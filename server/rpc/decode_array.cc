@@ -55,7 +55,7 @@ void ArrayDecoder::HoldUploads(const Finder& find, const google::protobuf::Messa
     if (member->message_type() == nullptr) continue;
     if (!member->is_repeated()) {
       HoldUploads(find, reflection.GetMessage(message, member), member->name());
-    } else if (member->message_type()->full_name() != "hcov.v1.Survey") {
+    } else {
       for (int i = 0; i < reflection.FieldSize(message, member); ++i) {
         HoldUploads(find, reflection.GetRepeatedMessage(message, member, i), member->name());
       }

@@ -37,8 +37,10 @@ class ArrayDecoder {
                                                                   const std::string& digest)>;
 
   /// Finds and holds every upload that `request` names at any depth, or throws MissingUploads.
-  /// It passes over a list of surveys, each of which gets a decoder of its own.
   ArrayDecoder(const Finder& find, const google::protobuf::Message& request);
+
+  /// By digest.
+  const std::map<std::string, std::shared_ptr<const std::string>>& held() const { return held_; }
 
   Array Dense(std::string_view field, const v1::Array& array) const;
   /// Nothing unless it `is_set`.

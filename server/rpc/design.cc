@@ -3,7 +3,6 @@
 #include "hcov/v1/design.pb.h"
 #include "server/rpc/decode.h"
 #include "server/rpc/serve.h"
-#include "server/rpc/state.h"
 
 namespace hcov::server {
 namespace {
@@ -11,10 +10,7 @@ namespace {
 constexpr int kMostCandidates = 10000;
 constexpr std::size_t kLongestLabel = 64;
 
-// Each candidate has a decoder of its own, so that an error names it and lists few enough digests
-// for a status to hold. Its arrays keep their uploads alive.
-Design DecodeDesign(const Call& call, const ArrayDecoder& arrays,
-                    const v1::ScoreSurveysRequest& request, const Context& context) {
+Design DecodeDesign(const ArrayDecoder& arrays, const v1::ScoreSurveysRequest& request) {
   const int count = request.candidates_size();
   RequireIn("candidates", count >= 1 && count <= kMostCandidates,
             "{} of them; there must be from 1 to {}", count, kMostCandidates);
@@ -26,13 +22,9 @@ Design DecodeDesign(const Call& call, const ArrayDecoder& arrays,
     RequireIn("labels", label.size() <= kLongestLabel, "one of {} bytes; the limit is {}",
               label.size(), kLongestLabel);
   }
-  const ArrayDecoder::Finder find = [&](std::string_view field, const std::string& digest) {
-    return call.state.uploads.Find(call.user, field, digest, context);
-  };
   for (int i = 0; i < count; ++i) {
     const v1::Survey& survey = request.candidates(i);
-    design.For(
-        i, [&] { design.candidates.push_back(DecodeSurvey(ArrayDecoder(find, survey), survey)); });
+    design.For(i, [&] { design.candidates.push_back(DecodeSurvey(arrays, survey)); });
   }
   return design;
 }
@@ -45,7 +37,7 @@ void Serve(Call& call, const v1::ScoreSurveysRequest& request,
   Vector scores;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const Prior prior = inputs.Model();
-    scores = ScoreSurveys(job, prior, DecodeDesign(call, inputs.arrays(), request, job.context()));
+    scores = ScoreSurveys(job, prior, DecodeDesign(inputs.arrays(), request));
   });
   reply.SendArray(&Response::mutable_scores, scores);
   reply.SendReport(report);

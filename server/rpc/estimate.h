@@ -16,9 +16,9 @@ void SendAggregates(const Answer& result, const Reply<Response>& reply) {
   using Chunk = v1::AggregateChunk;
   const auto send = [&](v1::ArrayChunk* (Chunk::*event)(), ConstMatrixRef values, bool as_vector) {
     if (values.size() == 0) return;
-    Response response;
-    SendChunks(values, as_vector, *(response.mutable_aggregate()->*event)(),
-               [&] { reply.Send(response); });
+    reply.SendArray(
+        [event](Response& response) { return (response.mutable_aggregate()->*event)(); }, values,
+        as_vector);
   };
   send(&Chunk::mutable_mean, result.aggregate_means, true);
   send(&Chunk::mutable_variance, result.aggregates->variance, true);

@@ -332,18 +332,20 @@ void Serve(Call& call, const v1::ListFiltersRequest& request,
            const Reply<v1::ListFiltersResponse>& reply) {
   const FilterRegistry& filters = call.state.filters;
   const std::string& name = request.name();
+  const User* owner = OwnerOrAll(call.user, request.all_users());
   for (const FilterRecord& record :
-       name.empty() ? filters.List(call.user) : std::vector{filters.Get(call.user, name)}) {
+       name.empty() ? filters.List(owner) : std::vector{filters.Get(call.user, name)}) {
     if (!name.empty()) TellRoute(call, record);
     v1::ListFiltersResponse response;
     *response.mutable_filter() = SummaryOf(call, record);
+    response.mutable_filter()->set_owner(record.owner);
     reply.Send(response);
   }
 }
 
-void DeleteFilter(Call& call, const std::string& name) {
+void DeleteFilter(Call& call, const std::string& name, const std::string& owner) {
   LogName(call, "filter", name);
-  call.state.filters.Delete(call.user, name, call.context);
+  call.state.filters.Delete(OwnerFor(call.user, owner), name, call.context);
 }
 
 }  // namespace hcov::server

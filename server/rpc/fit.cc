@@ -1,5 +1,7 @@
 #include "core/fit/fit.h"
 
+#include <cmath>
+
 #include "core/kalman/fit.h"
 #include "hcov/v1/fit.pb.h"
 #include "server/rpc/decode.h"
@@ -57,43 +59,79 @@ void EncodeFit(const FitResult& result, v1::FitSummary& summary) {
   for (const FittedTerm& term : result.noise_terms) EncodeTerm(term, *summary.add_noise_terms());
 }
 
+struct FinishedFit {
+  v1::FitSummary summary;
+  Vector drift;
+  Matrix residuals;
+  Report report;
+
+  std::size_t bytes() const {
+    return summary.SpaceUsedLong() + BytesOf(drift) + BytesOf(residuals);
+  }
+};
+
+// `fit` comes after all decoding, which finds the published models that the key depends on.
+Cached<FinishedFit> GetFit(Job& job, const Key& key, const Prior& prior,
+                           const std::function<FitResult()>& fit) {
+  bool is_new = false;
+  const EntryInfo info = {.kind = "fit", .description = "a finished fit", .unknowns = prior.size()};
+  Cached<FinishedFit> entry = job.Get<FinishedFit>(key, info, [&] {
+    const FitResult result = fit();
+    FinishedFit finished = {
+        {}, result.drift, Matrix(result.validation.residuals.size(), 2), job.report()};
+    finished.residuals << result.validation.residuals, result.validation.standardized;
+    EncodeFit(result, finished.summary);
+    is_new = true;
+    return Hold(Share(std::move(finished)));
+  });
+  if (is_new) return entry;
+  const Report& report = entry->report;
+  job.Conclude(report.method, report.bytes, report.error_estimate, HUGE_VAL);
+  job.SetWarnings(report.warnings);
+  return entry;
+}
+
 template <typename Response>
-void SendFit(const Reply<Response>& reply, const FitResult& result, const Report& report) {
-  Matrix residuals(result.validation.residuals.size(), 2);
-  residuals << result.validation.residuals, result.validation.standardized;
-  reply.SendArray(&Response::mutable_drift, result.drift);
-  reply.SendArray(&Response::mutable_residuals, residuals, /*as_vector=*/false);
+void SendFit(const Reply<Response>& reply, const FinishedFit& fit, Report report) {
+  reply.SendArray(&Response::mutable_drift, fit.drift);
+  reply.SendArray(&Response::mutable_residuals, fit.residuals, /*as_vector=*/false);
   Response response;
-  EncodeFit(result, *response.mutable_summary());
+  *response.mutable_summary() = fit.summary;
   reply.Send(response);
+  // The search is computing, though it ends in an entry.
+  if (report.cache != CacheOutcome::kMemory) report = fit.report;
   reply.SendReport(report);
 }
 
 }  // namespace
 
 void Serve(Call& call, const v1::FitRequest& request, const Reply<v1::FitResponse>& reply) {
-  std::optional<FitResult> fitted;
+  Cached<FinishedFit> fitted;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ArrayDecoder& arrays = inputs.arrays();
     const Prior prior = inputs.Model();
-    fitted = Fit(job, prior, DecodeSurvey(arrays, request.survey()),
-                 {arrays.Dense("observations", request.observations()),
-                  DecodePriorMean(arrays, request.prior_mean())},
-                 {DecodeFixed(request), request.folds()});
+    const Survey survey = DecodeSurvey(arrays, request.survey());
+    const Data data = {arrays.Dense("observations", request.observations()),
+                       DecodePriorMean(arrays, request.prior_mean())};
+    fitted = GetFit(job, inputs.KeyOf(request), prior, [&] {
+      return Fit(job, prior, survey, data, {DecodeFixed(request), request.folds()});
+    });
   });
-  SendFit(reply, fitted.value(), report);
+  SendFit(reply, *fitted.value, report);
 }
 
 void Serve(Call& call, const v1::FitFilterRequest& request,
            const Reply<v1::FitFilterResponse>& reply) {
-  std::optional<FitResult> fitted;
+  Cached<FinishedFit> fitted;
   const Report report = Compute(call, request, reply, [&](Job& job, const Inputs& inputs) {
     const ArrayDecoder& arrays = inputs.arrays();
-    fitted = FitFilter(job, inputs.Model(), DecodeSetup(arrays, request.setup()),
-                       DecodeSeries(arrays, request.series(), {}, request.schedule()),
-                       DecodeFixed(request));
+    const Prior prior = inputs.Model();
+    const FilterSetup setup = DecodeSetup(arrays, request.setup());
+    const Series series = DecodeSeries(arrays, request.series(), {}, request.schedule());
+    fitted = GetFit(job, inputs.KeyOf(request), prior,
+                    [&] { return FitFilter(job, prior, setup, series, DecodeFixed(request)); });
   });
-  SendFit(reply, fitted.value(), report);
+  SendFit(reply, *fitted.value, report);
 }
 
 }  // namespace hcov::server

@@ -1,17 +1,17 @@
 #include "server/rpc/guard.h"
 
-#include <grpc/grpc_security_constants.h>
-#include <grpcpp/server_context.h>
+#include <google/protobuf/util/message_differencer.h>
+#include <grpcpp/support/status_code_enum.h>
 
 #include <algorithm>
 #include <array>
-#include <atomic>
+#include <cctype>
 #include <chrono>
 #include <cmath>
 #include <new>
+#include <utility>
 
 #include "core/base/error.h"
-#include "proto/routing.h"
 #include "proto/wire.h"
 #include "server/auth/refusal.h"
 #include "server/rpc/decode_array.h"
@@ -22,7 +22,7 @@ namespace {
 
 // A status travels in metadata, which clients limit to 8 KiB, at up to three bytes for one.
 constexpr std::size_t kLongestMessage = 2000;
-constexpr std::size_t kLongestRoute = 64;
+constexpr std::size_t kLongestLabel = 64;
 
 // Messages quote the request, so they may be long and hold anything.
 std::string Tidy(std::string message) {
@@ -72,9 +72,11 @@ grpc::StatusCode ToStatusCode(Refusal::Reason reason) {
 }
 
 // What only the operator may see goes to `log`.
-grpc::Status CurrentFailure(LogFields& log) {
+Failure CurrentFailure(LogFields& log) {
   try {
     throw;
+  } catch (const Failure& failure) {
+    return failure;
   } catch (const Error& error) {
     return {ToStatusCode(error.code()), Tidy(error.what())};
   } catch (const Refusal& error) {
@@ -95,13 +97,12 @@ grpc::Status CurrentFailure(LogFields& log) {
   }
 }
 
-LogLevel LevelOf(const grpc::Status& status) {
-  if (status.ok()) return LogLevel::kInfo;
-  const bool ours = status.error_code() == grpc::INTERNAL || status.error_code() == grpc::DATA_LOSS;
-  return ours ? LogLevel::kError : LogLevel::kWarning;
+LogLevel LevelOf(int code) {
+  if (code == grpc::OK) return LogLevel::kInfo;
+  return code == grpc::INTERNAL || code == grpc::DATA_LOSS ? LogLevel::kError : LogLevel::kWarning;
 }
 
-const char* NameOf(grpc::StatusCode code) {
+const char* NameOf(int code) {
   constexpr std::array kNames = {"OK",
                                  "CANCELLED",
                                  "UNKNOWN",
@@ -122,31 +123,18 @@ const char* NameOf(grpc::StatusCode code) {
   return kNames.at(code);
 }
 
-std::string_view Metadata(const grpc::ServerContext& origin, const char* key) {
-  const auto found = origin.client_metadata().find(key);
-  if (found == origin.client_metadata().end()) return {};
-  return {found->second.data(), found->second.size()};
-}
-
-// Of the client's certificate, which gRPC has verified.
-std::string CommonName(const grpc::ServerContext& origin) {
-  const auto identity = origin.auth_context();
-  if (!identity) return {};
-  const auto names = identity->FindPropertyValues(GRPC_X509_CN_PROPERTY_NAME);
-  return names.size() == 1 ? std::string(names[0].data(), names[0].size()) : "";
-}
-
-bool WantsPrivacy(const grpc::ServerContext& origin) {
-  const std::string_view choice = Metadata(origin, wire::kCacheKey);
+bool WantsPrivacy(const Origin& origin) {
+  const std::string& choice = origin.cache;
   Require(choice.empty() || choice == "shared" || choice == wire::kPrivateCache,
           "{}: '{}'; it must be shared or private", wire::kCacheKey, choice);
   return choice == wire::kPrivateCache;
 }
 
-bool WantsPlan(const grpc::ServerContext& origin, std::string_view rpc) {
+bool WantsPlan(const Origin& origin) {
   constexpr std::array<std::string_view, 6> kPlanned = {
       "Matvec", "Solve", "Invert", "PosteriorVariance", "Krige", "Sample"};
-  if (Metadata(origin, wire::kExplainKey).empty() || rpc == "FindMissing" || rpc == "Upload")
+  const std::string& rpc = origin.rpc;
+  if (!origin.explains || rpc == "FindMissing" || rpc == "Upload" || rpc == "CancelCall")
     return false;
   RequireIn("explain", std::ranges::count(kPlanned, rpc) > 0,
             "asked of {}; only products, solves, inversions, krigings and draws have a plan", rpc);
@@ -154,94 +142,143 @@ bool WantsPlan(const grpc::ServerContext& origin, std::string_view rpc) {
 }
 
 // Being a hint, a malformed one is dropped and not refused.
-std::string RouteOf(const grpc::ServerContext& origin) {
-  const std::string_view route = Metadata(origin, wire::kRouteKey);
-  const bool is_plain = std::ranges::all_of(route, [](char c) { return c > ' ' && c <= '~'; });
-  return is_plain && route.size() <= kLongestRoute ? std::string(route) : "";
+std::string RouteOf(const Origin& origin) {
+  const bool is_plain =
+      std::ranges::all_of(origin.route, [](char c) { return c > ' ' && c <= '~'; });
+  return is_plain && origin.route.size() <= kLongestLabel ? origin.route : "";
 }
 
-// A call's token, which is checked again after each reload. Thread-safe.
-class Credentials {
- public:
-  Credentials(const State& state, const grpc::ServerContext& origin)
-      : authenticator_(state.authenticator),
-        token_(Metadata(origin, wire::kTokenKey)),
-        common_name_(state.options.tls_client_ca.empty() ? "" : CommonName(origin)),
-        checked_(authenticator_.revision()) {}
-
-  User Identify() const { return authenticator_.Identify(token_, common_name_); }
-
-  bool IsRevoked() {
-    const int revision = authenticator_.revision();
+// Checks the token again after each reload. For one thread at a time.
+std::function<bool()> RevocationTest(const Authenticator& authenticator, const Origin& origin,
+                                     int checked) {
+  return [&authenticator, &origin, checked]() mutable {
     try {
-      if (checked_ != revision && checked_.exchange(revision) != revision) Identify();
+      const int revision = authenticator.revision();
+      if (std::exchange(checked, revision) != revision)
+        authenticator.Identify(origin.token, origin.common_name);
+      return false;
     } catch (const Refusal&) {
-      is_revoked_ = true;
+      return true;
     }
-    return is_revoked_;
-  }
-
- private:
-  const Authenticator& authenticator_;
-  const std::string_view token_;
-  const std::string common_name_;
-  std::atomic<int> checked_;
-  std::atomic<bool> is_revoked_ = false;
-};
-
-grpc::Status WhyCancelled(const grpc::Status& status, const grpc::ServerContext& origin,
-                          Credentials& credentials) {
-  // The client's clock started first, so it gives up a little before the server would.
-  constexpr std::chrono::milliseconds kTransit(100);
-  if (credentials.IsRevoked()) return {grpc::UNAUTHENTICATED, "token: revoked during the call"};
-  if (origin.deadline() > std::chrono::system_clock::now() + kTransit) return status;
-  return {grpc::DEADLINE_EXCEEDED, "the call's deadline passed"};
+  };
 }
 
-void Account(const Call& call, std::string_view rpc, const grpc::ServerContext& origin,
-             const grpc::Status& status, double seconds) {
-  const State& state = call.state;
-  const char* outcome = NameOf(status.error_code());
-  if (state.metrics) state.metrics->CountCall(rpc, outcome, call.user.name, seconds);
+// Clients retry after CANCELLED, so a cancellation that is meant to stand has another code.
+Failure WhyStopped(const Failure& failure, Task& task) {
+  task.IsStopped();
+  const auto [reason, message] = task.why_stopped();
+  if (reason == Task::Stop::kDeadline) return {grpc::DEADLINE_EXCEEDED, message};
+  if (reason == Task::Stop::kRevoked) return {grpc::UNAUTHENTICATED, message};
+  return reason == Task::Stop::kCancelled ? Failure(grpc::ABORTED, message) : failure;
+}
+
+void Account(const State& state, const Origin& origin, const User& user, const Failure& outcome,
+             const LogFields& more, double seconds) {
+  const char* status = NameOf(outcome.code());
+  if (state.metrics) state.metrics->CountCall(origin.rpc, status, user.name, seconds);
   if (!state.options.log) return;
-  LogFields fields = {{"rpc", std::string(rpc)},
-                      {"user", call.user.name},
-                      {"peer", origin.peer()},
-                      {"status", outcome},
+  LogFields fields = {{"rpc", origin.rpc},
+                      {"user", user.name},
+                      {"peer", origin.listener.peer},
+                      {"status", status},
                       {"seconds", std::round(seconds * 1e6) / 1e6}};
-  if (!call.route.empty()) fields.emplace_back("route", call.route);
-  fields.insert(fields.end(), call.fields.begin(), call.fields.end());
-  if (!status.ok()) fields.emplace_back("error", status.error_message());
-  state.options.log(LevelOf(status), FormatLogLine(LevelOf(status), fields));
+  if (const std::string route = RouteOf(origin); !route.empty())
+    fields.emplace_back("route", route);
+  fields.insert(fields.end(), more.begin(), more.end());
+  if (outcome.code() != grpc::OK) fields.emplace_back("error", std::string(outcome.what()));
+  state.options.log(LevelOf(outcome.code()), FormatLogLine(LevelOf(outcome.code()), fields));
 }
 
 }  // namespace
 
-grpc::Status Guard(State& state, std::string_view rpc, grpc::ServerContext& origin,
-                   const std::function<void(Call&)>& body) {
+void CheckId(std::string_view field, const std::string& id) {
+  const auto is_allowed = [](unsigned char c) {
+    return std::isalnum(c) != 0 || c == '-' || c == '_';
+  };
+  RequireIn(field, !id.empty() && id.size() <= kLongestLabel && std::ranges::all_of(id, is_allowed),
+            "'{:.80}'; it must be 1 to {} letters, digits, hyphens and underscores", id,
+            kLongestLabel);
+}
+
+CallEnd Guard(State& state, const Origin& origin, const std::function<void(Call&)>& body) {
   const auto start = std::chrono::steady_clock::now();
-  Credentials credentials(state, origin);
-  Call call = {state,
-               {.is_cancelled = [&] { return origin.IsCancelled() || credentials.IsRevoked(); }}};
-  grpc::Status status;
+  User user;
+  LogFields fields;
+  CallEnd end;
+  std::optional<Admission::Ticket> ticket;
+  std::shared_ptr<Task> task;
   try {
-    call.route = RouteOf(origin);
-    call.user = credentials.Identify();
-    const Admission::Ticket ticket(state.admission, call.user);
-    call.is_private = WantsPrivacy(origin);
-    call.explains = WantsPlan(origin, rpc);
+    const int revision = state.authenticator.revision();
+    user = state.authenticator.Identify(origin.token, origin.common_name);
+    ticket.emplace(state.admission, user, origin.kind);
+    user.is_private = WantsPrivacy(origin);
+    if (!origin.id.empty()) CheckId(wire::kCallKey, origin.id);
+    task = std::make_shared<Task>(origin.id.empty() ? wire::NewId() : origin.id, user.name,
+                                  origin.rpc, origin.listener);
+    const Watchdog::Watch watch(state.watchdog);
+    Cache::Account account(state.cache, [&] {
+      task->StopFor(Task::Stop::kClientGone, "its client stalled while others needed its memory");
+      task->HangUp(/*unless_just_stopped=*/false);
+    });
+    std::optional<Tasks::Listing> listing;
+    if (origin.kind != Admission::Kind::kControl) {
+      listing.emplace(state.tasks,
+                      Tasks::Member{task, RevocationTest(state.authenticator, origin, revision),
+                                    [&] { return account.bytes(); }});
+    }
+    Call call = {state,
+                 origin,
+                 user,
+                 *ticket,
+                 *task,
+                 account,
+                 fields,
+                 end.filter_route,
+                 {.is_cancelled = [&] { return task->IsStopped(); }},
+                 WantsPlan(origin),
+                 RouteOf(origin)};
+    // A retry compares its request with this one, which may not outlive `body`.
+    const std::shared_ptr<void> closing(nullptr,
+                                        [&](void*) { task->AllowJoining(nullptr, {}, nullptr); });
     body(call);
   } catch (const Answered&) {
-    call.fields.emplace_back("plan", "only");
+    fields.emplace_back("plan", "only");
   } catch (...) {
-    status = CurrentFailure(call.fields);
+    end.outcome = CurrentFailure(fields);
   }
-  if (status.error_code() == grpc::CANCELLED) status = WhyCancelled(status, origin, credentials);
-  if (!status.ok()) origin.AddTrailingMetadata(wire::kAnsweredKey, "1");
-  if (!call.filter_route.empty()) origin.AddTrailingMetadata(wire::kRouteKey, call.filter_route);
+  Failure logged = end.outcome;
+  if (task && end.outcome.code() == grpc::CANCELLED) {
+    end.outcome = WhyStopped(end.outcome, *task);
+    const auto [reason, message] = task->why_stopped();
+    if (reason != Task::Stop::kNone)
+      logged = {reason == Task::Stop::kCancelled ? grpc::CANCELLED : end.outcome.code(), message};
+  }
+  ticket.reset();
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
-  Account(call, rpc, origin, status, elapsed.count());
-  return status;
+  Account(state, origin, user, logged, fields, elapsed.count());
+  if (task) task->End(end.outcome);
+  return end;
+}
+
+bool JoinOrAllowJoining(Call& call, const Message& request,
+                        const std::function<void()>& on_joining) {
+  const std::chrono::duration<double> linger(call.state.options.linger);
+  if (call.origin.id.empty() || call.explains || linger.count() <= 0) return false;
+  for (const std::shared_ptr<Task>& earlier : call.state.tasks.FindEarlier(call.task)) {
+    const auto note = [&] {
+      call.fields.emplace_back("joined", call.task.id);
+      on_joining();
+    };
+    if (earlier->Join(request, call.user.is_private, call.origin.listener, note)) return true;
+    earlier->StopFor(Task::Stop::kClientGone, "a retry has taken its place");
+  }
+  const auto is_same = [&call, &request](const Message& other, bool is_private) {
+    return is_private == call.user.is_private &&
+           google::protobuf::util::MessageDifferencer::Equals(request, other);
+  };
+  call.task.AllowJoining(is_same, std::chrono::duration_cast<Task::Clock::duration>(linger),
+                         [&call] { return call.ticket.GoOnUnattended(); });
+  return false;
 }
 
 }  // namespace hcov::server

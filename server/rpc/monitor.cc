@@ -28,11 +28,9 @@ Monitor::Monitor(Client client, Watchdog& watchdog)
       out_of_memory_ = true;
     }
   });
-  watchdog_.BeginCall();
 }
 
 Monitor::~Monitor() {
-  watchdog_.EndCall();
   {
     const std::lock_guard lock(mutex_);
     done_ = true;

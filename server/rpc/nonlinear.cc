@@ -170,7 +170,7 @@ void Converse(Call& call, const v1::NonlinearProblem& problem,
     Wanted wanted = DecodeWanted(arrays, request);
     wanted.sampling_error = request.sampling_error();
     NonlinearOptions options = DecodeOptions(arrays, problem);
-    options.on_step = std::bind_front(&RemoteModel::TellOfStep, &remote);
+    if (!call.keep) options.on_step = std::bind_front(&RemoteModel::TellOfStep, &remote);
     answer = InvertNonlinear(job, prior, remote.Of(problem.client_model()),
                              DecodeSurvey(arrays, request.survey()), DecodeData(arrays, request),
                              wanted, options);

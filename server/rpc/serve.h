@@ -90,6 +90,6 @@ void Converse(Call& call, const v1::NonlinearProblem& problem,
               const std::function<bool(v1::InvertNonlinearRequest&)>& read,
               const Reply<v1::InvertNonlinearResponse>& reply);
 
-void DeleteFilter(Call& call, const std::string& name);
+void DeleteFilter(Call& call, const std::string& name, const std::string& owner);
 
 }  // namespace hcov::server

@@ -1,10 +1,14 @@
 #include "server/rpc/service.h"
 
-#include <mutex>
+#include <grpc/grpc_security_constants.h>
+
 #include <semaphore>
 #include <utility>
 
 #include "hcov/v1/service.grpc.pb.h"
+#include "proto/routing.h"
+#include "proto/wire.h"
+#include "server/rpc/control.h"
 #include "server/rpc/entries.h"
 #include "server/rpc/guard.h"
 #include "server/rpc/published.h"
@@ -14,80 +18,136 @@
 namespace hcov::server {
 namespace {
 
+using grpc::ServerContext;
+using grpc::ServerWriter;
+using grpc::Status;
+using Body = std::function<void(Call&)>;
+using Kind = Admission::Kind;
+
 constexpr int kMostDigests = 10000;
 // Each holds one of the threads that admission does not count.
 constexpr int kMostSkippedUploads = 16;
 
 // Inline arrays lie in the request until the call ends.
-Cache::Received CountMemoryOf(const google::protobuf::Message& request, Cache& cache) {
-  return {cache, "request: with its inline arrays", request.SpaceUsedLong()};
+void CountMemoryOf(const Message& request, Call& call) {
+  call.account.Add("request: with its inline arrays", request.SpaceUsedLong());
+}
+
+std::string Metadata(const ServerContext& context, const char* key) {
+  const auto found = context.client_metadata().find(key);
+  if (found == context.client_metadata().end()) return {};
+  return {found->second.data(), found->second.size()};
+}
+
+std::string CommonName(const ServerContext& context) {
+  const auto identity = context.auth_context();
+  if (!identity) return {};
+  const auto names = identity->FindPropertyValues(GRPC_X509_CN_PROPERTY_NAME);
+  return names.size() == 1 ? std::string(names[0].data(), names[0].size()) : "";
 }
 
 template <typename Response>
-Reply<Response> ReplyTo(grpc::ServerWriter<Response>& writer) {
-  return Reply<Response>([&writer](const Response& response) { return writer.Write(response); });
+ReplyWriter WriterOf(grpc::internal::WriterInterface<Response>& writer) {
+  return
+      [&writer](const Message& reply) { return writer.Write(static_cast<const Response&>(reply)); };
+}
+
+// The header goes at once, so that the client learns of it even if it loses this connection too.
+std::function<void()> TellOfJoining(ServerContext& context,
+                                    grpc::internal::ServerStreamingInterface& stream) {
+  return [&] {
+    context.AddInitialMetadata(wire::kJoinedKey, "1");
+    stream.SendInitialMetadata();
+  };
+}
+
+// A history is sent as it is computed, so a client that returned would miss a part.
+template <typename Request>
+bool CanBeJoined(const Request& request) {
+  if constexpr (std::is_same_v<Request, v1::RunFilterRequest>) return !request.has_history();
+  return !std::is_same_v<Request, v1::ListFiltersRequest>;
 }
 
 // The method of an RPC that has a Serve.
-#define HCOV_SERVE(Rpc)                                                          \
-  grpc::Status Rpc(grpc::ServerContext* origin, const v1::Rpc##Request* request, \
-                   grpc::ServerWriter<v1::Rpc##Response>* writer) override {     \
-    return Stream(#Rpc, *origin, *request, *writer);                             \
+#define HCOV_SERVE(Rpc)                                               \
+  Status Rpc(ServerContext* context, const v1::Rpc##Request* request, \
+             ServerWriter<v1::Rpc##Response>* writer) override {      \
+    return Stream(#Rpc, *context, *request, *writer);                 \
   }
 
 class Service final : public v1::HcovService::Service {
  public:
   explicit Service(State& state) : state_(state) {}
 
-  grpc::Status FindMissing(grpc::ServerContext* origin, const v1::FindMissingRequest* request,
-                           v1::FindMissingResponse* response) override {
-    return Guard(state_, "FindMissing", *origin, [&](Call& call) {
+  Status FindMissing(ServerContext* context, const v1::FindMissingRequest* request,
+                     v1::FindMissingResponse* response) override {
+    return Answer("FindMissing", *context, [&](Call& call) {
       RequireIn("digests", request->digests_size() <= kMostDigests, "{} of them; the limit is {}",
                 request->digests_size(), kMostDigests);
-      for (const std::string& digest : request->digests()) {
-        if (!state_.uploads.Has(call.user, "digests", digest)) response->add_digests(digest);
+      if (request->digests_size() > 0) state_.cache.YieldToOlderWork(call.context);
+      for (const std::string& digest : state_.uploads.FindMissing(
+               call.user, {request->digests().begin(), request->digests().end()})) {
+        response->add_digests(digest);
       }
       call.fields = {{"asked", request->digests_size()}, {"missing", response->digests_size()}};
     });
   }
 
-  grpc::Status Upload(grpc::ServerContext* origin, grpc::ServerReader<v1::UploadRequest>* reader,
-                      v1::UploadResponse* /*response*/) override {
-    grpc::Status status = Guard(state_, "Upload", *origin, [&](Call& call) {
+  Status Upload(ServerContext* context, grpc::ServerReader<v1::UploadRequest>* reader,
+                v1::UploadResponse* /*response*/) override {
+    Status status = Answer("Upload", *context, [&](Call& call) {
       v1::UploadRequest message;
-      RequireIn("upload", reader->Read(&message), "no messages; it must have at least one");
+      const auto read = [&] {
+        call.task.SetStage("receiving", 0);
+        call.account.AwaitClient();
+        return call.task.Read([&] { return reader->Read(&message); });
+      };
+      RequireIn("upload", read(), "no messages; it must have at least one");
       const Uploads::Header header = {message.digest(), message.size(), message.one_off()};
       call.fields.emplace_back("bytes", header.size);
+      call.account.SetWorking(true);
+      call.account.Add("upload: its first message",
+                       message.data().size() +
+                           std::min<std::size_t>(
+                               header.size, std::min(kStreamWindow, state_.cache.budget() / 64)));
       bool first = true;
       const auto next = [&]() -> std::optional<std::string_view> {
-        if (std::exchange(first, false) || reader->Read(&message)) return message.data();
+        if (std::exchange(first, false) || read()) return message.data();
+        call.account.NoteClientMoved();
         return std::nullopt;
       };
-      state_.uploads.Receive(call.user, header, next, call.context);
+      Context shown = call.context;
+      shown.on_progress = [&](std::string_view stage, double) {
+        call.task.SetStage(std::string(stage), 0);
+      };
+      state_.uploads.Receive(call.user, header, next, shown);
     });
-    if (!status.ok()) SkipRest<v1::UploadRequest>(*origin, status, *reader);
+    if (!status.ok()) SkipRest<v1::UploadRequest>(*context, status, *reader);
     return status;
   }
 
-  grpc::Status InvertNonlinear(
-      grpc::ServerContext* origin,
-      grpc::ServerReaderWriter<v1::InvertNonlinearResponse, v1::InvertNonlinearRequest>* stream)
-      override {
+  Status InvertNonlinear(ServerContext* context,
+                         grpc::ServerReaderWriter<v1::InvertNonlinearResponse,
+                                                  v1::InvertNonlinearRequest>* stream) override {
     using Request = v1::InvertNonlinearRequest;
     using Response = v1::InvertNonlinearResponse;
-    grpc::Status status = Guard(state_, "InvertNonlinear", *origin, [&](Call& call) {
-      Request first;
-      RequireIn("problem", stream->Read(&first) && first.has_problem(),
+    Request first;
+    const auto converse = [&](Call& call) {
+      const auto read = [&](Request& next) {
+        return call.task.Read([&] { return stream->Read(&next); });
+      };
+      RequireIn("problem", read(first) && first.has_problem(),
                 "not given; it must be the first message");
-      const auto counted = CountMemoryOf(first, state_.cache);
-      const Reply<Response> reply(
-          [&](const Response& response) { return stream->Write(response); });
-      Converse(call, first.problem(), [&](Request& next) { return stream->Read(&next); }, reply);
-    });
+      CountMemoryOf(first, call);
+      const bool asks = first.problem().client_model() != v1::CLIENT_MODEL_UNSPECIFIED;
+      if (!asks && JoinOrAllowJoining(call, first, TellOfJoining(*context, *stream))) return;
+      Converse(call, first.problem(), read, Reply<Response>(call));
+    };
+    Status status = Answer("InvertNonlinear", *context, converse, WriterOf(*stream));
     Response last;
     last.set_question(v1::QUESTION_NO_MORE);
     if (status.error_code() != grpc::UNAUTHENTICATED) stream->Write(last);
-    SkipRest<Request>(*origin, status, *stream);
+    SkipRest<Request>(*context, status, *stream);
     return status;
   }
 
@@ -112,66 +172,133 @@ class Service final : public v1::HcovService::Service {
   HCOV_SERVE(ReadFilter)
   HCOV_SERVE(ListFilters)
 
-  grpc::Status ListEntries(grpc::ServerContext* origin, const v1::ListEntriesRequest* /*request*/,
-                           grpc::ServerWriter<v1::ListEntriesResponse>* writer) override {
-    return Guard(state_, "ListEntries", *origin, [&](Call& call) {
-      server::ListEntries(call, [&](const auto& response) { ReplyTo(*writer).Send(response); });
-    });
+  Status ListEntries(ServerContext* context, const v1::ListEntriesRequest* /*request*/,
+                     ServerWriter<v1::ListEntriesResponse>* writer) override {
+    const auto list = [&](Call& call) {
+      server::ListEntries(
+          call, [&](const auto& item) { Reply<v1::ListEntriesResponse>(call).Send(item); });
+    };
+    return Answer("ListEntries", *context, list, WriterOf(*writer));
   }
 
-  grpc::Status DescribeEntry(grpc::ServerContext* origin, const v1::DescribeEntryRequest* request,
-                             v1::DescribeEntryResponse* response) override {
-    return Guard(state_, "DescribeEntry", *origin,
-                 [&](Call& call) { server::DescribeEntry(call, request->id(), *response); });
+  Status DescribeEntry(ServerContext* context, const v1::DescribeEntryRequest* request,
+                       v1::DescribeEntryResponse* response) override {
+    return Answer("DescribeEntry", *context,
+                  [&](Call& call) { server::DescribeEntry(call, request->id(), *response); });
   }
 
-  grpc::Status PinEntry(grpc::ServerContext* origin, const v1::PinEntryRequest* request,
-                        v1::PinEntryResponse* /*response*/) override {
-    return Guard(state_, "PinEntry", *origin,
-                 [&](Call& call) { server::PinEntry(call, request->id(), !request->unpin()); });
+  Status PinEntry(ServerContext* context, const v1::PinEntryRequest* request,
+                  v1::PinEntryResponse* /*response*/) override {
+    return Answer("PinEntry", *context,
+                  [&](Call& call) { server::PinEntry(call, request->id(), !request->unpin()); });
   }
 
-  grpc::Status EvictEntry(grpc::ServerContext* origin, const v1::EvictEntryRequest* request,
-                          v1::EvictEntryResponse* /*response*/) override {
-    return Guard(state_, "EvictEntry", *origin,
-                 [&](Call& call) { server::EvictEntry(call, request->id()); });
+  Status EvictEntry(ServerContext* context, const v1::EvictEntryRequest* request,
+                    v1::EvictEntryResponse* /*response*/) override {
+    return Answer("EvictEntry", *context,
+                  [&](Call& call) { server::EvictEntry(call, request->id()); });
   }
 
-  grpc::Status PublishModel(grpc::ServerContext* origin, const v1::PublishModelRequest* request,
-                            v1::PublishModelResponse* response) override {
-    return Guard(state_, "PublishModel", *origin, [&](Call& call) {
-      const auto counted = CountMemoryOf(*request, state_.cache);
+  Status PublishModel(ServerContext* context, const v1::PublishModelRequest* request,
+                      v1::PublishModelResponse* response) override {
+    return Answer("PublishModel", *context, [&](Call& call) {
+      CountMemoryOf(*request, call);
       server::PublishModel(call, *request, *response->mutable_model());
     });
   }
 
-  grpc::Status ListModels(grpc::ServerContext* origin, const v1::ListModelsRequest* request,
-                          grpc::ServerWriter<v1::ListModelsResponse>* writer) override {
-    return Guard(state_, "ListModels", *origin, [&](Call& call) {
+  Status ListModels(ServerContext* context, const v1::ListModelsRequest* request,
+                    ServerWriter<v1::ListModelsResponse>* writer) override {
+    const auto list = [&](Call& call) {
       server::ListModels(call, request->name(),
-                         [&](const auto& response) { ReplyTo(*writer).Send(response); });
+                         [&](const auto& item) { Reply<v1::ListModelsResponse>(call).Send(item); });
+    };
+    return Answer("ListModels", *context, list, WriterOf(*writer));
+  }
+
+  Status DeleteModel(ServerContext* context, const v1::DeleteModelRequest* request,
+                     v1::DeleteModelResponse* /*response*/) override {
+    return Answer("DeleteModel", *context,
+                  [&](Call& call) { server::DeleteModel(call, request->name()); });
+  }
+
+  Status DeleteFilter(ServerContext* context, const v1::DeleteFilterRequest* request,
+                      v1::DeleteFilterResponse* /*response*/) override {
+    return Answer("DeleteFilter", *context, [&](Call& call) {
+      server::DeleteFilter(call, request->name(), request->owner());
     });
   }
 
-  grpc::Status DeleteModel(grpc::ServerContext* origin, const v1::DeleteModelRequest* request,
-                           v1::DeleteModelResponse* /*response*/) override {
-    return Guard(state_, "DeleteModel", *origin,
-                 [&](Call& call) { server::DeleteModel(call, request->name()); });
+  Status SubmitJob(ServerContext* context, const v1::SubmitJobRequest* request,
+                   v1::SubmitJobResponse* response) override {
+    return Answer("SubmitJob", *context, [&](Call& call) {
+      CountMemoryOf(*request, call);
+      EncodeJob(call, server::SubmitJob(call, *request), *response->mutable_job());
+    });
   }
 
-  grpc::Status DeleteFilter(grpc::ServerContext* origin, const v1::DeleteFilterRequest* request,
-                            v1::DeleteFilterResponse* /*response*/) override {
-    return Guard(state_, "DeleteFilter", *origin,
-                 [&](Call& call) { server::DeleteFilter(call, request->name()); });
+  Status ListJobs(ServerContext* context, const v1::ListJobsRequest* request,
+                  ServerWriter<v1::ListJobsResponse>* writer) override {
+    return Answer(
+        "ListJobs", *context, [&](Call& call) { server::ListJobs(call, *request); },
+        WriterOf(*writer));
+  }
+
+  Status WaitJob(ServerContext* context, const v1::WaitJobRequest* request,
+                 ServerWriter<v1::WaitJobResponse>* writer) override {
+    const auto wait = [&](Call& call) {
+      TellOfJoining(*context, *writer)();
+      server::WaitJob(call, request->name());
+    };
+    return Answer("WaitJob", *context, wait, WriterOf(*writer));
+  }
+
+  Status CancelJob(ServerContext* context, const v1::CancelJobRequest* request,
+                   v1::CancelJobResponse* /*response*/) override {
+    return Answer(
+        "CancelJob", *context, [&](Call& call) { server::CancelJob(call, *request); }, nullptr,
+        Kind::kControl);
+  }
+
+  Status ListCalls(ServerContext* context, const v1::ListCallsRequest* /*request*/,
+                   ServerWriter<v1::ListCallsResponse>* writer) override {
+    return Answer("ListCalls", *context, server::ListCalls, WriterOf(*writer), Kind::kControl);
+  }
+
+  Status CancelCall(ServerContext* context, const v1::CancelCallRequest* request,
+                    v1::CancelCallResponse* /*response*/) override {
+    return Answer(
+        "CancelCall", *context, [&](Call& call) { server::CancelCall(call, request->id()); },
+        nullptr, Kind::kControl);
   }
 
  private:
+  Status Answer(const char* rpc, ServerContext& context, const Body& body,
+                const ReplyWriter& write = nullptr, Kind kind = Kind::kCall) {
+    const Origin origin = {
+        .rpc = rpc,
+        .token = Metadata(context, wire::kTokenKey),
+        .common_name = state_.options.tls_client_ca.empty() ? "" : CommonName(context),
+        .cache = Metadata(context, wire::kCacheKey),
+        .explains = !Metadata(context, wire::kExplainKey).empty(),
+        .route = Metadata(context, wire::kRouteKey),
+        .id = Metadata(context, wire::kCallKey),
+        .kind = kind,
+        .listener = {context.peer(), write, [&] { return context.IsCancelled(); },
+                     [&] { context.TryCancel(); }, context.deadline()}};
+    const auto [outcome, filter_route] = Guard(state_, origin, body);
+    if (!filter_route.empty()) context.AddTrailingMetadata(wire::kRouteKey, filter_route);
+    if (outcome.code() == grpc::OK) return Status::OK;
+    context.AddTrailingMetadata(wire::kAnsweredKey, "1");
+    return {static_cast<grpc::StatusCode>(outcome.code()), outcome.what()};
+  }
+
   // gRPC resets a stream that it answers before its end, and HAProxy 2.6 then drops the answer.
   template <typename Request>
-  void SkipRest(const grpc::ServerContext& origin, const grpc::Status& status,
+  void SkipRest(const ServerContext& context, const Status& status,
                 grpc::internal::ReaderInterface<Request>& reader) {
     if (status.error_code() == grpc::UNAUTHENTICATED ||
-        !origin.client_metadata().contains("x-forwarded-for") || !skips_.try_acquire())
+        !context.client_metadata().contains("x-forwarded-for") || !skips_.try_acquire())
       return;
     Request message;
     while (reader.Read(&message)) message.Clear();
@@ -179,12 +306,15 @@ class Service final : public v1::HcovService::Service {
   }
 
   template <typename Request, typename Response>
-  grpc::Status Stream(std::string_view rpc, grpc::ServerContext& origin, const Request& request,
-                      grpc::ServerWriter<Response>& writer) {
-    return Guard(state_, rpc, origin, [&](Call& call) {
-      const auto counted = CountMemoryOf(request, state_.cache);
-      Serve(call, request, ReplyTo(writer));
-    });
+  Status Stream(const char* rpc, ServerContext& context, const Request& request,
+                ServerWriter<Response>& writer) {
+    const auto serve = [&](Call& call) {
+      CountMemoryOf(request, call);
+      if (CanBeJoined(request) && JoinOrAllowJoining(call, request, TellOfJoining(context, writer)))
+        return;
+      Serve(call, request, Reply<Response>(call));
+    };
+    return Answer(rpc, context, serve, WriterOf(writer));
   }
 
   State& state_;

@@ -52,7 +52,8 @@ std::vector<Reading> Read(const State& state) {
 
 State::State(ServerOptions server_options)
     : options(std::move(server_options)),
-      cache(options.memory > 0 ? options.memory : MachineMemory()),
+      cache(options.memory > 0 ? options.memory : MachineMemory(),
+            options.is_private && options.memory == 0),
       store(OpenStore(options)) {}
 
 int State::ServeMetrics(const std::string& address) {

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <functional>
-#include <mutex>
 #include <string>
 #include <utility>
 
@@ -11,44 +10,46 @@
 
 namespace hcov::server {
 
-/// The reply stream of an RPC.
+/// The reply stream of an RPC. Once the call's work is over, what is sent waits for the report, and
+/// then all goes out together: so the results can be counted, and sent again to a client that
+/// returns. Their arrays are not copied, and must live until then.
 template <typename Response>
 class Reply {
  public:
-  /// `write` returns false once the client has gone.
-  explicit Reply(std::function<bool(const Response&)> write) : write_(std::move(write)) {}
+  using ChunkOf = std::function<v1::ArrayChunk*(Response&)>;
+
+  explicit Reply(Call& call) : outbox_(call) {}
 
   void SendProgress(const std::string& stage, double fraction) const {
     Response response;
     response.mutable_progress()->set_stage(stage);
     response.mutable_progress()->set_fraction(fraction);
-    Write(response);
+    outbox_.Tell(response);
   }
 
   void Send(const Response& response) const {
-    if (!Write(response)) Fail(ErrorCode::kCancelled, "cancelled");
+    outbox_.Post([response](const ReplyWriter& write) { return write(response); }, 0);
   }
 
-  void SendArray(v1::ArrayChunk* (Response::*event)(), ConstMatrixRef values,
-                 bool as_vector = true) const {
-    Response response;
-    SendChunks(values, as_vector, *(response.*event)(), [&] { Send(response); });
+  /// `values` must be contiguous, and no expression.
+  void SendArray(const ChunkOf& event, ConstMatrixRef values, bool as_vector = true) const {
+    const Eigen::Map<const Matrix> view(values.data(), values.rows(), values.cols());
+    const auto send = [=](const ReplyWriter& write) {
+      Response response;
+      return SendChunks(view, as_vector, *event(response), [&] { return write(response); });
+    };
+    outbox_.Post(send, BytesOf(view));
   }
 
   void SendReport(const Report& report) const {
     Response response;
     EncodeReport(report, *response.mutable_report());
     Send(response);
+    outbox_.Deliver();
   }
 
  private:
-  bool Write(const Response& response) const {
-    const std::lock_guard lock(writing_);
-    return write_(response);
-  }
-
-  std::function<bool(const Response&)> write_;
-  mutable std::mutex writing_;  ///< Progress comes from another thread than results.
+  mutable Outbox outbox_;
 };
 
 /// Runs the work of a computing RPC on the request's model, and streams its progress.

@@ -140,6 +140,11 @@ void TemporaryFile::RemoveStale(const std::string& folder) {
   }
 }
 
+bool TemporaryFile::IsInUse(const std::string& path) {
+  const File file(path, O_RDONLY);
+  return file.descriptor_ >= 0 && flock(file.descriptor_, LOCK_SH | LOCK_NB) != 0;
+}
+
 void TemporaryFile::Commit(const std::string& path) {
   MarkUsed(file_.path_);
   if (fsync(file_.descriptor_) != 0) FailTo("write", file_.path_);

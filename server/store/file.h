@@ -55,6 +55,7 @@ class TemporaryFile {
 
   /// Removes those in `folder` that nobody is writing.
   static void RemoveStale(const std::string& folder);
+  static bool IsInUse(const std::string& path);
 
   const File& file() const { return file_; }
   /// After a crash, `path` is either as it was or complete.

@@ -123,7 +123,8 @@ bool SwapBlob(Disk& disk, const std::string& name, std::string_view content,
   if (place == record->held_keys.end()) return false;
   *place = blob.key;
   try {
-    disk.Write(layout.held, blob.key, SaveBytes(blob.bytes));
+    disk.Write(layout.held, blob.key, blob.save ? blob.save : SaveBytes(blob.bytes),
+               context.is_cancelled);
     WriteRecord(disk, name, content, record->held_keys);
   } catch (...) {
     Tidy(disk);

@@ -161,6 +161,18 @@ bool Store::DeleteRecord(const std::string& name, const Permission& may_delete,
   return store::DeleteRecord(parts_->disk, name, may_delete, context);
 }
 
+std::shared_ptr<const void> Store::ShowAlive(std::string& sign) {
+  const store::Layout& layout = parts_->disk.layout();
+  layout.MakeFolders();
+  auto file = std::make_shared<const store::TemporaryFile>(layout.temporary);
+  sign = file->file().Status().path.substr(layout.temporary.size() + 1);
+  return file;
+}
+
+bool Store::IsAlive(const std::string& sign) {
+  return store::TemporaryFile::IsInUse(parts_->disk.layout().temporary + "/" + sign);
+}
+
 StoreCounters Store::counters() const {
   StoreCounters counters = parts_->disk.counters();
   counters.queued = parts_->queue.size();

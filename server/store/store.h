@@ -73,6 +73,7 @@ class Store {
   struct HeldBlob {
     std::string key;
     std::string_view bytes;
+    Saver save = nullptr;  ///< For SwapBlob, in place of the bytes.
   };
   /// Sees the record that is about to be replaced or deleted, or null if that is damaged, and
   /// throws to refuse. No server can change the record meanwhile. It must not call the store.
@@ -124,6 +125,10 @@ class Store {
   /// False if there is none. Its blobs become droppable, unless another record holds them.
   bool DeleteRecord(const std::string& name, const Permission& may_delete = nullptr,
                     const Context& context = {});
+
+  /// Shows all servers on the store, by the name in `sign`, that the result still lives.
+  std::shared_ptr<const void> ShowAlive(std::string& sign);
+  bool IsAlive(const std::string& sign);
 
   StoreCounters counters() const;
 

@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include <filesystem>
+#include <map>
 
 #include "client/formats/file.h"
 #include "tests/fuzz/targets.h"
@@ -26,6 +27,19 @@ TEST(FuzzSeeds, OfTables) { Replay("tables", ReadsTable); }
 TEST(FuzzSeeds, OfKernels) { Replay("kernels", ReadsKernel); }
 
 TEST(FuzzSeeds, OfEntries) { Replay("entries", ReadsEntry); }
+
+TEST(FuzzSeeds, OfRequests) {
+  Replay("requests", [](std::string_view input) { return ServesRequest(input, 60); });
+}
+
+TEST(FuzzSeeds, OfRequestsReachTheEndOfEveryRpc) {
+  std::map<std::string, bool> served;
+  for (const std::string& seed : RequestSeeds()) {
+    bool& is_served = served[seed.substr(0, seed.find('\n'))];
+    is_served = is_served || ServesRequest(seed, 60);
+  }
+  for (const auto& [rpc, is_served] : served) EXPECT_TRUE(is_served) << rpc;
+}
 
 TEST(FuzzSeeds, OfEntriesAreAcceptedWholeAndRefusedWhenCut) {
   for (const std::string& seed : EntrySeeds()) {

@@ -21,4 +21,12 @@ bool ReadsEntry(std::string_view input);
 /// An intact input for each kind of entry.
 std::vector<std::string> EntrySeeds();
 
+/// The first line names a computing RPC, and the rest is its request in protobuf's text format. A
+/// fresh server works on it for at most `seconds`.
+bool ServesRequest(std::string_view input, double seconds);
+/// Each RPC with each kind of model. Some of those are refused.
+std::vector<std::string> RequestSeeds();
+/// Changes several fields at once. Parts of `donor`, another input, may be grafted in.
+std::string MutateRequest(std::string_view input, std::string_view donor, unsigned seed);
+
 }  // namespace hcov::fuzz

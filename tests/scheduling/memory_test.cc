@@ -95,7 +95,7 @@ TEST(Watchdog, EvictsAndThenStopsABuildThatOutgrowsItsEstimate) {
   Cache cache(100 * kMiB);
   cache.Insert("entry", MakeEntry(0, kMiB));
   Watchdog watchdog(cache);
-  watchdog.BeginCall();
+  const Watchdog::Watch watch(watchdog);
   const auto grow = [&](const Context& context) {
     const auto room = cache.Reserve("work", 10 * kMiB, context);
     std::vector<std::vector<char>> blocks;
@@ -110,7 +110,6 @@ TEST(Watchdog, EvictsAndThenStopsABuildThatOutgrowsItsEstimate) {
   Request request([&](const Context& context) { cache.GetOrBuild("key", context, grow); });
   EXPECT_EQ(request.Outcome(), "exhausted");
   EXPECT_FALSE(cache.Find("entry"));
-  watchdog.EndCall();
 }
 
 // Requests that nest builds and reservations, beside cancellations, pins and evictions.

@@ -106,6 +106,12 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
                    {"DescribeEntry", id},
                    {"PinEntry", id},
                    {"EvictEntry", id},
+                   {"SubmitJob", R"(name: 'j' rpc: 'Prepare' request: '\n\006\x3a\004site')"},
+                   {"ListJobs", ""},
+                   {"WaitJob", "name: 'j'"},
+                   {"CancelJob", "name: 'j'"},
+                   {"ListCalls", ""},
+                   {"CancelCall", "id: 'none'"},
                    {"ListModels", ""},
                    {"DeleteModel", "name: 'site'"}});
   const std::string token = tokens_["ann"];

@@ -1,6 +1,8 @@
 #include "client/cpp/internal/call.h"
 
 #include <grpcpp/channel.h>
+#include <grpcpp/impl/client_unary_call.h>
+#include <grpcpp/impl/codegen/proto_utils.h>
 
 #include <algorithm>
 #include <cmath>
@@ -11,6 +13,7 @@
 #include <utility>
 
 #include "hcov/detail/client/error.h"
+#include "hcov/v1/job.pb.h"
 #include "proto/routing.h"
 #include "proto/wire.h"
 
@@ -57,15 +60,48 @@ std::string InSeconds(double seconds) {
 }  // namespace
 
 Call::Call(Link& link, const CallOptions& options, std::string route)
-    : link_(link), options_(options), route_(std::move(route)) {}
+    : link_(link), options_(options), route_(std::move(route)), id_(wire::NewId()) {}
 
 void Call::Run(const std::function<grpc::Status()>& attempt, Repeat repeat) {
+  try {
+    Retry(attempt, repeat);
+  } catch (...) {
+    if (is_at_work_ && TimeLeft() > Seconds(0)) StopWork();
+    throw;
+  }
+}
+
+// A server cannot tell a cancelled stream from a lost one. If this fails, it stops a while later.
+void Call::StopWork() {
+  grpc::ClientContext context;
+  AddIdentity(context);
+  context.set_deadline(After(std::chrono::seconds(1)));
+  v1::CancelCallRequest request;
+  request.set_id(id_);
+  v1::CancelCallResponse response;
+  const grpc::internal::RpcMethod method("/hcov.v1.HcovService/CancelCall",
+                                         grpc::internal::RpcMethod::NORMAL_RPC);
+  grpc::internal::BlockingUnaryCall(link_.channel.get(), method, &context, request, &response);
+}
+
+void Call::AddIdentity(grpc::ClientContext& context) const {
+  const std::string& token = link_.options.token;
+  if (!token.empty()) context.AddMetadata(wire::kTokenKey, wire::kTokenPrefix + token);
+  if (!route_.empty()) context.AddMetadata(wire::kRouteKey, route_);
+  context.AddMetadata(wire::kCallKey, id_);
+}
+
+void Call::Retry(const std::function<grpc::Status()>& attempt, Repeat repeat) {
   int lost_connections = 0;
   for (int failures = 0;; ++failures) {
     AwaitConnection();
     const grpc::Status status = attempt();
     if (status.ok()) return;
     if (IsCancelled()) throw Error(ErrorCode::kCancelled, "cancelled");
+    if (std::exchange(has_joined_, false)) {
+      lost_connections = failures = 0;
+      waited_ = Seconds(0);
+    }
     const bool may_repeat =
         IsLost(status) ? repeat == Repeat::kSafe && ++lost_connections < kMostLostConnections
                        : IsTransient(status);
@@ -164,6 +200,8 @@ void Call::Throw(const grpc::Status& status) const {
       throw Error(ErrorCode::kUnavailable,
                   server + " is unavailable: " + Cause(message) +
                       (IsConnected() || link_.was_reached ? "" : "; " + link_.Advice()));
+    case grpc::UNIMPLEMENTED:
+      throw Error(ErrorCode::kInternal, server + " is too old for this call, or is no hcovd");
     default:
       throw Error(ErrorCode::kInternal, "the call failed with gRPC status " +
                                             std::to_string(status.error_code()) + ": " + message);
@@ -172,12 +210,9 @@ void Call::Throw(const grpc::Status& status) const {
 
 Rpc::Rpc(Call& call) : call_(call) {
   const ClientOptions& options = call.link_.options;
-  if (!options.token.empty()) {
-    context_.AddMetadata(wire::kTokenKey, wire::kTokenPrefix + options.token);
-  }
+  call.AddIdentity(context_);
   if (options.private_cache) context_.AddMetadata(wire::kCacheKey, wire::kPrivateCache);
   if (call.options_.on_plan) context_.AddMetadata(wire::kExplainKey, "1");
-  if (!call.route_.empty()) context_.AddMetadata(wire::kRouteKey, call.route_);
   if (options.timeout_seconds) context_.set_deadline(After(call.TimeLeft()));
 
   if (!call.options_.is_cancelled) return;
@@ -194,6 +229,7 @@ Rpc::Rpc(Call& call) : call_(call) {
 
 grpc::Status Rpc::Ended(grpc::Status status) {
   call_.was_answered_ = !Trailer(wire::kAnsweredKey).empty();
+  call_.has_joined_ = context_.GetServerInitialMetadata().contains(wire::kJoinedKey);
   return status;
 }
 

@@ -21,6 +21,10 @@ class Call {
   /// Runs `attempt` until it succeeds, or fails in a way that waiting does not mend, which throws.
   void Run(const std::function<grpc::Status()>& attempt, Repeat repeat = Repeat::kSafe);
 
+  /// Until the server has answered, it may be at work, and would go on for a retry.
+  void NoteAtWork(bool is_at_work) { is_at_work_ = is_at_work; }
+  bool was_answered() const { return was_answered_; }
+
   void ShowProgress(std::string_view stage, double fraction) const;
 
  private:
@@ -28,6 +32,9 @@ class Call {
   using Clock = std::chrono::steady_clock;
   using Seconds = std::chrono::duration<double>;
 
+  void Retry(const std::function<grpc::Status()>& attempt, Repeat repeat);
+  void StopWork();
+  void AddIdentity(grpc::ClientContext& context) const;
   bool IsCancelled() const { return options_.is_cancelled && options_.is_cancelled(); }
   bool IsConnected() const;
   bool IsLost(const grpc::Status& status) const;
@@ -42,6 +49,9 @@ class Call {
   Link& link_;
   const CallOptions& options_;
   const std::string route_;
+  const std::string id_;
+  bool is_at_work_ = false;
+  bool has_joined_ = false;    ///< The last RPC found the work still going on.
   bool was_answered_ = false;  ///< The status of the last RPC is the server's own.
   Clock::time_point start_ = Clock::now();
   Seconds waited_{0};

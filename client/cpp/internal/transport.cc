@@ -70,7 +70,9 @@ void RunWithUploads(Link& link, const Invocation& invocation, RpcMethod::RpcType
       grpc::Status status = SendMissing(stub, invocation.encoder, call);
       if (status.ok()) {
         Rpc rpc(call);
+        call.NoteAtWork(type != RpcMethod::NORMAL_RPC);
         status = rpc.Ended(attempt(method, rpc));
+        if (call.was_answered()) call.NoteAtWork(false);
         if (status.ok() && !invocation.filter.empty()) {
           link.filter_routes.Remember(invocation.filter, rpc.Trailer(wire::kRouteKey));
         }

@@ -49,6 +49,10 @@ void CallUnary(Link& link, const Invocation& invocation, Message& response);
 void CallStreaming(Link& link, const Invocation& invocation, Message& event,
                    const std::function<void()>& on_start, const std::function<void()>& on_event);
 
+/// The same for a computing RPC, whose options may make it a job or name one.
+void CallComputing(Link& link, const Invocation& invocation, Message& event,
+                   const std::function<void()>& on_start, const std::function<void()>& on_event);
+
 template <typename Response>
 Response Ask(Link& link, const Invocation& invocation) {
   Response response;
@@ -78,7 +82,7 @@ Report Compute(Link& link, const Invocation& invocation, const OnResult& on_resu
     report.reset();
     ((results = Results()), ...);
   };
-  CallStreaming(link, invocation, event, on_start, [&] {
+  CallComputing(link, invocation, event, on_start, [&] {
     if (event.has_report()) {
       report = DecodeReport(event.report());
       plan = DecodePlan(event.report());

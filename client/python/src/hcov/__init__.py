@@ -28,11 +28,14 @@ from hcov._filter import Filter, FilterState, fit_filter, run_filter
 from hcov._fit import CrossValidation, Fit, FittedParameter, fit
 from hcov._grid import Grid
 from hcov._inversion import invert
+from hcov._jobs import Job, JobResult, detach
 from hcov._listings import (
     Block,
     CacheEntry,
+    CallSummary,
     EntryDetails,
     FilterSummary,
+    JobSummary,
     LevelRanks,
     PublishedModel,
 )
@@ -51,6 +54,7 @@ __all__ = [
     "Block",
     "Blocks",
     "CacheEntry",
+    "CallSummary",
     "Client",
     "ConflictError",
     "Coregionalized",
@@ -69,6 +73,9 @@ __all__ = [
     "Groups",
     "InternalError",
     "InvalidArgumentError",
+    "Job",
+    "JobResult",
+    "JobSummary",
     "Kernel",
     "LevelRanks",
     "NonlinearPosterior",
@@ -88,6 +95,7 @@ __all__ = [
     "UnavailableError",
     "Variogram",
     "connect",
+    "detach",
     "explain",
     "fit",
     "fit_filter",

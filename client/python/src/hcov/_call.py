@@ -1,6 +1,8 @@
 """One call's deadline, retries and errors."""
 
+import contextlib
 import random
+import secrets
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,11 +13,13 @@ from grpc import StatusCode
 from hcov import _errors
 from hcov._link import Link
 from hcov._progress import ProgressCallback
+from hcov.v1 import job_pb2
 
 Result = TypeVar("Result")
 
 ROUTE_KEY = "hcov-route"
 _ANSWERED_KEY = "hcov-answered"
+_JOINED_KEY = "hcov-joined"
 
 _POLL_SECONDS = 0.05
 _FIRST_CONTACT_SECONDS = 2.0
@@ -67,6 +71,11 @@ def _is_lost(failure: grpc.RpcError) -> bool:
     return failure.code() in _MAYBE_LOST and not trailer(failure, _ANSWERED_KEY)
 
 
+def new_id() -> str:
+    """For a call or a job."""
+    return secrets.token_hex(8)
+
+
 class Call:
     def __init__(self, link: Link, show: ProgressCallback, route: str, explains: bool) -> None:
         self.link = link
@@ -79,6 +88,10 @@ class Call:
             self._metadata.append(("hcov-explain", "1"))
         if route:
             self._metadata.append((ROUTE_KEY, route))
+        # A private server cannot lose its client, so it need not wait for one.
+        self._id = "" if link.server else new_id()
+        if self._id:
+            self._metadata.append(("hcov-call", self._id))
         self._start = time.monotonic()
         self._waited = 0.0
 
@@ -89,6 +102,30 @@ class Call:
 
     def run(self, attempt: Callable[[], Result], *, repeatable: bool) -> Result:
         """`repeatable` says whether a request of unknown fate may be sent again."""
+        try:
+            return self._retry(attempt, repeatable)
+        except _errors.DeadlineExceededError:
+            raise
+        except BaseException:
+            if self._id in self.link.at_work:
+                self._stop_work()
+            raise
+        finally:
+            self.link.at_work.pop(self._id, None)
+
+    def note_at_work(self) -> None:
+        """Until the server has answered, it would go on for a retry."""
+        if self._id:
+            self.link.at_work[self._id] = self._stop_work
+
+    def _stop_work(self) -> None:
+        """A server cannot tell a cancelled stream from a lost one."""
+        with contextlib.suppress(grpc.RpcError, ValueError):
+            cancel: Any = self.link.channel.unary_unary("/hcov.v1.HcovService/CancelCall")
+            request = job_pb2.CancelCallRequest(id=self._id)
+            cancel(request.SerializeToString(), timeout=1, metadata=self._metadata)
+
+    def _retry(self, attempt: Callable[[], Result], repeatable: bool) -> Result:
         lost_connections, pause = 0, _FIRST_PAUSE_SECONDS
         if not (repeatable and self.link.was_reached):
             self._await_connection()
@@ -96,10 +133,14 @@ class Call:
             try:
                 result = attempt()
             except grpc.RpcError as failure:
+                _errors.require(not self.link.is_closed, "client: it is closed")
+                if _JOINED_KEY in dict(failure.initial_metadata() or ()):
+                    lost_connections, pause, self._waited = 0, _FIRST_PAUSE_SECONDS, 0.0
                 if _is_lost(failure):
                     lost_connections += 1
                     may_repeat = repeatable and lost_connections < _MOST_LOST_CONNECTIONS
                 else:
+                    self.link.at_work.pop(self._id, None)
                     may_repeat = failure.code() in _TRANSIENT
                     self.link.was_reached |= may_repeat
                 if not may_repeat or self._patience_left() <= 0:
@@ -170,6 +211,8 @@ class Call:
             return self._timed_out()
         if code == StatusCode.UNAUTHENTICATED:
             return _errors.UnauthenticatedError(f"{server} refused access: {message}")
+        if code == StatusCode.UNIMPLEMENTED:
+            return _errors.InternalError(f"{server} is too old for this call, or is no hcovd")
         if code in _TRANSIENT or _is_lost(failure):
             # gRPC puts the cause last, behind the layers that passed it on.
             cause = message.partition("last error: ")[2].partition(": ")[2] or message

@@ -9,17 +9,25 @@ from typing import Any, Protocol, Self, Unpack
 from hcov import _listings
 from hcov._conversation import Conversation
 from hcov._encoder import Encoder, checked_name
-from hcov._errors import warn
+from hcov._errors import InternalError, warn
 from hcov._explain import Planned, explaining
+from hcov._jobs import Job, JobResult, diversion
 from hcov._link import Link
-from hcov._listings import CacheEntry, EntryDetails, FilterSummary, PublishedModel
+from hcov._listings import (
+    CacheEntry,
+    CallSummary,
+    EntryDetails,
+    FilterSummary,
+    JobSummary,
+    PublishedModel,
+)
 from hcov._model import Model
 from hcov._private_server import PrivateServer
 from hcov._reply import Reply
 from hcov._route import route_of_published
 from hcov._settings import Options, Settings, patience, shared_server
 from hcov._transport import send
-from hcov.v1 import array_pb2, cache_pb2, filter_pb2, published_pb2
+from hcov.v1 import array_pb2, cache_pb2, filter_pb2, job_pb2, published_pb2
 
 
 class _HasModel(Protocol):
@@ -85,6 +93,9 @@ class Client:
     def _ask(self, request: Any, encoder: Encoder | None = None) -> list[Any]:
         return send(self._link, request, encoder or Encoder(), list, self._progress)
 
+    def _gather(self, request: Any, collector: Callable[[], Reply]) -> Reply:
+        return send(self._link, request, Encoder(), collector, self._progress)
+
     def _compute(
         self,
         request: Any,
@@ -92,7 +103,11 @@ class Client:
         conversation: Conversation | None = None,
         collector: Callable[[], Reply] = Reply,
     ) -> Reply:
-        reply = send(self._link, request, encoder, collector, self._progress, conversation)
+        if instead := diversion.get():
+            diversion.set(None)
+            reply = instead(self, request, encoder, collector)
+        else:
+            reply = send(self._link, request, encoder, collector, self._progress, conversation)
         if explaining.get():
             raise Planned(reply.plan)
         for message in reply.report.warnings:
@@ -100,7 +115,7 @@ class Client:
         return reply
 
     def entries(self) -> list[CacheEntry]:
-        """The cache entries that this user can see, most recently used first."""
+        """The cache entries that this user can see: what was built, and then its inputs."""
         replies = self._ask(cache_pb2.ListEntriesRequest())
         return [_listings.decode_entry(reply.entry) for reply in replies]
 
@@ -117,7 +132,7 @@ class Client:
         self._ask(cache_pb2.PinEntryRequest(id=_id_of(entry), unpin=True))
 
     def evict(self, entry: CacheEntry | str) -> None:
-        """Drops an entry from memory and from the store, pinned or not."""
+        """Drops an entry from memory and from the store, pinned or not, and those built on it."""
         self._ask(cache_pb2.EvictEntryRequest(id=_id_of(entry)))
 
     def publish(self, name: str, covariance: _HasModel) -> PublishedModel:
@@ -143,10 +158,37 @@ class Client:
         """Deletes a published model."""
         self._ask(published_pb2.DeleteModelRequest(name=checked_name(name)))
 
-    def filters(self) -> list[FilterSummary]:
-        """This user's filters, by name."""
-        replies = self._ask(filter_pb2.ListFiltersRequest())
+    def filters(self, all_users: bool = False) -> list[FilterSummary]:
+        """This user's filters, by name. An admin may ask for everyone's."""
+        replies = self._ask(filter_pb2.ListFiltersRequest(all_users=all_users))
         return [_listings.decode_filter(reply.filter) for reply in replies]
+
+    def delete_filter(self, name: str, owner: str) -> None:
+        """For an admin: deletes anyone's filter."""
+        # A server that knows no owners would delete this user's own filter of that name.
+        if not all(own.owner for own in self.filters()):
+            raise InternalError("the server is too old to delete others' filters")
+        owner = checked_name(owner, "owner")
+        self._ask(filter_pb2.DeleteFilterRequest(name=checked_name(name), owner=owner))
+
+    def jobs(self, all_users: bool = False) -> list[JobSummary]:
+        """This user's jobs, oldest first. An admin may ask for everyone's."""
+        replies = self._ask(job_pb2.ListJobsRequest(all_users=all_users))
+        return [_listings.decode_job(reply.job) for reply in replies]
+
+    def job(self, name: str) -> Job[JobResult]:
+        """The job that `detach` or `--detach` made under this name."""
+        return Job(self, checked_name(name))
+
+    def calls(self) -> list[CallSummary]:
+        """This user's calls in progress, or for an admin everyone's, oldest first."""
+        replies = self._ask(job_pb2.ListCallsRequest())
+        return [_listings.decode(CallSummary, reply.call) for reply in replies]
+
+    def cancel(self, call: CallSummary | str) -> None:
+        """Stops one of those."""
+        name = call.id if isinstance(call, CallSummary) else checked_name(call, "id")
+        self._ask(job_pb2.CancelCallRequest(id=name))
 
 
 def _id_of(entry: CacheEntry | str) -> str:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from hcov._errors import require
-from hcov.v1 import filter_pb2, model_pb2, report_pb2, solve_pb2, survey_pb2
+from hcov.v1 import filter_pb2, job_pb2, model_pb2, report_pb2, solve_pb2, survey_pb2
 
 
 class Names:
@@ -28,6 +28,7 @@ class Names:
 
 ALGORITHMS = Names("algorithm", filter_pb2.FilterAlgorithm)
 CACHE_OUTCOMES = Names("cache", report_pb2.CacheOutcome, None)
+JOB_STATES = Names("state", job_pb2.JobState, None)
 METHODS = Names("method", model_pb2.Method)
 SOLVERS = Names("solver", solve_pb2.Solver)
 TRENDS = Names("drift", survey_pb2.Trend, None)

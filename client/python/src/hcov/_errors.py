@@ -37,11 +37,11 @@ class PermissionDeniedError(Error):
 
 
 class NotFoundError(Error, LookupError):
-    """There is no such published model, filter or cache entry."""
+    """There is no such published model, filter, job, call or cache entry."""
 
 
 class ConflictError(Error):
-    """A filter's name is taken, or a step is not its next."""
+    """A filter's name is taken, or a step is not its next; or work was cancelled or cut off."""
 
 
 class InternalError(Error):

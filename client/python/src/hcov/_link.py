@@ -3,6 +3,7 @@
 import os
 import threading
 import urllib.parse
+from collections.abc import Callable
 
 import grpc
 
@@ -45,6 +46,7 @@ class Link:
         self.is_closed = False
         # By name, as the server told them: steps and reads carry no model.
         self.filter_routes: dict[str, str] = {}
+        self._at_work: dict[int, dict[str, Callable[[], None]]] = {}
         self._channels: dict[int, grpc.Channel] = {}
         self._locks: dict[int, threading.Lock] = {}
 
@@ -59,7 +61,14 @@ class Link:
                 self._channels[process] = _open(self.settings)
             return self._channels[process]
 
+    @property
+    def at_work(self) -> dict[str, Callable[[], None]]:
+        """How to stop each of this process's calls that the server may be working on, by its id."""
+        return self._at_work.setdefault(os.getpid(), {})
+
     def close(self) -> None:
+        for stop in list(self.at_work.values()):
+            stop()
         self.is_closed = True
         if channel := self._channels.pop(os.getpid(), None):
             channel.close()

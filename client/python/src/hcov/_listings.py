@@ -1,9 +1,9 @@
-"""What a server tells of its cache, its published models and a user's filters."""
+"""What a server tells of its cache, its published models, filters, jobs and calls."""
 
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-from hcov._enums import ALGORITHMS, METHODS
+from hcov._enums import ALGORITHMS, JOB_STATES, METHODS
 from hcov._grid import Grid, decode_grid
 from hcov._reply import optional
 
@@ -18,7 +18,7 @@ def decode(kind: type[Record], message: Any, **converted: object) -> Record:
 
 @dataclass(frozen=True)
 class CacheEntry:
-    """A costly object in the server's memory."""
+    """An object in the server's memory."""
 
     id: str
     kind: str
@@ -90,6 +90,37 @@ class FilterSummary:
     grid: Grid | None
     bytes: int
     durable: bool  # It outlives the server.
+    owner: str = ""  # Only in a listing.
+
+
+@dataclass(frozen=True)
+class JobSummary:
+    name: str
+    owner: str
+    rpc: str  # Such as "Fit".
+    state: str  # "running", "done", "failed" or "cut-off".
+    age_seconds: float
+    seconds: float  # How long it ran, or has run so far.
+    bytes: int
+    durable: bool  # Its results outlive the server.
+    error: str  # Why it failed, or was cut off.
+
+
+@dataclass(frozen=True)
+class CallSummary:
+    """A call or a job in progress on one server."""
+
+    id: str  # For a job, its name.
+    user: str
+    rpc: str
+    seconds: float
+    bytes: int  # With the cache entries that it has used.
+    stage: str
+    peer: str  # Empty for a job, and for a call that has lost its client.
+
+
+def decode_job(message: Any) -> JobSummary:
+    return decode(JobSummary, message, state=JOB_STATES.decode(message.state))
 
 
 def decode_entry(message: Any) -> CacheEntry:

@@ -65,7 +65,8 @@ class PrivateServer:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 # Those variables set up a shared server, with its tokens and ports.
-                env={k: v for k, v in os.environ.items() if not k.startswith("HCOVD_")},
+                env={k: v for k, v in os.environ.items() if not k.startswith("HCOVD_")}
+                | {"HCOVD_PRIVATE": "true"},
                 # Ctrl-C in a terminal goes to its whole foreground group.
                 start_new_session=True,
             )

@@ -21,7 +21,7 @@ Collector = TypeVar("Collector", Reply, list[Any])
 SERVICE = service_pb2.DESCRIPTOR.services_by_name["HcovService"]
 
 # A repeat of these is NOT_FOUND, or removes what someone has made since.
-_UNREPEATABLE = ("DeleteFilter", "DeleteModel", "EvictEntry")
+_UNREPEATABLE = ("CancelCall", "CancelJob", "DeleteFilter", "DeleteModel", "EvictEntry")
 # The server may drop an upload between its arrival and its use, but hardly this often.
 _UPLOAD_ROUNDS = 4
 _MOST_DIGESTS = 10_000
@@ -37,7 +37,7 @@ def send(
     conversation: Conversation | None = None,
 ) -> Collector:
     """Runs the RPC that takes `request`. Each attempt appends its replies to a new collector."""
-    rpc = _rpc_of(request)
+    rpc = rpc_of(request)
     with display(progress, f"{rpc} {subject_of(request)}".strip()) as show:
         call = Call(link, show, encoder.route, collector is not list and explaining.get())
 
@@ -63,18 +63,20 @@ def subject_of(request: Any) -> str:
     return name
 
 
-def _rpc_of(request: Any) -> str:
+def rpc_of(request: Any) -> str:
     return str(request.DESCRIPTOR.name).removesuffix("Request")
 
 
 def _receive(
     call: Call, request: Any, collector: Collector, conversation: Conversation | None = None
 ) -> Collector:
-    method = SERVICE.methods_by_name[_rpc_of(request)]
+    method = SERVICE.methods_by_name[rpc_of(request)]
     path = f"/{SERVICE.full_name}/{method.name}"
     decode = message_factory.GetMessageClass(method.output_type).FromString
     channel: Any = call.link.channel
     has_progress = "progress" in method.output_type.fields_by_name
+    if has_progress:
+        call.note_at_work()
     if conversation is not None:
         replies = channel.stream_stream(path, None, decode)(conversation.begin(), **call.options())
     else:
@@ -90,7 +92,7 @@ def _receive(
                 if conversation is not None and isinstance(collector, Reply):
                     conversation.hear(reply, collector)
     finally:
-        replies.cancel()  # After Ctrl-C or any other exception, this stops the server's work.
+        replies.cancel()  # After Ctrl-C or any other exception.
         if conversation is not None:
             conversation.end()
     if route := trailer(replies, ROUTE_KEY):

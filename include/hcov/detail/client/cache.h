@@ -11,7 +11,7 @@
 
 namespace hcov::client {
 
-/// A costly object in the server's memory.
+/// An object in the server's memory.
 struct CacheEntry {
   std::string id;
   std::string kind;         ///< Such as "operator". For display only.

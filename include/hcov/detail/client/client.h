@@ -11,6 +11,7 @@
 #include "hcov/detail/client/error.h"
 #include "hcov/detail/client/filter.h"
 #include "hcov/detail/client/fit.h"
+#include "hcov/detail/client/job.h"
 #include "hcov/detail/client/model.h"
 #include "hcov/detail/client/options.h"
 #include "hcov/detail/client/report.h"
@@ -238,6 +239,23 @@ class Client {
   std::vector<FilterSummary> ListFilters() const;
   FilterSummary FindFilter(const std::string& name) const;
   void DeleteFilter(const std::string& name) const;
+  /// These two are for an admin.
+  std::vector<FilterSummary> ListAllFilters() const;
+  void DeleteFilterOf(const std::string& owner, const std::string& name) const;
+
+  /// Makes a job of the one call that `call` makes with the options it is given. Returns its name.
+  std::string Detach(const std::function<void(const CallOptions&)>& call) const;
+  /// Oldest first. `all_users` and `owner` are for an admin.
+  std::vector<JobSummary> ListJobs(bool all_users = false) const;
+  JobSummary FindJob(const std::string& name) const;
+  /// Throws the job's own failure, or kConflict if it was cut off. See also CallOptions::job.
+  JobResult WaitJob(const std::string& name, const CallOptions& call = {}) const;
+  /// Stops a job if it runs, and deletes it with its results.
+  void CancelJob(const std::string& name, const std::string& owner = {}) const;
+
+  /// This user's, or for an admin everyone's, oldest first.
+  std::vector<CallSummary> ListCalls() const;
+  void CancelCall(const std::string& id) const;
 
   /// The entries that this user can see, most recently used first.
   std::vector<CacheEntry> ListEntries() const;

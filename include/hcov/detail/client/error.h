@@ -16,8 +16,8 @@ enum class ErrorCode : std::uint8_t {
   kDeadlineExceeded,
   kUnauthenticated,   ///< The token is missing or wrong.
   kPermissionDenied,  ///< The model or entry is not this user's alone to change.
-  kNotFound,          ///< No such published model or filter, or no entry that this user can see.
-  kConflict,          ///< A filter's name is taken, or a step is not its next.
+  kNotFound,          ///< No such model, filter or job, or no entry or call that this user sees.
+  kConflict,          ///< A filter's name is taken, or a step is not its next; or work was cut off.
 };
 
 /// The one exception that the client throws on purpose.

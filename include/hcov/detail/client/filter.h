@@ -82,6 +82,7 @@ struct FilterSummary {
   bool durable = false;        ///< It outlives the server.
   std::vector<GridAxis> grid;  ///< Empty unless the geometry is one.
   Moment time = {};            ///< Of the last step.
+  std::string owner = {};      ///< Only in a listing.
 };
 
 struct FilterResult {

@@ -43,6 +43,12 @@ struct CallOptions {
   /// If set, a product, solve, inversion, kriging or draw is only planned. This gets the plan, and
   /// the call then throws kCancelled.
   std::function<void(const Plan&)> on_plan = nullptr;
+  /// If set, the call becomes a job. This gets its name, and the call then throws kCancelled.
+  std::function<void(const std::string& name)> on_detached = nullptr;
+  std::string job_note = {};  ///< Kept with that job.
+  /// If set, the call waits for the job of this name and returns its results. It throws kConflict
+  /// unless it is the same call that was detached.
+  std::string job = {};
 };
 
 }  // namespace hcov::client
