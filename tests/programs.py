@@ -121,6 +121,16 @@ class Hcovd:
         """Its standard error, over all restarts."""
         return self._log_file.read_text()
 
+    @property
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def memory(self, field="VmRSS"):
+        """Resident bytes, or with "VmHWM" their peak."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(status.split(f"{field}:")[1].split()[0])
+
     def spawn(self, line, out="out", env=None):
         """Starts `hcov` against this server, without waiting."""
         return Hcov([*split(line), "--server", self.address], out, env)

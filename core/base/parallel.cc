@@ -8,6 +8,8 @@
 #include <algorithm>
 #include <optional>
 
+#include "core/base/blas_kernels.h"
+
 extern "C" void openblas_set_num_threads(int threads);
 // Absent from builds of OpenBLAS that have no threads.
 // NOLINTNEXTLINE(readability-identifier-naming)
@@ -22,6 +24,7 @@ class BlasLimits {
  public:
   BlasLimits() {
     openblas_set_num_threads(1);
+    ChooseBlasKernels();
     if (blas_thread_shutdown_ != nullptr) blas_thread_shutdown_();
     if (tbb::info::default_concurrency() > kMostThreads) {
       pool_.emplace(tbb::global_control::max_allowed_parallelism, kMostThreads);

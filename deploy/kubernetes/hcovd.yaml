@@ -30,6 +30,20 @@ spec:
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels: {app.kubernetes.io/name: hcovd}
+      # Most drivers apply no fsGroup to a ReadWriteMany claim, whose top folder is then root's. Where
+      # root may not change it, as on NFS with root_squash, hcovd logs whether it can write there.
+      initContainers:
+        - name: own-store
+          image: hcov
+          command: [sh, -c, "chown 7400:7400 /var/lib/hcov || true"]
+          securityContext:
+            runAsNonRoot: false
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL], add: [CHOWN]}
+          volumeMounts:
+            - {name: store, mountPath: /var/lib/hcov}
       containers:
         - name: hcovd
           image: hcov

@@ -14,6 +14,15 @@ groups:
         labels: {severity: warning}
         annotations: {summary: It does not answer.}
 
+      # The replicas never see these calls, and their health checks may pass.
+      - alert: HcovProxyFails
+        expr: |
+          sum by (instance) (rate(haproxy_frontend_http_responses_total{proxy="hcov",code="5xx"}[5m]))
+            / sum by (instance) (rate(haproxy_frontend_http_responses_total{proxy="hcov"}[5m])) > 0.1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Over 10% of calls reach no replica. Read the proxy's log.}
+
       - alert: HcovCallsFail
         expr: |
           sum by (instance) (rate(hcov_requests_total{status=~"INTERNAL|UNKNOWN|DATA_LOSS"}[15m]))

@@ -98,3 +98,15 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: hcovd, instance: ill}
             exp_annotations: {summary: A stored file is damaged. The log names it.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'haproxy_frontend_http_responses_total{proxy="hcov",instance="ill",code="5xx"}', values: 0+9x90}
+      - {series: 'haproxy_frontend_http_responses_total{proxy="hcov",instance="well",code="5xx"}', values: 0+1x90}
+      - {series: 'haproxy_frontend_http_responses_total{proxy="hcov",instance="well",code="2xx"}', values: 0+90x90}
+    alert_rule_test:
+      - alertname: HcovProxyFails
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: ill}
+            exp_annotations: {summary: Over 10% of calls reach no replica. Read the proxy's log.}

@@ -2,6 +2,7 @@
 
 #include <grpc/grpc_security_constants.h>
 
+#include <future>
 #include <semaphore>
 #include <utility>
 
@@ -27,6 +28,7 @@ using Kind = Admission::Kind;
 constexpr int kMostDigests = 10000;
 // Each holds one of the threads that admission does not count.
 constexpr int kMostSkippedUploads = 16;
+constexpr std::size_t kLargeMessage = 256 << 10;
 
 // Inline arrays lie in the request until the call ends.
 void CountMemoryOf(const Message& request, Call& call) {
@@ -51,6 +53,36 @@ ReplyWriter WriterOf(grpc::internal::WriterInterface<Response>& writer) {
   return
       [&writer](const Message& reply) { return writer.Write(static_cast<const Response&>(reply)); };
 }
+
+// Cancelling a call does not end a write to a socket that is full. So large messages are written by
+// another thread, which the call can leave behind with a copy. The end of this waits for it.
+class Sender {
+ public:
+  Sender(ServerContext& context, const ReplyWriter& write) : context_(context), write_(write) {}
+
+  bool Write(const Message& message) {
+    if (has_hung_up_ || pending_.valid()) return false;
+    if (message.ByteSizeLong() < kLargeMessage) return write_(message);
+    const std::shared_ptr<Message> copy(message.New());
+    copy->CopyFrom(message);
+    pending_ = std::async(std::launch::async, [this, copy] { return write_(*copy); });
+    while (pending_.wait_for(std::chrono::milliseconds(20)) != std::future_status::ready) {
+      if (has_hung_up_ || context_.IsCancelled()) return false;
+    }
+    return pending_.get();
+  }
+
+  void HangUp() {
+    has_hung_up_ = true;
+    context_.TryCancel();
+  }
+
+ private:
+  ServerContext& context_;
+  const ReplyWriter& write_;
+  std::atomic<bool> has_hung_up_ = false;
+  std::future<bool> pending_;
+};
 
 // The header goes at once, so that the client learns of it even if it loses this connection too.
 std::function<void()> TellOfJoining(ServerContext& context,
@@ -275,6 +307,7 @@ class Service final : public v1::HcovService::Service {
  private:
   Status Answer(const char* rpc, ServerContext& context, const Body& body,
                 const ReplyWriter& write = nullptr, Kind kind = Kind::kCall) {
+    Sender sender(context, write);
     const Origin origin = {
         .rpc = rpc,
         .token = Metadata(context, wire::kTokenKey),
@@ -284,8 +317,9 @@ class Service final : public v1::HcovService::Service {
         .route = Metadata(context, wire::kRouteKey),
         .id = Metadata(context, wire::kCallKey),
         .kind = kind,
-        .listener = {context.peer(), write, [&] { return context.IsCancelled(); },
-                     [&] { context.TryCancel(); }, context.deadline()}};
+        .listener = {context.peer(), std::bind_front(&Sender::Write, &sender),
+                     [&] { return context.IsCancelled(); }, [&] { sender.HangUp(); },
+                     context.deadline()}};
     const auto [outcome, filter_route] = Guard(state_, origin, body);
     if (!filter_route.empty()) context.AddTrailingMetadata(wire::kRouteKey, filter_route);
     if (outcome.code() == grpc::OK) return Status::OK;

@@ -1,6 +1,7 @@
 """Validates the Dockerfile and deploy/, and holds them to what a real hcovd takes and reports."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -113,6 +114,17 @@ def test_kubernetes_resources():
     listed = {DEPLOY / path for path in load("kustomization.yaml")["resources"]}
     assert listed == set(DEPLOY.glob("kubernetes/*"))
     validate(*listed)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+def test_a_claim_that_root_owns_is_handed_to_the_server():
+    pod = pod_variables("kubernetes/hcovd.yaml")[0]["spec"]["template"]["spec"]
+    (first,) = pod["initContainers"]
+    (mount,) = first["volumeMounts"]
+    assert mount in pod["containers"][0]["volumeMounts"]
+    Path("claim").mkdir(0o755)
+    check(*(word.replace(mount["mountPath"], "claim") for word in first["command"]))
+    assert Path("claim").stat().st_uid == pod["securityContext"]["runAsUser"]
 
 
 def test_kustomization():

@@ -22,8 +22,9 @@ from tests.cli import dense
 from tests.cli.dense_kalman import DenseFilter
 from tests.deploy.cluster import Cluster
 from tests.deploy.relay import Relay
-from tests.programs import wait_until
+from tests.programs import ROOT, wait_until
 from tests.promise.gauss_newton import Mixture
+from tests.service.wire import Wire
 
 USERS = ["ann", "bob", "cy"]
 NOISE = 0.1
@@ -51,7 +52,7 @@ def lost_calls(monkeypatch):
         try:
             return receive(call, request, *rest)
         except grpc.RpcError:
-            lost.append(_transport._rpc_of(request))
+            lost.append(_transport.rpc_of(request))
             raise
 
     monkeypatch.setattr(_transport, "_receive", watch)
@@ -446,3 +447,60 @@ def test_two_replicas_never_both_advance_a_filter(cluster, background):
         plume.in_python(hcov.Filter("plume", client=clients[index]))
     with pytest.raises(hcov.ConflictError, match="is at step 23"):
         opened[1].step(plume.data(), number=23)
+
+
+def slow_fit(client):
+    points = np.random.default_rng(0).uniform(size=(3000, 3))
+    return hcov.fit(
+        hcov.Covariance(points[:, :2], "matern(1.5)", client=client), points[:, 2], noise=0.1
+    )
+
+
+@pytest.mark.filterwarnings("ignore::hcov.ServerWarning")
+def test_a_retry_joins_its_work_through_the_proxy(cluster, background):
+    with Wire(cluster.address) as wire:
+        fitting = background(slow_fit, cluster.client("ann", via=wire))
+        wait_until(lambda: any(r.metrics.total("hcov_jobs_running") for r in cluster.replicas))
+        wire.cut()
+        fitting.result()
+    wait_until(lambda: len(cluster.calls("Fit")) == 2)
+    assert [(call["status"], "joined" in call) for call in cluster.calls("Fit")] in (
+        [("OK", False), ("OK", True)],
+        [("OK", True), ("OK", False)],
+    )
+
+
+@pytest.mark.filterwarnings("ignore::hcov.ServerWarning")
+def test_any_replica_collects_or_cancels_a_job(cluster):
+    ann = cluster.client("ann")
+    job = hcov.detach(slow_fit, ann)
+    clients = [cluster.client("ann", via=replica) for replica in cluster.replicas]
+    assert [client.job(job.name).status.state for client in clients] == 3 * ["running"]
+    fitted = job.wait().log_likelihood
+    assert [
+        client.job(job.name).wait(slow_fit, client).log_likelihood for client in clients
+    ] == 3 * [fitted]
+
+    runner, other, _ = clients
+    endless = hcov.Covariance(
+        np.random.default_rng(0).uniform(size=(300_000, 3)),
+        "exponential",
+        tolerance=1e-10,
+        client=runner,
+    )
+    other.job(hcov.detach(endless.logdet).name).cancel()
+    wait_until(lambda: not runner.calls())
+    lost = hcov.detach(endless.logdet)
+    cluster.replicas[0].kill()
+    with pytest.raises(hcov.ConflictError, match="cut off"):
+        ann.job(lost.name).wait()
+
+
+def test_the_proxy_counts_calls_that_reach_no_replica(cluster):
+    for replica in cluster.replicas:
+        replica.kill()
+    with pytest.raises(hcov.UnavailableError):
+        cluster.client("ann", retry=0).models()
+    failed = 'haproxy_frontend_http_responses_total{proxy="hcov",code="5xx"}'
+    assert failed in (ROOT / "deploy/prometheus/alerts.yaml").read_text()
+    wait_until(lambda: f"{failed} 1" in cluster.status_page("/metrics")[1])

@@ -172,3 +172,13 @@ def test_prepare_builds_ahead():
     case = Scattered(seed=11)
     assert case.covariance().prepare().cache == "built"
     assert case.check_product(case.covariance()) == "memory"
+
+
+@pytest.mark.parametrize("batch", [(5,), (1,), (3,), (2, 5)])
+def test_matvec_takes_a_batch_of_rows(batch):
+    rng = np.random.default_rng(0)
+    points, rows = rng.uniform(size=(5, 2)), rng.normal(size=(*batch, 5))
+    exact = rows @ np.exp(-np.linalg.norm(points[:, None] - points, axis=2))
+    q = hcov.Covariance(points, "exponential")
+    for product in (q.matvec, q.rmatvec, q._matvec):
+        np.testing.assert_allclose(product(rows), exact)

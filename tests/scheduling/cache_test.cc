@@ -127,7 +127,7 @@ TEST_F(Entries, AreListedWithTheirUse) {
   cache_.Insert("upload", MakeEntry(0));
   BuildHolder("b", "a");
   cache_.Find("b", "cat");
-  ASSERT_EQ(cache_.List().size(), 2);
+  ASSERT_EQ(cache_.List().size(), 3);
   EXPECT_FALSE(cache_.Status("upload"));
   EXPECT_EQ(cache_.Status("a")->users, (std::set<std::string>{"ann", "bob", "cat"}));
   EXPECT_EQ(cache_.Status("a")->hits, 2);

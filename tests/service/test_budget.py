@@ -1,15 +1,12 @@
 """Shared builds, the memory budget and cancellation, against a real hcovd."""
 
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from bench.measure import Server
 from tests.cli.dense import relative_error
 from tests.programs import wait_until
 
@@ -39,11 +36,6 @@ def assert_product(run, points, length, x):
     assert relative_error(run["y"][rows], exact) <= 2e-6
 
 
-def processor_seconds(server):
-    fields = Path(f"/proc/{server.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
 def test_sixteen_clients_cause_one_build(hcovd):
     server = hcovd()
     points = save_points(40_000)
@@ -70,9 +62,9 @@ def test_five_budgets_of_models_stay_within_one(hcovd):
     with ThreadPoolExecutor(6) as clients:
         while built < 5 * GIB:
             built += sum(clients.map(ask, [next(lengths) for _ in range(6)]))
-    peak = Server(server.address, server.process.pid).peak_bytes()
+    peak = server.memory("VmHWM")
     print(f"built {built / GIB:.2f} GiB with a peak of {peak / GIB:.2f} GiB")
-    assert peak < 1.3 * GIB
+    assert peak < 1.1 * GIB
 
 
 def test_work_that_can_never_fit_is_refused_with_its_estimate(hcovd):
@@ -98,13 +90,13 @@ def test_a_cancelled_build_stops(hcovd, ending):
     line = matvec(0.1) + " --tol 1e-10"  # Minutes of work.
     client = server.spawn(line + (" --timeout 2" if ending == "deadline" else ""))
     if ending == "interrupt":
-        wait_until(lambda: processor_seconds(server) > 2)
+        wait_until(lambda: server.cpu_seconds > 2)
         client.process.terminate()  # A shell's background jobs inherit an ignored SIGINT.
     client.finish(status=None)
     assert client.process.returncode != 0
 
     time.sleep(1)
-    spent = processor_seconds(server)
+    spent = server.cpu_seconds
     assert spent > 0.3, "the build must have begun"
     time.sleep(0.5)
-    assert processor_seconds(server) - spent < 0.15
+    assert server.cpu_seconds - spent < 0.15

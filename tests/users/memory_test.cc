@@ -1,3 +1,4 @@
+#include <future>
 #include <thread>
 
 #include "tests/users/team.h"
@@ -46,13 +47,12 @@ TEST_P(InlineArrays, CountUntilTheReplyIsSent) {
   while (Entries("ann").empty() && std::chrono::steady_clock::now() < deadline) {
     std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
-  const Outcome crowded = AskForRoom(104 * kMiB);
-  EXPECT_EQ(crowded.code, grpc::UNAVAILABLE) << crowded.error;
-  EXPECT_THAT(crowded.error, HasSubstr("is in use"));
+  std::future<bool> crowded = std::async(std::launch::async, has_room);
+  EXPECT_EQ(crowded.wait_for(std::chrono::seconds(4)), std::future_status::timeout);
 
   const Outcome product = slow.Finish();
   EXPECT_EQ(product.code, grpc::OK) << product.error;
-  EXPECT_TRUE(has_room());
+  EXPECT_TRUE(crowded.get());
 }
 
 TEST_P(InlineArrays, ThatCanNeverFitAreRefused) {

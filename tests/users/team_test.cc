@@ -15,6 +15,7 @@ using ::testing::HasSubstr;
 using ::testing::IsEmpty;
 using ::testing::Not;
 using ::testing::Pointwise;
+using ::testing::Property;
 
 const std::string kPoints = Bytes({0, 10});
 const std::string kDigest = Sha256(kPoints);
@@ -132,8 +133,9 @@ TEST_P(Users, NoRpcServesAMissingOrWrongToken) {
       EXPECT_EQ(refused.code, grpc::UNAUTHENTICATED);
       EXPECT_THAT(refused.replies, IsEmpty());
     }
+    if (rpc == "SubmitJob") Publish();
     const Outcome served = Call(As("ann"), rpc, requests[rpc]);
-    EXPECT_EQ(served.code, grpc::OK) << served.error;
+    EXPECT_EQ(served.code, rpc == "CancelCall" ? grpc::NOT_FOUND : grpc::OK) << served.error;
   }
   EXPECT_THAT(Log(), Not(HasSubstr(token.substr(5, 20))));
 }
@@ -188,7 +190,7 @@ TEST_P(Users, TheSameInputsShareABuildThatOnlyAnAdminEvicts) {
   EXPECT_EQ(Call(As("bob"), "EvictEntry", id).code, grpc::PERMISSION_DENIED);
   EXPECT_TRUE(Entries("ann").at(0).pinned());
   EXPECT_EQ(Call(As("root"), "EvictEntry", id).code, grpc::OK);
-  EXPECT_THAT(Entries("ann"), IsEmpty());
+  EXPECT_THAT(Entries("ann"), ElementsAre(Property(&v1::CacheEntry::kind, "upload")));
 }
 
 TEST_P(Users, APrivateNamespaceHidesEntriesAndHits) {

@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from hcov._arrays import Floats, MatrixLike, is_sparse, number, places, table, whole_number
+from hcov._arrays import (
+    Floats,
+    MatrixLike,
+    is_sparse,
+    number,
+    places,
+    real_array,
+    table,
+    whole_number,
+)
 from hcov._client import Client, chosen_or_default
 from hcov._draws import Seed, encode_draws
 from hcov._encoder import Dense, Encoder, Sparse, checked_name, copy_matrix
@@ -223,7 +232,10 @@ class Covariance(_Operator):
         encoder.operand(values, request.x)
         return self._compute(request, encoder)["y"].reshape(values.shape)
 
-    _matvec = _matmat
+    def _matvec(self, x: Any) -> Any:
+        return (
+            self.matvec(x) if np.ndim(x) > 1 and x.shape[-1] == self.shape[1] else self._matmat(x)
+        )
 
     def _adjoint(self) -> Self:
         return self
@@ -233,7 +245,12 @@ class Covariance(_Operator):
     # SciPy's own versions of the next few would drop masks and labels unseen.
 
     def matvec(self, x: Any) -> Any:
-        return super().matvec(table("x", x))
+        """Also takes a batch of rows, of any shape, as SciPy does from version 1.18 on."""
+        values = real_array("x", x)
+        if values.ndim < 2 or values.shape[-1] != self.shape[1]:
+            return super().matvec(table("x", values))
+        rows = values.reshape(-1, self.shape[1])
+        return self._matmat(rows.T).T.reshape(values.shape)
 
     def matmat(self, X: Any) -> Any:
         return super().matmat(table("X", X))

@@ -82,5 +82,5 @@ class Link:
             "check that hcovd runs there with TLS, that its certificate names that host and comes "
             "from a trusted authority, and "
             + ("that it accepts this client's" if tls.certificate else "whether it needs a client")
-            + " certificate"
+            + " certificate; Python's gRPC cannot use keys of Ed25519 or P-521"
         )
