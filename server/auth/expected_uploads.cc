@@ -43,18 +43,15 @@ void ExpectedUploads::Expect(const std::string& user, HeldUploads arrays) {
   for (; digests > kMostDigests; requests_.pop_front()) digests -= requests_.front().arrays.size();
 }
 
-bool ExpectedUploads::Expects(const std::string& user) const {
-  const std::lock_guard lock(mutex_);
-  return std::ranges::find(requests_, user, &Request::user) != requests_.end();
-}
-
-void ExpectedUploads::Fulfil(const std::string& user, const HeldUploads& arrays) {
+bool ExpectedUploads::Fulfil(const std::string& user, const HeldUploads& arrays) {
   const std::lock_guard lock(mutex_);
   const auto found = std::ranges::find_if(requests_, [&](const Request& request) {
     return request.user == user &&
            std::ranges::equal(request.arrays | std::views::keys, arrays | std::views::keys);
   });
-  if (found != requests_.end()) requests_.erase(found);
+  if (found == requests_.end()) return false;
+  requests_.erase(found);
+  return true;
 }
 
 void ExpectedUploads::Expire() {

@@ -40,9 +40,8 @@ class ExpectedUploads {
   explicit ExpectedUploads(const Cache& cache) : cache_(cache) {}
 
   void Expect(const std::string& user, HeldUploads arrays);
-  bool Expects(const std::string& user) const;
-  /// A request has come, and holds these itself.
-  void Fulfil(const std::string& user, const HeldUploads& arrays);
+  /// A request has come, and holds these itself. False if it was not expected.
+  bool Fulfil(const std::string& user, const HeldUploads& arrays);
   /// Lets go of those whose clients have been silent for some seconds.
   void Expire();
 

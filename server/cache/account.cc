@@ -29,11 +29,11 @@ void Cache::Account::Add(std::string_view what, std::size_t bytes) {
 void Cache::Account::SetWorking(bool is_working) {
   const Lock lock(cache_.mutex_);
   worker_->is_working = is_working;
-  worker_->used.clear();
-  worker_->used_bytes = 0;
   if (is_working) {
     worker_->since = Clock::now();
   } else {
+    worker_->used.clear();
+    worker_->used_bytes = 0;
     cache_.KeepSpare(*worker_, 0);
   }
 }

@@ -194,6 +194,7 @@ class Cache {
   bool TryTake(Worker& worker, std::size_t bytes, Lock& lock);
   void Queue(std::string_view what, Waiter& waiter, const Context& context, Lock& lock);
   void Survey(Waiter& waiter);
+  bool IsDeadlocked() const;
   void GiveWayIfChosen(std::string_view what, const Waiter& waiter);
   std::string DescribeShortage(std::string_view what, std::size_t bytes) const;
 

@@ -34,9 +34,10 @@ struct Cache::Waiter {
   Worker& worker;
   std::size_t bytes;
   Clock::time_point since = Clock::now();
-  Clock::time_point stalled_since = since;  ///< Since nothing that runs could make room.
-  Clock::time_point starved_since = since;  ///< Since only later work has been in its way.
-  bool awaits_client = false;               ///< Another's stalled client holds memory.
+  Clock::time_point stalled_since = since;     ///< Since nothing that runs could make room.
+  Clock::time_point starved_since = since;     ///< Since only later work has been in its way.
+  Clock::time_point deadlocked_since = since;  ///< Only the oldest waiter looks.
+  bool awaits_client = false;                  ///< Another's stalled client holds memory.
 };
 
 Cache::Worker& Cache::Enter() {
@@ -87,7 +88,7 @@ Cache::Reservation Cache::Reserve(std::string_view what, double bytes, const Con
     Waiter waiter = {worker, static_cast<std::size_t>(bytes)};
     const std::size_t reused = std::min(worker.spare, waiter.bytes);
     // Small work stays responsive, and work that holds memory frees it only by going on.
-    const bool may_pass = queue_.empty() || IsSmall(waiter.bytes) || !IsSmall(worker.bytes);
+    const bool may_pass = queue_.empty() || IsSmall(waiter.bytes) || !IsSmall(worker.holding());
     if (may_pass && TryTake(worker, waiter.bytes - reused, lock)) {
       worker.spare -= reused;
     } else {
@@ -131,7 +132,9 @@ void Cache::Queue(std::string_view what, Waiter& waiter, const Context& context,
                            DescribeShortage(what, waiter.bytes), queue_.size()));
   }
   Worker& worker = waiter.worker;
-  const auto place = queue_.insert(queue_.end(), &waiter);
+  // A request keeps its seniority from one reservation to the next.
+  const auto is_newer = [&](const Waiter* other) { return other->worker.since > worker.since; };
+  const auto place = queue_.insert(std::ranges::find_if(queue_, is_newer), &waiter);
   worker.blocked = true;
   std::exception_ptr failure;
   try {
@@ -139,9 +142,14 @@ void Cache::Queue(std::string_view what, Waiter& waiter, const Context& context,
       Survey(waiter);
       const Clock::duration stalled = Clock::now() - waiter.stalled_since;
       const bool its_turn = place == queue_.begin() || IsSmall(waiter.bytes) ||
-                            !IsSmall(worker.bytes) || stalled > kStallBeforePassing;
+                            !IsSmall(worker.holding()) || stalled > kStallBeforePassing;
       if (its_turn && TryTake(worker, waiter.bytes, lock)) break;
-      if (stalled > kStallBeforeGivingWay && !waiter.awaits_client) GiveWayIfChosen(what, waiter);
+      if (place != queue_.begin() || !IsDeadlocked()) waiter.deadlocked_since = Clock::now();
+      const Waiter& oldest = *queue_.front();
+      if ((stalled > kStallBeforeGivingWay && !waiter.awaits_client) ||
+          Clock::now() - oldest.deadlocked_since > kStallBeforeGivingWay) {
+        GiveWayIfChosen(what, waiter);
+      }
       room_changed_.wait_for(lock, kPollPeriod);
       lock.unlock();
       context.Report("waiting for memory", 0);
@@ -152,6 +160,7 @@ void Cache::Queue(std::string_view what, Waiter& waiter, const Context& context,
     failure = std::current_exception();
   }
   queue_.erase(place);
+  if (failure && !queue_.empty()) queue_.front()->deadlocked_since = Clock::now();
   worker.blocked = false;
   worker.queued += Clock::now() - waiter.since;
   for (Waiter* other : queue_) other->stalled_since = Clock::now();
@@ -185,6 +194,31 @@ void Cache::Survey(Waiter& waiter) {
        older + waiter.worker.holding() + waiter.bytes + shelf_.pinned_bytes() > working_limit_)) {
     waiter.starved_since = now;
   }
+}
+
+// Whether those that wait hold so much that neither the oldest nor any of the holders could go on,
+// even once all other work has ended.
+bool Cache::IsDeadlocked() const {
+  std::size_t held = 0;
+  std::unordered_set<std::string_view> counted;
+  for (const auto& [thread, worker] : workers_) {
+    if (!worker.blocked) continue;
+    held += worker.bytes;
+    for (const Key& key : worker.used) {
+      const Shelf::Item* item = shelf_.Peek(key);
+      const bool is_held =
+          item != nullptr && !item->status.pinned && item->entry.value.use_count() > 1;
+      if (is_held && counted.insert(key).second) held += item->entry.bytes;
+    }
+  }
+  bool has_other_holder = false;
+  for (const Waiter* waiter : queue_) {
+    const bool is_oldest = waiter == queue_.front();
+    if (!is_oldest && IsSmall(waiter->worker.holding())) continue;
+    if (held + shelf_.pinned_bytes() + waiter->bytes <= working_limit_) return false;
+    has_other_holder |= !is_oldest;
+  }
+  return has_other_holder;
 }
 
 void Cache::YieldToOlderWork(const Context& context) {

@@ -58,7 +58,6 @@ Inputs::Inputs(const Call& call, const google::protobuf::Message& request, const
             return call.state.uploads.Find(call.user, field, digest, context);
           },
           request) {
-  call.state.uploads.expected().Fulfil(call.user.name, arrays_.held());
   arrays_.find_published = [this, &call, &context](const v1::Model& named) {
     const Published& found =
         *published_.emplace_back(std::make_unique<Published>(call.state, named, context));
@@ -99,11 +98,12 @@ Report Schedule(Call& call, const google::protobuf::Message& request, const v1::
   const Context& context = monitor.context();
   Report report;
   try {
-    // A request that is expected has yielded already, and holds memory.
-    if (!state.uploads.expected().Expects(call.user.name)) state.cache.YieldToOlderWork(context);
     state.scheduler.Run(call.user.name, context, [&] {
-      call.account.SetWorking(true);
       const Inputs inputs(call, request, model, context);
+      // A request that was expected has yielded before its uploads.
+      if (!state.uploads.expected().Fulfil(call.user.name, inputs.arrays().held()))
+        state.cache.YieldToOlderWork(context);
+      call.account.SetWorking(true);
       Job job(state.cache, state.store.get(), context, RequesterOf(call));
       if (call.explains) job.ExplainOnly();
       work(job, inputs);

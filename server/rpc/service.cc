@@ -35,6 +35,12 @@ void CountMemoryOf(const Message& request, Call& call) {
   call.account.Add("request: with its inline arrays", request.SpaceUsedLong());
 }
 
+// For a call that cannot stream progress, which the operator still sees.
+Context Staged(const Call& call) {
+  return {[&call](std::string_view stage, double) { call.task.SetStage(std::string(stage), 0); },
+          call.context.is_cancelled};
+}
+
 std::string Metadata(const ServerContext& context, const char* key) {
   const auto found = context.client_metadata().find(key);
   if (found == context.client_metadata().end()) return {};
@@ -116,7 +122,7 @@ class Service final : public v1::HcovService::Service {
     return Answer("FindMissing", *context, [&](Call& call) {
       RequireIn("digests", request->digests_size() <= kMostDigests, "{} of them; the limit is {}",
                 request->digests_size(), kMostDigests);
-      if (request->digests_size() > 0) state_.cache.YieldToOlderWork(call.context);
+      if (request->digests_size() > 0) state_.cache.YieldToOlderWork(Staged(call));
       for (const std::string& digest : state_.uploads.FindMissing(
                call.user, {request->digests().begin(), request->digests().end()})) {
         response->add_digests(digest);
@@ -148,11 +154,7 @@ class Service final : public v1::HcovService::Service {
         call.account.NoteClientMoved();
         return std::nullopt;
       };
-      Context shown = call.context;
-      shown.on_progress = [&](std::string_view stage, double) {
-        call.task.SetStage(std::string(stage), 0);
-      };
-      state_.uploads.Receive(call.user, header, next, shown);
+      state_.uploads.Receive(call.user, header, next, Staged(call));
     });
     if (!status.ok()) SkipRest<v1::UploadRequest>(*context, status, *reader);
     return status;

@@ -16,6 +16,7 @@ add_executable(write_seeds EXCLUDE_FROM_ALL write_seeds.cc)
 target_link_libraries(write_seeds PRIVATE hcov_fuzz)
 
 add_library(heap_guard OBJECT EXCLUDE_FROM_ALL heap_guard.cc)
+target_compile_options(heap_guard PRIVATE -fno-sanitize=all)
 target_link_options(heap_guard INTERFACE
   LINKER:--wrap=malloc,--wrap=realloc,--wrap=_Znwm,--wrap=_ZnwmSt11align_val_t)
 add_executable(overrun EXCLUDE_FROM_ALL overrun.cc)

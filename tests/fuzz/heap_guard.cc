@@ -31,7 +31,7 @@ constexpr char kPattern = 0x5A;
 using Bytes = volatile char*;
 
 // The header's last 8 bytes do not change, so the end keeps a copy of them.
-[[gnu::no_sanitize("address")]] void* Guarded(void* block, std::size_t size) {
+void* Guarded(void* block, std::size_t size) {
   if (block == nullptr) return block;
   const auto begin = static_cast<Bytes>(block);
   const Bytes end = begin + size;
@@ -61,7 +61,7 @@ const char* __asan_default_options() {
   return "redzone=64:new_delete_type_mismatch=0:quarantine_size_mb=32";
 }
 
-[[gnu::no_sanitize("address")]] void __sanitizer_free_hook(const volatile void* block) {
+void __sanitizer_free_hook(const volatile void* block) {
   if (__sanitizer_get_ownership(block) == 0) return;
   const std::size_t size = SizeOf(block);
   if (size == __sanitizer_get_allocated_size(block)) return;

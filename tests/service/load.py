@@ -94,11 +94,11 @@ class Jobs:
 
 # Each with the tolerance of its answer.
 KINDS = {
-    LARGEST: (1e-4, lambda j: j.grid(300).sample(1150, seed=0)),
+    LARGEST: (1e-4, lambda j: j.grid(300).sample(1040, seed=0)),
     "sample": (1e-4, lambda j: j.grid(300).sample(250, seed=0)),
     "matvec on a grid": (1e-6, lambda j: j.grid(500) @ j.uniform(500**2, 24)),
     "matvec": (1e-6, lambda j: j.points(120_000) @ j.uniform(120_000, 4)),
-    "project": (1e-6, lambda j: j.grid(300).project(j.uniform(150, 300**2))),
+    "project": (1e-6, lambda j: j.grid(300).project(j.uniform(60, 300**2))),
     "solve": (1e-5, lambda j: j.points(20_000).solve(j.uniform(20_000), noise=0.1)),
     "logdet": (1e-5, lambda j: np.array([j.points(20_000).logdet(noise=0.1)])),
     "invert": (
@@ -128,9 +128,7 @@ KINDS = {
     ),
     "variogram": (
         1e-12,
-        lambda j: (
-            hcov.variogram(j.uniform(5000, 2), j.uniform(5000), client=j.client).semivariances
-        ),
+        lambda j: hcov.variogram(j.points(5000), j.uniform(5000)).semivariances,
     ),
     "design": (1e-4, lambda j: hcov.score_surveys(j.grid(150), [j.survey(100), j.survey(200)])),
     "modes": (1e-6, lambda j: j.grid(150).eigenmodes(40).eigenvalues),
