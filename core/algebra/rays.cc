@@ -13,6 +13,7 @@ Matrix RayEntries(Resources& resources, const Grid& grid, const Rays& rays) {
                                        24 * static_cast<double>(h->nonZeros()));
   Matrix entries(h->nonZeros(), 3);
   for (Index next = 0, ray = 0; ray < h->rows(); ++ray) {
+    resources.context().ThrowIfCancelled();
     for (SparseMatrix::InnerIterator entry(*h.value, ray); entry; ++entry) {
       entries.row(next++) << static_cast<double>(ray), static_cast<double>(entry.col()),
           entry.value();

@@ -34,15 +34,31 @@ double EstimateCondition(Index order, double norm, const Estimate& estimate) {
   return failed || std::isnan(reciprocal) ? 0 : reciprocal;
 }
 
+template <typename Left>
+Matrix MultiplyInTiles(const Left& a, ConstMatrixRef b, const Context& context) {
+  Matrix product = LargeMatrix(a.rows(), b.cols());
+  const Index width =
+      std::max(kTile, static_cast<Index>(kMostAtOnce) / (4 * kTile * (a.cols() + 1)));
+  const Index strips = (b.cols() + width - 1) / width;
+  ParallelFor((a.rows() + 2 * kTile - 1) / (2 * kTile) * strips, [&](Index tile) {
+    context.ThrowIfCancelled();
+    const Index row = tile / strips * 2 * kTile;
+    const Index column = tile % strips * width;
+    auto own = product.block(row, column, std::min(2 * kTile, a.rows() - row),
+                             std::min(width, b.cols() - column));
+    own.noalias() = a.middleRows(row, own.rows()) * b.middleCols(column, own.cols());
+  });
+  return product;
+}
+
 }  // namespace
 
 Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context) {
-  Matrix product = LargeMatrix(a.rows(), b.cols());
-  ParallelPieces(a.rows(), 2 * kTile, [&](Index begin, Index count) {
-    context.ThrowIfCancelled();
-    product.middleRows(begin, count).noalias() = a.middleRows(begin, count) * b;
-  });
-  return product;
+  return MultiplyInTiles(a, b, context);
+}
+
+Matrix MultiplyTransposedDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context) {
+  return MultiplyInTiles(a.transpose(), b, context);
 }
 
 bool FactorCholesky(MatrixRef a, const Context& context) {

@@ -15,8 +15,9 @@ class Writer;
 
 enum class Transpose : std::uint8_t { kNo, kYes };
 
-/// a * b, threaded over the rows of a.
+/// a * b and aᵀ * b, threaded over tiles of the product.
 Matrix MultiplyDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context);
+Matrix MultiplyTransposedDense(ConstMatrixRef a, ConstMatrixRef b, const Context& context = {});
 
 /// Overwrites the lower triangle with L, where a = L Lᵀ; threaded when large. Returns false if the
 /// matrix is not positive definite.

@@ -155,12 +155,13 @@ void SortByCell(Crossings& crossings) {
 
 }  // namespace
 
-SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays) {
+SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays, const Context& context) {
   CheckRays(grid, rays);
   SparseMatrix lengths(rays.rows(), grid.size());
   Index* offsets = lengths.outerIndexPtr();
   // Walking each ray twice costs less than holding its cells twice.
   ParallelFor(rays.rows(), [&](Index row) {
+    context.ThrowIfCancelled();
     Index count = 0;
     RayWalk(grid, rays, row).Run([&](Index /*cell*/, double /*length*/) { ++count; });
     offsets[row + 1] = count;
@@ -172,6 +173,7 @@ SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays) {
   AdviseHugePages(lengths.valuePtr(), entries * sizeof(double));
 
   ParallelPieces(rays.rows(), kRaysPerTask, [&](Index begin, Index count) {
+    context.ThrowIfCancelled();
     Crossings crossings;
     for (Index row = begin; row < begin + count; ++row) {
       crossings.clear();

@@ -20,10 +20,10 @@ constexpr Index kChainWidth = 8;
 Matrix SensorBasis(const Dynamics& dynamics, const Context& context) {
   const Matrix sensors = Matrix(*dynamics.measurement).transpose();
   Matrix basis(dynamics.size(), 0);
-  Extend(basis, sensors);
+  Extend(basis, sensors, context);
   for (const Covariance* source : dynamics.Sources())
-    Extend(basis, source->Apply(sensors, context));
-  if (basis.cols() == 0) Extend(basis, Matrix::Ones(dynamics.size(), 1));
+    Extend(basis, source->Apply(sensors, context), context);
+  if (basis.cols() == 0) Extend(basis, Matrix::Ones(dynamics.size(), 1), context);
   return basis;
 }
 
@@ -50,7 +50,7 @@ void FollowTransition(const Dynamics& dynamics, Index count, const Context& cont
     context.ThrowIfCancelled();
     const bool fresh = front.cols() == 0;
     if (fresh) front = basis * RandomSigns(basis.cols(), kChainWidth, random);
-    front = Extend(basis, Multiply(*dynamics.transition, front));
+    front = Extend(basis, Multiply(*dynamics.transition, front), context);
     if (fresh && front.cols() == 0) return;
   }
 }
@@ -89,9 +89,10 @@ ReducedPlan PlanReducedSpace(const Dynamics& dynamics, const ReducedPlan* previo
   for (const Eigenmodes* source : sources) {
     const Matrix& modes = source->modes;
     const Index useful = (source->values.array() > kNegligibleMode * source->values(0)).count();
-    if (useful > first) Extend(basis, modes.middleCols(first, useful - first));
+    if (useful > first) Extend(basis, modes.middleCols(first, useful - first), context);
     if (const Index aged = std::min(useful, count / 2) - first / 2; aged > 0) {
-      Extend(basis, Aged(*dynamics.transition, modes.middleCols(first / 2, aged), context));
+      Extend(basis, Aged(*dynamics.transition, modes.middleCols(first / 2, aged), context),
+             context);
     }
     most_useful = std::max(most_useful, useful);
   }

@@ -36,8 +36,8 @@ double Concentration(const RowMatrix& draws) {
 void ProbeRemainder(const Dynamics& dynamics, const Covariance& source, const Matrix& basis,
                     const Context& context, Outside& outside) {
   Random random(1);
-  const Matrix signs = ProjectOut(basis, RandomSigns(dynamics.size(), kProbes, random));
-  const RowMatrix start = ProjectOut(basis, source.Apply(signs, context));
+  const Matrix signs = ProjectOut(basis, RandomSigns(dynamics.size(), kProbes, random), context);
+  const RowMatrix start = ProjectOut(basis, source.Apply(signs, context), context);
   const double energy = start.squaredNorm();
   if (energy == 0) return;
   RowMatrix left = start;
@@ -103,7 +103,7 @@ Vector ProbeEscape(const Dynamics& dynamics, const Matrix& basis, const std::vec
     const double moved = draws.squaredNorm();
     if (!(moved < kOverflowing * energy)) break;
     const Matrix all = draws;
-    const Matrix out = ProjectOut(basis, all);
+    const Matrix out = ProjectOut(basis, all, context);
     total += static_cast<double>(stride) * of_process(all);
     lost += static_cast<double>(stride) * of_process(out);
     escaped.resize(age + 1,
@@ -121,24 +121,25 @@ Matrix RandomSigns(Index rows, Index columns, Random& random) {
   return signs;
 }
 
-Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x) {
+Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x, const Context& context) {
   Matrix rest = x;
-  if (basis.cols() > 0) rest.noalias() -= basis * (basis.transpose() * x);
+  if (basis.cols() > 0)
+    rest -= MultiplyDense(basis, MultiplyTransposedDense(basis, x, context), context);
   return rest;
 }
 
-Matrix Extend(Matrix& basis, Matrix directions) {
+Matrix Extend(Matrix& basis, Matrix directions, const Context& context) {
   for (Index j = 0; j < directions.cols(); ++j) directions.col(j).stableNormalize();
   // The second pass restores the orthogonality that normalizing small remainders loses.
   for (int pass = 0; pass < 2 && directions.cols() > 0; ++pass) {
-    directions = ProjectOut(basis, directions);
-    Matrix gram = directions.transpose() * directions;
-    const Vector values = DecomposeSymmetric(gram);
+    directions = ProjectOut(basis, directions, context);
+    Matrix gram = MultiplyTransposedDense(directions, directions, context);
+    const Vector values = DecomposeSymmetric(gram, context);
     const Index kept = (values.array() > 1e-12 * std::max(1.0, values.maxCoeff())).count();
     if (kept == 0) return Matrix::Zero(basis.rows(), 0);
     const Matrix mix =
         gram.rightCols(kept) * values.tail(kept).cwiseSqrt().cwiseInverse().asDiagonal();
-    directions = directions * mix;
+    directions = MultiplyDense(directions, mix, context);
   }
   basis.conservativeResize(Eigen::NoChange, basis.cols() + directions.cols());
   basis.rightCols(directions.cols()) = directions;

@@ -9,10 +9,10 @@ namespace hcov {
 Matrix RandomSigns(Index rows, Index columns, Random& random);
 
 /// (I − V Vᵀ) x.
-Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x);
+Matrix ProjectOut(const Matrix& basis, ConstMatrixRef x, const Context& context);
 
 /// Appends to an orthonormal basis what is new in these directions, and returns it.
-Matrix Extend(Matrix& basis, Matrix directions);
+Matrix Extend(Matrix& basis, Matrix directions, const Context& context = {});
 
 /// For each of Dynamics::Sources(), given a square root of Vᵀ Q V for each. The first has all that
 /// escapes.

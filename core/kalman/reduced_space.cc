@@ -114,7 +114,8 @@ ReducedSpace::ReducedSpace(const Dynamics& dynamics, const Context& context)
 
 ReducedSpace::ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context& context)
     : basis_(std::move(basis)) {
-  ReducedTransition own = {.dense = basis_.transpose() * Multiply(*dynamics.transition, basis_)};
+  ReducedTransition own = {
+      .dense = MultiplyTransposedDense(basis_, Multiply(*dynamics.transition, basis_), context)};
   if ((own.dense - own.dense.transpose()).norm() <= 1e-13 * own.dense.norm()) {
     own.diagonal = DecomposeSymmetric(own.dense, context);
     basis_ = MultiplyDense(basis_, std::exchange(own.dense, {}), context);
@@ -124,7 +125,8 @@ ReducedSpace::ReducedSpace(const Dynamics& dynamics, Matrix basis, const Context
   std::vector<Matrix> roots;
   for (const Covariance* source : dynamics.Sources()) {
     // Compression can leave tiny negative eigenvalues, which thousands of steps would pile up.
-    Matrix& root = roots.emplace_back(basis_.transpose() * source->Apply(basis_, context));
+    Matrix& root = roots.emplace_back(
+        MultiplyTransposedDense(basis_, source->Apply(basis_, context), context));
     const Vector values = DecomposeSymmetric(root, context);
     RequireIn(portions_.empty() ? "covariance" : "initial_covariance",
               values(0) >= -1e-5 * values(values.size() - 1),

@@ -40,9 +40,9 @@ Stepper::Stepper(const Dynamics& dynamics, const ReducedSpace& space, const Filt
   noise_ = (data->noise != nullptr ? *data->noise : *dynamics.noise)
                .Block(AllIndices(measurement_->rows()));
   if (data->measurement == nullptr || space.is_whole()) return;
-  const Matrix unseen = ProjectOut(space.basis(), Matrix(*measurement_).transpose());
+  const Matrix unseen = ProjectOut(space.basis(), Matrix(*measurement_).transpose(), context);
   for (const Covariance* source : dynamics.Sources()) {
-    outside_cross_.push_back(ProjectOut(space.basis(), source->Apply(unseen, context)));
+    outside_cross_.push_back(ProjectOut(space.basis(), source->Apply(unseen, context), context));
     outside_noise_.emplace_back(unseen.transpose() * outside_cross_.back());
   }
 }

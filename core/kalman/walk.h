@@ -34,7 +34,7 @@ struct WalkModel {
   }
   /// [Q Hᵀ, C Hᵀ] weights, and H times that.
   Matrix Fields(ConstMatrixRef weights, const Context& context) const;
-  Matrix Seen(ConstMatrixRef weights) const;
+  Matrix Seen(ConstMatrixRef weights, const Context& context = {}) const;
   /// The diagonal of a Q + C, and the same for totals.
   Vector PriorVariance(double scale) const;
   Vector PriorVariance(double scale, Totalling& totalling, const Context& context) const;

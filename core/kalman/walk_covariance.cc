@@ -12,14 +12,6 @@ namespace {
 
 constexpr std::size_t kMostRuns = 1 << 16;
 
-Matrix MultiplyTransposedDense(const Matrix& a, const Matrix& b) {
-  Matrix product(a.cols(), b.cols());
-  ParallelPieces(a.cols(), 512, [&](Index first, Index count) {
-    product.middleRows(first, count).noalias() = a.middleCols(first, count).transpose() * b;
-  });
-  return product;
-}
-
 // Of an adjoint, an update keeps the share that the noise has in the innovation.
 FilterLog::Link LinkOfModes(const WalkBasis& basis, const Matrix& innovation,
                             const Vector& spread) {
@@ -220,7 +212,7 @@ Matrix CoupledCovariance::Update(const WalkModel& model, const Noise& noise,
                                  const Context& context) {
   const Indices present = ObservedAt(step.series, 0);
   Predict(1, step.Interval(0));
-  Matrix predicted = model.Seen(cross_)(present, Eigen::all);
+  Matrix predicted = model.Seen(cross_, context)(present, Eigen::all);
   const Matrix lower = FactorInnovation(predicted(Eigen::all, present), noise, present, context);
   Matrix gain = cross_(Eigen::all, present).transpose();
   Matrix whitened = residuals(present, Eigen::all);

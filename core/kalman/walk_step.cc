@@ -28,9 +28,9 @@ Matrix WalkModel::Fields(ConstMatrixRef weights, const Context& context) const {
   return initial ? Matrix(of(0) + of(1)) : of(0);
 }
 
-Matrix WalkModel::Seen(ConstMatrixRef weights) const {
-  Matrix seen = MultiplyDense(basis->signal(), BlockOf(weights, 0), {});
-  if (initial) seen += MultiplyDense(initial->signal(), BlockOf(weights, 1), {});
+Matrix WalkModel::Seen(ConstMatrixRef weights, const Context& context) const {
+  Matrix seen = MultiplyDense(basis->signal(), BlockOf(weights, 0), context);
+  if (initial) seen += MultiplyDense(initial->signal(), BlockOf(weights, 1), context);
   return seen;
 }
 

@@ -181,7 +181,8 @@ Cached<SparseMatrix> MeasurementParts::GetSparse() const {
     const double crossings = CountCrossings(grid, endpoints);
     const Lease room = resources_.Reserve(
         fmt::format("rays: about {:.0f} cells crossed", crossings), kBytesPerEntry * crossings);
-    return HoldSparse(std::make_shared<const SparseMatrix>(TraceRays(grid, endpoints)));
+    return HoldSparse(
+        std::make_shared<const SparseMatrix>(TraceRays(grid, endpoints, resources_.context())));
   });
 }
 

@@ -1,6 +1,7 @@
 #include "server/cache/memory.h"
 
 #include <malloc.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include <fstream>
@@ -24,6 +25,11 @@ void ReleaseFreedMemory() {
   } else {
     malloc_trim(0);
   }
+}
+
+void AllowHugePages(bool allowed) {
+  static const bool never = prctl(PR_GET_THP_DISABLE, 0, 0, 0, 0) != 0;
+  if (!never) prctl(PR_SET_THP_DISABLE, allowed ? 0 : 1, 0, 0, 0);
 }
 
 }  // namespace hcov::server

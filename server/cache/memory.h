@@ -10,4 +10,7 @@ std::size_t ResidentMemory();
 /// Hands the pages that the allocator keeps for reuse back to the system.
 void ReleaseFreedMemory();
 
+/// Whether fresh memory may come in huge pages, unless the process was started without them.
+void AllowHugePages(bool allowed);
+
 }  // namespace hcov::server

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <chrono>
 #include <new>
+#include <utility>
 
 #include "core/base/machine.h"
 #include "server/cache/memory.h"
@@ -19,6 +20,8 @@ constexpr int kPeriodsBeforeExhaustion = 50;
 // Threads, buffers of the network and the allocator need this much under any budget.
 constexpr std::size_t kLeastTarget = std::size_t{256} << 20;
 constexpr std::size_t kLeastMargin = std::size_t{128} << 20;
+constexpr std::size_t kRoomForHugePages = std::size_t{512} << 20;
+constexpr std::chrono::seconds kTimeOfSmallPages(10);
 
 }  // namespace
 
@@ -97,9 +100,23 @@ void Watchdog::Tend() {
   ReleaseFreedMemory();
 }
 
+// A small block makes all of its huge page resident, and no purge gets the rest back. Among many
+// calls that adds up to hundreds of mebibytes, so near the target pages are small.
+void Watchdog::ChoosePages(std::size_t resident) {
+  const auto now = std::chrono::steady_clock::now();
+  const CacheCounters counters = cache_.counters();
+  if (std::max(resident, counters.entry_bytes + counters.reserved_bytes) + kRoomForHugePages >
+      target_) {
+    small_pages_until_ = now + kTimeOfSmallPages;
+  }
+  const bool allowed = now > small_pages_until_;
+  if (std::exchange(has_huge_pages_, allowed) != allowed) AllowHugePages(allowed);
+}
+
 // Returns the resident bytes that are left.
 std::size_t Watchdog::Relieve() {
   std::size_t resident = ResidentMemory();
+  ChoosePages(resident);
   // Freed pages go early, as work can fill many new ones between two looks.
   if (resident <= target_ - target_ / 10) return resident;
   ReleaseFreedMemory();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <functional>
 #include <mutex>
@@ -46,6 +47,7 @@ class Watchdog {
  private:
   void Run();
   void Tend();
+  void ChoosePages(std::size_t resident);
   std::size_t Relieve();
 
   Cache& cache_;
@@ -55,6 +57,8 @@ class Watchdog {
   const std::size_t limit_;
   std::atomic<bool> exhausted_ = false;
   std::atomic<bool> crowded_ = false;
+  bool has_huge_pages_ = true;
+  std::chrono::steady_clock::time_point small_pages_until_;
 
   std::mutex mutex_;
   std::condition_variable wake_;

@@ -13,6 +13,12 @@ from tests.service.team import operators
 TOOLS = ["cat", "flock", "grep", "head", "ls", "mkdir", "tail", "tar"]
 ADDRESS = "127.0.0.1:7400"
 ENTRY = "3fa85f64"
+JOB, CALL = "5717e4562b3fc2c9", "63f66afa63fa85f6"
+# A job's name is also the id of its call.
+DETACHED = {
+    JOB: "sample --grid 0:1:9 --kernel gaussian",
+    CALL: "solve --grid 0:1:70,0:1:70,0:1:70 --kernel exponential --logdet",
+}
 SEPARATOR = "<<< end of example >>>"
 
 # An example's hcovd would serve for ever, so it ends once it is ready.
@@ -54,6 +60,9 @@ def run_examples(examples, server):
     make_inputs(script)
     if ENTRY in script:
         script = script.replace(ENTRY, an_entry(server))
+    for name, line in DETACHED.items():
+        if name in script:
+            script = script.replace(name, server.hcov(f"{line} --detach", None).stdout.strip())
     tools = Path("tools").resolve()
     tools.mkdir()
     for program in [BIN / "hcov", BIN / "hcovd", *map(shutil.which, TOOLS)]:

@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 import hcov
 from tests.programs import ROOT
 from tests.python.cases import script
@@ -9,8 +11,10 @@ from tests.python.cases import script
 PAGE = (ROOT / "docs/python.md").read_text()
 
 
-def test_the_examples_run():
-    blocks = re.findall(r"^```python\n(.*?)^```$", PAGE, re.DOTALL | re.MULTILINE)
+@pytest.mark.parametrize("page", ["python", "jobs"])
+def test_the_examples_run(page):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    blocks = re.findall(r"^```python\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
     assert blocks
     with script("\n".join([*blocks, "print('finished')"])) as user:
         assert user.stdout.read().endswith("finished\n")

@@ -44,6 +44,7 @@ DenseSystem::DenseSystem(Matrix psi, const Matrix& f, Vector row_scales, Signs s
   const double norm = ScaleSymmetric(rotated_, row_scales_);
   if (terms() > 0) {
     const auto rotate = [&](Index first, Index count) {
+      context.ThrowIfCancelled();
       qr_.ApplyQ(Transpose::kYes, rotated_.middleCols(first, count));
     };
     ParallelPieces(rotated_.cols(), kBlock, rotate);

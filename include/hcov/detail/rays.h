@@ -1,5 +1,6 @@
 #pragma once
 
+#include "hcov/detail/context.h"
 #include "hcov/detail/grid.h"
 #include "hcov/detail/sparse.h"
 
@@ -7,6 +8,6 @@ namespace hcov {
 
 /// The length of each straight ray within each cell. A row of `rays` holds the source's
 /// coordinates, then the receiver's. A ray along an edge is shared evenly by the cells beside it.
-SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays);
+SparseMatrix TraceRays(const Grid& grid, ConstMatrixRef rays, const Context& context = {});
 
 }  // namespace hcov
