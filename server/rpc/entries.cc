@@ -45,7 +45,7 @@ void RequireControl(const EntryStatus& entry, const User& user, std::string_view
 }
 
 bool IsSmallInput(const EntryStatus& entry) {
-  return entry.info.kind.empty() && entry.bytes < kLeastListedBytes;
+  return !IsCostly(entry.info) && entry.bytes < kLeastListedBytes;
 }
 
 Key SmallInputsKey() { return MakeKey("small inputs"); }

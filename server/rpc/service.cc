@@ -99,11 +99,14 @@ std::function<void()> TellOfJoining(ServerContext& context,
   };
 }
 
-// A history is sent as it is computed, so a client that returned would miss a part.
+// A history is sent as it is computed, so a client that returned would miss a part. A filter
+// must not change on behalf of a client that has gone.
 template <typename Request>
 bool CanBeJoined(const Request& request) {
   if constexpr (std::is_same_v<Request, v1::RunFilterRequest>) return !request.has_history();
-  return !std::is_same_v<Request, v1::ListFiltersRequest>;
+  return !std::is_same_v<Request, v1::ListFiltersRequest> &&
+         !std::is_same_v<Request, v1::CreateFilterRequest> &&
+         !std::is_same_v<Request, v1::StepFilterRequest>;
 }
 
 // The method of an RPC that has a Serve.

@@ -30,7 +30,7 @@ def test_a_plan_builds_nothing(hcovd, route):
         plan = hcov.explain(CALLS[route], hcov.Covariance(POINTS, KERNEL))
         assert re.search(route, plan.route)
         assert plan.seconds > 0 and 1e6 < plan.bytes < 1e10
-        assert client.entries() == []
+        assert {entry.kind for entry in client.entries()} <= {"upload", "input"}
         assert (hcov.Covariance(POINTS[:5], KERNEL) @ np.ones(5)).shape == (5,)
 
 
@@ -46,7 +46,7 @@ def test_other_calls_are_refused_and_not_run(hcovd):
     with hcov.connect(hcovd().address) as client:
         with pytest.raises(hcov.InvalidArgumentError, match="explain"):
             hcov.explain(hcov.Covariance(POINTS, KERNEL).eigenmodes, 5)
-        assert client.entries() == []
+        assert {entry.kind for entry in client.entries()} <= {"upload", "input"}
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ using ::testing::HasSubstr;
 using ::testing::IsEmpty;
 using ::testing::Not;
 using ::testing::Pointwise;
-using ::testing::Property;
 
 const std::string kPoints = Bytes({0, 10});
 const std::string kDigest = Sha256(kPoints);
@@ -190,7 +189,7 @@ TEST_P(Users, TheSameInputsShareABuildThatOnlyAnAdminEvicts) {
   EXPECT_EQ(Call(As("bob"), "EvictEntry", id).code, grpc::PERMISSION_DENIED);
   EXPECT_TRUE(Entries("ann").at(0).pinned());
   EXPECT_EQ(Call(As("root"), "EvictEntry", id).code, grpc::OK);
-  EXPECT_THAT(Entries("ann"), ElementsAre(Property(&v1::CacheEntry::kind, "upload")));
+  EXPECT_THAT(Entries("ann"), IsEmpty());
 }
 
 TEST_P(Users, APrivateNamespaceHidesEntriesAndHits) {
