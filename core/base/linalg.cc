@@ -15,7 +15,7 @@
 namespace hcov {
 namespace {
 
-using namespace lapack;
+using lapack::Int, lapack::kTile, lapack::RequireDecomposable, lapack::Stride, lapack::Workspace;
 
 // A call into LAPACK cannot be cancelled, so work of more operations than this goes in panels.
 constexpr double kMostAtOnce = 4e9;

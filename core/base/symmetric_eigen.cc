@@ -29,7 +29,7 @@ void dlaed4_(const int* n, const int* number, const double* poles, const double*
 namespace hcov {
 namespace {
 
-using namespace lapack;
+using lapack::Countable, lapack::Int, lapack::kTile, lapack::RequireDecomposable, lapack::Stride;
 
 constexpr Index kLargestWhole = 2 * kTile;
 

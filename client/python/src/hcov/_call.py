@@ -66,6 +66,11 @@ def trailer(rpc: Any, key: str) -> str:
     return str(dict(rpc.trailing_metadata() or ()).get(key, ""))
 
 
+def _has_joined(rpc: Any) -> bool:
+    """Whether it found the work of an earlier attempt still going on."""
+    return _JOINED_KEY in dict(rpc.initial_metadata() or ())
+
+
 def _is_lost(failure: grpc.RpcError) -> bool:
     """Whether the status stands for an answer that never came."""
     return failure.code() in _MAYBE_LOST and not trailer(failure, _ANSWERED_KEY)
@@ -134,7 +139,7 @@ class Call:
                 result = attempt()
             except grpc.RpcError as failure:
                 _errors.require(not self.link.is_closed, "client: it is closed")
-                if _JOINED_KEY in dict(failure.initial_metadata() or ()):
+                if _has_joined(failure):
                     lost_connections, pause, self._waited = 0, _FIRST_PAUSE_SECONDS, 0.0
                 if _is_lost(failure):
                     lost_connections += 1
