@@ -235,6 +235,7 @@ void WriteAggregates(Outputs& outputs, const AggregateRequest& request,
   if (result.covariance.size() == 0) outputs.WarnIfStale("aggregate_covariance");
   if (!request.aggregates) {
     outputs.WarnIfStale("aggregate_mean");
+    outputs.WarnIfStale("aggregates.csv");
     return;
   }
   if (request.per_point) {

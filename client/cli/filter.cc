@@ -77,7 +77,7 @@ Steps ReadSteps(Inputs& inputs, const client::FilterSummary& filter, client::Ste
   }
   ReadSchedule(inputs, PriorOf(filter), steps);
   if (arguments.AtMostOneOf({"--times", "--time"}) == "--time") {
-    const client::Moment time = ReadMoment(arguments, "--time");
+    const client::Moment time = ReadMoment(arguments, "--time", steps.calendar);
     steps.schedule.times = Vector::Constant(1, time.value);
     steps.schedule.dated = time.is_date;
   }
@@ -108,7 +108,7 @@ void Step(const Arguments& arguments, const Connection& service) {
                           Calling(arguments).plain());
   if (!results) return PrintState(result, inputs);
   try {
-    results->Finish(result, /*ahead=*/0, steps.dates);
+    results->Finish(result, /*ahead=*/0, steps);
   } catch (const std::exception&) {
     // Else the user would run it again, and count the same data twice.
     PrintWarnings({fmt::format("the filter did reach step {}; 'hcov filter read' gives its fields",

@@ -84,14 +84,15 @@ Matrix ReadForcing(Inputs& inputs, const Prior& prior, Index steps) {
 }
 
 // All that a whole series and a long-lived filter take alike.
-void ReadStartOfFilter(Inputs& inputs, const Prior& prior, client::FilterSetup& setup) {
+void ReadStartOfFilter(Inputs& inputs, const Prior& prior, client::FilterSetup& setup,
+                       Calendar calendar = Calendar::kGregorian) {
   const Arguments& arguments = inputs.arguments();
   setup.prior_mean = ReadPriorMean(inputs, prior);
   setup.initial_scale = arguments.Number("--initial-scale").value_or(0);
   Require(setup.initial_scale >= 0, "--initial-scale: {}; it must not be negative",
           setup.initial_scale);
   setup.initial_covariance = ReadInitialCovariance(inputs, prior);
-  if (arguments.Has("--start")) setup.start = ReadMoment(arguments, "--start");
+  if (arguments.Has("--start")) setup.start = ReadMoment(arguments, "--start", calendar);
   setup.algorithm = arguments.Text("--algorithm", "auto");
 }
 
@@ -159,9 +160,10 @@ Option SeriesOption() {
   return {"--series", "T", "A row of observations per step; NaN or an empty cell is a missing one"};
 }
 
-client::Moment ReadMoment(const Arguments& arguments, const std::string& option) {
+client::Moment ReadMoment(const Arguments& arguments, const std::string& option,
+                          Calendar calendar) {
   if (arguments.IsNumber(option)) return {arguments.Number(option).value_or(0)};
-  const std::optional<Date> date = ParseDate(arguments.Text(option));
+  const std::optional<Date> date = ParseDate(arguments.Text(option), calendar);
   Require(date.has_value(), "{}: {}; it must be a number, or a date such as 2020-01-31", option,
           Quoted(arguments.Text(option)));
   return {date.value_or(Date()).days, true};
@@ -180,8 +182,8 @@ FilterProblem ReadFilterProblem(Inputs& inputs, const Connection& service) {
   const Count observations = ReadMeasurement(inputs, prior, setup.measurement);
   steps = ReadSeries(inputs, observations);
   setup.noise = ReadSeriesNoise(inputs, observations, steps.series);
-  ReadStartOfFilter(inputs, prior, setup);
   ReadSchedule(inputs, prior, steps);
+  ReadStartOfFilter(inputs, prior, setup, steps.calendar);
   if (auto& transitions = steps.schedule.transitions; transitions.size() == 1) {
     setup.transition = std::exchange(transitions, {}).front();
   }
@@ -205,6 +207,7 @@ void ReadDynamics(Inputs& inputs, const Prior& prior, client::FilterSetup& setup
 Steps ReadSeries(Inputs& inputs, const Count& observations) {
   Table table = inputs.Read("--series", {.allow_missing = true});
   const Vector dates = table.raster ? table.raster->time.centres : Vector();
+  const Calendar calendar = table.raster ? table.raster->time.calendar : Calendar::kGregorian;
   Steps steps = {ToDense(inputs.arguments().Text("--series"), std::move(table))};
   Matrix& series = steps.series;
   // A 1-D array reads as a column.
@@ -216,6 +219,7 @@ Steps ReadSeries(Inputs& inputs, const Count& observations) {
   }
   if (dates.size() != series.rows()) return steps;
   steps.dates = dates;
+  steps.calendar = calendar;
   SortByDate(inputs, steps);
   return steps;
 }
@@ -225,12 +229,14 @@ void ReadSchedule(Inputs& inputs, const Prior& prior, Steps& steps) {
   client::Schedule& schedule = steps.schedule;
   const Index count = steps.series.rows();
   if (HasStepTimes(arguments)) {
-    const auto [times, dated] = ReadTimes(inputs);
+    const TimeAxis axis = ReadTimes(inputs);
+    const Vector& times = axis.values;
     if (times.size() != count) {
       inputs.RefuseShape("--times", times.size(), 1,
                          fmt::format("it must have a row for each of the {} steps", count));
     }
-    schedule = {times, dated};
+    schedule = {times, axis.dated};
+    steps.calendar = axis.calendar;
     steps.dates = Vector();
   } else if (AreUneven(steps.dates)) {
     inputs.Warn(

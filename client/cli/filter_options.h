@@ -19,6 +19,7 @@ struct Steps {
   Matrix series;  ///< A row per step, with NaN where missing.
   client::Schedule schedule = {};
   Vector dates = {};  ///< Those that the series' file gives, which only label the results.
+  Calendar calendar = Calendar::kGregorian;  ///< Of those, or of the schedule's times.
 };
 
 /// A filter that ends with its series.
@@ -29,7 +30,8 @@ struct FilterProblem {
 };
 
 /// A number or a date.
-client::Moment ReadMoment(const Arguments& arguments, const std::string& option);
+client::Moment ReadMoment(const Arguments& arguments, const std::string& option,
+                          Calendar calendar = Calendar::kGregorian);
 
 /// Q. Beside --time-kernel or --time-covariance, --times are its own.
 Prior ReadProcess(Inputs& inputs, const Connection& service);

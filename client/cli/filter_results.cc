@@ -83,7 +83,7 @@ FilterResults::FilterResults(Inputs& inputs, const Prior& prior, Outputs& output
                      }};
 }
 
-void FilterResults::Finish(const client::FilterResult& result, Index ahead, const Vector& dates) {
+void FilterResults::Finish(const client::FilterResult& result, Index ahead, const Steps& steps) {
   const client::FilterSummary& filter = result.filter;
   std::string when = fmt::format("at step {}", filter.step);
   outputs_.Summarize("filter", Describe(filter));
@@ -113,10 +113,11 @@ void FilterResults::Finish(const client::FilterResult& result, Index ahead, cons
     outputs_.Record("log_likelihood", *result.log_likelihood);
   }
   for (const char* name : {"means", "variances", "innovations"}) outputs_.WarnIfStale(name);
-  const bool has_dates = dates.size() > 0;
+  const bool has_dates = steps.dates.size() > 0;
   const TimeAxis times = {.count = result.times.size(),
-                          .values = has_dates ? dates : result.times,
-                          .dated = has_dates || filter.time.is_date};
+                          .values = has_dates ? steps.dates : result.times,
+                          .dated = has_dates || filter.time.is_date,
+                          .calendar = steps.calendar};
   WriteHistory(times);
   if (wanted_.innovations) outputs_.Write("innovations", result.innovations);
   if (wanted_.aggregates) WriteTotals(result, filter.step + ahead, times);
@@ -129,7 +130,8 @@ void FilterResults::WriteHistory(const TimeAxis& times) {
   Indices rows = wanted_.history->steps;
   for (Index& row : rows) --row;
   if (rows.empty()) rows = AllIndices(times.count);
-  const TimeAxis shown = {times.name, std::ssize(rows), times.values(rows), times.dated};
+  const TimeAxis shown = {times.name, std::ssize(rows), times.values(rows), times.dated,
+                          times.calendar};
   const std::string kind = wanted_.history->smooth ? "Smoothed" : "Filtered";
   outputs_.FinishHistory(means_, kind + " mean", shown);
   if (wanted_.variance) outputs_.FinishHistory(variances_, kind + " variance", shown);

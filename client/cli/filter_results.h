@@ -1,6 +1,7 @@
 #pragma once
 
 #include "client/cli/aggregates.h"
+#include "client/cli/filter_options.h"
 #include "client/cli/outputs.h"
 #include "hcov/detail/client/filter.h"
 
@@ -24,7 +25,7 @@ class FilterResults {
 
   const client::FilterOutputs& wanted() const { return wanted_; }
   /// Writes what `result` has, and finishes the run. `dates`, if any, label the steps.
-  void Finish(const client::FilterResult& result, Index ahead = 0, const Vector& dates = {});
+  void Finish(const client::FilterResult& result, Index ahead = 0, const Steps& steps = {});
 
  private:
   void WriteHistory(const TimeAxis& times);

@@ -28,6 +28,19 @@ void CheckTimes(const std::string& source, const RasterAxis& time, const Count& 
   }
 }
 
+void CheckCellCounts(const std::string& source, Indices stated, const Grid& grid) {
+  Indices counts;
+  for (const GridAxis& axis : grid.axes()) counts.push_back(axis.cells);
+  std::erase(stated, 1);
+  std::erase(counts, 1);
+  // Another number of cells is no map of this grid, and is refused by its count if it must be one.
+  double product = 1;
+  for (const Index count : stated) product *= static_cast<double>(count);
+  Require(stated.size() < 2 || stated == counts || product != static_cast<double>(grid.size()),
+          "{}: its header gives {} cells, but the grid has {}", source, fmt::join(stated, " by "),
+          fmt::join(counts, " by "));
+}
+
 Matrix Arrange(const std::string& source, const Table& table, const Count& count,
                bool allow_missing, bool crop) {
   const Cells& cells = *count.cells;
@@ -113,8 +126,14 @@ Inputs::Reading Inputs::Load(const std::string& option, const std::string& sourc
   Reading read = {At(option, [&] { return ReadTable(source, options); }), false};
   auto& [table, is_arranged] = read;
   for (const std::string& warning : table.warnings) Warn(warning);
-  if (count == nullptr || !table.raster) return read;
+  if (count == nullptr) return read;
   const std::string place = fmt::format("{}: {}", option, source);
+  if (count->cells) CheckCellCounts(place, table.cell_counts, count->cells->grid);
+  if (!table.raster) return read;
+  if (const RasterAxis& time = table.raster->time;
+      time.centres.size() > 1 && count->dates.size() > 0) {
+    RequireSameCalendar(place + " and --times", time.calendar, count->calendar);
+  }
   if (!AreFootprints(table, *count)) CheckTimes(place, table.raster->time, *count);
   is_arranged = count->cells && !table.raster->space.empty();
   if (is_arranged) table.dense = Arrange(place, table, *count, options.allow_missing, crop);

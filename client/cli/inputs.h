@@ -33,7 +33,8 @@ struct Count {
   std::optional<Cells> cells = std::nullopt;  ///< With these a raster may give the rows.
   Index times = 0;                            ///< 0 unless the rows run through times.
   Vector dates = {};                          ///< Of those, if known: in days since 1970-01-01.
-  bool repeats = false;                       ///< The values of one time may stand for all.
+  Calendar calendar = Calendar::kGregorian;
+  bool repeats = false;  ///< The values of one time may stand for all.
   /// A raster with several times gives a column for each, and a row per point.
   bool footprints = false;
   Index variables = 0;  ///< If not 0, a table with a column for each may stand for one column.

@@ -23,7 +23,7 @@ void Run(const Arguments& arguments) {
   const client::FilterResult result =
       service->RunFilter(prior.model, setup, steps.series, steps.schedule, results.wanted(),
                          Calling(arguments).options());
-  results.Finish(result, /*ahead=*/0, steps.dates);
+  results.Finish(result, /*ahead=*/0, steps);
 }
 
 }  // namespace

@@ -130,7 +130,10 @@ Index ReadTimeFactor(Inputs& inputs, Prior& prior) {
   Require(!has_kernel || arguments.Has("--times"), "--time-kernel needs --times");
   Count count = {0, "times"};
   if (arguments.Has("--times")) {
-    std::tie(prior.time_values, prior.geometry.dated) = ReadTimes(inputs);
+    const TimeAxis axis = ReadTimes(inputs);
+    prior.time_values = axis.values;
+    prior.geometry.dated = axis.dated;
+    prior.geometry.calendar = prior.unknowns.calendar = axis.calendar;
     time.times = prior.time_values;
     count.size = prior.time_values.size();
     if (prior.geometry.dated) prior.unknowns.dates = prior.time_values;
@@ -226,9 +229,9 @@ Prior ReadOwnPrior(Inputs& inputs) {
 
 }  // namespace
 
-std::pair<Vector, bool> ReadTimes(Inputs& inputs, const std::string& option) {
+TimeAxis ReadTimes(Inputs& inputs, const std::string& option) {
   Table table = inputs.Read(option);
-  const bool dated = table.has_dates;
+  TimeAxis axis = {.dated = table.has_dates, .calendar = table.calendar};
   const Matrix times = ToDense(inputs.arguments().Text(option), std::move(table));
   if (times.rows() != 1 && times.cols() != 1) {
     inputs.RefuseShape(option, times.rows(), times.cols(),
@@ -238,7 +241,9 @@ std::pair<Vector, bool> ReadTimes(Inputs& inputs, const std::string& option) {
     inputs.Warn(fmt::format("{}: {} was read as a number; write a date as 2020-01-31", option,
                             times(0, 0)));
   }
-  return {times.reshaped(), dated};
+  axis.count = times.size();
+  axis.values = times.reshaped();
+  return axis;
 }
 
 Option GridOption() {

@@ -5,6 +5,7 @@
 
 #include "client/cli/connection.h"
 #include "client/cli/inputs.h"
+#include "client/formats/field.h"
 #include "client/formats/mesh.h"
 #include "hcov/detail/client/model.h"
 #include "hcov/detail/grid.h"
@@ -32,6 +33,7 @@ struct Geometry {
   Index size = 0;  ///< The number of points, where neither `grid` nor `points` need tell.
   std::optional<Mesh> mesh = std::nullopt;  ///< With it, `points` are its nodes.
   bool dated = false;                       ///< The times of the prior are days since 1970-01-01.
+  Calendar calendar = Calendar::kGregorian;
 };
 
 struct Prior {
@@ -70,7 +72,7 @@ bool HasMembers(const Arguments& arguments);
 Prior ReadSinglePrior(Inputs& inputs, const Connection& service);
 
 /// The column of --times, and whether it holds dates. Those are in days since 1970-01-01.
-std::pair<Vector, bool> ReadTimes(Inputs& inputs, const std::string& option = "--times");
+TimeAxis ReadTimes(Inputs& inputs, const std::string& option = "--times");
 
 /// A value per point, from a table of those or, with a grid, from a map of all its cells.
 Vector ReadPerPoint(Inputs& inputs, const std::string& option, const Prior& prior,

@@ -39,7 +39,10 @@ Domain DomainOf(const Geometry& geometry, const TimeAxis& time) {
 }
 
 TimeAxis TimesOf(const Prior& prior) {
-  return {.count = prior.times, .values = prior.time_values, .dated = prior.geometry.dated};
+  return {.count = prior.times,
+          .values = prior.time_values,
+          .dated = prior.geometry.dated,
+          .calendar = prior.geometry.calendar};
 }
 
 bool Fits(const ResultFiles& files, const Domain& domain) {

@@ -32,12 +32,15 @@ Vector ReadLevels(Inputs& inputs, const Prior& prior, Index sites) {
         .replicate(sites, 1)
         .reshaped();
   }
-  const auto [times, dated] = ReadTimes(inputs, "--site-times");
+  const TimeAxis axis = ReadTimes(inputs, "--site-times");
+  const Vector& times = axis.values;
   Require(times.size() == sites,
           "--site-times: {} times; there must be one for each of the {} sites", times.size(),
           sites);
-  Require(prior.time_values.size() == 0 || dated == prior.geometry.dated,
+  Require(prior.time_values.size() == 0 || axis.dated == prior.geometry.dated,
           "--site-times and --times: only one has dates; give both as dates, or both as numbers");
+  RequireSameCalendar("--site-times and --times", axis.calendar,
+                      prior.time_values.size() > 0 ? prior.geometry.calendar : axis.calendar);
   return times;
 }
 

@@ -22,7 +22,7 @@ bool IsSameButForCase(std::string_view name, std::string_view wanted) {
 
 bool StartsWithWords(std::string_view name, std::string_view wanted) {
   return name.size() > wanted.size() && IsSameButForCase(name.substr(0, wanted.size()), wanted) &&
-         std::string_view(" \t\n([").find(name[wanted.size()]) != std::string_view::npos;
+         std::string_view(" \t\n([,").find(name[wanted.size()]) != std::string_view::npos;
 }
 
 std::string Choices(std::string_view wanted, const NameRows& names) {
@@ -33,7 +33,7 @@ std::string Choices(std::string_view wanted, const NameRows& names) {
     shown.emplace_back(name.substr(0, name.find("  ")));
     // A single word is compared with names that lack their units.
     const bool is_word = wanted.find(' ') == std::string_view::npos;
-    known.push_back(is_word ? name.substr(0, name.find_first_of(" \t\n([")) : name);
+    known.push_back(is_word ? name.substr(0, name.find_first_of(" \t\n([,")) : name);
   }
   const std::string hint = Suggestion(wanted, known);
   return hint + (hint.empty() ? "the" : "The") + " columns are " + QuotedList(shown);

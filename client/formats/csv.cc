@@ -4,7 +4,6 @@
 
 #include <array>
 #include <charconv>
-#include <chrono>
 #include <cmath>
 
 #include "client/formats/file.h"
@@ -48,22 +47,13 @@ void AppendCell(std::string& line, double value) {
 }
 
 /// ISO 8601, all to the day, to the second or to the millisecond.
-std::vector<std::string> IsoDates(const Vector& days) {
-  namespace chrono = std::chrono;
-  using chrono::milliseconds;
+std::vector<std::string> IsoDates(const TimeAxis& time) {
   std::vector<std::string> dates;
   std::size_t unneeded = std::string_view("T00:00:00.000").size();
-  for (const double day : days) {
-    const chrono::sys_time<milliseconds> time(milliseconds(std::llround(day * 86'400'000)));
-    const chrono::sys_days midnight = chrono::floor<chrono::days>(time);
-    const chrono::year_month_day date(midnight);
-    const chrono::hh_mm_ss<milliseconds> clock(time - midnight);
-    dates.push_back(fmt::format("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}.{:03}", int{date.year()},
-                                unsigned{date.month()}, unsigned{date.day()}, clock.hours().count(),
-                                clock.minutes().count(), clock.seconds().count(),
-                                clock.subseconds().count()));
-    if (time != midnight) unneeded = std::min(unneeded, std::string_view(".000").size());
-    if (clock.subseconds().count() != 0) unneeded = 0;
+  for (const double day : time.values) {
+    const std::string& date = dates.emplace_back(FormatDate(day, time.calendar));
+    if (!date.ends_with("T00:00:00.000"))
+      unneeded = std::min<std::size_t>(unneeded, date.ends_with(".000") ? 4 : 0);
   }
   for (std::string& date : dates) date.resize(date.size() - unneeded);
   return dates;
@@ -110,7 +100,7 @@ void WriteCsv(const std::string& path, const std::vector<std::string>& names, Co
 }
 
 std::vector<std::string> TimeCells(const TimeAxis& time) {
-  if (time.dated) return IsoDates(time.values);
+  if (time.dated) return IsoDates(time);
   std::vector<std::string> cells(time.count);
   for (Index t = 0; t < time.count; ++t) {
     AppendNumber(cells[t], time.values.size() > 0 ? time.values[t] : static_cast<double>(t + 1));

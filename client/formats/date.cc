@@ -1,5 +1,6 @@
 #include "client/formats/date.h"
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <cstdint>
@@ -8,18 +9,10 @@
 
 #include "client/formats/number.h"
 #include "client/formats/text.h"
+#include "core/base/error.h"
 
 namespace hcov {
 namespace {
-
-enum class Calendar : std::uint8_t {
-  kGregorian,  ///< Also before 1582, as in ISO 8601.
-  kMixed,      ///< Julian before 15 October 1582: the default of CF.
-  kJulian,
-  kNoLeap,
-  kAllLeap,
-  k360Days,
-};
 
 /// Takes up to `most` digits; -1 if there are fewer than `fewest`.
 int TakeDigits(std::string_view& text, int fewest, int most) {
@@ -140,8 +133,37 @@ bool LooksLikeClock(std::string_view text) {
   return TakeDigits(text, 1, 2) >= 0 && TakeMark(text, ":") != 0 && TakeDigits(text, 2, 2) >= 0;
 }
 
-std::optional<Date> ParseDate(std::string_view text) {
-  return ParseInCalendar(text, 4, Calendar::kGregorian);
+std::optional<Date> ParseDate(std::string_view text, Calendar calendar) {
+  return ParseInCalendar(text, 4, calendar);
+}
+
+std::string FormatDate(double days, Calendar calendar) {
+  constexpr std::int64_t kDay = 86'400'000;
+  // Further out no date has four digits for its year.
+  const std::int64_t time = std::llround(
+      std::clamp(days, DaysBeforeYear(0, calendar) + 0.0, DaysBeforeYear(10000, calendar) - 1.0) *
+      kDay);
+  const std::int64_t clock = (time % kDay + kDay) % kDay;
+  const auto day = static_cast<int>((time - clock) / kDay);
+  int year = 1971 + day / (day > 0 ? 360 : 366);
+  while (DaysBeforeYear(year, calendar) > day) --year;
+  int month = 12;
+  while (DayNumber(year, month, 1, calendar) > day) --month;
+  return fmt::format("{:04}-{:02}-{:02}T{:02}:{:02}:{:02}.{:03}", year, month,
+                     day - DayNumber(year, month, 1, calendar).value_or(day) + 1, clock / 3'600'000,
+                     clock / 60'000 % 60, clock / 1000 % 60, clock % 1000);
+}
+
+std::string CalendarName(Calendar calendar) {
+  constexpr std::array kNames = {
+      "proleptic_gregorian", "standard", "julian", "noleap", "all_leap", "360_day"};
+  return kNames.at(static_cast<std::size_t>(calendar));
+}
+
+void RequireSameCalendar(std::string_view what, Calendar first, Calendar second) {
+  Require(first == second,
+          "{} have the calendars {} and {}; convert one, so that they count days alike", what,
+          CalendarName(first), CalendarName(second));
 }
 
 std::optional<double> DaysOfStamp(double date, double clock) {
@@ -165,31 +187,25 @@ std::optional<TimeUnits> ParseTimeUnits(std::string_view units, std::string_view
       {"julian", Calendar::kJulian},   {"noleap", Calendar::kNoLeap},
       {"365_day", Calendar::kNoLeap},  {"all_leap", Calendar::kAllLeap},
       {"366_day", Calendar::kAllLeap}, {"360_day", Calendar::k360Days}};
-  static const std::map<std::string, double> per_day = {{"week", 1.0 / 7},
-                                                        {"day", 1},
-                                                        {"d", 1},
-                                                        {"hour", 24},
-                                                        {"hr", 24},
-                                                        {"h", 24},
-                                                        {"minute", 1440},
-                                                        {"min", 1440},
-                                                        {"second", 86400},
-                                                        {"sec", 86400},
-                                                        {"s", 86400},
-                                                        {"millisecond", 86400e3},
-                                                        {"microsecond", 86400e6},
-                                                        {"nanosecond", 86400e9}};
+  static const std::map<std::string, double> per_day = {
+      {"week", 1.0 / 7},      {"day", 1},      {"d", 1},
+      {"hour", 24},           {"hr", 24},      {"h", 24},
+      {"minute", 1440},       {"min", 1440},   {"second", 86400},
+      {"sec", 86400},         {"s", 86400},    {"millisecond", 86400e3},
+      {"msec", 86400e3},      {"ms", 86400e3}, {"microsecond", 86400e6},
+      {"nanosecond", 86400e9}};
   constexpr std::string_view kSince = " since ";
   const std::string text = Lowercase(units);
   const std::size_t since = text.find(kSince);
   const auto kind = calendars.find(Lowercase(calendar));
   if (since == std::string::npos || kind == calendars.end()) return std::nullopt;
   std::string unit(Trim(std::string_view(text).substr(0, since)));
-  if (unit.size() > 1 && unit.ends_with('s')) unit.pop_back();
+  if (unit.size() > 1 && unit.ends_with('s') && unit != "ms") unit.pop_back();
   const auto rate = per_day.find(unit);
   const auto origin = ParseInCalendar(Trim(units.substr(since + kSince.size())), 1, kind->second);
   if (rate == per_day.end() || !origin) return std::nullopt;
-  return TimeUnits{rate->second, origin->days};
+  return TimeUnits{rate->second, origin->days,
+                   kind->second < Calendar::kNoLeap ? Calendar::kGregorian : kind->second};
 }
 
 }  // namespace hcov

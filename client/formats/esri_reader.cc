@@ -90,12 +90,13 @@ Table ParseEsriGrid(const std::string& path, std::string_view text) {
   y.centres.reverseInPlace();
   reader.Bounded(x.size * y.size);
 
-  const auto mark = header.find("nodata_value");
+  // The format's default.
+  const double mark = header.contains("nodata_value") ? header.at("nodata_value") : -9999;
   Table table;
   table.dense.resize(y.size, x.size);
   for (double& value : table.dense.reshaped<Eigen::RowMajor>()) {
     value = reader.Number();
-    if (mark != header.end() && IsMark(value, mark->second)) {
+    if (IsMark(value, mark)) {
       value = std::numeric_limits<double>::quiet_NaN();
     }
   }

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "client/formats/date.h"
 #include "client/formats/mesh.h"
 #include "hcov/detail/grid.h"
 
@@ -14,6 +15,7 @@ struct TimeAxis {
   Index count = 0;     ///< 0 for a field in space alone.
   Vector values = {};  ///< Empty if they are not known.
   bool dated = false;  ///< The values are days since 1970-01-01.
+  Calendar calendar = Calendar::kGregorian;
 };
 
 /// Where and when the values of a field lie. It only points to what it describes.

@@ -1,6 +1,7 @@
 #include "client/formats/layout.h"
 
 #include <algorithm>
+#include <cctype>
 #include <map>
 #include <optional>
 #include <span>
@@ -19,6 +20,8 @@ bool IsNumber(std::string_view cell) { return ParseCell(cell).is_number(); }
 bool IsText(std::string_view cell) { return ParseCell(cell).kind == Cell::Kind::kText; }
 bool IsValue(std::string_view cell) { return IsNumber(cell) || LooksLikeDate(cell); }
 bool IsOtherText(std::string_view cell) { return IsText(cell) && !LooksLikeDate(cell); }
+// As a name, and in no other case than this, it is no missing value.
+bool IsSodium(std::string_view cell) { return cell == "Na"; }
 bool HasNumber(const Record& record) {
   return !record.is_comment && std::ranges::any_of(record.cells, IsValue);
 }
@@ -74,8 +77,11 @@ bool SplitsWell(const TextLayout& layout, char delimiter) {
     return !row.is_comment && row.width() == 1 && IsBadlySplit(row.cells[0]);
   };
   if (delimiter == '\t' && std::ranges::any_of(sample, is_spaced)) return false;
+  const auto is_bad = [&](std::string_view cell) {
+    return IsBadlySplit(cell) && !(delimiter == ';' && IsNumber(cell));
+  };
   return std::ranges::any_of(
-      rows, [](const Record& row) { return std::ranges::none_of(row.cells, IsBadlySplit); });
+      rows, [&](const Record& row) { return std::ranges::none_of(row.cells, is_bad); });
 }
 
 char DetectDelimiter(const TextLayout& layout) {
@@ -110,7 +116,17 @@ bool ReadGeoEasHeader(const std::string& path, TextLayout& layout) {
   while (std::ssize(names) < width) {
     const std::string_view name = Trim(TakeLine(rest));
     const std::string_view first_word = name.substr(0, name.find_first_of(" \t,;"));
-    if (!IsText(Unquoted(first_word)) || name.starts_with('#')) return false;
+    const bool is_comment =
+        name.starts_with('#') &&
+        (name.size() == 1 || std::isalpha(static_cast<unsigned char>(name[1])) == 0);
+    const bool starts_with_mark = !IsText(Unquoted(first_word)) && !IsSodium(Unquoted(first_word));
+    Record words;
+    RecordReader(name, kWhitespace).Next(words);
+    if (is_comment || name.empty() || IsNumber(Unquoted(first_word)) ||
+        (starts_with_mark && (HasNumber(words) || std::ranges::none_of(words.cells, IsText) ||
+                              name.find_first_of(",;") != name.npos))) {
+      return false;
+    }
     names.emplace_back(Unquoted(name));
   }
   // A name, the value 1 and a mistyped value look just the same.
@@ -120,6 +136,10 @@ bool ReadGeoEasHeader(const std::string& path, TextLayout& layout) {
   }
   layout.width = width;
   layout.names = {names};
+  for (const std::string_view cell :
+       std::span(counts.cells).subspan(1, std::min<Index>(counts.width() - 1, 3))) {
+    layout.cell_counts.push_back(ParseInteger(cell).value_or(0));
+  }
   layout.body = rest;
   layout.body_line += 2 + width;
   return true;
@@ -167,11 +187,14 @@ class RowJudge {
   bool IsHeading(const Record& row) const {
     if (row.is_comment || row.is_empty() || row.cells[0].starts_with('#')) return false;
     if (NamesDates(row)) return true;
-    const Index words =
-        Count(row, [](std::string_view cell) { return IsText(cell) && !StartsLikeNumber(cell); });
+    const Index words = Count(row, [](std::string_view cell) {
+      return (IsText(cell) || IsSodium(cell)) && !StartsLikeNumber(cell);
+    });
     if (row.cells.size() == numeric_.size()) return words > (Count(row, IsNumber) > 0 ? 1 : 0);
     const Index numbers = std::ranges::count_if(row.cells, IsNumber);
-    if (numbers == 0) return IsText(row.cells[0]);
+    if (numbers == 0)
+      return IsText(row.cells[0]) || IsSodium(row.cells[0]) ||
+             (numeric_.size() == 1 && std::ranges::any_of(row.cells, IsText));
     return numbers < std::ranges::count(numeric_, true) && IsText(row.cells[0]) &&
            !StartsLikeNumber(row.cells[0]);
   }
@@ -201,6 +224,10 @@ class RowJudge {
 
 void AddNames(const Record& heading, const Record& data, TextLayout& layout) {
   std::vector<std::string> names(heading.cells.begin(), heading.cells.end());
+  // As in "# x, y, v" above columns that spaces separate.
+  for (std::string& name : names) {
+    if (layout.delimiter == kWhitespace && name.ends_with(',')) name.pop_back();
+  }
   const Index missing = layout.width - heading.width();
   if (missing == 1 && data.text.starts_with('"') && heading.text.starts_with('"')) {
     names.insert(names.begin(), "");  // R writes no name over its row names.

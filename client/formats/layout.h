@@ -16,6 +16,7 @@ struct TextLayout {
   NameRows names;
   std::string_view body;  ///< The text after titles and headers.
   Index body_line = 1;
+  Indices cell_counts;  ///< As a Geo-EAS header of a grid gives them.
   std::vector<std::string> warnings;
 };
 

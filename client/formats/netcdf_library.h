@@ -11,7 +11,7 @@ namespace hcov {
 // clang-format off
 #define HCOV_NETCDF_FUNCTIONS(F)                                                                \
   F(open_mem) F(create) F(close) F(strerror)                                                    \
-  F(inq_att) F(inq_dim) F(inq_nvars) F(inq_var)                                                 \
+  F(inq_att) F(inq_dim) F(inq_nvars) F(inq_unlimdims) F(inq_var) F(get_vara_double)             \
   F(get_att_double) F(get_att_string) F(get_att_text) F(get_var_double) F(free_string)          \
   F(def_dim) F(def_var) F(enddef) F(set_fill) F(put_att_double) F(put_att_text)                 \
   F(put_var_double) F(put_vara_double)

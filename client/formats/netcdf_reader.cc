@@ -153,6 +153,7 @@ Raster Locate(const std::string& path, const Variables& all, const NetcdfVariabl
     if (coordinate != nullptr && role != Role::kOther &&
         (role != Role::kTime || coordinate->time_units())) {
       axis.centres = coordinate->Values();
+      axis.calendar = coordinate->time_units().value_or(TimeUnits()).calendar;
       raster.in_degrees = raster.in_degrees || IsInDegrees(*coordinate, 'e');
     }
     if (axes.emplace(role, std::move(axis)).second) continue;
@@ -174,14 +175,16 @@ Raster Locate(const std::string& path, const Variables& all, const NetcdfVariabl
 
 /// The stored values as a matrix, whose rows run along the first dimension longer than 1.
 Matrix Fold(const Vector& values, const NetcdfVariable& variable, Raster& raster) {
-  const auto& dimensions = variable.dimensions();
+  std::vector<NetcdfDimension> dimensions = variable.dimensions();
+  if (dimensions.size() > 2) std::erase_if(dimensions, [](const auto& d) { return d.size == 1; });
   const auto first = std::ranges::find_if(dimensions, [](const auto& d) { return d.size > 1; });
   Index rows = first == dimensions.end() ? 1 : first->size;
   if (dimensions.size() == 2 && raster.space.size() < 2) rows = dimensions[0].size;
   const Eigen::Map<const RowMatrix> stored(values.data(), rows, values.size() / rows);
   if (dimensions.size() != 2 || raster.time.name != dimensions[1].name) return stored;
   raster.time.stride = rows;
-  (raster.space.empty() ? raster.other : raster.space[0]).stride = 1;
+  const auto along = std::ranges::find(raster.space, dimensions[0].name, &RasterAxis::name);
+  (along == raster.space.end() ? raster.other : *along).stride = 1;
   return stored.transpose();
 }
 
@@ -203,6 +206,7 @@ Table ReadVariables(const TableSource& source, const OpenFile& file) {
   const Vector values = first.Values();
   Table table;
   table.has_dates = first.is_time();
+  table.calendar = first.time_units().value_or(TimeUnits()).calendar;
   table.raster = Locate(path, all, first, std::ssize(chosen));
   if (chosen.size() == 1) {
     table.dense = Fold(values, first, *table.raster);

@@ -70,7 +70,8 @@ NetcdfVariable::NetcdfVariable(std::string path, int group, int id)
   int rank = 0;
   CheckNetcdfRead(path_, Netcdf().inq_var(group, id, name.data(), &type_, &rank, nullptr, nullptr));
   name_ = name.data();
-  std::vector<int> ids(rank);
+  std::vector<int>& ids = dimension_ids_;
+  ids.resize(rank);
   CheckNetcdfRead(path_,
                   Netcdf().inq_var(group, id, nullptr, nullptr, nullptr, ids.data(), nullptr));
   for (const int dimension : ids) {
@@ -126,9 +127,85 @@ std::vector<double> NetcdfVariable::MissingMarks() const {
   std::vector<double> marks = Numbers("_FillValue");
   if (const auto fill = DefaultFill(type_); fill && marks.empty()) marks.push_back(*fill);
   for (const double mark : Numbers("missing_value")) {
-    marks.push_back(type_ == NC_FLOAT ? static_cast<float>(mark) : mark);
+    marks.push_back(type_ == NC_FLOAT ? ToSingle(mark) : mark);
   }
   return marks;
+}
+
+struct NetcdfVariable::Bounds {
+  double lower = -HUGE_VAL;
+  double upper = HUGE_VAL;
+
+  bool Exclude(double value) const { return value < lower || value > upper; }
+};
+
+// CF wants bounds in the stored type. Packed integers with real bounds mean the unpacked values.
+std::array<NetcdfVariable::Bounds, 2> NetcdfVariable::ValidRanges() const {
+  std::array<Bounds, 2> ranges;
+  // No coordinate may be missing, and longitudes often keep the range of another convention.
+  if (is_coordinate()) return ranges;
+  const auto is_real = [](int type) { return type == NC_FLOAT || type == NC_DOUBLE; };
+  for (const std::string_view name : {"valid_range", "valid_min", "valid_max"}) {
+    nc_type type = NC_NAT;
+    if (Netcdf().inq_att(group_, id_, name.data(), &type, nullptr) != NC_NOERR) continue;
+    // Text is no bound to the netCDF library either.
+    if (type == NC_CHAR || type == NC_STRING) continue;
+    std::vector<double> ends = Numbers(name.data());
+    if (ends.size() != (name == "valid_range" ? 2 : 1)) continue;
+    const bool is_unpacked = is_real(type) && !is_real(type_);
+    for (double& end : ends) {
+      if (type_ == NC_FLOAT) end = ToSingle(end);
+      if (end < 0 && !is_unpacked && Lowercase(Text("_Unsigned")) == "true")
+        end += UnsignedRange(type_);
+    }
+    // Unpacking rounds, and so may pass a bound that was exact.
+    const double slack =
+        is_unpacked ? 1e-6 * std::max(std::abs(ends.front()), std::abs(ends.back())) : 0;
+    if (name != "valid_max") ranges.at(is_unpacked ? 1 : 0).lower = ends.front() - slack;
+    if (name != "valid_min") ranges.at(is_unpacked ? 1 : 0).upper = ends.back() + slack;
+  }
+  return ranges;
+}
+
+// Whether it may have been written to less than the length of an unlimited dimension but its first.
+bool NetcdfVariable::EndsEarly() const {
+  int count = 0;
+  CheckNetcdfRead(path_, Netcdf().inq_unlimdims(group_, &count, nullptr));
+  std::vector<int> unlimited(count);
+  CheckNetcdfRead(path_, Netcdf().inq_unlimdims(group_, &count, unlimited.data()));
+  const std::vector<double> marks = MissingMarks();
+  const auto is_fill = [&](double value) {
+    return std::isnan(value) || std::ranges::count(marks, value) > 0;
+  };
+  for (std::size_t d = 1; d < dimensions_.size(); ++d) {
+    if (std::ranges::count(unlimited, dimension_ids_[d]) == 0) continue;
+    std::vector<std::size_t> start(dimensions_.size());
+    std::vector<std::size_t> sizes;
+    std::size_t total = 1;
+    for (std::size_t i = 0; i < dimensions_.size(); ++i)
+      total *= sizes.emplace_back(i == d ? 1 : dimensions_[i].size);
+    start[d] = dimensions_[d].size - 1;
+    std::vector<double> last(total);
+    CheckNetcdfRead(path_,
+                    Netcdf().get_vara_double(group_, id_, start.data(), sizes.data(), last.data()));
+    if (std::ranges::all_of(last, is_fill)) return true;
+  }
+  return false;
+}
+
+// The library moves the values of a variable that ends early, unless they are read line by line.
+void NetcdfVariable::ReadStored(Vector& values) const {
+  if (!EndsEarly())
+    return CheckNetcdfRead(path_, Netcdf().get_var_double(group_, id_, values.data()));
+  std::vector<std::size_t> start(dimensions_.size());
+  std::vector<std::size_t> sizes(dimensions_.size(), 1);
+  sizes.back() = dimensions_.back().size;
+  for (Index first = 0; first < values.size(); first += dimensions_.back().size) {
+    for (Index rest = first, d = std::ssize(start) - 1; d >= 0; rest /= dimensions_[d--].size)
+      start[d] = rest % dimensions_[d].size;
+    CheckNetcdfRead(
+        path_, Netcdf().get_vara_double(group_, id_, start.data(), sizes.data(), &values[first]));
+  }
 }
 
 Vector NetcdfVariable::Values() const {
@@ -146,8 +223,9 @@ Vector NetcdfVariable::Values() const {
           "since a date of a CF calendar",
           path_, Quoted(name_), Quoted(Text("units")), Quoted(Text("calendar")));
   Vector values(count);
-  CheckNetcdfRead(path_, Netcdf().get_var_double(group_, id_, values.data()));
+  ReadStored(values);
 
+  const auto [packed, unpacked] = ValidRanges();
   const std::vector<double> marks = MissingMarks();
   const std::vector<double> scale = Numbers("scale_factor");
   const std::vector<double> offset = Numbers("add_offset");
@@ -156,9 +234,11 @@ Vector NetcdfVariable::Values() const {
     const double stored = value;
     if (value < 0) value += range;
     const auto is_mark = [&](double mark) { return mark == stored || mark == value; };
-    if (std::ranges::any_of(marks, is_mark)) value = std::numeric_limits<double>::quiet_NaN();
+    if (std::ranges::any_of(marks, is_mark) || packed.Exclude(value))
+      value = std::numeric_limits<double>::quiet_NaN();
     if (!scale.empty()) value *= scale[0];
     if (!offset.empty()) value += offset[0];
+    if (unpacked.Exclude(value)) value = std::numeric_limits<double>::quiet_NaN();
     if (units) value = units->ToDays(value);
   }
   return values;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -37,10 +38,16 @@ class NetcdfVariable {
   Vector Values() const;
 
  private:
+  struct Bounds;
+
   NetcdfVariable(std::string path, int group, int id);
 
   std::vector<double> Numbers(const char* attribute) const;
   std::vector<double> MissingMarks() const;
+  /// The bounds of valid values: as stored, and then as unpacked.
+  std::array<Bounds, 2> ValidRanges() const;
+  bool EndsEarly() const;
+  void ReadStored(Vector& values) const;
 
   std::string path_;
   int group_;
@@ -48,6 +55,7 @@ class NetcdfVariable {
   int type_ = 0;
   std::string name_;
   std::vector<NetcdfDimension> dimensions_;
+  std::vector<int> dimension_ids_;
 };
 
 /// Refuses the file unless a call of the library returned success.

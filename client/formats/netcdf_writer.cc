@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <array>
+#include <cmath>
 #include <utility>
 
 #include "client/formats/netcdf_library.h"
@@ -93,12 +94,32 @@ Attributes CoordinateAttributes(const std::string& name) {
   return {{"long_name", name + " coordinate"}};
 }
 
-Attributes TimeAttributes(const TimeAxis& time) {
-  if (!time.dated) return {{"long_name", time.name}};
-  return {{"standard_name", "time"},
-          {"units", "days since 1970-01-01 00:00:00"},
-          {"calendar", "proleptic_gregorian"},
-          {"axis", "T"}};
+// Readers turn a fraction of a day into nanoseconds that are a little off, so times are whole
+// numbers of the longest unit that can hold them.
+int AddTimes(Dataset& dataset, const TimeAxis& time) {
+  if (!time.dated)
+    return dataset.AddAxis(time.name, time.count, {{"long_name", time.name}}, time.values);
+  Eigen::ArrayXd values = (time.values.array() * 86400e3).round();
+  const auto are_multiples = [&](double unit) {
+    return ((values / unit).round() * unit == values).all();
+  };
+  std::string units = "days since 1970-01-01 00:00:00";
+  if (are_multiples(86400e3)) {
+    values /= 86400e3;
+  } else if (are_multiples(1e3)) {
+    values /= 1e3;
+    units.replace(0, 4, "seconds");
+  } else {
+    const double first_day = std::floor(time.values.minCoeff());
+    values -= first_day * 86400e3;
+    units = "milliseconds since " + FormatDate(first_day, time.calendar).substr(0, 10);
+  }
+  return dataset.AddAxis(time.name, time.count,
+                         {{"standard_name", "time"},
+                          {"units", units},
+                          {"calendar", CalendarName(time.calendar)},
+                          {"axis", "T"}},
+                         values);
 }
 
 void AddGrid(Dataset& dataset, const Domain& domain, Shape& shape) {
@@ -151,7 +172,7 @@ void WriteNetcdf(const std::string& path, const ResultField& field, const Domain
   }
   const TimeAxis& times = domain.time;
   if (times.count > 0) {
-    shape.Add(dataset.AddAxis(times.name, times.count, TimeAttributes(times), times.values), 1);
+    shape.Add(AddTimes(dataset, times), 1);
   }
   Attributes attributes = {{"long_name", field.title}};
   if (domain.grid != nullptr) {

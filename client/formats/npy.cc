@@ -145,7 +145,7 @@ NpyArray ParseNpyArray(const std::string& path, std::string_view bytes) {
     header.rows *= size;
   }
   const Vector stored = ConvertAnyType(path, header);
-  NpyArray array = {shape, stored};
+  NpyArray array = {shape, stored, header.type.ends_with("b1")};
   if (!header.fortran_order) return array;
   for (Index item = 0; item < stored.size(); ++item) {
     Index place = 0;

@@ -17,6 +17,7 @@ Matrix ParseNpy(const std::string& path, std::string_view bytes);
 struct NpyArray {
   Indices shape;
   Vector values;  ///< With the last index fastest.
+  bool is_boolean = false;
 };
 
 /// Reads an array of any shape, also an empty one.

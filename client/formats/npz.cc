@@ -200,7 +200,10 @@ SparseMatrix ReadSparse(const Archive& archive) {
             archive.path(), row + 1, column + 1, value);
     entries.push_back({static_cast<std::int32_t>(row), static_cast<std::int32_t>(column), value});
   }
-  return Compress(rows, cols, std::move(entries));
+  SparseMatrix matrix = Compress(rows, cols, std::move(entries));
+  // True and true make true.
+  if (data.is_boolean) matrix.coeffs() = matrix.coeffs().min(1);
+  return matrix;
 }
 
 }  // namespace

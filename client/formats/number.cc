@@ -40,6 +40,28 @@ std::string Respell(std::string_view text) {
   return plain;
 }
 
+/// Takes the separators out of 5,606.39, 5.606,39 or 5 606,39. Without decimals they could be
+/// marks.
+std::string WithoutThousands(const std::string& text) {
+  const std::size_t decimal = text.find_last_of(".,");
+  const std::size_t first = text.starts_with('-') ? 1 : 0;
+  const std::size_t lead = text.find_first_not_of("0123456789", first);
+  if (decimal == text.npos || lead <= first || lead > first + 3 || lead >= decimal ||
+      text[first] == '0')
+    return text;
+  for (const std::string_view mark : {",", ".", " ", "'", "\u00A0", "\u202F"}) {
+    std::string plain = text.substr(0, lead);
+    std::string_view rest = std::string_view(text).substr(lead, decimal - lead);
+    while (rest.starts_with(mark) && rest.size() >= mark.size() + 3 &&
+           std::ranges::all_of(rest.substr(mark.size(), 3), IsDigit)) {
+      plain += rest.substr(mark.size(), 3);
+      rest.remove_prefix(mark.size() + 3);
+    }
+    if (rest.empty() && mark[0] != text[decimal]) return plain + text.substr(decimal);
+  }
+  return text;
+}
+
 }  // namespace
 
 std::optional<double> ParseNumber(std::string_view text) {
@@ -51,7 +73,8 @@ Cell ParseCell(std::string_view text) {
   if (const std::optional<double> value = ParseNumber(text)) {
     return {std::isnan(*value) ? Cell::Kind::kMissing : Cell::Kind::kNumber, *value};
   }
-  std::string plain = Respell(text);
+  std::string plain = WithoutThousands(Respell(text));
+  if (const auto value = ParsePlain(plain)) return {Cell::Kind::kNumber, *value};
   if (const std::size_t comma = plain.find(','); comma != std::string::npos) {
     plain[comma] = '.';
     if (const auto value = ParsePlain(plain)) return {Cell::Kind::kDecimalComma, *value};
@@ -65,6 +88,10 @@ std::optional<std::int64_t> ParseInteger(std::string_view text) {
   const auto result = std::from_chars(text.data(), text.data() + text.size(), value);
   if (result.ec != std::errc() || result.ptr != text.data() + text.size()) return std::nullopt;
   return value;
+}
+
+double ToSingle(double value) {
+  return std::abs(value) <= std::numeric_limits<float>::max() ? static_cast<float>(value) : value;
 }
 
 bool CouldBeThousands(std::string_view text) {

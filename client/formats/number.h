@@ -20,13 +20,17 @@ struct Cell {
   bool is_number() const { return kind == Kind::kNumber || kind == Kind::kDecimalComma; }
 };
 
-/// Also takes a leading plus, a typographic minus and Fortran's D exponents.
+/// Also takes a leading plus, a typographic minus and Fortran's D exponents, and separators of
+/// thousands in a number that has decimals.
 Cell ParseCell(std::string_view text);
 
 /// A number with a decimal point, possibly infinite or NaN.
 std::optional<double> ParseNumber(std::string_view text);
 
 std::optional<std::int64_t> ParseInteger(std::string_view text);
+
+/// The value that it would have had in single precision.
+double ToSingle(double value);
 
 /// Whether the comma of a number such as 1,234 could be a thousands separator.
 bool CouldBeThousands(std::string_view text);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/formats/number.h"
 #include "core/base/error.h"
 
 namespace hcov {
@@ -15,6 +16,11 @@ constexpr double kSlack = 0.01;
 Indices Match(const RasterAxis& stored, const GridAxis& axis, bool periodic, bool crop = false) {
   if (stored.size != axis.cells && !crop) return {};
   if (stored.spacing > 0 && std::abs(stored.spacing / axis.spacing() - 1) > kSlack) return {};
+  // Single precision is coarser than that for small cells far from the origin.
+  const bool is_single = std::all_of(stored.centres.begin(), stored.centres.end(),
+                                     [](double x) { return x == ToSingle(x); });
+  const double rounding = is_single ? 0x1p-23 * stored.centres.cwiseAbs().maxCoeff() : 0;
+  const double slack = std::clamp(rounding / axis.spacing(), kSlack, 0.1);
   Indices positions(axis.cells, -1);
   for (Index i = 0; i < stored.size; ++i) {
     double offset = stored.centres[i] - axis.lower;
@@ -25,7 +31,7 @@ Indices Match(const RasterAxis& stored, const GridAxis& axis, bool periodic, boo
     const double cell = std::round(place);
     const bool inside = cell >= 0 && cell < static_cast<double>(axis.cells);
     if (crop && !inside) continue;
-    if (!inside || std::abs(place - cell) > kSlack) return {};
+    if (!inside || std::abs(place - cell) > slack) return {};
     Index& position = positions[static_cast<Index>(cell)];
     if (position >= 0) return {};
     position = i;

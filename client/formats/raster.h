@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "client/formats/date.h"
 #include "hcov/detail/grid.h"
 #include "hcov/detail/matrix.h"
 
@@ -16,6 +17,7 @@ struct RasterAxis {
   Index stride = 0;     ///< Between neighbours, with the table read row by row.
   Vector centres = {};  ///< As stored; empty if the file gives none.
   double spacing = 0;   ///< If the file states it.
+  Calendar calendar = Calendar::kGregorian;  ///< Of times.
 };
 
 /// Where the values of a table lie, for a format that tells.

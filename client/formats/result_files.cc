@@ -94,7 +94,8 @@ std::vector<std::string> ResultFiles::StaleFiles() const {
                          (extension == ".csv" && has_text_arrays()) ||
                          (extension == ".prj" && format_ == Format::kAsc);
     const std::string stem = path.stem();
-    if (is_ours && names_.contains(has_series ? WithoutSeries(stem) : stem) &&
+    if (((is_ours && names_.contains(has_series ? WithoutSeries(stem) : stem)) ||
+         names_.contains(path.filename())) &&
         !written.contains(path.filename())) {
       stale.push_back(path);
     }

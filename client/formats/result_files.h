@@ -31,7 +31,7 @@ class ResultFiles {
   /// Whether WriteArray writes CSV.
   bool has_text_arrays() const { return format_ != Format::kNpy && format_ != Format::kNetcdf; }
 
-  /// Has StaleFiles look for a result that this run does not write.
+  /// Has StaleFiles look for a result that this run does not write, or for one whole file name.
   void Omit(const std::string& name) { names_.insert(name); }
   /// What an earlier run left of the same results in this format, and this one does not replace.
   std::vector<std::string> StaleFiles() const;

@@ -12,6 +12,7 @@
 #include "client/formats/netcdf_reader.h"
 #include "client/formats/npy.h"
 #include "client/formats/npz.h"
+#include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "client/formats/text_table.h"
 #include "core/base/error.h"
@@ -23,7 +24,7 @@ void CheckValues(const std::string& path, const TableOptions& options, Matrix& v
   if (options.missing_value) {
     // The mark may have been stored in single precision.
     const double mark = *options.missing_value;
-    const double rounded = static_cast<float>(mark);
+    const double rounded = ToSingle(mark);
     std::ranges::replace_if(
         values.reshaped(), [&](double value) { return value == mark || value == rounded; },
         std::numeric_limits<double>::quiet_NaN());
@@ -50,21 +51,31 @@ Table FinishArray(const TableSource& source, const TableOptions& options, Table 
   return table;
 }
 
-/// Warns of a customary mark for missing values that lies far below the rest of its column.
+/// Warns of a customary mark for missing values that lies far beyond the rest of its column.
 void WarnOfMarks(const std::string& path, Table& table) {
-  constexpr std::array kMarks = {-99.0,    -999.0,    -999.25, -999.9,  -999.99,
-                                 -999.999, -999.9999, -9999.0, -9999.9, -9999.99,
-                                 -99999.0, -999999.0, -1e21,   -1e30};
+  constexpr std::array kMarks = {
+      -99.0,   -999.0,   -999.25,       -999.9,   -999.99,  -999.999,   -999.9999,  -9999.0,
+      -9999.9, -9999.99, -32767.0,      -32768.0, -99999.0, -999999.0,  -9966699.0, -1e20,
+      -1e21,   -1e30,    -3.4028235e38, 1e20,     1e30,     1.70141e38, 9.96921e36};
   for (const auto& column : table.dense.colwise()) {
-    double lowest = 0;
-    for (const double value : column) lowest = value < lowest ? value : lowest;
-    if (std::ranges::find(kMarks, lowest) == kMarks.end()) continue;
-    const auto is_near = [&](double value) { return value != lowest && value < lowest / 2; };
-    if (std::any_of(column.begin(), column.end(), is_near)) continue;
-    table.warnings.push_back(
-        fmt::format("{0}: {1} was read as a number; if it marks missing values, pass --missing={1}",
-                    path, lowest));
-    return;
+    for (const double sign : {-1, 1}) {
+      double farthest = 0;
+      for (const double value : column)
+        farthest = sign * value > sign * farthest ? value : farthest;
+      const auto is_it = [&](double mark) {
+        return std::abs(farthest / mark - 1) < (std::abs(mark) > 1e30 ? 1e-6 : 0) ||
+               farthest == mark || farthest == ToSingle(mark);
+      };
+      const auto* mark = std::ranges::find_if(kMarks, is_it);
+      const auto is_near = [&](double value) {
+        return value != farthest && value / farthest > 0.5;
+      };
+      if (mark == kMarks.end() || std::any_of(column.begin(), column.end(), is_near)) continue;
+      table.warnings.push_back(fmt::format(
+          "{0}: {1} was read as a number; if it marks missing values, pass --missing={1}", path,
+          farthest == ToSingle(*mark) ? *mark : farthest));
+      return;
+    }
   }
 }
 

@@ -36,6 +36,8 @@ struct Table {
   std::vector<std::string> labels =
       {};                  ///< If the file holds names, each value is a place in these.
   bool has_dates = false;  ///< Whether dates were read, as days since 1970-01-01.
+  Calendar calendar = Calendar::kGregorian;
+  Indices cell_counts = {};  ///< Along x, y and z, if a Geo-EAS header gives them.
 
   Index rows() const { return is_sparse ? sparse.rows() : dense.rows(); }
   Index cols() const { return is_sparse ? sparse.cols() : dense.cols(); }

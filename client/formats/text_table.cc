@@ -71,6 +71,7 @@ class TextTableParser {
     CheckDecimalMarks();
     WarnOfTotals();
     Table table;
+    table.cell_counts = layout_.cell_counts;
     table.has_dates = CheckDates();
     table.dense = Assemble(MissingRows());
     table.warnings = std::move(layout_.warnings);

@@ -18,7 +18,10 @@ Matrix ToSphere(const Matrix& lonlat) {
   RequireIn("points", lonlat.cols() == 2, "{} columns; lon/lat points must have 2", lonlat.cols());
   Matrix positions(lonlat.rows(), 3);
   for (Index i = 0; i < lonlat.rows(); ++i) {
-    const double latitude = lonlat(i, 1);
+    // The centre of a cell on a pole may be rounded to either side of it.
+    const double given = lonlat(i, 1);
+    const double latitude =
+        std::abs(std::abs(given) - 90) < 1e-12 ? std::copysign(90, given) : given;
     RequireIn("points", std::abs(latitude) <= 90,
               "latitude {} in row {}; it must lie in [-90, 90], and longitude comes first",
               latitude, i + 1);

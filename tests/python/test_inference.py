@@ -193,3 +193,11 @@ def test_a_named_filter(client):
     second.delete()
     with pytest.raises(hcov.NotFoundError):
         hcov.Filter("plume")
+
+
+def test_windows_may_be_a_count_of_times():
+    q = hcov.Covariance(hcov.Grid((0, 1, 1)), "nugget", times=np.arange(5), time_kernel="nugget")
+    posterior = hcov.invert(
+        q, hcov.Survey(np.eye(5)), np.arange(5.0), aggregates=hcov.Groups(windows=2)
+    )
+    np.testing.assert_allclose(posterior.aggregates.mean, [0.5, 2.5, 4])

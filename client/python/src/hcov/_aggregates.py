@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcov._arrays import Floats, MatrixLike, is_sparse, real_array, vector
+from hcov._arrays import Floats, MatrixLike, is_sparse, real_array, vector, whole_number
 from hcov._encoder import Encoder, copy_matrix
 from hcov._errors import InvalidArgumentError, require
 from hcov._grid import encode_grid
@@ -29,7 +29,7 @@ class Groups:
 
     regions: ArrayLike | None = None  # A label per point; by default, each point alone.
     areas: ArrayLike | None = None  # A weight per point; by default, its cell's area in a region.
-    windows: ArrayLike | None = None  # A label per time; by default, one window.
+    windows: ArrayLike | None = None  # A label per time, or times to a window; by default, all.
     durations: ArrayLike | None = None  # A weight per time; by default, equal ones.
 
 
@@ -121,7 +121,10 @@ def _encode_groups(
     if given.regions is not None:
         arrays["regions"], regions = _ranks("regions", given.regions, model.per_point)
     if given.windows is not None:
-        arrays["windows"], windows = _ranks("windows", given.windows, vector)
+        times = given.windows
+        if isinstance(times, int | np.integer):
+            times = np.arange(model.time_count or 1) // whole_number("windows", times, least=1) + 1
+        arrays["windows"], windows = _ranks("windows", times, vector)
     if given.areas is not None:
         arrays["areas"] = model.per_point("areas", given.areas)
     if given.durations is not None:
