@@ -13,19 +13,25 @@ debian_sources() {
   apt-get indextargets --format "$@" 'Origin: Debian' 'Identifier: Packages' 'Component: main'
 }
 
-# make_base FILE: a tar of a minimal Debian 12.
+# bootstrap FOLDER LOG [OPTION...]: a minimal Debian 12.
 # shellcheck disable=SC2016  # apt expands these.
-make_base() {
-  local tree=$1.tree mirror
+bootstrap() {
+  local mirror
   [[ -n $(debian_sources '$(REPO_URI)') ]] || apt-get -q update >&2 || true
   mirror=$(debian_sources '$(REPO_URI)' 'Codename: bookworm' | sed -n 1p)
-  [[ -n $mirror ]] || fail "apt has no source of Debian 12 to make a base image from"
+  [[ -n $mirror ]] || fail "apt has no source of Debian 12"
+  echo "Making a minimal Debian with debootstrap" >&2
+  debootstrap --variant=minbase "${@:3}" bookworm "$1" "$mirror" >"$2" 2>&1 ||
+    fail "debootstrap failed; see $2"
+}
 
-  echo "Making a base image with debootstrap" >&2
+# make_base FILE: a tar of that.
+# shellcheck disable=SC2016  # apt expands these.
+make_base() {
+  local tree=$1.tree
   rm -rf --one-file-system "$tree"
   mkdir -p "$tree"
-  debootstrap --variant=minbase bookworm "$tree" "$mirror" >"$1.log" 2>&1 ||
-    fail "debootstrap failed; see $1.log"
+  bootstrap "$tree" "$1.log"
   debian_sources 'deb $(REPO_URI) $(RELEASE) $(COMPONENT)' | sort -u >"$tree/etc/apt/sources.list"
   # Every source file includes glibc's headers, so with another version than ours ccache is no help.
   dpkg-query --show --showformat='Package: src:glibc\nPin: version ${Version}\nPin-Priority: 1001\n' \

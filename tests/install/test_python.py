@@ -1,5 +1,6 @@
 """The Python package in fresh virtual environments. These tests use pip's package index."""
 
+import re
 import shutil
 import sys
 import sysconfig
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.cli import dense
-from tests.install.tools import run
+from tests.install.tools import BUILD, run
 from tests.programs import ROOT
 
 PIP_INSTALL = ["install", "--quiet", "--no-compile", "--disable-pip-version-check"]
@@ -60,15 +61,37 @@ def dependencies(sources, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
-def test_a_product_through_the_installed_server(source, sources, dependencies, prefix, tmp_path):
-    home = tmp_path / "venv"
+def fresh_environment(home, dependencies, *installed):
+    """Its Python, and its folder of packages."""
     venv.create(home, symlinks=True)
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
     (packages / "dependencies.pth").write_text(f"{dependencies}\n")
     python = home / "bin/python"
-    run(sys.executable, "-m", "pip", "--python", python, *PIP_INSTALL, sources[source])
+    run(sys.executable, "-m", "pip", "--python", python, *PIP_INSTALL, *installed)
+    return python, packages
 
+
+def test_the_wheels_alone_run_the_main_job(sources, dependencies, tmp_path):
+    run(sys.executable, ROOT / "client/python/programs/pack.py", BUILD, tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    python, packages = fresh_environment(tmp_path / "venv", dependencies, sources["wheel"], wheel)
+    run(python, "-I", ROOT / "tests/install/main_job.py", env={"PATH": str(python.parent)})
+    run(python, "-I", "-c", "import hcov; hcov.connect()", env={"PATH": ""})
+
+    # What every manylinux system has.
+    system = r"/lib(c|m|mvec|dl|rt|pthread|resolv|gcc_s|stdc\+\+|z|atomic|expat)\.so"
+    loaded = run(
+        "ldd", *packages.glob("hcov_programs/bin/*"), *packages.glob("hcov_programs/lib/*")
+    )
+    outside = set(re.findall(rf"=> (?!{re.escape(str(packages))})(\S+)", loaded.stdout))
+    assert [library for library in outside if not re.search(system, library)] == []
+    notices = {path.parent.name for path in packages.glob("hcov_programs-*/licenses/*/copyright")}
+    assert {"libfftw3-double3", "libopenblas0-pthread", "libnetcdf19", "libeigen3-dev"} <= notices
+
+
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+def test_a_product_through_the_installed_server(source, sources, dependencies, prefix, tmp_path):
+    python, packages = fresh_environment(tmp_path / "venv", dependencies, sources[source])
     random = np.random.default_rng(2)
     points, x = random.uniform(0, 10, (2500, 2)), random.normal(size=2500)
     np.save("points.npy", points)

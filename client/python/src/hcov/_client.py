@@ -208,7 +208,7 @@ def connect(address: str | None = None, **options: Unpack[Options]) -> Client:
     """Checks that a server answers, and makes it the default until the client is closed.
 
     `address` is HOST:PORT or unix:PATH. Without it or HCOV_SERVER, this starts a private hcovd,
-    from HCOV_BIN or else PATH, which stops when the client closes or this process ends.
+    from HCOV_BIN, the wheel hcov-programs or PATH, which stops with the client or this process.
 
     These options fall back on variables such as HCOV_TLS_CA:
         token, token_file: who you are.

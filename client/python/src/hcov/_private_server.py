@@ -1,5 +1,6 @@
 """An hcovd for this process alone, on a Unix socket in a folder that only its user can enter."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -20,11 +21,13 @@ _servers: "weakref.WeakSet[PrivateServer]" = weakref.WeakSet()
 
 def _program() -> str:
     folder = os.environ.get("HCOV_BIN") or None
-    program = shutil.which("hcovd", path=folder)
+    wheel = importlib.util.find_spec("hcov_programs")
+    own = os.path.join(os.path.dirname(wheel.origin), "bin") if wheel and wheel.origin else None
+    program = shutil.which("hcovd", path=folder or own)
     if program is None:
         raise UnavailableError(
-            f"hcovd is not in {f'HCOV_BIN ({folder})' if folder else 'PATH'}; install it, set "
-            "HCOV_BIN to its folder, or give the address of a running one"
+            f"hcovd is not in {f'HCOV_BIN ({folder})' if folder else 'PATH'}; install the wheel "
+            "hcov-programs, set HCOV_BIN to its folder, or give the address of a running one"
         )
     return os.path.abspath(program)
 
