@@ -22,7 +22,7 @@ RUN scripts/build \
  && sed -i 's/^shlibs:Depends=//' /depends
 
 FROM ${BASE}
-# Separated by commas. With libnetcdf19, hcov reads and writes netCDF; hcovd never needs it.
+# Separated by commas. With libnetcdf19 and libtiff6, hcov has netCDF and GeoTIFF; hcovd needs neither.
 ARG EXTRA_PACKAGES=""
 COPY --from=build /depends /usr/local/share/hcov/depends
 # Only the threaded OpenBLAS is thread-safe.

@@ -14,11 +14,11 @@ set(CPACK_DEBIAN_PACKAGE_SECTION science)
 set(CPACK_INSTALL_DEFAULT_DIRECTORY_PERMISSIONS
   OWNER_READ OWNER_WRITE OWNER_EXECUTE GROUP_READ GROUP_EXECUTE WORLD_READ WORLD_EXECUTE)
 
-# dpkg-shlibdeps sees neither netCDF, which hcov loads on first use, nor that only the threaded
+# dpkg-shlibdeps sees neither the libraries that hcov loads on first use, nor that only the threaded
 # OpenBLAS will do.
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
-string(REPLACE ".so." "" netcdf_package "${HCOV_NETCDF_SONAME}")
-set(CPACK_DEBIAN_PACKAGE_DEPENDS libopenblas0-pthread ${netcdf_package})
+string(REPLACE ".so." "" loaded_packages "${HCOV_NETCDF_SONAME};${HCOV_TIFF_SONAME}")
+set(CPACK_DEBIAN_PACKAGE_DEPENDS libopenblas0-pthread ${loaded_packages})
 list(JOIN CPACK_DEBIAN_PACKAGE_DEPENDS ", " CPACK_DEBIAN_PACKAGE_DEPENDS)
 set(CPACK_DEBIAN_PACKAGE_RECOMMENDS ca-certificates)
 

@@ -12,7 +12,7 @@ namespace {
 constexpr const char* kFileHelp =
     "T is a table, FILE or FILE:COLUMNS, with columns by name or by number from 1: wells.csv:x,y\n"
     "or survey.eas:1-4. M is a matrix file. V is a number. Files may be CSV, TSV, whitespace\n"
-    "tables, Geo-EAS, Matrix Market, .npy, .npz, netCDF or ESRI ASCII grids.\n\n";
+    "tables, Geo-EAS, Matrix Market, .xlsx, .npy, .npz, netCDF, GeoTIFF or ESRI ASCII grids.\n\n";
 
 constexpr const char* kFooter = R"('hcov COMMAND --help' lists a command's options, with examples.
 Exit status: 0 done, 2 bad usage or input, 1 any other failure.

@@ -126,6 +126,7 @@ Inputs::Reading Inputs::Load(const std::string& option, const std::string& sourc
   Reading read = {At(option, [&] { return ReadTable(source, options); }), false};
   auto& [table, is_arranged] = read;
   for (const std::string& warning : table.warnings) Warn(warning);
+  if (table.raster && projection_->keys.empty()) *projection_ = table.raster->projection;
   if (count == nullptr) return read;
   const std::string place = fmt::format("{}: {}", option, source);
   if (count->cells) CheckCellCounts(place, table.cell_counts, count->cells->grid);

@@ -65,6 +65,8 @@ class Inputs {
   const std::vector<std::string>& warnings() const { return *warnings_; }
   /// Whether a file, or a table of the model file, has this name.
   bool Exists(const std::string& source) const;
+  /// That of the first raster that stated one.
+  const GeoKeys& projection() const { return *projection_; }
   void Warn(const std::string& warning);
 
   /// Any shape, dense or sparse as the file has it.
@@ -97,7 +99,10 @@ class Inputs {
   using Reading = std::pair<Table, bool>;
 
   Inputs(const Arguments& section, const Inputs& outer)
-      : arguments_(section), whole_(outer.whole_), warnings_(outer.warnings_) {}
+      : arguments_(section),
+        whole_(outer.whole_),
+        warnings_(outer.warnings_),
+        projection_(outer.projection_) {}
 
   const Arguments* FindTable(const std::string& name) const;
   /// Without a count, a raster stays as it is stored.
@@ -109,6 +114,7 @@ class Inputs {
   const Arguments& arguments_;
   const Arguments& whole_;
   std::shared_ptr<Names> warnings_ = std::make_shared<Names>();
+  std::shared_ptr<GeoKeys> projection_ = std::make_shared<GeoKeys>();
 };
 
 }  // namespace hcov::cli

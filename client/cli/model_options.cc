@@ -32,10 +32,11 @@ GridAxis ParseAxis(std::string_view text) {
 Grid ReadRasterGrid(Inputs& inputs) {
   const std::string source = "--grid: " + inputs.arguments().Text("--grid");
   const Table table = inputs.Read("--grid", {.allow_missing = true, .allow_raster = true});
-  Require(table.raster && !table.raster->space.empty(),
-          "{}: this is no raster; it must be an ESRI ASCII grid, or a netCDF variable with "
-          "coordinates",
-          source);
+  Require(
+      table.raster && !table.raster->space.empty(),
+      "{}: this is no raster; it must be a GeoTIFF, an ESRI ASCII grid, or a netCDF variable with "
+      "coordinates",
+      source);
   if (table.raster->in_degrees && !inputs.arguments().Has("--lonlat")) {
     inputs.Warn(source + " is in degrees; without --lonlat they are taken as plane coordinates");
   }
@@ -224,6 +225,7 @@ Prior ReadOwnPrior(Inputs& inputs) {
   scales.repeats = true;
   if (arguments.Has("--scale")) prior.model.scale = inputs.Column("--scale", scales);
   ReadGeology(inputs, prior);
+  prior.geometry.projection = inputs.projection();
   return prior;
 }
 

@@ -34,6 +34,7 @@ struct Geometry {
   std::optional<Mesh> mesh = std::nullopt;  ///< With it, `points` are its nodes.
   bool dated = false;                       ///< The times of the prior are days since 1970-01-01.
   Calendar calendar = Calendar::kGregorian;
+  GeoKeys projection = {};
 };
 
 struct Prior {

@@ -24,7 +24,10 @@ std::string ListFiles(const std::vector<std::string>& names) {
 }
 
 Domain DomainOf(const Geometry& geometry, const TimeAxis& time) {
-  Domain domain = {.size = geometry.size, .lonlat = geometry.lonlat, .time = time};
+  Domain domain = {.size = geometry.size,
+                   .lonlat = geometry.lonlat,
+                   .time = time,
+                   .projection = geometry.projection};
   if (geometry.mask) {
     domain.grid = &geometry.mask->grid;
     domain.cells = &geometry.mask->cells;
@@ -78,7 +81,7 @@ OptionGroup CommonOptions() {
   return {"Files",
           {
               {"--out", "DIR", "The folder for the results and report.json", true},
-              {"--format", "NAME", "npy (default), csv, netcdf, asc (ESRI ASCII) or vtk"},
+              {"--format", "NAME", "npy (default), csv, netcdf, geotiff, asc (ESRI ASCII) or vtk"},
               {"--plot", "", "Also draw the results as PNG files"},
               {"--plot-depth", "", "As --plot, with the last axis as depth, pointing down"},
               MissingOption(),

@@ -58,16 +58,10 @@ void CheckFitsAsc(const Domain& domain) {
 void WriteAsc(ResultFolder& folder, const std::string& stem, const ResultField& field,
               const Domain& domain) {
   const double mark = NoDataMark(field.values);
-  const Index columns = field.values.cols();
-  for (Index column = 0; column < columns; ++column) {
-    for (Index time = 0; time < domain.slices(); ++time) {
-      const std::string name = stem + SeriesSuffix("_", column, columns > 1 ? columns : 0) +
-                               SeriesSuffix("_t", time, domain.time.count);
-      WriteLayer(folder.Stage(name + ".asc"), *domain.grid,
-                 Layer(field, domain, column, time, mark), mark);
-      if (domain.lonlat) WriteFile(folder.Stage(name + ".prj"), kWgs84);
-    }
-  }
+  ForEachLayer(stem, field, domain, mark, [&](const std::string& name, const Vector& values) {
+    WriteLayer(folder.Stage(name + ".asc"), *domain.grid, values, mark);
+    if (domain.lonlat) WriteFile(folder.Stage(name + ".prj"), kWgs84);
+  });
 }
 
 }  // namespace hcov

@@ -65,12 +65,6 @@ RasterAxis ReadAxis(const WordReader& reader, const Header& header, const std::s
   return axis;
 }
 
-// The header and the cells may give a single-precision mark to different numbers of digits.
-bool IsMark(double value, double mark) {
-  return value == mark || (std::abs(mark) > 1e30 && std::abs(value / mark - 1) < 1e-5) ||
-         (std::abs(mark) < 1e30 && value == static_cast<float>(mark));
-}
-
 }  // namespace
 
 bool IsEsriGrid(std::string_view text) {
@@ -96,7 +90,7 @@ Table ParseEsriGrid(const std::string& path, std::string_view text) {
   table.dense.resize(y.size, x.size);
   for (double& value : table.dense.reshaped<Eigen::RowMajor>()) {
     value = reader.Number();
-    if (IsMark(value, mark)) {
+    if (IsRasterMark(value, mark)) {
       value = std::numeric_limits<double>::quiet_NaN();
     }
   }

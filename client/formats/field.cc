@@ -23,6 +23,19 @@ Vector Layer(const ResultField& field, const Domain& domain, Index column, Index
   return all;
 }
 
+void ForEachLayer(const std::string& stem, const ResultField& field, const Domain& domain,
+                  double fill,
+                  const std::function<void(const std::string&, const Vector&)>& write) {
+  const Index columns = field.values.cols();
+  for (Index column = 0; column < columns; ++column) {
+    for (Index time = 0; time < domain.slices(); ++time) {
+      write(stem + SeriesSuffix("_", column, columns > 1 ? columns : 0) +
+                SeriesSuffix("_t", time, domain.time.count),
+            Layer(field, domain, column, time, fill));
+    }
+  }
+}
+
 std::vector<std::string> NumberedNames(const std::string& name, Index count) {
   if (count == 1) return {name};
   std::vector<std::string> names;

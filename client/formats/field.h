@@ -6,6 +6,7 @@
 
 #include "client/formats/date.h"
 #include "client/formats/mesh.h"
+#include "client/formats/raster.h"
 #include "hcov/detail/grid.h"
 
 namespace hcov {
@@ -27,6 +28,7 @@ struct Domain {
   const Mesh* mesh = nullptr;      ///< Its nodes are the points.
   bool lonlat = false;
   TimeAxis time = {};
+  GeoKeys projection = {};
 
   /// 1 for a field in space alone.
   Index slices() const { return std::max<Index>(time.count, 1); }
@@ -47,6 +49,10 @@ struct ResultField {
 
 /// One column at one time. On a grid it has a value for every cell: `fill` for those left out.
 Vector Layer(const ResultField& field, const Domain& domain, Index column, Index time, double fill);
+
+/// For formats with a file for each column and time: calls `write` with its stem and its Layer.
+void ForEachLayer(const std::string& stem, const ResultField& field, const Domain& domain,
+                  double fill, const std::function<void(const std::string&, const Vector&)>& write);
 
 /// "y", or "y1", "y2" and so on.
 std::vector<std::string> NumberedNames(const std::string& name, Index count);

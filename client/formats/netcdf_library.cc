@@ -1,31 +1,18 @@
 #include "client/formats/netcdf_library.h"
 
-#include <dlfcn.h>
-
 #include <filesystem>
 #include <stdexcept>
 #include <utility>
 
-#include "core/base/error.h"
+#include "client/formats/shared_library.h"
 
 namespace hcov {
 namespace {
 
-void* RequireLoaded(void* address) {
-  if (address != nullptr) return address;
-  Fail(ErrorCode::kInvalidArgument,
-       "netCDF files need the library {}, which cannot be loaded ({}); install the netCDF C "
-       "library, or use another format",
-       HCOV_NETCDF_SONAME, dlerror());
-}
-
 NetcdfLibrary Load() {
-  // Never unloaded: it registers functions that run at exit.
-  void* handle = RequireLoaded(dlopen(HCOV_NETCDF_SONAME, RTLD_LAZY | RTLD_LOCAL));
+  const SharedLibrary file("netCDF", HCOV_NETCDF_SONAME);
   NetcdfLibrary library;
-#define HCOV_BIND(name) \
-  library.name =        \
-      reinterpret_cast<decltype(library.name)>(RequireLoaded(dlsym(handle, "nc_" #name)));
+#define HCOV_BIND(name) file.Bind("nc_" #name, library.name);
   HCOV_NETCDF_FUNCTIONS(HCOV_BIND)
 #undef HCOV_BIND
   return library;

@@ -1,18 +1,16 @@
 #include "client/formats/npz.h"
 
 #include <fmt/format.h>
-#include <zip.h>
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <limits>
-#include <memory>
 #include <utility>
 
 #include "client/formats/entries.h"
 #include "client/formats/npy.h"
 #include "client/formats/text.h"
+#include "client/formats/zip_file.h"
 #include "core/base/error.h"
 #include "core/base/spelling.h"
 
@@ -23,17 +21,8 @@ constexpr Index kMaxSize = std::numeric_limits<std::int32_t>::max();
 
 class Archive {
  public:
-  Archive(const std::string& path, std::string_view bytes) : path_(path) {
-    zip_source_t* source = zip_source_buffer_create(bytes.data(), bytes.size(), 0, nullptr);
-    if (source == nullptr) throw std::bad_alloc();
-    zip_.reset(zip_open_from_source(source, ZIP_RDONLY, nullptr));
-    if (!zip_) {
-      zip_source_free(source);
-      return;
-    }
-    for (zip_int64_t i = 0; i < zip_get_num_entries(zip_.get(), 0); ++i) {
-      const char* text = zip_get_name(zip_.get(), i, 0);
-      const std::string_view name = text != nullptr ? text : "";
+  Archive(const std::string& path, std::string_view bytes) : path_(path), zip_(bytes) {
+    for (const std::string& name : zip_.names()) {
       if (name.ends_with(".npy")) names_.emplace_back(name.substr(0, name.size() - 4));
     }
   }
@@ -43,19 +32,8 @@ class Archive {
   const std::vector<std::string>& names() const { return names_; }
   bool Has(const std::string& name) const { return std::ranges::count(names_, name) > 0; }
 
-  /// Grows with what is there, whatever size the archive claims.
   std::string Bytes(const std::string& name) const {
-    const std::unique_ptr<zip_file_t, decltype(&zip_fclose)> file(
-        zip_fopen(zip_.get(), (name + ".npy").c_str(), 0), zip_fclose);
-    Require(file != nullptr, "{}: array '{}' cannot be read: {}", path_, name,
-            zip_strerror(zip_.get()));
-    std::string bytes;
-    std::array<char, 1 << 16> piece;
-    while (const zip_int64_t count = zip_fread(file.get(), piece.data(), piece.size())) {
-      Require(count > 0, "{}: array '{}' is damaged: {}", path_, name,
-              zip_file_strerror(file.get()));
-      bytes.append(piece.data(), count);
-    }
+    std::string bytes = zip_.Read(name + ".npy", fmt::format("{}: array '{}'", path_, name));
     Require(IsNpy(bytes), "{}: array '{}' does not start as a .npy file does", path_, name);
     return bytes;
   }
@@ -84,7 +62,7 @@ class Archive {
 
  private:
   const std::string& path_;
-  std::unique_ptr<zip_t, decltype(&zip_discard)> zip_{nullptr, zip_discard};
+  ZipFile zip_;
   std::vector<std::string> names_;
 };
 
@@ -210,7 +188,7 @@ SparseMatrix ReadSparse(const Archive& archive) {
 
 std::optional<Table> ParseNpz(TableSource& source, std::string_view bytes) {
   const std::string& path = source.path;
-  if (!bytes.starts_with("PK\x03\x04")) return std::nullopt;
+  if (!IsZip(bytes)) return std::nullopt;
   const Archive archive(path, bytes);
   if (archive.names().empty()) return std::nullopt;
   Table table;

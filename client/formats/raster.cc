@@ -71,6 +71,11 @@ std::vector<RasterAxis> Squeezed(std::vector<RasterAxis> axes, Index count) {
 
 }  // namespace
 
+bool IsRasterMark(double value, double mark) {
+  return value == mark ||
+         (std::abs(mark) > 1e30 ? std::abs(value / mark - 1) < 1e-5 : value == ToSingle(mark));
+}
+
 Grid GridOf(const std::string& source, const Raster& raster) {
   std::vector<GridAxis> axes;
   for (const RasterAxis& axis : Squeezed(raster.space, 2)) axes.push_back(AxisOf(source, axis));

@@ -20,13 +20,24 @@ struct RasterAxis {
   Calendar calendar = Calendar::kGregorian;  ///< Of times.
 };
 
+/// A coordinate system as a GeoTIFF states it. It is passed on, and not understood.
+struct GeoKeys {
+  std::vector<std::uint16_t> keys = {};  ///< Empty if it is unknown.
+  std::vector<double> numbers = {};
+  std::string text = {};
+};
+
 /// Where the values of a table lie, for a format that tells.
 struct Raster {
   std::vector<RasterAxis> space = {};  ///< Those of x, y and z that it has, in this order.
   RasterAxis time = {};                ///< Its centres, if any, are days since 1970-01-01.
   RasterAxis other = {};               ///< Such as samples, or several variables.
   bool in_degrees = false;
+  GeoKeys projection = {};
 };
+
+/// Whether a value is the mark for no data, which a header may give to other digits than the cells.
+bool IsRasterMark(double value, double mark);
 
 /// The grid of a raster. Refuses uneven spacing.
 Grid GridOf(const std::string& source, const Raster& raster);

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 
 #include "client/formats/asc_writer.h"
+#include "client/formats/geotiff.h"
 #include "client/formats/netcdf_writer.h"
 #include "client/formats/npy.h"
 #include "client/formats/text.h"
@@ -17,12 +19,14 @@ namespace fs = std::filesystem;
 using Format = ResultFiles::Format;
 
 // Both in the order of Format.
-constexpr std::array<std::string_view, 5> kNames = {"npy", "csv", "netcdf", "asc", "vtk"};
-constexpr std::array<std::string_view, 5> kExtensions = {".npy", ".csv", ".nc", ".asc", ".vtk"};
+constexpr std::array<std::string_view, 6> kNames = {"npy", "csv", "netcdf",
+                                                    "asc", "vtk", "geotiff"};
+constexpr std::array<std::string_view, 6> kExtensions = {".npy", ".csv", ".nc",
+                                                         ".asc", ".vtk", ".tif"};
 
 Format ParseFormat(std::string_view text) {
   const auto* found = std::ranges::find(kNames, Lowercase(text));
-  Require(found != kNames.end(), "--format: {}; it must be npy, csv, netcdf, asc or vtk",
+  Require(found != kNames.end(), "--format: {}; it must be npy, csv, netcdf, geotiff, asc or vtk",
           Quoted(text));
   return static_cast<Format>(found - kNames.begin());
 }
@@ -48,6 +52,7 @@ ResultFiles::ResultFiles(ResultFolder& folder, std::string_view format)
 void ResultFiles::CheckFits(const Domain& domain) const {
   if (format_ == Format::kAsc) CheckFitsAsc(domain);
   if (format_ == Format::kVtk) CheckFitsVtk(domain);
+  if (format_ == Format::kGeoTiff) CheckFitsGeoTiff(domain);
 }
 
 void ResultFiles::WriteField(const std::string& name, const ResultField& field,
@@ -67,6 +72,11 @@ void ResultFiles::WriteField(const std::string& name, const ResultField& field,
       return WriteAsc(folder_, name, field, domain);
     case Format::kVtk:
       return WriteVtk(folder_, name, field, domain);
+    case Format::kGeoTiff:
+      return ForEachLayer(name, field, domain, NAN,
+                          [&](const std::string& stem, const Vector& values) {
+                            WriteGeoTiff(folder_.Stage(stem + ".tif"), domain, values);
+                          });
   }
 }
 
@@ -84,7 +94,7 @@ void ResultFiles::WriteArray(const std::string& name, ConstMatrixRef values,
 
 std::vector<std::string> ResultFiles::StaleFiles() const {
   const std::set<std::string> written(folder_.names().begin(), folder_.names().end());
-  const bool has_series = format_ == Format::kAsc || format_ == Format::kVtk;
+  const bool has_series = format_ >= Format::kAsc;
   std::vector<std::string> stale;
   std::error_code absent;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder_.path(), absent)) {

@@ -15,7 +15,7 @@ namespace hcov {
 /// those forms. A result's `name` is that of its files.
 class ResultFiles {
  public:
-  enum class Format : std::uint8_t { kNpy, kCsv, kNetcdf, kAsc, kVtk };
+  enum class Format : std::uint8_t { kNpy, kCsv, kNetcdf, kAsc, kVtk, kGeoTiff };
 
   /// Refuses an unknown format, or one whose library is absent.
   ResultFiles(ResultFolder& folder, std::string_view format);

@@ -7,6 +7,7 @@
 
 #include "client/formats/esri_reader.h"
 #include "client/formats/file.h"
+#include "client/formats/geotiff.h"
 #include "client/formats/matrix_market.h"
 #include "client/formats/names.h"
 #include "client/formats/netcdf_reader.h"
@@ -15,6 +16,7 @@
 #include "client/formats/number.h"
 #include "client/formats/text.h"
 #include "client/formats/text_table.h"
+#include "client/formats/workbook.h"
 #include "core/base/error.h"
 
 namespace hcov {
@@ -120,7 +122,10 @@ Table ParseTable(const TableSource& source, std::string_view bytes, const TableO
     return FinishArray(source, options, std::move(table));
   }
   if (IsNetcdf(bytes)) return FinishRaster(source.path, options, ParseNetcdf(source, bytes));
+  if (IsTiff(bytes)) return FinishRaster(source.path, options, ParseGeoTiff(source, bytes));
   TableSource rest = source;
+  if (const std::optional<std::string> sheet = ReadSheet(rest, bytes))
+    return ParseNumbersOrNames(rest, *sheet, options);
   if (std::optional<Table> table = ParseNpz(rest, bytes)) {
     return FinishArray(rest, options, *std::move(table));
   }

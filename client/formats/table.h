@@ -32,7 +32,7 @@ struct Table {
   SparseMatrix sparse = {};
   std::vector<std::string> warnings = {};
   std::optional<Raster> raster =
-      {};  ///< From ESRI and netCDF files, even if it has no axis in space.
+      {};  ///< From ESRI, TIFF and netCDF files, even if it has no axis in space.
   std::vector<std::string> labels =
       {};                  ///< If the file holds names, each value is a place in these.
   bool has_dates = false;  ///< Whether dates were read, as days since 1970-01-01.

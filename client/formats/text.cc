@@ -53,11 +53,11 @@ bool IsAscii(std::string_view bytes) {
 }
 
 void RefuseKnownBinary(const std::string& path, std::string_view bytes) {
-  Require(!bytes.starts_with("PK\x03\x04") && !bytes.starts_with("\xD0\xCF\x11\xE0"),
-          "{}: this is a workbook or a zip archive; save it as CSV, .npy or Matrix Market", path);
+  Require(
+      !bytes.starts_with("PK\x03\x04") && !bytes.starts_with("\xD0\xCF\x11\xE0"),
+      "{}: this is an archive, or a workbook that is damaged or no .xlsx; save it as .xlsx or CSV",
+      path);
   Require(!bytes.starts_with("\x1F\x8B"), "{}: this file is compressed; unpack it first", path);
-  Require(!bytes.starts_with("II*\0"sv) && !bytes.starts_with("MM\0*"sv),
-          "{}: this is a TIFF; convert it, as with 'gdal_translate -of AAIGrid'", path);
 }
 
 std::string_view DecodeCharacters(const std::string& path, std::string_view bytes,

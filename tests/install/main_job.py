@@ -31,6 +31,8 @@ subprocess.run(
     f"{line} --drift none --variance --plot --format netcdf --out out".split(), check=True
 )
 
+subprocess.run(f"{line} --format geotiff --out out".split(), check=True)
+
 for name, values in exact.items():
     with netcdf_file(f"out/{name}.nc", mmap=False) as file:
         for found in (getattr(posterior, name), file.variables[name][:].ravel()):

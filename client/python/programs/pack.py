@@ -47,14 +47,15 @@ def pack(build: Path, out: Path, scratch: Path) -> None:
     run("cmake", "--install", build, "--prefix", package, "--component", "programs", "--strip")
     programs = sorted((package / "bin").iterdir())
 
-    # netCDF is loaded by name on first use, so auditwheel would not see that it is needed.
+    # These are loaded by name on first use, so auditwheel would not see that they are needed.
     cache = dict(
         re.findall(r"^(\w+):\w+=(.*)", (build / "CMakeCache.txt").read_text(), re.MULTILINE)
     )
-    netcdf = cache["NETCDF_LIBRARY"]
+    loaded = {cache[f"{name}_LIBRARY"]: cache[f"HCOV_{name}_SONAME"] for name in ("NETCDF", "TIFF")}
     (package / "lib").mkdir()
-    shutil.copy(netcdf, package / "lib" / cache["HCOV_NETCDF_SONAME"])
-    libraries = {netcdf, *re.findall(r"=> (/\S+)", run("ldd", netcdf, *programs))}
+    for library, soname in loaded.items():
+        shutil.copy(library, package / "lib" / soname)
+    libraries = {*loaded, *re.findall(r"=> (/\S+)", run("ldd", *loaded, *programs))}
     run("patchelf", "--add-rpath", "$ORIGIN/../lib", package / "bin/hcov")
 
     version = cache["CMAKE_PROJECT_VERSION"]
