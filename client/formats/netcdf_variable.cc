@@ -145,12 +145,12 @@ std::array<NetcdfVariable::Bounds, 2> NetcdfVariable::ValidRanges() const {
   // No coordinate may be missing, and longitudes often keep the range of another convention.
   if (is_coordinate()) return ranges;
   const auto is_real = [](int type) { return type == NC_FLOAT || type == NC_DOUBLE; };
-  for (const std::string_view name : {"valid_range", "valid_min", "valid_max"}) {
+  for (const std::string name : {"valid_range", "valid_min", "valid_max"}) {
     nc_type type = NC_NAT;
-    if (Netcdf().inq_att(group_, id_, name.data(), &type, nullptr) != NC_NOERR) continue;
+    if (Netcdf().inq_att(group_, id_, name.c_str(), &type, nullptr) != NC_NOERR) continue;
     // Text is no bound to the netCDF library either.
     if (type == NC_CHAR || type == NC_STRING) continue;
-    std::vector<double> ends = Numbers(name.data());
+    std::vector<double> ends = Numbers(name.c_str());
     if (ends.size() != (name == "valid_range" ? 2 : 1)) continue;
     const bool is_unpacked = is_real(type) && !is_real(type_);
     for (double& end : ends) {
