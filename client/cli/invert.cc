@@ -155,6 +155,8 @@ void WriteEstimate(Outputs& outputs, const client::InvertResult& result,
   if (options.variance) {
     outputs.ShowField("variance", {"variance", adjective + " variance", result.variance},
                       plot::Palette::kMagma);
+    outputs.PlotParts("sd", result.variance.cwiseSqrt(), adjective + " standard deviation",
+                      plot::Palette::kMagma);
   } else {
     outputs.WarnIfStale("variance");
   }

@@ -156,19 +156,26 @@ void Outputs::WriteByWindow(const ResultField& field, const Vector& windows) {
 void Outputs::ShowField(const std::string& name, const ResultField& field, plot::Palette palette) {
   const ConstMatrixRef& values = field.values;
   WriteNamed(name, field);
-  const std::string title = values.cols() > 1 ? field.title + ", first column" : field.title;
   const auto range = [](ConstMatrixRef own) {
     return fmt::format("{:.6g} to {:.6g}", own.minCoeff(), own.maxCoeff());
   };
-  if (parts_.empty()) {
-    Summarize(name, range(values));
-    Plot(name, values.col(0), geometry_, title, palette);
-  }
+  if (parts_.empty()) Summarize(name, range(values));
   for (std::string label = name; const Part& part : parts_) {
     const auto own = values.middleRows(part.first, part.size);
     if (own.array().isNaN().all()) continue;  // A variance that was not asked for.
     Summarize(std::exchange(label, ""), fmt::format("{}: {}", part.name, range(own)));
-    Plot(fmt::format("{}_{}", name, part.name), own.col(0), part.geometry,
+  }
+  PlotParts(name, values.col(0), values.cols() > 1 ? field.title + ", first column" : field.title,
+            palette);
+}
+
+void Outputs::PlotParts(const std::string& name, ConstVectorRef values, const std::string& title,
+                        plot::Palette palette) {
+  if (parts_.empty()) Plot(name, values, geometry_, title, palette);
+  for (const Part& part : parts_) {
+    const auto own = values.segment(part.first, part.size);
+    if (own.array().isNaN().all()) continue;
+    Plot(fmt::format("{}_{}", name, part.name), own, part.geometry,
          fmt::format("{}: {}", title, part.name), palette);
   }
 }
@@ -185,10 +192,10 @@ void Outputs::FinishHistory(HistoryFile& history, const std::string& title, cons
 
 void Outputs::Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
                    const std::string& title, plot::Palette palette) {
+  if (!draws()) return;
   const Index times = CountTimes(geometry, values.size());
   const plot::Style style = {times > 1 ? title + ", mean over time" : title, palette,
                              geometry.lonlat, arguments_.Has("--plot-depth"), geometry.sites};
-  if (!arguments_.Has("--plot") && !style.depth) return;
   const Eigen::Map<const Matrix> by_time(values.data(), values.size() / times, times);
   WritePicture(name, Draw(geometry, by_time.rowwise().mean(), style));
 }

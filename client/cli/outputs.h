@@ -49,6 +49,10 @@ class Outputs {
   /// Only draws, and only with --plot. Of a field at several times it draws the mean over time.
   void Plot(const std::string& name, ConstVectorRef values, const Geometry& geometry,
             const std::string& title, plot::Palette palette = plot::Palette::kViridis);
+  /// The same for a value per unknown, with a picture for each part.
+  void PlotParts(const std::string& name, ConstVectorRef values, const std::string& title,
+                 plot::Palette palette);
+  bool draws() const { return arguments_.Has("--plot") || arguments_.Has("--plot-depth"); }
 
   void WritePicture(const std::string& name, std::string_view png);
   void WriteText(const std::string& file, std::string_view text);

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <chrono>
 #include <cmath>
-#include <iterator>
 #include <numbers>
+#include <set>
 
 #include "client/cli/connection.h"
 #include "client/cli/outputs.h"
@@ -67,25 +67,31 @@ Vector DrawNoise(const Arguments& arguments, Index count) {
   return noise;
 }
 
-/// The few cells at sources and receivers would leave the rest of a map black.
-Vector CapPeaks(const Vector& coverage) {
-  std::vector<double> crossed;
-  std::ranges::copy_if(coverage, std::back_inserter(crossed), [](double sum) { return sum > 0; });
-  if (crossed.empty()) return coverage;
-  const auto cap = crossed.begin() + std::ssize(crossed) * 99 / 100;
-  std::ranges::nth_element(crossed, cap);
-  return coverage.cwiseMin(*cap);
+/// The sources and receivers, each once.
+Matrix Ends(const Matrix& rays) {
+  const Index dimension = rays.cols() / 2;
+  std::set<std::vector<double>> ends;
+  for (const auto& ray : rays.rowwise()) {
+    ends.emplace(ray.begin(), ray.begin() + dimension);
+    ends.emplace(ray.begin() + dimension, ray.end());
+  }
+  Matrix table(std::ssize(ends), dimension);
+  for (Index row = 0; const std::vector<double>& end : ends) {
+    table.row(row++) = Eigen::RowVectorXd::Map(end.data(), dimension);
+  }
+  return table;
 }
 
 void Run(const Arguments& arguments) {
   Outputs outputs(arguments);
   Inputs inputs(arguments);
   const Grid grid = ReadGrid(inputs);
-  const Geometry geometry = {.grid = grid};
+  Geometry geometry = {.grid = grid};
   outputs.Locate({.model = {}, .geometry = geometry});
   const Matrix rays = arguments.OneOf({"--rays", "--crosswell"}) == "--rays"
                           ? ReadRays(inputs, grid)
                           : CrosswellRays(grid, arguments.Text("--crosswell"));
+  if (outputs.draws()) geometry.sites = Ends(rays);
   const bool has_field = arguments.Has("--field");
   Require(has_field || !arguments.Has("--noise-sd"), "--noise-sd needs a --field");
   const Vector field = has_field ? inputs.Column("--field", CellsOf(grid)) : Vector();
@@ -101,8 +107,7 @@ void Run(const Arguments& arguments) {
   outputs.Write("operator", lengths);
   outputs.Write("rays", rays, RayColumns(grid.dimension()));
   outputs.WriteField({"coverage", "Ray length per cell", coverage});
-  outputs.Plot("coverage", CapPeaks(coverage), geometry, "Ray length per cell (top 1% capped)",
-               plot::Palette::kMagma);
+  outputs.Plot("coverage", coverage, geometry, "Ray length per cell", plot::Palette::kMagma);
   if (has_field) {
     const Vector times = lengths * field + noise;
     outputs.Write("times", times);

@@ -74,3 +74,41 @@ def test_constant_fields_on_awkward_shapes(draw, axes, scattered):
     image = draw(geometry, np.ones(len(points)))
     assert 200 < min(image.shape[:2]) <= max(image.shape[:2]) < 2000
     assert np.ptp(image, axis=2).max() > 80  # Something is drawn in colour.
+
+
+@pytest.mark.parametrize("spike", [1, 1e5])
+def test_a_spike_leaves_the_map_readable(draw, spike):
+    values = np.repeat([1.0, 2.0], 450)
+    values[0] = spike
+    image = draw("--grid 0:1:30,0:1:30", values)
+    for colour in (LOWEST, HIGHEST):
+        assert (image == colour).all(axis=2).mean() > 0.25
+
+
+def test_zero_is_pale_in_a_signed_field(draw):
+    image = draw("--grid 0:3:3,0:1:1", [-1, 0, 4]).astype(int)
+    below, zero, above = (image[150, int(share * image.shape[1])] for share in (0.2, 0.5, 0.75))
+    assert zero.min() > 220
+    assert below[2] > below[0] + 30
+    assert above[0] > above[2] + 30
+
+
+def test_the_deviation_is_the_root_of_the_variance(hcov):
+    np.save("h.npy", np.eye(3))
+    np.save("y.npy", [1, 2, 3])
+    # The posterior deviations are 0.1, 0.3 and 0.5, so the second has the middle colour.
+    variance = np.array([0.01, 0.09, 0.25])
+    np.save("r.npy", variance / (1 - variance))
+    hcov(
+        "invert --grid 0:3:3,0:1:1 --kernel nugget --operator h.npy --obs y.npy --noise r.npy "
+        "--drift none --variance --plot"
+    )
+    image = np.asarray(Image.open("out/sd.png").convert("RGB"))
+    assert (image == (0xB5, 0x36, 0x7A)).all(axis=2).mean() > 0.1
+
+
+def test_sources_and_receivers_are_marked(hcov):
+    np.save("rays.npy", [[1, 1, 3, 1], [1, 1, 3, 3]])
+    hcov("rays --grid 0:4:8,0:4:8 --rays rays.npy --plot")
+    image = np.asarray(Image.open("out/coverage.png").convert("RGB"))
+    assert ndimage.label((image[100:-100, 150:-150] == 255).all(axis=2))[1] == 3

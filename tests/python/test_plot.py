@@ -78,3 +78,46 @@ def test_cross_validation_shows_the_left_out_residuals():
     assert quantiles.lines[0].get_ydata() == pytest.approx(exact, abs=1e-5)
     assert stats.norm.cdf(quantiles.lines[0].get_xdata()) * 79 == pytest.approx(np.arange(79) + 0.5)
     assert histogram.patches[0].get_x() == pytest.approx(exact[0], abs=1e-5)
+
+
+def test_depth_points_down_and_masked_cells_are_blank():
+    grid = hcov.Grid((0, 2, 2), (0, 2, 2))
+    prior = hcov.Covariance(grid, "exponential", mask=[1, 0, 1, 1])
+    ax = plot.field([0, 0.25, 0.5], prior, depth=True, cmap="gray", vmin=0, vmax=1)
+    assert [grey_at(ax, place) for place in grid.points] == pytest.approx(
+        [0, 1, 0.25, 0.5], abs=0.01
+    )
+    assert ax.transData.transform((0, 2))[1] < ax.transData.transform((0, 0))[1]
+    with pytest.raises(hcov.InvalidArgumentError, match="depth: the field is 1-D"):
+        plot.field([1, 2], hcov.Grid((0, 1, 2)), depth=True)
+
+
+@pytest.mark.parametrize(
+    ("lowest", "peak", "limits"),
+    [(1, 3, (1, 3)), (1, 1e4, (1, 3)), (-1, 3, (-3, 3)), (-1, -1e4, (-3, 3))],
+)
+def test_colours_ignore_a_spike_and_centre_on_zero(lowest, peak, limits):
+    values = np.linspace(lowest, 3, 900)
+    values[450] = peak
+    image = plot.field(values, hcov.Grid((0, 1, 30), (0, 1, 30))).images[0]
+    assert image.get_clim() == pytest.approx(limits, abs=0.05)
+    assert (image.colorbar.extend == "both") == (abs(peak) > 3)
+
+
+@pytest.mark.filterwarnings("ignore::hcov.ServerWarning")
+def test_results_are_short_in_a_notebook():
+    prior = hcov.Covariance(hcov.Grid((0, 1, 40), (0, 1, 30)), "exponential")
+    values = np.sin(3 * POINTS[:, 0])
+    values[0] = np.nan
+    posterior = hcov.krige(prior, POINTS, values, noise=0.01)
+    shown = posterior._repr_html_()
+    assert f"1,200 values, {posterior.mean.min():.4g} to {posterior.mean.max():.4g}" in shown
+    assert "<th>warning</th>" in shown
+    assert "<th>variance</th>" not in shown
+    others = [
+        prior.eigenmodes(5),
+        hcov.fit(hcov.Covariance(POINTS, "exponential"), values, noise=0.1),
+    ]
+    for result in (posterior, *others):
+        assert result.report.method in result._repr_html_()
+        assert len(result._repr_html_()) < 2000

@@ -15,13 +15,6 @@ struct Axis {
   bool downwards = false;
 };
 
-struct ColourScale {
-  Palette palette = Palette::kViridis;
-  Range range;
-
-  Colour At(double value) const { return ColourAt(palette, range.Fraction(value)); }
-};
-
 /// A box with two axes.
 struct Panel {
   Box box;

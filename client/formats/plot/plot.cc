@@ -117,11 +117,12 @@ void MarkSites(Canvas& canvas, const Panel& panel, const Style& style) {
 }
 
 std::string DrawMaps(MapRows rows, ConstVectorRef values, const Style& style) {
-  const ColourScale colours = {style.palette, Range::Of(values)};
+  const ColourScale colours = ColourScale::Of(values, style.palette);
+  const std::string title = style.title + (colours.capped ? " (extremes capped)" : "");
   const Box all = Arrange(rows);
   const Box bar = {all.right() + kGap, all.top, 22, std::clamp(all.height, 160, 760)};
   Canvas canvas =
-      TitledCanvas(style.title, all, bar.right() + ColourBarMargin(colours, bar.height) + kGap,
+      TitledCanvas(title, all, bar.right() + ColourBarMargin(colours, bar.height) + kGap,
                    std::max(all.bottom() + kBottomMargin, bar.bottom() + kGap));
   for (const auto& row : rows) {
     for (const auto& [panel, caption, draw] : row) {

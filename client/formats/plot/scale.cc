@@ -4,16 +4,19 @@
 
 #include <algorithm>
 #include <cmath>
+#include <iterator>
 #include <limits>
 
 namespace hcov::plot {
 namespace {
 
-// Even samples of the colour maps of Nathaniel Smith, Stefan van der Walt and Eric Firing (CC0).
+// The first two sample the colour maps of Nathaniel Smith, Stefan van der Walt and Eric Firing
+// (CC0).
 constexpr int kStops = 9;
-constexpr std::array<std::array<std::uint32_t, kStops>, 2> kPalettes = {{
+constexpr std::array<std::array<std::uint32_t, kStops>, 3> kPalettes = {{
     {0x440154, 0x472d7b, 0x3b528b, 0x2c728e, 0x21918c, 0x28ae80, 0x5ec962, 0xaddc30, 0xfde725},
     {0x000004, 0x1c1044, 0x4f127b, 0x812581, 0xb5367a, 0xe55064, 0xfb8761, 0xfec287, 0xfcfdbf},
+    {0x12346e, 0x2a65ac, 0x6a9ccd, 0xb0c8de, 0xe6e4e0, 0xe8b9a2, 0xd9805f, 0xb5402f, 0x741420},
 }};
 
 int Decade(double value) { return static_cast<int>(std::floor(std::log10(value) + 1e-9)); }
@@ -27,7 +30,34 @@ double RoundStep(double least) {
   return 10 * unit;
 }
 
+/// From the 1st to the 99th percentile. Zeros are not counted, since they may fill most of a map.
+Range Bulk(ConstVectorRef values) {
+  std::vector<double> kept;
+  std::ranges::copy_if(values, std::back_inserter(kept),
+                       [](double value) { return std::isfinite(value) && value != 0; });
+  if (kept.empty()) return {0, 0};
+  const auto ranked = [&](Index rank) {
+    std::ranges::nth_element(kept, kept.begin() + rank);
+    return kept[rank];
+  };
+  const Index tail = std::ssize(kept) / 100;
+  const Range bulk = {ranked(tail), ranked(std::ssize(kept) - 1 - tail)};
+  if (!(values.array() == 0).any()) return bulk;
+  return {std::min(bulk.lower, 0.0), std::max(bulk.upper, 0.0)};
+}
+
 }  // namespace
+
+ColourScale ColourScale::Of(ConstVectorRef values, Palette palette) {
+  const Range all = Range::Of(values);
+  const Range bulk = Bulk(values);
+  // A bulk that differs only by rounding has nothing to show.
+  const bool capped = bulk.span() < 0.4 * all.span() && bulk.span() > 1e-6 * all.span();
+  const Range range = capped ? bulk : all;
+  const auto [shorter, longer] = std::minmax({-range.lower, range.upper});
+  if (palette != Palette::kViridis || shorter < 0.1 * longer) return {palette, range, capped};
+  return {Palette::kDiverging, {-longer, longer}, capped};
+}
 
 Range Range::Of(ConstVectorRef values, double margin) {
   Range range = {std::numeric_limits<double>::max(), std::numeric_limits<double>::lowest()};

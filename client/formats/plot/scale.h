@@ -28,9 +28,22 @@ struct Range {
   double upper = 1;
 };
 
-/// Both rise evenly in lightness, so they survive grey print and colour blindness.
-enum class Palette : std::uint8_t { kViridis, kMagma };
+/// The first two rise evenly in lightness, and the third is palest in its middle. All survive
+/// colour blindness.
+enum class Palette : std::uint8_t { kViridis, kMagma, kDiverging };
 
 Colour ColourAt(Palette palette, double fraction);
+
+struct ColourScale {
+  /// Leaves out the extreme hundredths if they would take most of the colours. A field of both
+  /// signs gets kDiverging in place of kViridis, with 0 in the middle.
+  static ColourScale Of(ConstVectorRef values, Palette palette);
+
+  Colour At(double value) const { return ColourAt(palette, range.Fraction(value)); }
+
+  Palette palette = Palette::kViridis;
+  Range range;
+  bool capped = false;  ///< Some values lie outside the range.
+};
 
 }  // namespace hcov::plot

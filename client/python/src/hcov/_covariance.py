@@ -28,6 +28,7 @@ from hcov._errors import InvalidArgumentError, require
 from hcov._grid import Grid, Mask, decode_grid
 from hcov._model import Factors, Model, as_kernel, square
 from hcov._noise import Noise, NoiseLike
+from hcov._notebook import Summarized
 from hcov._parts import MOST_TERMS, blocks_of, parts_of, scaled, sum_of, terms_of
 from hcov._reply import Reply, Report
 from hcov._survey import Mean, Survey, encode_mean, encode_survey
@@ -42,7 +43,7 @@ else:
 
 
 @dataclass(frozen=True, eq=False)
-class Eigenmodes:
+class Eigenmodes(Summarized):
     """The leading solutions of Q M φ = λ φ."""
 
     eigenvalues: Floats  # Descending.

@@ -21,6 +21,7 @@ from hcov._listings import FilterSummary, decode_filter
 from hcov._measurements import Measured, Measurement
 from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
+from hcov._notebook import Summarized
 from hcov._reply import Reply, Report, optional
 from hcov._series import (
     Setup,
@@ -38,7 +39,7 @@ from hcov.v1 import filter_pb2
 
 
 @dataclass(frozen=True, eq=False)
-class FilterState:
+class FilterState(Summarized):
     """The state after the last step. What was not asked for is None."""
 
     mean: Floats

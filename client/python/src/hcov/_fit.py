@@ -16,6 +16,7 @@ from hcov._listings import decode
 from hcov._measurements import Measurement, Rays, Sites
 from hcov._model import Model
 from hcov._noise import Noise, NoiseLike
+from hcov._notebook import Summarized
 from hcov._parts import refitted
 from hcov._reply import Reply, Report
 from hcov._stacking import Stacking, by_variable, per_variable
@@ -55,7 +56,7 @@ class CrossValidation:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Summarized):
     kernel: Kernel  # Of the first term of the prior that has one.
     noise: Any  # In the form that was given, ready to pass on. A list for a list of surveys.
     log_likelihood: float  # Restricted; comparable between fits with the same data and drift.

@@ -24,6 +24,7 @@ from hcov._enums import SOLVERS
 from hcov._errors import InvalidArgumentError, require
 from hcov._measurements import Sites
 from hcov._noise import Noise, NoiseLike
+from hcov._notebook import Summarized
 from hcov._parts import chosen_parts
 from hcov._reply import Reply, Report, optional
 from hcov._route import route_of
@@ -42,7 +43,7 @@ from hcov.v1 import inversion_pb2, kriging_pb2
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Summarized):
     """Fields are flat; reshape them to `prior.field_shape`. What was not asked for is None.
 
     For `Blocks`, posterior["flux"] is the posterior of that part, and likewise for a variable of

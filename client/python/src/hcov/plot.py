@@ -45,6 +45,22 @@ def _slice(values: Floats, name: str, index: int | None, is_present: bool) -> Fl
     return np.asarray(values[chosen])
 
 
+def _colours(values: Floats, style: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+    """The command line's colour scale, unless `style` has one, and whether it caps extremes."""
+    known = values[np.isfinite(values)]
+    if not known.any() or style.keys() & {"vmin", "vmax", "norm"}:
+        return style, False
+    counted = np.sort(known[known != 0])
+    tail = len(counted) // 100
+    bulk = np.concatenate([counted[tail : len(counted) - tail], known[known == 0]])
+    capped = bool(1e-6 * np.ptp(known) < np.ptp(bulk) < 0.4 * np.ptp(known))
+    lower, upper = (bulk.min(), bulk.max()) if capped else (known.min(), known.max())
+    shorter, longer = sorted([-lower, upper])
+    if "cmap" in style or shorter < 0.1 * longer:
+        return {"vmin": lower, "vmax": upper, **style}, capped
+    return {"vmin": -longer, "vmax": longer, "cmap": "coolwarm", **style}, capped
+
+
 def _draw_map(ax: Axes, values: Floats, layout: Layout, style: dict[str, Any]) -> ScalarMappable:
     x, y, *_ = layout.coordinates.values()
     drawn: ScalarMappable
@@ -66,6 +82,7 @@ def field(
     *,
     time: int | None = None,
     layer: int | None = None,
+    depth: bool = False,
     label: str = "",
     ax: Axes | None = None,
     **style: Any,
@@ -73,12 +90,16 @@ def field(
     """Draws a value per unknown: a curve in 1-D, else a map with a colour bar.
 
     time, layer: the index of the time to show, and of the z layer of a 3-D grid.
+    depth: the second axis of a section is depth, and points down.
     style: goes to Matplotlib's `plot`, `imshow` on a grid, or `scatter` on points.
     """
     layout = Layout.of(on)
     names = [_LABELS.get(name, name) for name in layout.coordinates]
     require(names, "on: its points are unknown here; give a Covariance that has them, or a Grid")
     require(layout.grid or len(names) <= 2, f"on: points in {len(names)}-D; a map needs 1 or 2")
+    require(
+        not depth or len(names) == 2, f"depth: the field is {len(names)}-D; a section has 2 axes"
+    )
     array = _arrays.real_array("values", values)
     if isinstance(on, Covariance) and array.shape == on.field_shape:
         array = array.reshape(-1)
@@ -96,10 +117,14 @@ def field(
         ax.plot(x[order], shown[order], label=label, **style)
         ax.set(xlabel=names[0], ylabel=label)
     else:
+        style, capped = _colours(shown, style)
         drawn = _draw_map(ax, shown, layout, style)
         # An inset keeps the bar as tall as the map.
-        ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-        ax.set(xlabel=names[0], ylabel=names[1])
+        bar = ax.inset_axes((1.03, 0, 0.04, 1))
+        ax.figure.colorbar(drawn, cax=bar, label=label, extend="both" if capped else "neither")
+        ax.set(xlabel=names[0], ylabel="depth" if depth else names[1])
+        if depth:
+            ax.yaxis.set_inverted(True)
     return ax
 
 
