@@ -449,8 +449,8 @@ def test_two_replicas_never_both_advance_a_filter(cluster, background):
         opened[1].step(plume.data(), number=23)
 
 
-def slow_fit(client):
-    points = np.random.default_rng(0).uniform(size=(3000, 3))
+def slow_fit(client, seed=0):
+    points = np.random.default_rng(seed).uniform(size=(3000, 3))
     return hcov.fit(
         hcov.Covariance(points[:, :2], "matern(1.5)", client=client), points[:, 2], noise=0.1
     )
@@ -482,15 +482,9 @@ def test_any_replica_collects_or_cancels_a_job(cluster):
     ] == 3 * [fitted]
 
     runner, other, _ = clients
-    endless = hcov.Covariance(
-        np.random.default_rng(0).uniform(size=(300_000, 3)),
-        "exponential",
-        tolerance=1e-10,
-        client=runner,
-    )
-    other.job(hcov.detach(endless.logdet).name).cancel()
+    other.job(hcov.detach(slow_fit, runner, 1).name).cancel()
     wait_until(lambda: not runner.calls())
-    lost = hcov.detach(endless.logdet)
+    lost = hcov.detach(slow_fit, runner, 1)  # It would be cached, had the first run on.
     cluster.replicas[0].kill()
     with pytest.raises(hcov.ConflictError, match="cut off"):
         ann.job(lost.name).wait()
