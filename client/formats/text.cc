@@ -7,6 +7,7 @@
 #include <cstring>
 #include <optional>
 
+#include "client/formats/zip_file.h"
 #include "core/base/error.h"
 
 namespace hcov {
@@ -54,7 +55,7 @@ bool IsAscii(std::string_view bytes) {
 
 void RefuseKnownBinary(const std::string& path, std::string_view bytes) {
   Require(
-      !bytes.starts_with("PK\x03\x04") && !bytes.starts_with("\xD0\xCF\x11\xE0"),
+      !IsZip(bytes) && !bytes.starts_with("\xD0\xCF\x11\xE0"),
       "{}: this is an archive, or a workbook that is damaged or no .xlsx; save it as .xlsx or CSV",
       path);
   Require(!bytes.starts_with("\x1F\x8B"), "{}: this file is compressed; unpack it first", path);

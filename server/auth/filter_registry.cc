@@ -5,7 +5,6 @@
 #include <utility>
 
 #include "core/base/error.h"
-#include "server/auth/refusal.h"
 #include "server/store/bytes.h"
 #include "server/store/format.h"
 #include "server/store/turn.h"
@@ -15,10 +14,6 @@ namespace {
 
 constexpr std::uint64_t kNewestVersion = 2;
 constexpr std::string_view kStatePrefix = "state/";
-
-std::string RecordName(const User& user, const std::string& name) {
-  return OwnedName("filter", &user, name);
-}
 
 std::string StateKey(const FilterRecord& record) {
   return std::string(kStatePrefix) + record.revision;
@@ -61,76 +56,37 @@ std::optional<FilterRecord> FromRecord(const Record& stored) {
   return record;
 }
 
-FilterRecord RequireReadable(const Record& stored, const std::string& name) {
-  if (std::optional<FilterRecord> record = FromRecord(stored)) return *std::move(record);
-  Fail(ErrorCode::kDamaged, "name: '{}'; a newer version of hcov wrote this filter", name);
-}
-
 void RequireRevision(const std::optional<FilterRecord>& current, const std::string& revision) {
   if (!current || current->revision != revision) throw FilterChanged();
 }
 
-[[noreturn]] void NotFound(const std::string& name) {
-  throw Refusal(Refusal::Reason::kNotFound,
-                fmt::format("name: '{}'; this user has no such filter", name));
-}
-
 }  // namespace
 
+FilterRegistry::FilterRegistry(Cache& cache, Uploads& uploads, Store* store,
+                               std::size_t memory_limit)
+    : cache_(cache),
+      uploads_(uploads),
+      store_(store),
+      memory_limit_(memory_limit),
+      records_("filter", store, FromRecord) {}
+
 std::optional<FilterRecord> FilterRegistry::Find(const User& user, const std::string& name) const {
-  CheckName(name);
-  if (store_ == nullptr) {
-    const std::lock_guard lock(mutex_);
-    const auto found = in_memory_.find(RecordName(user, name));
-    return found != in_memory_.end() ? std::optional(found->second) : std::nullopt;
-  }
-  try {
-    const std::optional<Record> stored = store_->GetRecord(RecordName(user, name));
-    return stored ? std::optional(RequireReadable(*stored, name)) : std::nullopt;
-  } catch (const StoreError& error) {
-    // The store has logged the path.
-    Fail(ErrorCode::kDamaged, "name: '{}'; {}", name, error.cause());
-  }
+  return records_.Find(user, name);
 }
 
 FilterRecord FilterRegistry::Get(const User& user, const std::string& name) const {
   if (std::optional<FilterRecord> record = Find(user, name)) return *std::move(record);
-  NotFound(name);
+  records_.NotFound(name);
 }
 
 std::vector<FilterRecord> FilterRegistry::List(const User* user) const {
-  const auto is_owned = [prefix = OwnedName("filter", user, "")](std::string_view name) {
-    return name.starts_with(prefix);
-  };
-  std::vector<FilterRecord> owned;
-  if (store_ != nullptr) {
-    for (const Record& stored : store_->ListRecords(is_owned)) {
-      if (auto record = FromRecord(stored)) owned.push_back(*std::move(record));
-    }
-  } else {
-    const std::lock_guard lock(mutex_);
-    for (const auto& [name, record] : in_memory_) {
-      if (is_owned(name)) owned.push_back(record);
-    }
-  }
-  return owned;
+  return records_.List(user);
 }
 
 void FilterRegistry::Delete(const User& user, const std::string& name, const Context& context) {
   CheckName(name);
   const auto turn = WaitForTurn(change_mutex_, context);
-  if (store_ == nullptr) {
-    const std::lock_guard lock(mutex_);
-    if (in_memory_.erase(RecordName(user, name)) == 0) NotFound(name);
-    return;
-  }
-  std::string state_key;
-  const auto note = [&](const Record* old) {
-    if (old != nullptr) state_key = StateKey(RequireReadable(*old, name));
-  };
-  if (!store_->DeleteRecord(RecordName(user, name), note, context)) NotFound(name);
-  // Unlike the arrays, it can never be of use again.
-  if (!state_key.empty()) store_->Remove(state_key);
+  records_.Delete(user, name, StateKey, context);
 }
 
 SharedBytes FilterRegistry::LoadState(const User& user, const FilterRecord& record) const {
@@ -159,7 +115,7 @@ FilterRecord FilterRegistry::Create(const User& user, FilterRecord record, const
   std::vector<Store::HeldBlob> blobs = ToBlobs(arrays);
   blobs.push_back({StateKey(record), state});
   store_->PutRecord(
-      RecordName(user, record.name), ToContent(record), blobs,
+      records_.RecordName(user, record.name), ToContent(record), blobs,
       [](const Record* /*existing*/) { throw FilterChanged(); }, context);
   return record;
 }
@@ -175,8 +131,8 @@ FilterRecord FilterRegistry::Advance(const User& user, FilterRecord record, std:
   if (is_limited && record.bytes() > old.bytes()) CheckRoom(user, record);
   if (store_ == nullptr) {
     KeepInMemory(user, record, std::move(state));
-  } else if (!store_->SwapBlob(RecordName(user, record.name), ToContent(record), StateKey(old),
-                               {StateKey(record), state}, context)) {
+  } else if (!store_->SwapBlob(records_.RecordName(user, record.name), ToContent(record),
+                               StateKey(old), {StateKey(record), state}, context)) {
     throw FilterChanged();
   }
   return record;
@@ -187,24 +143,14 @@ void FilterRegistry::Sync() const {
 }
 
 void FilterRegistry::CheckRoom(const User& user, const FilterRecord& changed) const {
-  Usage usage("filter", "filters");
-  usage.Add(changed.bytes(), true);
-  for (const FilterRecord& other : List(&user)) {
-    if (other.name != changed.name) usage.Add(other.bytes(), true);
-  }
-  const std::string prefix = RecordName(user, "");
-  const std::lock_guard lock(mutex_);
-  for (const auto& [name, other] : in_memory_) {
-    if (!name.starts_with(prefix)) usage.Add(other.bytes(), false);
-  }
+  const Usage usage = records_.UsageWith(user, changed, "filters");
   usage.RequireWithin(user.quota.filter_bytes, store_ ? Quota::kUnlimited : memory_limit_);
 }
 
 void FilterRegistry::KeepInMemory(const User& user, FilterRecord& record, std::string state) {
   record.state = std::make_shared<const std::string>(std::move(state));
   cache_.Count({record.state, record.state_bytes});
-  const std::lock_guard lock(mutex_);
-  in_memory_.insert_or_assign(RecordName(user, record.name), record);
+  records_.KeepInMemory(user, record);
 }
 
 }  // namespace hcov::server

@@ -1,15 +1,14 @@
 #pragma once
 
 #include <cstdint>
-#include <map>
 #include <mutex>
 #include <optional>
 #include <stdexcept>
 #include <string>
 #include <vector>
 
+#include "server/auth/owned_records.h"
 #include "server/auth/user.h"
-#include "server/auth/user_data.h"
 
 namespace hcov::server {
 
@@ -48,8 +47,7 @@ class FilterChanged : public std::runtime_error {
 class FilterRegistry {
  public:
   /// `store` is null for none; all filters together may then take `memory_limit`.
-  FilterRegistry(Cache& cache, Uploads& uploads, Store* store, std::size_t memory_limit)
-      : cache_(cache), uploads_(uploads), store_(store), memory_limit_(memory_limit) {}
+  FilterRegistry(Cache& cache, Uploads& uploads, Store* store, std::size_t memory_limit);
 
   bool is_durable() const { return store_ != nullptr; }
 
@@ -83,8 +81,7 @@ class FilterRegistry {
   const std::size_t memory_limit_;
 
   std::timed_mutex change_mutex_;  ///< Keeps a check true until the change is made.
-  mutable std::mutex mutex_;
-  std::map<std::string, FilterRecord> in_memory_;  ///< By the name that a store would use.
+  OwnedRecords<FilterRecord> records_;
 };
 
 }  // namespace hcov::server

@@ -5,7 +5,6 @@
 
 #include "core/base/error.h"
 #include "proto/wire.h"
-#include "server/auth/refusal.h"
 #include "server/store/bytes.h"
 #include "server/store/turn.h"
 
@@ -15,10 +14,6 @@ namespace {
 using State = JobRecord::State;
 
 constexpr std::uint64_t kNewestVersion = 1;
-
-std::string RecordName(const User& user, const std::string& name) {
-  return OwnedName("job", &user, name);
-}
 
 // A running job holds an empty blob, which the end swaps for the results.
 std::string BlobKey(const JobRecord& record, State state) {
@@ -58,16 +53,6 @@ std::optional<JobRecord> FromRecord(const Record& stored) {
   return record;
 }
 
-JobRecord RequireReadable(const Record& stored, const std::string& name) {
-  if (std::optional<JobRecord> record = FromRecord(stored)) return *std::move(record);
-  Fail(ErrorCode::kDamaged, "name: '{}'; a newer version of hcov wrote this job", name);
-}
-
-[[noreturn]] void NotFound(const std::string& name) {
-  throw Refusal(Refusal::Reason::kNotFound,
-                fmt::format("name: '{}'; this user has no such job", name));
-}
-
 [[noreturn]] void Taken(const std::string& name) {
   throw Busy(fmt::format("name: '{}'; another call is submitting this job", name));
 }
@@ -78,56 +63,36 @@ double SecondsSince1970() {
   return std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
 }
 
-std::optional<JobRecord> JobRegistry::Read(const User& user, const std::string& name) const {
-  CheckName(name);
-  if (store_ == nullptr) {
-    const std::lock_guard lock(mutex_);
-    const auto found = in_memory_.find(RecordName(user, name));
-    return found != in_memory_.end() ? std::optional(found->second) : std::nullopt;
-  }
-  try {
-    const std::optional<Record> stored = store_->GetRecord(RecordName(user, name));
-    return stored ? std::optional(RequireReadable(*stored, name)) : std::nullopt;
-  } catch (const StoreError& error) {
-    // The store has logged the path.
-    Fail(ErrorCode::kDamaged, "name: '{}'; {}", name, error.cause());
-  }
-}
+JobRegistry::JobRegistry(Cache& cache, Store* store, std::size_t memory_limit)
+    : cache_(cache),
+      store_(store),
+      memory_limit_(memory_limit),
+      records_("job", store, FromRecord) {}
 
 bool JobRegistry::HasLostItsServer(const JobRecord& record) const {
   return store_ != nullptr && record.state == State::kRunning && !store_->IsAlive(record.revision);
 }
 
 std::optional<JobRecord> JobRegistry::Find(const User& user, const std::string& name) const {
-  std::optional<JobRecord> record = Read(user, name);
+  std::optional<JobRecord> record = records_.Find(user, name);
   if (!record || !HasLostItsServer(*record)) return record;
   // It may have ended between the two looks.
-  record = Read(user, name);
+  record = records_.Find(user, name);
   if (record && HasLostItsServer(*record)) record->state = State::kCutOff;
   return record;
 }
 
 JobRecord JobRegistry::Get(const User& user, const std::string& name) const {
   if (std::optional<JobRecord> record = Find(user, name)) return *std::move(record);
-  NotFound(name);
+  records_.NotFound(name);
 }
 
 std::vector<JobRecord> JobRegistry::List(const User* user) const {
-  const auto is_owned = [prefix = OwnedName("job", user, "")](std::string_view name) {
-    return name.starts_with(prefix);
-  };
   std::vector<JobRecord> owned;
-  if (store_ != nullptr) {
-    for (const Record& stored : store_->ListRecords(is_owned)) {
-      std::optional<JobRecord> record = FromRecord(stored);
-      if (record && HasLostItsServer(*record)) record = Find({record->owner}, record->name);
-      if (record) owned.push_back(*std::move(record));
-    }
-  } else {
-    const std::lock_guard lock(mutex_);
-    for (const auto& [name, record] : in_memory_) {
-      if (is_owned(name)) owned.push_back(record);
-    }
+  for (JobRecord& listed : records_.List(user)) {
+    std::optional<JobRecord> record =
+        HasLostItsServer(listed) ? Find({listed.owner}, listed.name) : std::move(listed);
+    if (record) owned.push_back(*std::move(record));
   }
   std::ranges::stable_sort(owned, {}, &JobRecord::submitted);
   return owned;
@@ -136,19 +101,8 @@ std::vector<JobRecord> JobRegistry::List(const User* user) const {
 void JobRegistry::Delete(const User& user, const std::string& name, const Context& context) {
   CheckName(name);
   const auto turn = WaitForTurn(change_mutex_, context);
-  if (store_ == nullptr) {
-    const std::lock_guard lock(mutex_);
-    if (in_memory_.erase(RecordName(user, name)) == 0) NotFound(name);
-    return;
-  }
-  std::string key;
-  const auto note = [&](const Record* old) {
-    if (old == nullptr) return;
-    const JobRecord record = RequireReadable(*old, name);
-    key = BlobKey(record, record.state);
-  };
-  if (!store_->DeleteRecord(RecordName(user, name), note, context)) NotFound(name);
-  if (!key.empty()) store_->Remove(key);
+  const auto own_key = [](const JobRecord& record) { return BlobKey(record, record.state); };
+  records_.Delete(user, name, own_key, context);
 }
 
 std::shared_ptr<const void> JobRegistry::Begin(const User& user, JobRecord& record,
@@ -160,13 +114,14 @@ std::shared_ptr<const void> JobRegistry::Begin(const User& user, JobRecord& reco
   if (store_ != nullptr) {
     auto life = store_->ShowAlive(record.revision);
     store_->PutRecord(
-        RecordName(user, record.name), ToContent(record), {{BlobKey(record, State::kRunning), ""}},
+        records_.RecordName(user, record.name), ToContent(record),
+        {{BlobKey(record, State::kRunning), ""}},
         [&](const Record* /*existing*/) { Taken(record.name); }, context);
     return life;
   }
   record.revision = wire::NewId();
-  const std::lock_guard lock(mutex_);
-  if (!in_memory_.emplace(RecordName(user, record.name), record).second) Taken(record.name);
+  if (records_.Find(user, record.name)) Taken(record.name);
+  records_.KeepInMemory(user, record);
   return nullptr;
 }
 
@@ -178,7 +133,7 @@ void JobRegistry::End(const User& user, JobRecord record, const Store::Saver& re
   const auto turn = WaitForTurn(change_mutex_, context);
   if (record.result_bytes > 0) CheckRoom(user, record);
   if (store_ != nullptr) {
-    store_->SwapBlob(RecordName(user, record.name), ToContent(record),
+    store_->SwapBlob(records_.RecordName(user, record.name), ToContent(record),
                      BlobKey(record, State::kRunning),
                      {BlobKey(record, State::kEnded), {}, results}, context);
     return;
@@ -187,10 +142,8 @@ void JobRegistry::End(const User& user, JobRecord record, const Store::Saver& re
   const auto room = cache_.Reserve(fmt::format("job: results of {} bytes", bytes), bytes, context);
   record.results = Share(SaveToBytes(results));
   cache_.Count({record.results, record.result_bytes});
-  const std::lock_guard lock(mutex_);
-  const auto found = in_memory_.find(RecordName(user, record.name));
-  if (found != in_memory_.end() && found->second.revision == record.revision)
-    found->second = record;
+  const std::optional<JobRecord> current = records_.Find(user, record.name);
+  if (current && current->revision == record.revision) records_.KeepInMemory(user, record);
 }
 
 void JobRegistry::ReadResults(const User& user, const JobRecord& record, const Store::Loader& read,
@@ -207,12 +160,7 @@ void JobRegistry::ReadResults(const User& user, const JobRecord& record, const S
 }
 
 void JobRegistry::CheckRoom(const User& user, const JobRecord& changed) const {
-  Usage usage("job", "jobs");
-  usage.Add(changed.bytes(), true);
-  for (const JobRecord& other : List(store_ != nullptr ? &user : nullptr)) {
-    const bool is_owned = other.owner == user.name;
-    if (!is_owned || other.name != changed.name) usage.Add(other.bytes(), is_owned);
-  }
+  const Usage usage = records_.UsageWith(user, changed, "jobs");
   usage.RequireWithin(user.quota.result_bytes, store_ ? Quota::kUnlimited : memory_limit_);
 }
 

@@ -1,13 +1,12 @@
 #pragma once
 
 #include <cstdint>
-#include <map>
 #include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "server/auth/user_data.h"
+#include "server/auth/owned_records.h"
 
 namespace hcov::server {
 
@@ -46,8 +45,7 @@ double SecondsSince1970();
 class JobRegistry {
  public:
   /// `store` is null for none; all results together may then take `memory_limit`.
-  JobRegistry(Cache& cache, Store* store, std::size_t memory_limit)
-      : cache_(cache), store_(store), memory_limit_(memory_limit) {}
+  JobRegistry(Cache& cache, Store* store, std::size_t memory_limit);
 
   bool is_durable() const { return store_ != nullptr; }
 
@@ -67,7 +65,6 @@ class JobRegistry {
                    const Context& context) const;
 
  private:
-  std::optional<JobRecord> Read(const User& user, const std::string& name) const;
   bool HasLostItsServer(const JobRecord& record) const;
   void CheckRoom(const User& user, const JobRecord& changed) const;
 
@@ -76,8 +73,7 @@ class JobRegistry {
   const std::size_t memory_limit_;
 
   std::timed_mutex change_mutex_;  ///< Keeps a check true until the change is made.
-  mutable std::mutex mutex_;
-  std::map<std::string, JobRecord> in_memory_;  ///< By the name that a store would use.
+  OwnedRecords<JobRecord> records_;
 };
 
 }  // namespace hcov::server

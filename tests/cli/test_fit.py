@@ -382,14 +382,15 @@ def test_trials_leave_the_cache_as_it_was(hcovd, method):
 
     def listing():
         entries = json.loads(server.hcov("cache list --json", out=None).stdout)
-        return [(entry["id"], entry["bytes"], entry["hits"]) for entry in entries]
+        return [(entry["kind"], entry["id"], entry["bytes"], entry["hits"]) for entry in entries]
 
     before = listing()
     run = server.hcov(f"{FIT} --kernel exponential(length=0.1) --method {method}")
     assert run.report["evaluations"] > 5
     assert run.report["cache"] == "built"
     assert before
-    _finished_fit, *others = listing()
+    finished, *others = listing()
+    assert finished[0] == "fit"
     assert others == before
     assert server.hcov(solve).report["cache"] == "memory"
 
